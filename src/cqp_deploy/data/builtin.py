@@ -1,0 +1,87 @@
+"""The data sets that have a name."""
+
+import socket
+import sys
+import tempfile
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from cqp_deploy.data.idx import read_idx_folder
+from cqp_deploy.data.samples import Contents, Samples
+from cqp_deploy.errors import SetupError
+from cqp_deploy.files import cache_folder
+from cqp_deploy.progress import log
+
+_DOWNLOAD_PATIENCE_SECONDS = 30
+
+
+def _digits() -> Contents:
+    from sklearn.datasets import load_digits
+    from sklearn.model_selection import train_test_split
+
+    digits = load_digits()
+    train, test, train_labels, test_labels = train_test_split(
+        digits.images, digits.target, test_size=0.2, stratify=digits.target, random_state=0
+    )
+    return Contents(
+        Samples(train, train_labels), Samples(test, test_labels), full_scale=16.0, timed=False
+    )
+
+
+def _synthetic() -> Contents:
+    """The paper's controlled benchmark. It gives no cluster count, so scikit-learn's own is used."""
+    from sklearn.datasets import make_classification
+
+    inputs, labels = make_classification(
+        n_samples=12_000,
+        n_features=784,
+        n_informative=100,
+        n_redundant=200,
+        n_classes=10,
+        class_sep=2.0,
+        random_state=0,
+    )
+    train, test = slice(10_000), slice(10_000, None)
+    inputs = np.clip((inputs - inputs[train].min(axis=0)) / np.ptp(inputs[train], axis=0), 0, 1)
+    return Contents(Samples(inputs[train], labels[train]), Samples(inputs[test], labels[test]))
+
+
+def _downloaded(name: str, torchvision_name: str) -> Contents:
+    folder = cache_folder() / "data" / name
+    if not folder.exists():
+        _download(torchvision_name, folder)
+    return read_idx_folder(folder)
+
+
+def _download(torchvision_name: str, folder: Path) -> None:
+    log.info("Downloading %s to %s", torchvision_name, folder)
+    previous_timeout = socket.getdefaulttimeout()
+    socket.setdefaulttimeout(_DOWNLOAD_PATIENCE_SECONDS)
+    try:
+        from torchvision import datasets
+
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as work, redirect_stdout(sys.stderr):
+            fetched = getattr(datasets, torchvision_name)(work, download=True)
+            if not folder.exists():  # another run may have got there first
+                Path(fetched.raw_folder).rename(folder)
+    except (OSError, RuntimeError, ImportError) as error:
+        reason = " ".join(str(error).split())
+        raise SetupError(
+            f"{torchvision_name} could not be downloaded ({reason}).",
+            "Check the network, or pass a folder with its four IDX files as --data.",
+        ) from error
+    finally:
+        socket.setdefaulttimeout(previous_timeout)
+
+
+BUILT_IN: dict[str, Callable[[], Contents]] = {
+    "digits": _digits,
+    "synthetic": _synthetic,
+    "mnist": partial(_downloaded, "mnist", "MNIST"),
+    "fashion-mnist": partial(_downloaded, "fashion-mnist", "FashionMNIST"),
+}

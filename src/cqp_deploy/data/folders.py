@@ -1,0 +1,109 @@
+"""A file for each sample, in a folder for each class: images, or N-MNIST event recordings."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageOps
+
+from cqp_deploy.data.arrays import split_named
+from cqp_deploy.data.samples import Contents, Samples
+from cqp_deploy.errors import InputError
+from cqp_deploy.limits import MAX_DATA_ELEMENTS, MAX_TEXT_BYTES, check_file, check_shape, reading
+from cqp_deploy.progress import track
+
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
+EVENT_SUFFIXES = (".bin",)
+_IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP")
+_SENSOR = (34, 34, 2)
+_EVENT_BYTES = 5
+_EVENT_TYPE = np.dtype([("x", int), ("y", int), ("t", int), ("p", int)])
+
+Listing = dict[str, list[tuple[Path, str | None]]]
+"""For each split, its files with their classes."""
+
+
+def visible(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__")))
+
+
+def list_samples(folder: Path, suffixes: tuple[str, ...]) -> Listing:
+    def files(parent: Path, label: str | None) -> list[tuple[Path, str | None]]:
+        return [(path, label) for path in visible(parent) if path.suffix.lower() in suffixes]
+
+    def classes(parent: Path) -> list[tuple[Path, str | None]]:
+        folders = [child for child in visible(parent) if child.is_dir()]
+        return [item for child in folders for item in files(child, child.name)] or files(
+            parent, None
+        )
+
+    children = [child for child in visible(folder) if child.is_dir()]
+    splits = {split: child for child in children if (split := split_named(child.name))}
+    # A lone folder called "train", among others, is more likely a class than a split.
+    if not splits or (len(splits) == 1 < len(children) and files(*splits.values(), label=None)):
+        splits = {"train": folder}
+    return {split: found for split, child in splits.items() if (found := classes(child))}
+
+
+def read_images(listing: Listing) -> Contents:
+    """Images become height × width, or channels × height × width if any has colour."""
+    paths = [path for found in listing.values() for path, _ in found]
+    coloured = any(np.ptp(_pixels(path), axis=0).any() for path in paths)
+    splits = _stack(listing, _pixels if coloured else lambda path: _pixels(path)[0])
+    return Contents(splits.get("train"), splits.get("test"), splits.get("validation"), 255.0, False)
+
+
+def read_events(listing: Listing, steps: int) -> Contents:
+    """Each recording is cut into `steps` equal spans; a pixel spikes in a span if it had an event."""
+    from tonic.io import read_mnist_file
+    from tonic.transforms import ToFrame
+
+    to_frames = ToFrame(sensor_size=_SENSOR, n_time_bins=steps)
+
+    def spikes(path: Path) -> NDArray[np.uint8]:
+        check_file(path, MAX_TEXT_BYTES, "event recording")
+        with reading(path):
+            if path.stat().st_size % _EVENT_BYTES:
+                raise ValueError(f"its size is not a multiple of {_EVENT_BYTES} bytes")
+            events = read_mnist_file(str(path), dtype=_EVENT_TYPE)
+            if max(events["x"].max(), events["y"].max()) >= _SENSOR[0]:
+                raise ValueError("it has events outside N-MNIST's 34 × 34 sensor")
+            return np.asarray(to_frames(np.sort(events, order="t")) > 0, dtype=np.uint8)
+
+    splits = _stack(listing, spikes)
+    note = f"Each event recording was binned into {steps} steps of spikes. --steps changes that."
+    return Contents(
+        splits.get("train"), splits.get("test"), splits.get("validation"), None, True, (note,)
+    )
+
+
+def _pixels(path: Path) -> NDArray[np.uint8]:
+    check_file(path, MAX_TEXT_BYTES, "image")
+    with reading(path), Image.open(path, formats=_IMAGE_FORMATS) as image:
+        check_shape((*image.size, 3), str(path))
+        if image.mode.startswith("I"):  # 16-bit grey, which a plain conversion would clip
+            return np.stack([np.asarray(image) // 257] * 3).astype(np.uint8)
+        upright = ImageOps.exif_transpose(image)
+        return np.asarray(upright.convert("RGB")).transpose(2, 0, 1)
+
+
+def _stack(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dict[str, Samples]:
+    first = next(iter(listing.values()))[0][0]
+    shape = read(first).shape
+    check_shape((sum(map(len, listing.values())), *shape), "The folder", MAX_DATA_ELEMENTS)
+    splits = {}
+    for split, found in listing.items():
+        inputs = np.empty((len(found), *shape), dtype=np.uint8)
+        for index, (path, _) in enumerate(track(found, f"Reading the {split} samples")):
+            sample = read(path)
+            if sample.shape != shape:
+                raise InputError(
+                    f"{path} has shape {sample.shape}, but {first} has {shape}.",
+                    "Resize all samples to one size.",
+                )
+            inputs[index] = sample
+        labels = [label for _, label in found]
+        splits[split] = Samples(inputs, None if labels[0] is None else np.array(labels))
+    return splits

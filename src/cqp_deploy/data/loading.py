@@ -1,0 +1,68 @@
+"""Choose the reader for a name, a path or a Python object."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from cqp_deploy.data import folders
+from cqp_deploy.data.arrays import read_npy, read_npz
+from cqp_deploy.data.builtin import BUILT_IN
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.data.idx import find_idx_files, read_idx_folder
+from cqp_deploy.data.objects import read_object
+from cqp_deploy.data.samples import Contents, Hints, assemble
+from cqp_deploy.data.tables import TABLE_SUFFIXES, read_tables
+from cqp_deploy.errors import InputError
+from cqp_deploy.limits import MAX_DATA_BYTES, check_file, reading
+
+DEFAULT_EVENT_STEPS = 10
+_NO_HINTS = Hints()
+
+
+def load_dataset(data: Any, hints: Hints = _NO_HINTS) -> Dataset:
+    if isinstance(data, Dataset):
+        return data
+    if not isinstance(data, str | os.PathLike):
+        return assemble(read_object(data), None, hints)
+    if data in BUILT_IN:
+        return assemble(BUILT_IN[str(data)](), str(data), hints)
+    path = Path(os.path.abspath(Path(data).expanduser()))  # noqa: PTH100 (keeps the user's links)
+    if not os.path.exists(path):  # noqa: PTH110 (no error for a name that is too long)
+        raise InputError(
+            f"The data '{data}' is neither a known name nor a path that exists.",
+            f"Pass --data with a path, or one of {', '.join(BUILT_IN)}.",
+        )
+    with reading(path):
+        contents = _read_folder(path, hints) if path.is_dir() else _read_file(path, hints)
+        return assemble(contents, str(path), hints)
+
+
+def _read_file(path: Path, hints: Hints) -> Contents:
+    check_file(path, MAX_DATA_BYTES, "data file")
+    with path.open("rb") as file:
+        head = file.read(6)
+    if head.startswith(b"PK\x03\x04"):
+        return read_npz(path)
+    if head == b"\x93NUMPY":
+        return read_npy([path])
+    if path.name in {found.name for found in find_idx_files(path.parent).values()}:
+        raise InputError(f"{path} is one IDX file of several.", "Pass its folder as --data.")
+    return read_tables([path], hints)
+
+
+def _read_folder(folder: Path, hints: Hints) -> Contents:
+    if find_idx_files(folder):
+        return read_idx_folder(folder)
+    if recordings := folders.list_samples(folder, folders.EVENT_SUFFIXES):
+        return folders.read_events(recordings, hints.steps or DEFAULT_EVENT_STEPS)
+    if images := folders.list_samples(folder, folders.IMAGE_SUFFIXES):
+        return folders.read_images(images)
+    files = folders.visible(folder)
+    if arrays := [path for path in files if path.suffix.lower() == ".npy"]:
+        return read_npy(arrays)
+    if tables := [path for path in files if path.suffix.lower() in TABLE_SUFFIXES]:
+        return read_tables(tables, hints)
+    raise InputError(
+        f"The folder {folder} holds no data in a known layout.",
+        "Give IDX, .npy or CSV files, or images or event recordings in a folder for each class.",
+    )

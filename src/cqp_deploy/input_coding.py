@@ -1,0 +1,101 @@
+"""From raw samples to the messages that enter the first layer.
+
+This file needs only NumPy. Every bundle carries a copy, so a sample is coded by the same lines
+in training, in verification and in deployment.
+"""
+
+import math
+import zlib
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Encoding = Literal["direct", "rate", "spikes"]
+
+MESSAGE_BITS = 16
+_LARGEST_MESSAGE = 2 ** (MESSAGE_BITS - 1) - 1
+
+
+@dataclass(frozen=True, eq=False)
+class InputCoding:
+    """x = (raw[kept] − offset) · gain, and 0 where |x| < floor. Then, by `encoding`:
+
+    direct  x is the input on every step. With `send_once` the chip gets it on the first step
+            only, and holds it.
+    rate    each step spikes with probability x. The random stream is seeded by the sample's own
+            values, so its spikes do not depend on its batch or its place in it.
+    spikes  the sample has a time axis of its own, and x[t] is the input on step t.
+    """
+
+    encoding: Encoding
+    sample_shape: tuple[int, ...]
+    kept: NDArray[np.int64]
+    offset: NDArray[np.float32]
+    gain: NDArray[np.float32]
+    floor: float = 0.0
+    send_once: bool = False
+
+    @classmethod
+    def whole(
+        cls, encoding: Encoding, sample_shape: tuple[int, ...], offset: Any = 0.0, gain: Any = 1.0
+    ) -> "InputCoding":
+        """A coding that keeps every input. `offset` and `gain` are one value, or one each."""
+        size = math.prod(sample_shape)
+        offsets, gains = (np.full(size, value, dtype=np.float32) for value in (offset, gain))
+        return cls(encoding, sample_shape, np.arange(size, dtype=np.int64), offsets, gains)
+
+    @property
+    def features(self) -> int:
+        """Values in one whole sample, or in one step of it."""
+        return math.prod(self.sample_shape)
+
+    def scale(self, raw: NDArray[Any]) -> NDArray[np.float32]:
+        """x for whole samples, as samples × kept, or samples × steps × kept."""
+        leading = raw.shape[: 2 if self.encoding == "spikes" else 1]
+        if math.prod(raw.shape[len(leading) :]) != self.features:
+            layout = "samples × steps" if self.encoding == "spikes" else "samples"
+            raise ValueError(f"Expected {layout} × {self.features} values, got {raw.shape}.")
+        values = raw.reshape(*leading, self.features).take(self.kept, axis=-1).astype(np.float32)
+        values -= self.offset
+        values *= self.gain
+        if self.floor:
+            values *= np.abs(values) >= np.float32(self.floor)
+        return values
+
+    def frames(self, raw: NDArray[Any], steps: int) -> NDArray[np.float32]:
+        """The input as steps × samples × kept. A constant input has one frame for all steps."""
+        values = self.scale(raw)
+        if self.encoding == "direct":
+            return values[None]
+        frames = np.zeros((steps, len(values), len(self.kept)), dtype=np.float32)
+        if self.encoding == "spikes":
+            frames[: values.shape[1]] = values[:, :steps].swapaxes(0, 1)
+            return frames
+        for index, sample in enumerate(values):
+            stream = np.random.default_rng(zlib.crc32(sample.tobytes()))
+            frames[:, index] = stream.random((steps, len(sample)), dtype=np.float32) < sample
+        return frames
+
+    def sending_steps(self, steps: int) -> int:
+        """On how many steps, from the first, input is sent to the chip."""
+        return 1 if self.send_once else steps
+
+    def messages(
+        self, raw: NDArray[Any], steps: int, period: int, levels: float | None
+    ) -> NDArray[np.int32]:
+        """What the chip receives, as period × samples × kept."""
+        sent = np.zeros((period, len(raw), len(self.kept)), dtype=np.int32)
+        sent[: self.sending_steps(steps)] = to_messages(self.frames(raw, steps), levels)
+        return sent
+
+
+def to_messages(frames: NDArray[np.float32], levels: float | None) -> NDArray[np.float32]:
+    """Whole numbers: graded spikes of `levels` for each unit of input, or plain spikes if None."""
+    if levels is None:
+        return (frames != 0).astype(np.float32)
+    graded = frames * np.float32(levels)
+    np.rint(graded, out=graded)
+    np.clip(graded, -_LARGEST_MESSAGE, _LARGEST_MESSAGE, out=graded)
+    return graded

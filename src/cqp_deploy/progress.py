@@ -1,0 +1,44 @@
+"""Messages and progress bars. Both go to stderr, and only the command line turns bars on."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+
+log = logging.getLogger("cqp_deploy")
+
+_Item = TypeVar("_Item")
+_bars: ContextVar[Progress | None] = ContextVar("bars", default=None)
+
+
+@contextmanager
+def showing_bars(console: Console) -> Iterator[None]:
+    """Let `track` draw inside this block, if `console` is a terminal."""
+    if not console.is_terminal:
+        yield
+        return
+    label = TextColumn("{task.description}", markup=False)
+    columns = (label, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn())
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bars:
+        token = _bars.set(bars)
+        try:
+            yield
+        finally:
+            _bars.reset(token)
+
+
+def track(items: Iterable[_Item], description: str, total: int | None = None) -> Iterator[_Item]:
+    """Yield `items`, behind a bar with the time left where bars are on."""
+    bars = _bars.get()
+    if bars is None:
+        yield from items
+        return
+    task = bars.add_task(description, total=total)
+    try:
+        yield from bars.track(items, total=total, task_id=task)
+    finally:
+        bars.remove_task(task)

@@ -1,0 +1,1 @@
+"""Scores, and the removal of inputs, neurons and synapses by them."""

@@ -1,0 +1,1 @@
+"""From a float network to the integers of the chip."""

@@ -1,0 +1,1 @@
+"""The float and the integer model of a network."""

@@ -1,0 +1,159 @@
+"""The neurons' time loops, fused with Numba. `dynamics` and `integer_model` hold the plain forms.
+
+Arrays are steps × samples × neurons, and an input with a single step is constant. The inner loops
+have no branches, so that they vectorise. They run on one thread: a second pool would fight
+PyTorch's for the cores.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float32]
+Integers = NDArray[np.int32]
+_Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
+
+_ONE = np.float32(1)
+_ZERO = np.float32(0)
+
+
+def _compiled(kernel: _Kernel) -> _Kernel:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(_Kernel, numba.njit(cache=True, **options)(kernel))
+    except RuntimeError:  # no folder to keep the compiled code in
+        return cast(_Kernel, numba.njit(**options)(kernel))
+
+
+@_compiled
+def float_forward(
+    current: Floats,
+    outgoing: Floats,
+    parameters: Floats,
+    reset: Floats,
+    spikes: Floats,
+    voltage: Floats,
+) -> None:
+    """Fill `spikes` and `voltage`. `outgoing` is sources × targets, or empty without recurrence."""
+    steps, samples, size = spikes.shape
+    alpha, beta, threshold, drive = parameters[0], parameters[1], parameters[2], parameters[3]
+    forgets, blanks, subtracts, at_once = reset[0], reset[1], reset[2], reset[3]
+    u, v, feedback = np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros_like(alpha)
+    for sample in range(samples):
+        u[:], v[:], feedback[:] = 0, 0, 0
+        for step in range(steps):
+            arriving = current[min(step, len(current) - 1), sample]
+            fired, level = spikes[step, sample], voltage[step, sample]
+            for i in range(size):
+                u[i] = alpha[i] * u[i] + arriving[i] + feedback[i]
+            for i in range(size):
+                due = _ONE if v[i] > threshold[i] else _ZERO
+                new = beta[i] * v[i] * (_ONE - forgets * due) + u[i] + drive[i]
+                level[i] = new * (_ONE - blanks * due) - subtracts * due * threshold[i]
+                fired[i] = _ONE if level[i] > threshold[i] else _ZERO
+                v[i] = level[i] - at_once * (fired[i] - due) * threshold[i]
+            if len(outgoing):
+                _add_rows(outgoing, fired, feedback)
+
+
+@_compiled
+def _add_rows(matrix: Floats, factors: Floats, total: Floats) -> None:
+    """total = factors · matrix, skipping the zeros."""
+    total[:] = 0
+    for row in range(len(factors)):
+        factor = factors[row]
+        if factor != 0:
+            values = matrix[row]
+            for i in range(len(total)):
+                total[i] += factor * values[i]
+
+
+@_compiled
+def _surrogate_slope(kind: int, level: Floats, threshold: Floats, slope: Floats) -> None:
+    """The stand-in for a spike's derivative; `kind` indexes `dynamics.SURROGATES`."""
+    if kind == 0:
+        for i in range(len(slope)):
+            distance = np.float32(np.pi) * (level[i] - threshold[i])
+            slope[i] = _ONE / (_ONE + distance * distance)
+    elif kind == 1:
+        for i in range(len(slope)):
+            tail = np.exp(np.float32(-4) * abs(level[i] - threshold[i]))
+            slope[i] = np.float32(4) * tail / ((_ONE + tail) * (_ONE + tail))
+    else:
+        for i in range(len(slope)):
+            slope[i] = max(_ZERO, _ONE - abs(level[i] - threshold[i]))
+
+
+@_compiled
+def float_backward(
+    output_grad: Floats,
+    spikes: Floats,
+    voltage: Floats,
+    recurrent: Floats,
+    parameters: Floats,
+    reset: Floats,
+    surrogate: int,
+    current_grad: Floats,
+) -> None:
+    """Add to `current_grad`. A negative `surrogate` means that the output is the voltage."""
+    steps, samples, size = spikes.shape
+    alpha, beta, threshold = parameters[0], parameters[1], parameters[2]
+    forgets, blanks = reset[0], reset[1]
+    u_grad, v_grad = np.zeros(size, np.float32), np.zeros(size, np.float32)
+    feedback, slope, silence = np.zeros_like(alpha), np.ones_like(alpha), np.zeros_like(alpha)
+    for sample in range(samples):
+        u_grad[:], v_grad[:], feedback[:] = 0, 0, 0
+        for step in range(steps - 1, -1, -1):
+            if surrogate >= 0:
+                _surrogate_slope(surrogate, voltage[step, sample], threshold, slope)
+            fired, direct = spikes[step, sample], output_grad[step, sample]
+            before = spikes[step - 1, sample] if step else silence
+            for i in range(size):
+                carried = beta[i] * (_ONE - forgets * fired[i]) * v_grad[i]
+                own = (direct[i] + feedback[i]) * slope[i]
+                v_grad[i] = (own + carried) * (_ONE - blanks * before[i])
+            total = current_grad[min(step, len(current_grad) - 1), sample]
+            for i in range(size):
+                u_grad[i] = alpha[i] * u_grad[i] + v_grad[i]
+                total[i] += u_grad[i]
+            if len(recurrent):
+                _add_rows(recurrent, u_grad, feedback)
+
+
+@_compiled
+def _decayed(state: Any, kept: Any) -> Any:
+    product = np.int64(state) * kept
+    return (product + ((product >> 63) & 4095)) >> 12  # a division that rounds toward zero
+
+
+@_compiled
+def chip_forward(
+    arriving: Integers,
+    arriving_steps: int,
+    control: Integers,
+    parameters: Integers,
+    threshold: int,
+    spikes: Floats,
+    voltage: Integers,
+) -> None:
+    """Fill `spikes` and `voltage` for a layer without feedback. `control` is steps × neurons."""
+    steps, samples, size = spikes.shape
+    u_kept, v_kept, bias = parameters[0], parameters[1], parameters[2]
+    u, v, silence = np.zeros(size, np.int32), np.zeros(size, np.int32), np.zeros(size, np.int32)
+    limit = 2**23
+    for sample in range(samples):
+        u[:], v[:] = 0, 0
+        for step in range(steps):
+            a = arriving[min(step, len(arriving) - 1), sample] if step < arriving_steps else silence
+            line, fired, level = control[step], spikes[step, sample], voltage[step, sample]
+            for i in range(size):
+                new = np.int32(_decayed(u[i], u_kept[i]) + ((a[i] + line[i]) << 6))
+                u[i] = new - 2 * limit * (new > limit) + 2 * limit * (new <= -limit)
+            for i in range(size):
+                total = np.int32(_decayed(v[i], v_kept[i]) + u[i] + bias[i])
+                level[i] = min(max(total, 1 - limit), limit - 1)
+                fired[i] = _ONE if level[i] > threshold else _ZERO
+                v[i] = 0 if level[i] > threshold else level[i]

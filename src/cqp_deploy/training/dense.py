@@ -1,0 +1,64 @@
+"""The paper's network, built for a data set and trained from scratch."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import torch
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.data.matching import coding_for
+from cqp_deploy.errors import InputError
+from cqp_deploy.input_coding import Encoding
+from cqp_deploy.limits import check_shape
+from cqp_deploy.model.network import History, Layer, Network, Neurons, Reset
+from cqp_deploy.training.loop import fit_weights
+from cqp_deploy.training.schedule import Context, Recipe, Schedule, paper_schedule
+
+PAPER_HIDDEN = (256, 128)
+PAPER_STEPS = 10
+PAPER_BETA = 0.9
+PAPER_EPOCHS = 25
+
+
+def new_network(
+    data: Dataset,
+    seed: int,
+    hidden: Sequence[int] = PAPER_HIDDEN,
+    steps: int | None = None,
+    encoding: Encoding | None = None,
+    beta: float = PAPER_BETA,
+    reset: Reset = "subtract",
+) -> Network:
+    """Leaky neurons behind linear layers with PyTorch's default initial weights."""
+    if not data.labelled or len(data.class_names) < 2:
+        raise InputError(
+            "Training needs at least 10 labelled samples, of two classes or more.",
+            "Pass such data as --data, or pass a trained model.",
+        )
+    if any(size < 1 for size in hidden):
+        raise InputError(f"The hidden sizes {list(hidden)} are not all positive.", "Try 256,128.")
+    coding = coding_for(data, encoding)
+    generator = torch.Generator().manual_seed(seed)
+    layers = []
+    sizes = (coding.features, *hidden, len(data.class_names))
+    for number, (sources, size) in enumerate(pairwise(sizes), start=1):
+        check_shape((size, sources), f"Layer {number}")
+        values = (2 * torch.rand(size, sources + 1, generator=generator) - 1) / sources**0.5
+        neurons = Neurons.of(size, membrane_decay=beta, reset=reset)
+        layers.append(Layer(f"fc{number}", values[:, 1:].clone(), values[:, 0].clone(), neurons))
+    history = History(data=data.source, data_steps=data.steps, class_names=data.class_names)
+    return Network(coding, steps or data.steps or PAPER_STEPS, tuple(layers), history)
+
+
+def train_dense(
+    network: Network, data: Dataset, recipe: Recipe, context: Context, epochs: int | None = None
+) -> Network:
+    epochs = PAPER_EPOCHS if epochs is None else epochs
+    schedule = (
+        paper_schedule(epochs, 1e-3, cosine=True)
+        if recipe == "paper"
+        else Schedule(epochs, dropout=0.2)
+    )
+    network = replace(network, history=network.history.model_copy(update={"recipe": recipe}))
+    return fit_weights(network, data.train, schedule, context)

@@ -1,0 +1,127 @@
+"""The training loop."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.optim.adam import adam
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.model.network import Network
+from cqp_deploy.progress import track
+from cqp_deploy.training.learner import Forcing, Learner
+from cqp_deploy.training.schedule import Context, Schedule
+
+_MOST_DOUBLINGS = 6
+
+
+def fit_weights(
+    network: Network,
+    split: Split,
+    schedule: Schedule,
+    context: Context,
+    description: str = "Training",
+    *,
+    teacher_logits: Tensor | None = None,
+    forcing: Forcing | None = None,
+) -> Network:
+    """Return a trained copy. With the zombie guard, a weight that is 0 at the start stays 0."""
+    if schedule.epochs == 0:
+        return network
+    learner = Learner(network, split, schedule, context, teacher_logits, forcing)
+    optimiser = _Adam(learner, schedule)
+    masks = [
+        (matrix, (matrix != 0).float())
+        for matrix in learner.matrices
+        if schedule.zombie_guard and not matrix.all()
+    ]
+    updates, woken = schedule.epochs * learner.batches_an_epoch, []
+    with _flushing_denormals(), torch.enable_grad():
+        for epoch in track(range(schedule.epochs), description):
+            for batch in learner.batches(learner.batches_an_epoch):
+                learner.loss(learner.run(batch), batch).backward()
+                # Masked gradients and fresh moments leave nothing that could move a pruned weight.
+                for matrix, mask in masks:
+                    _gradient(matrix).mul_(mask)
+                decay = (1 + math.cos(math.pi * optimiser.updates / updates)) / 2
+                optimiser.step(schedule.learning_rate * (decay if schedule.cosine else 1))
+            if epoch < schedule.epochs - 1:
+                woken += _wake_silent_layers(learner)
+    notes = (f"Layer '{name}' fell silent in training; its weights were raised." for name in woken)
+    return learner.network().noting(*notes)
+
+
+class _Adam:
+    """PyTorch's fused Adam, without the optimiser class, whose bookkeeping outweighs a small net."""
+
+    def __init__(self, learner: Learner, schedule: Schedule) -> None:
+        self.updates = 0
+        self._schedule = schedule
+        self._parameters = [*learner.matrices, *learner.biases]
+        self._means = [torch.zeros_like(values) for values in self._parameters]
+        self._squares = [torch.zeros_like(values) for values in self._parameters]
+        self._counts = [values.new_zeros(()) for values in self._parameters]
+
+    def step(self, learning_rate: float) -> None:
+        decay, decoupled = self._schedule.weight_decay, self._schedule.decoupled_decay
+        with torch.no_grad():
+            if decoupled:
+                for values in self._parameters:
+                    values.mul_(1 - learning_rate * decay)
+            adam(
+                self._parameters,
+                [_gradient(values) for values in self._parameters],
+                self._means,
+                self._squares,
+                [],
+                self._counts,
+                fused=_HAS_FUSED_ADAM,
+                amsgrad=False,
+                beta1=0.9,
+                beta2=0.999,
+                lr=learning_rate,
+                weight_decay=0.0 if decoupled else decay,
+                eps=1e-8,
+                maximize=False,
+            )
+        for values in self._parameters:
+            values.grad = None
+        self.updates += 1
+
+
+_HAS_FUSED_ADAM = torch.__version__ >= "2.4"
+
+
+def _gradient(values: Tensor) -> Tensor:
+    assert values.grad is not None
+    return values.grad
+
+
+def _wake_silent_layers(learner: Learner) -> list[str]:
+    """A layer that never fires passes no gradient to the weights after it, and stays silent."""
+    woken = []
+    batch = next(learner.batches(1))
+    with torch.no_grad():
+        recording = learner.run(batch)
+        for index, layer in enumerate(learner.layers):
+            for _ in range(_MOST_DOUBLINGS):
+                if not layer.neurons.fires or recording.layers[index].spikes.any():
+                    break
+                layer.weight.mul_(2)
+                layer.bias.clamp_(min=0)
+                recording = learner.run(batch)
+                woken.append(layer.name)
+    return woken
+
+
+@contextmanager
+def _flushing_denormals() -> Iterator[None]:
+    """Unused weights and their moments decay into denormals, which many CPUs handle slowly."""
+    was_flushing = float(torch.tensor(1e-30) * 1e-10) == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(was_flushing)

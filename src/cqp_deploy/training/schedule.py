@@ -1,0 +1,71 @@
+"""How one stretch of training runs."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+
+from cqp_deploy.errors import InputError, SetupError
+from cqp_deploy.simulation.dynamics import Surrogate
+
+Recipe = Literal["tuned", "paper"]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Adam on the cross-entropy of the output spike counts. The defaults are the tuned recipe's."""
+
+    epochs: int
+    learning_rate: float = 2e-3
+    cosine: bool = True
+    batch_size: int = 128
+    min_batches: int = 40  # an epoch of a small data set passes over it more than once
+    weight_decay: float = 0.05
+    decoupled_decay: bool = True
+    dropout: float = 0.1
+    event_dropout: float = 0.3  # of given input spikes
+    input_noise: float = 0.0
+    logit_range: float | None = 10.0  # the logit of an output that fires on every step
+    firing_penalty: float = 0.0
+    distillation: float = 0.0  # the teacher's share of the loss
+    zombie_guard: bool = True
+
+
+def paper_schedule(epochs: int, learning_rate: float, cosine: bool) -> Schedule:
+    return Schedule(
+        epochs,
+        learning_rate,
+        cosine,
+        min_batches=0,
+        weight_decay=1e-4,
+        decoupled_decay=False,
+        dropout=0.2,
+        event_dropout=0.0,
+        input_noise=0.05,
+        logit_range=None,
+    )
+
+
+@dataclass(frozen=True)
+class Context:
+    """What every stretch of training in one command shares."""
+
+    seed: int = 0
+    device: str = "cpu"
+    surrogate: Surrogate = "atan"
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.seed < 2**32:
+            raise InputError(f"The seed {self.seed} is out of range.", "Use 0 to 4294967295.")
+        try:
+            device = torch.device(self.device)
+        except RuntimeError as error:
+            raise InputError(
+                f"'{self.device}' is not a PyTorch device.", "Use cpu, cuda, cuda:1 or mps."
+            ) from error
+        try:
+            torch.zeros(1, device=device).cpu()
+        except (RuntimeError, AssertionError, ImportError) as error:
+            raise SetupError(
+                f"PyTorch cannot use the device '{self.device}' here.", "Use --device cpu."
+            ) from error

@@ -1,0 +1,81 @@
+"""Seeded random networks for tests."""
+
+from itertools import pairwise
+
+import numpy as np
+import torch
+
+from cqp_deploy.input_coding import InputCoding
+from cqp_deploy.model.chip import ChipLayer, ChipNetwork, Projection, period_for
+from cqp_deploy.model.network import Layer, Network, Neurons
+
+
+def random_network(
+    sizes=(12, 16, 4),
+    *,
+    seed=0,
+    steps=8,
+    encoding="direct",
+    reset="zero",
+    synaptic_decay=0.0,
+    membrane_decay=0.9,
+    recurrent=False,
+    readout=False,
+):
+    generator = torch.Generator().manual_seed(seed)
+
+    def normal(*shape):
+        return torch.randn(*shape, generator=generator)
+
+    layers = []
+    for number, (sources, size) in enumerate(pairwise(sizes), start=1):
+        last = number == len(sizes) - 1
+        neurons = Neurons.of(
+            size,
+            membrane_decay=membrane_decay,
+            synaptic_decay=synaptic_decay,
+            reset=reset,
+            fires=not (last and readout),
+        )
+        feedback = normal(size, size) / (2 * size**0.5) if recurrent and not last else None
+        weight = normal(size, sources) / sources**0.5
+        layers.append(Layer(f"fc{number}", weight, 0.1 + normal(size) / 10, neurons, feedback))
+    return Network(InputCoding.whole(encoding, sizes[:1]), steps, tuple(layers))
+
+
+def random_chip(sizes=(12, 16, 4), *, seed=0, steps=4, encoding="direct", density=1.0, roles=()):
+    """`roles` are the projections that each layer has beside its input."""
+    generator = torch.Generator().manual_seed(seed)
+
+    def integers(low, high, *shape):
+        return torch.randint(low, high, shape, generator=generator, dtype=torch.int32)
+
+    def weights(*shape):
+        return 2 * integers(-100, 128, *shape) * (torch.rand(shape, generator=generator) < density)
+
+    graded = encoding == "direct"
+    layers = []
+    for index, (sources, size) in enumerate(pairwise(sizes)):
+        others = {
+            "recurrent": Projection("recurrent", weights(size, size), -1),
+            "reset": Projection("reset", -200 * torch.eye(size, dtype=torch.int32), 1),
+            "bias": Projection("bias", weights(size, 1), -1),
+            "flush": Projection("flush", torch.full((size, 1), -256, dtype=torch.int32), 6),
+        }
+        first = Projection("input", weights(size, sources), -8 if graded and index == 0 else 0)
+        du, dv = (integers(0, 4096, 1).repeat(size) for _ in range(2))
+        projections = (first, *(others[role] for role in roles))
+        bias = integers(-500, 1000, size)
+        layers.append(ChipLayer(f"fc{index + 1}", projections, du, dv, 400, bias, 3))
+    coding = InputCoding.whole(encoding, sizes[:1])
+    period = period_for(steps, "flush" in roles)
+    return ChipNetwork(coding, 255.0 if graded else None, steps, period, tuple(layers))
+
+
+def random_inputs(network, samples=20, seed=0):
+    """Raw samples for a float or a chip network."""
+    stream = np.random.default_rng(seed)
+    if network.coding.encoding == "spikes":
+        shape = (samples, network.steps, network.coding.features)
+        return (stream.random(shape) < 0.3).astype(np.float32)
+    return stream.random((samples, network.coding.features), dtype=np.float32)
