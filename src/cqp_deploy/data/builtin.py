@@ -33,7 +33,10 @@ def _digits() -> Contents:
 
 
 def _synthetic() -> Contents:
-    """The paper's controlled benchmark. It gives no cluster count, so scikit-learn's own is used."""
+    """The paper's controlled benchmark.
+
+    It gives no cluster count. One a class is what gives the logistic accuracy that it reports.
+    """
     from sklearn.datasets import make_classification
 
     inputs, labels = make_classification(
@@ -42,6 +45,7 @@ def _synthetic() -> Contents:
         n_informative=100,
         n_redundant=200,
         n_classes=10,
+        n_clusters_per_class=1,
         class_sep=2.0,
         random_state=0,
     )

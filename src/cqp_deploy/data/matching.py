@@ -14,17 +14,21 @@ _RANDOM_SPIKE_RATE = 0.2
 _RANDOM_VALUES = 2**25
 
 
-def coding_for(data: Dataset, encoding: Encoding | None) -> InputCoding:
-    """A coding that brings the training inputs into a range where neurons work."""
+def coding_for(data: Dataset, encoding: Encoding | None, centred: bool) -> InputCoding:
+    """A coding that brings the training inputs into a range where neurons work.
+
+    With `centred`, inputs that have few zeros are standardised even if they are within 0..1.
+    """
     encoding = encoding or ("direct" if data.steps is None else "spikes")
     check_time_axis(data, encoding)
     values = data.train.inputs.reshape(-1, data.train.inputs.shape[-1])
     low, high = values.min(axis=0).astype(float), values.max(axis=0).astype(float)
     if data.full_scale:
         return InputCoding.whole(encoding, data.sample_shape, gain=1 / data.full_scale)
-    if low.min() >= 0 and 0.5 <= high.max() <= 1:
+    sparse = np.count_nonzero(values) < 0.75 * values.size or np.isin(values[:100], (0, 1)).all()
+    if low.min() >= 0 and 0.5 <= high.max() <= 1 and (sparse or not centred):
         return InputCoding.whole(encoding, data.sample_shape)
-    if low.min() >= 0 and np.count_nonzero(values) < 0.75 * values.size:
+    if low.min() >= 0 and sparse:
         # Zeros are free on the chip, so sparse inputs keep theirs.
         is_picture = len(data.sample_shape) > 1 or len(high) >= 64
         offset, span = np.zeros_like(low), np.full_like(high, high.max()) if is_picture else high

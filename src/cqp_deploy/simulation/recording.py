@@ -1,6 +1,7 @@
 """What a batch of samples did in a network, in the float or the integer model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -47,17 +48,19 @@ class Recording:
         """Samples × classes. The largest wins, and of equals the first."""
         return self.output.sum(dim=0)
 
-    def arriving(self, layer: int, role: Role) -> Tensor:
-        """What is sent into one projection, as period × samples × sources."""
+    def events(self, layer: int, role: Role) -> Tensor:
+        """1.0 where something is sent into a projection, as period × samples × sources."""
         if role in CONTROL_ROLES:
             line = control_line(role, self.steps, self.period)
             return line[:, None, None].expand(-1, self.samples, 1)
         if role in FEEDBACK_ROLES:
             return self.layers[layer].spikes
-        if layer > 0:
-            return self.layers[layer - 1].spikes
+        return self.layers[layer - 1].spikes if layer else self._input_events
+
+    @cached_property
+    def _input_events(self) -> Tensor:
         sent = torch.zeros(self.period, *self.frames.shape[1:])
-        sent[: self.sending_steps] = self.frames
+        sent[: self.sending_steps] = (self.frames != 0).float()
         return sent
 
 

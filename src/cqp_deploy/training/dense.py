@@ -1,7 +1,6 @@
 """The paper's network, built for a data set and trained from scratch."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import torch
@@ -19,11 +18,13 @@ PAPER_HIDDEN = (256, 128)
 PAPER_STEPS = 10
 PAPER_BETA = 0.9
 PAPER_EPOCHS = 25
+_TUNED_EPOCHS = 20
 
 
 def new_network(
     data: Dataset,
     seed: int,
+    recipe: Recipe = "tuned",
     hidden: Sequence[int] = PAPER_HIDDEN,
     steps: int | None = None,
     encoding: Encoding | None = None,
@@ -38,7 +39,7 @@ def new_network(
         )
     if any(size < 1 for size in hidden):
         raise InputError(f"The hidden sizes {list(hidden)} are not all positive.", "Try 256,128.")
-    coding = coding_for(data, encoding)
+    coding = coding_for(data, encoding, centred=recipe == "tuned")
     generator = torch.Generator().manual_seed(seed)
     layers = []
     sizes = (coding.features, *hidden, len(data.class_names))
@@ -47,18 +48,19 @@ def new_network(
         values = (2 * torch.rand(size, sources + 1, generator=generator) - 1) / sources**0.5
         neurons = Neurons.of(size, membrane_decay=beta, reset=reset)
         layers.append(Layer(f"fc{number}", values[:, 1:].clone(), values[:, 0].clone(), neurons))
-    history = History(data=data.source, data_steps=data.steps, class_names=data.class_names)
+    history = History(
+        data=data.source, data_steps=data.steps, class_names=data.class_names, recipe=recipe
+    )
     return Network(coding, steps or data.steps or PAPER_STEPS, tuple(layers), history)
 
 
+def dense_schedule(recipe: Recipe, epochs: int | None = None) -> Schedule:
+    if recipe == "paper":
+        return paper_schedule(PAPER_EPOCHS if epochs is None else epochs, 1e-3, cosine=True)
+    return Schedule(_TUNED_EPOCHS if epochs is None else epochs, dropout=0.1, input_dropout=0.2)
+
+
 def train_dense(
-    network: Network, data: Dataset, recipe: Recipe, context: Context, epochs: int | None = None
+    network: Network, data: Dataset, context: Context, epochs: int | None = None
 ) -> Network:
-    epochs = PAPER_EPOCHS if epochs is None else epochs
-    schedule = (
-        paper_schedule(epochs, 1e-3, cosine=True)
-        if recipe == "paper"
-        else Schedule(epochs, dropout=0.2)
-    )
-    network = replace(network, history=network.history.model_copy(update={"recipe": recipe}))
-    return fit_weights(network, data.train, schedule, context)
+    return fit_weights(network, data.train, dense_schedule(network.history.recipe, epochs), context)

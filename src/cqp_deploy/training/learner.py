@@ -107,10 +107,8 @@ class Learner:
             rates = torch.from_numpy(coding.scale(raw))
             return self._uniform((steps, *rates.shape)).lt_(rates * 2**15)
         frames = torch.from_numpy(coding.frames(raw, steps))
-        if coding.encoding == "spikes":
-            # Forced values must come from plain spikes, which the usual rescaling would spoil.
-            share = 0.0 if self._forcing else self._schedule.event_dropout
-            return frames * self._kept(frames.shape, share) if share else frames
+        if self._schedule.input_dropout:
+            frames *= self._kept(frames.shape, self._schedule.input_dropout)
         if self._schedule.input_noise:
             return frames + self._noise((steps, *frames.shape[1:]))
         return frames

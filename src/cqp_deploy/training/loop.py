@@ -14,7 +14,7 @@ from cqp_deploy.progress import track
 from cqp_deploy.training.learner import Forcing, Learner
 from cqp_deploy.training.schedule import Context, Schedule
 
-_MOST_DOUBLINGS = 6
+_WAKING_ROUNDS = 8
 
 
 def fit_weights(
@@ -37,7 +37,7 @@ def fit_weights(
         for matrix in learner.matrices
         if schedule.zombie_guard and not matrix.all()
     ]
-    updates, woken = schedule.epochs * learner.batches_an_epoch, []
+    updates, notes = schedule.epochs * learner.batches_an_epoch, []
     with _flushing_denormals(), torch.enable_grad():
         for epoch in track(range(schedule.epochs), description):
             for batch in learner.batches(learner.batches_an_epoch):
@@ -48,8 +48,7 @@ def fit_weights(
                 decay = (1 + math.cos(math.pi * optimiser.updates / updates)) / 2
                 optimiser.step(schedule.learning_rate * (decay if schedule.cosine else 1))
             if epoch < schedule.epochs - 1:
-                woken += _wake_silent_layers(learner)
-    notes = (f"Layer '{name}' fell silent in training; its weights were raised." for name in woken)
+                notes += _attend_to_silence(learner, schedule.wakes_layers)
     return learner.network().noting(*notes)
 
 
@@ -99,21 +98,24 @@ def _gradient(values: Tensor) -> Tensor:
     return values.grad
 
 
-def _wake_silent_layers(learner: Learner) -> list[str]:
-    """A layer that never fires passes no gradient to the weights after it, and stays silent."""
-    woken = []
+@torch.no_grad()
+def _attend_to_silence(learner: Learner, wake: bool) -> list[str]:
+    """A layer that never fires passes no gradient to the weights after it, and may stay silent."""
+    notes = []
     batch = next(learner.batches(1))
-    with torch.no_grad():
-        recording = learner.run(batch)
-        for index, layer in enumerate(learner.layers):
-            for _ in range(_MOST_DOUBLINGS):
-                if not layer.neurons.fires or recording.layers[index].spikes.any():
-                    break
-                layer.weight.mul_(2)
-                layer.bias.clamp_(min=0)
-                recording = learner.run(batch)
-                woken.append(layer.name)
-    return woken
+    recording = learner.run(batch)
+    for index, layer in enumerate(learner.layers):
+        if not layer.neurons.fires or recording.layers[index].spikes.any():
+            continue
+        remedy = "; its biases were raised" if wake else ""
+        notes.append(f"Layer '{layer.name}' was silent during part of training{remedy}.")
+        for _ in range(_WAKING_ROUNDS if wake else 0):
+            # Each neuron's bias rises until about a tenth of the samples make it fire.
+            peak = recording.layers[index].voltage.amax(dim=0).quantile(0.9, dim=0)
+            shortfall = 1.1 * layer.neurons.threshold.to(peak.device) - peak
+            layer.bias.add_(shortfall.clamp(min=0) / recording.steps)
+            recording = learner.run(batch)
+    return notes
 
 
 @contextmanager

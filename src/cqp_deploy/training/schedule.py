@@ -23,11 +23,12 @@ class Schedule:
     weight_decay: float = 0.05
     decoupled_decay: bool = True
     dropout: float = 0.1
-    event_dropout: float = 0.3  # of given input spikes
+    input_dropout: float = 0.0
     input_noise: float = 0.0
     logit_range: float | None = 10.0  # the logit of an output that fires on every step
     firing_penalty: float = 0.0
     distillation: float = 0.0  # the teacher's share of the loss
+    wakes_layers: bool = True
     zombie_guard: bool = True
 
 
@@ -40,7 +41,7 @@ def paper_schedule(epochs: int, learning_rate: float, cosine: bool) -> Schedule:
         weight_decay=1e-4,
         decoupled_decay=False,
         dropout=0.2,
-        event_dropout=0.0,
+        wakes_layers=False,
         input_noise=0.05,
         logit_range=None,
     )

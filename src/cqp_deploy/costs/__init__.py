@@ -1,0 +1,1 @@
+"""What will it cost: operations are counted, then priced by a profile."""

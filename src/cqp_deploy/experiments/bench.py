@@ -1,0 +1,113 @@
+"""What the paper's experiments share: its data sets, its dense networks, and a size to run at."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.data.loading import load_dataset
+from cqp_deploy.experiments.cells import dense_cell, pruning_cell
+from cqp_deploy.experiments.jobs import Job, Runner
+from cqp_deploy.experiments.probes import ann_probe
+from cqp_deploy.hardware.loading import load_target
+from cqp_deploy.input_coding import Encoding
+from cqp_deploy.model.network import Network
+from cqp_deploy.pruning.plan import Plan
+from cqp_deploy.simulation.dynamics import Surrogate
+from cqp_deploy.training.dense import PAPER_EPOCHS, PAPER_HIDDEN, new_network
+from cqp_deploy.training.schedule import Context
+
+Results = list[dict[str, Any]]
+"""One result for each seed."""
+
+
+@dataclass(frozen=True)
+class Scale:
+    seeds: tuple[int, ...] = (0, 1, 2)
+    hidden: tuple[int, ...] = PAPER_HIDDEN
+    samples: int | None = None
+    dense_epochs: int = PAPER_EPOCHS
+    round_epochs: int | None = None
+
+
+FULL = Scale()
+QUICK = Scale(seeds=(0,), samples=2000, dense_epochs=15, round_epochs=1)
+
+
+class Bench:
+    def __init__(self, runner: Runner, scale: Scale, data_folder: Path | None) -> None:
+        self.scale, self._runner, self._data_folder = scale, runner, data_folder
+        self._loaded: dict[str, Dataset] = {}
+
+    def data(self, name: str) -> Dataset:
+        if name not in self._loaded:
+            in_folder = self._data_folder is not None and name != "synthetic"
+            data = load_dataset(
+                self._data_folder / name if self._data_folder and in_folder else name
+            )
+            first = slice(self.scale.samples)
+            self._loaded[name] = replace(
+                data,
+                source=None,
+                train=data.train.select(first),
+                validation=data.validation.select(first),
+                test=data.test.select(first),
+            )
+        return self._loaded[name]
+
+    def untrained(self, name: str, seed: int, encoding: Encoding | None = None) -> Network:
+        return new_network(self.data(name), seed, "paper", self.scale.hidden, encoding=encoding)
+
+    def dense(
+        self, name: str, surrogate: Surrogate = "atan", encoding: Encoding | None = None
+    ) -> list[tuple[Network, Context]]:
+        """The paper's trained network, for each seed."""
+        contexts = [Context(seed, surrogate=surrogate) for seed in self.scale.seeds]
+        epochs = self.scale.dense_epochs
+        jobs = [
+            Job(dense_cell, self.data(name), (self.untrained(name, c.seed, encoding), c, epochs))
+            for c in contexts
+        ]
+        return list(zip(self._runner.run(jobs, f"Training on {name}"), contexts, strict=True))
+
+    def plan(self, sparsity: float, **changes: Any) -> Plan:
+        return Plan(sparsity, **{"recipe": "paper", "epochs": self.scale.round_epochs, **changes})
+
+    def prune(
+        self,
+        name: str,
+        plans: Sequence[Plan],
+        surrogate: Surrogate = "atan",
+        encoding: Encoding | None = None,
+    ) -> list[Results]:
+        target, dense = load_target("loihi2"), self.dense(name, surrogate, encoding)
+        rows = [[(network, plan, context, target) for network, context in dense] for plan in plans]
+        return self._grid(pruning_cell, name, rows)
+
+    def probe(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        settings: Sequence[Callable[[Network, Context], tuple[Any, ...]]],
+    ) -> list[Results]:
+        """Each setting gives the probe's arguments for one dense network."""
+        dense = self.dense(name)
+        return self._grid(
+            function, name, [[setting(*pair) for pair in dense] for setting in settings]
+        )
+
+    def ann(self, name: str) -> Results:
+        epochs = self.scale.dense_epochs
+        row = [(self.untrained(name, seed), seed, epochs) for seed in self.scale.seeds]
+        return self._grid(ann_probe, name, [row])[0]
+
+    def once(self, function: Callable[..., Any], name: str) -> Results:
+        return self._grid(function, name, [[()]])[0]
+
+    def _grid(
+        self, function: Callable[..., Any], name: str, rows: Sequence[Sequence[tuple[Any, ...]]]
+    ) -> list[Results]:
+        jobs = [Job(function, self.data(name), arguments) for row in rows for arguments in row]
+        results = iter(self._runner.run(jobs, f"Measuring on {name}"))
+        return [[next(results) for _ in row] for row in rows]

@@ -1,0 +1,103 @@
+"""Profiles from TOML: the built-in ones by name, a user's by path."""
+
+import difflib
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from cqp_deploy.errors import InputError
+from cqp_deploy.hardware.profile import Profile, Target
+from cqp_deploy.limits import MAX_PROFILE_BYTES, check_file
+from cqp_deploy.model.storage import check_version
+from cqp_deploy.record import Record, describe_problems
+from cqp_deploy.text import decode
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+_PACKAGE = Path(__file__).parent.parent
+_INSTALLED = _PACKAGE / "hardware_profiles"
+_FOLDER = (
+    _INSTALLED
+    if (_INSTALLED / "loihi2.toml").exists()
+    else _PACKAGE.parent.parent / "hardware_profiles"
+)
+
+BUILT_IN = ("loihi2", "loihi1", "truenorth", "spinnaker2", "cmos45")
+
+
+def load_profile(choice: str | os.PathLike[str]) -> Profile:
+    """A `Target` if the file describes cores, else a plain `Profile`."""
+    path = _FOLDER / f"{choice}.toml" if choice in BUILT_IN else Path(choice)
+    if not os.path.exists(path):  # noqa: PTH110 (no error for a name that is too long)
+        raise InputError(
+            f"'{choice}' is neither a known hardware profile nor a file.",
+            f"Use one of {', '.join(BUILT_IN)}, or the path of a TOML profile.",
+        )
+    fields = _read(path)
+    check_version(fields.get("format_version", 1), 1, path)
+    fields.setdefault("name", path.stem)
+    if (parent := fields.pop("extends", None)) is not None:
+        if parent not in BUILT_IN:
+            raise InputError(f"{path}: extends = {parent!r} is unknown.", f"Use one of {BUILT_IN}.")
+        fields = _merged(_read(_FOLDER / f"{parent}.toml") | {"description": ""}, fields)
+    try:
+        profile = Profile.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(
+            f"The profile {path} is not valid: {describe_problems(error)}.", _remedy(error)
+        ) from error
+    return Target.model_validate(fields) if profile.chip else profile
+
+
+def load_target(choice: str | os.PathLike[str], chips: int | None = None) -> Target:
+    profile = load_profile(choice)
+    if not isinstance(profile, Target):
+        raise InputError(
+            f"The profile '{profile.name}' describes no cores, so it cannot be a target.",
+            "Use --target loihi2 or loihi1, and pass this one to `energy --profile`.",
+        )
+    if chips is not None and chips < 1:
+        raise InputError(f"--chips is {chips}.", "Use 1 or more.")
+    return profile.model_copy(update={"chips": chips or profile.chips})
+
+
+def _read(path: Path) -> dict[str, Any]:
+    check_file(path, MAX_PROFILE_BYTES, "profile")
+    try:
+        text, _ = decode(path.read_bytes())
+        fields: dict[str, Any] = tomllib.loads("\n".join(text.rstrip("\x1a").splitlines()))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"The profile {path} is not valid TOML: {error}.", "Correct that line."
+        ) from error
+    return fields
+
+
+def _merged(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
+    """Sections merge key by key. A figure is replaced whole, so it cannot keep another's source."""
+    sections = {
+        title: parent[title] | section
+        for title, section in child.items()
+        if isinstance(section, dict) and isinstance(parent.get(title), dict)
+    }
+    return parent | child | sections
+
+
+def _remedy(error: ValidationError) -> str:
+    known = {key for kind in Record.__subclasses__() for key in _keys(kind)} | {"extends"}
+    for problem in error.errors():
+        if problem["type"] == "extra_forbidden":
+            key = str(problem["loc"][-1])
+            for guess in difflib.get_close_matches(key.lower(), sorted(known - {key}), n=1):
+                return f"For '{key}', did you mean '{guess}'?"
+    return "`cqp-deploy profiles loihi2` lists every key."
+
+
+def _keys(kind: type[Record]) -> list[str]:
+    return list(kind.model_fields) if kind.__module__ == Profile.__module__ else []

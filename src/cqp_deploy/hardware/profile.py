@@ -1,0 +1,143 @@
+"""A hardware profile: every figure with its source and its basis."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Generic, Literal, TypeVar, get_args
+
+from pydantic import Field, StrictBool, model_validator
+
+from cqp_deploy.record import Record
+
+Basis = Literal["published", "quoted", "derived", "assumed"]
+_Value = TypeVar("_Value")
+_Count = Annotated[int, Field(strict=True, ge=1, le=2**40)]
+_Amount = Annotated[float, Field(strict=True, ge=0, le=1e15)]
+
+
+class Figure(Record, Generic[_Value]):
+    """`low` makes it a range, with `value` as the high end. A bare value counts as assumed."""
+
+    value: _Value
+    basis: Basis
+    source: Annotated[str, Field(min_length=1)]
+    low: _Amount | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_bare_value(cls, given: Any) -> Any:
+        if isinstance(given, dict | Figure):
+            return given
+        return {"value": given, "basis": "assumed", "source": "Given without a source"}
+
+    @model_validator(mode="after")
+    def _check_range(self) -> "Figure[_Value]":
+        if self.low is not None and isinstance(self.value, int | float) and self.low > self.value:
+            raise ValueError("low is above value")
+        return self
+
+
+Count = Figure[_Count]
+Amount = Figure[_Amount]
+Flag = Figure[StrictBool]
+Share = Figure[Annotated[float, Field(strict=True, gt=0, le=1)]]
+
+
+class Energy(Record):
+    """Picojoules an operation. A missing synaptic cost is `synop_dense`; any other is nothing."""
+
+    synop_dense: Amount
+    synop_sparse: Amount | None = None
+    synop_graded: Amount | None = None
+    neuron_idle: Amount | None = None
+    neuron_active: Amount | None = None
+    firing: Amount | None = None
+    message: Amount | None = None
+    hop_east_west: Amount | None = None
+    hop_north_south: Amount | None = None
+
+
+class Timing(Record):
+    synop_dense_ns: Amount
+    synop_sparse_ns: Amount
+    neuron_idle_ns: Amount
+    neuron_active_ns: Amount
+    firing_ns: Amount
+    message_out_ns: Amount
+    message_in_ns: Amount
+    barrier_one_tile_ns: Amount
+    barrier_whole_chip_ns: Amount
+    static_power_mw: Amount
+
+
+class Chip(Record):
+    graded_spikes: Flag
+    cores: Count
+    cores_per_tile: Count
+    mesh_height: Count
+
+
+class Core(Record):
+    neurons: Count
+    synapse_words: Count
+    input_axons: Count
+    output_axons: Count
+    words_per_axon: Count | None = None
+    memory_words: Count | None = None
+    fan_in: Count | None = None
+    synapse_fill: Share | None = None
+
+
+class SynapseFormat(Record):
+    word_bits: Count
+    entry_size: Count
+    entry_header_bits: Amount
+    dense_start_index: Flag
+    overhead_bits: Amount
+    min_index_bits: Count
+
+
+class Profile(Record):
+    """With only `energy_pj`, a profile serves to compare energy, and cannot be a target."""
+
+    format_version: Literal[1] = 1
+    name: Annotated[str, Field(min_length=1, max_length=100)]
+    description: str = ""
+    chips: _Count = 1
+    sources: dict[str, str] = Field(default_factory=dict)
+    energy_pj: Energy
+    timing: Timing | None = None
+    chip: Chip | None = None
+    core: Core | None = None
+    synapses: SynapseFormat | None = None
+
+    @model_validator(mode="after")
+    def _check_sections(self) -> "Profile":
+        if len({self.chip is None, self.core is None, self.synapses is None}) > 1:
+            raise ValueError("a target needs all of [chip], [core] and [synapses]")
+        return self
+
+    @property
+    def energy_basis(self) -> Basis:
+        """The weakest basis among the energy figures."""
+        bases = [figure.basis for _, figure in self.energy_pj if figure]
+        weakest: Basis = max(bases, key=get_args(Basis).index)
+        return weakest
+
+    def figures(self) -> Iterator[tuple[str, Figure[Any]]]:
+        """Every figure by its dotted key, with its source spelt out."""
+        for title, section in self:
+            for key, figure in section if isinstance(section, Record) else ():
+                if figure:
+                    source = self.sources.get(figure.source, figure.source)
+                    yield f"{title}.{key}", figure.model_copy(update={"source": source})
+
+
+class Target(Profile):
+    """A profile that networks can be placed on."""
+
+    chip: Chip
+    core: Core
+    synapses: SynapseFormat
+
+    @property
+    def cores(self) -> int:
+        return self.chips * self.chip.cores.value

@@ -1,0 +1,106 @@
+"""Cut the time steps to T*, and to a period that the chip allows."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.model.network import Network
+from cqp_deploy.model.topology import deployed_period
+from cqp_deploy.record import Record
+from cqp_deploy.simulation.scoring import accuracy, recordings
+from cqp_deploy.training.loop import fit_weights
+from cqp_deploy.training.schedule import Context, Schedule
+
+_DECIDED_SHARE = 0.95
+_FREE_CUT_MARGIN = 0.001  # validation accuracy that T* may cost
+_HALVED_PERIOD_MARGIN = 0.003  # and that half the period may
+_SCHEDULE = Schedule(epochs=5, dropout=0.05)
+
+
+class Truncation(Record):
+    """`divergence` is D_t for t = 2..T. `kl_steps` is the KL rule's T*; `steps` is what is deployed."""
+
+    original_steps: int
+    divergence: list[float]
+    kl_steps: int
+    guarded_steps: int
+    steps: int
+    period: int
+    padding_steps: int
+
+
+def step_profile(network: Network, split: Split) -> tuple[list[float], list[float]]:
+    """D_t = KL(p[t−1] ‖ p[t]) for t = 2..T, and the accuracy after each step (0 without labels)."""
+    divergence, right = torch.zeros(network.steps - 1), torch.zeros(network.steps)
+    start = 0
+    for recording in recordings(network, split):
+        totals = recording.output.cumsum(dim=0)
+        log_p = totals.log_softmax(dim=-1)
+        divergence += (log_p[:-1].exp() * (log_p[:-1] - log_p[1:])).sum(dim=(1, 2))
+        if split.labels is not None:
+            labels: Tensor = torch.from_numpy(split.labels[start : start + recording.samples])
+            right += (totals.argmax(dim=-1) == labels).sum(dim=1)
+        start += recording.samples
+    return (divergence.clamp(min=0) / len(split)).tolist(), (right / len(split)).tolist()
+
+
+def decision_step(divergence: list[float]) -> int:
+    """The first t whose running share of the divergence reaches 95%."""
+    total, running = sum(divergence), 0.0
+    for step, value in enumerate(divergence, start=2):
+        running += value
+        if total > 0 and running >= _DECIDED_SHARE * total:
+            return step
+    return len(divergence) + 1
+
+
+def truncate(
+    network: Network, data: Dataset, context: Context, retrain: bool
+) -> tuple[Network, Truncation]:
+    """Without labels nothing can guard the cut, so the steps stay as they are."""
+    original_steps = network.steps
+    divergence, accuracies = step_profile(network, data.validation)
+    kl_steps, guarded_steps = decision_step(divergence), network.steps
+    if data.labelled:
+        floor = accuracies[-1] - _FREE_CUT_MARGIN
+        guarded_steps = next(
+            t for t in range(kl_steps, network.steps + 1) if accuracies[t - 1] >= floor
+        )
+        network = replace(network, steps=guarded_steps)
+        if retrain:
+            network = _trained_for_period(network, data, context, accuracies[-1])
+    period = deployed_period(network)
+    return network, Truncation(
+        original_steps=original_steps,
+        divergence=divergence,
+        kl_steps=kl_steps,
+        guarded_steps=guarded_steps,
+        steps=network.steps,
+        period=period,
+        padding_steps=period - network.steps,
+    )
+
+
+def longest_steps(network: Network, period: int) -> int:
+    """The most steps that fit in `period`; 0 if none do."""
+    return period if deployed_period(replace(network, steps=period)) == period else period - 1
+
+
+def _trained_for_period(network: Network, data: Dataset, context: Context, full: float) -> Network:
+    """Padding is paid for and brings nothing, so try the next period down before settling for it."""
+    period = deployed_period(network)
+    if network.steps == longest_steps(network, period) or period < 4:
+        return network
+    margin = max(_HALVED_PERIOD_MARGIN, 2 / len(data.validation))
+    shorter = replace(network, steps=longest_steps(network, period // 2))
+    shorter = fit_weights(
+        shorter, data.train, _SCHEDULE, context, f"Training for {shorter.steps} steps"
+    )
+    if accuracy(shorter, data.validation) >= full - margin:
+        return shorter
+    tuned = fit_weights(
+        network, data.train, _SCHEDULE, context, f"Training for {network.steps} steps"
+    )
+    return max((network, tuned), key=lambda option: accuracy(option, data.validation))
