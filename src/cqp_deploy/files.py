@@ -5,7 +5,7 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -25,29 +25,35 @@ def cache_folder() -> Path:
 
 def write_atomically(path: Path, content: bytes | str) -> None:
     """Replace the file at `path` in one step."""
-    with _staging(path) as staged:
+    with atomic_file(path) as staged:
         staged.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """Yield a name to write to. The file takes the place of `path` if the block succeeds."""
+    with _staging(path) as staged:
+        yield staged
         _flush(staged)
         staged.replace(path)
 
 
 @contextmanager
-def atomic_folder(path: Path, marker: str) -> Iterator[Path]:
+def atomic_folder(path: Path, ours: Sequence[str]) -> Iterator[Path]:
     """Yield an empty folder that takes the place of `path` if the block succeeds.
 
-    A folder is replaced only if it is empty or holds `marker`, which shows that it is ours.
-    Whatever else the user keeps at its top level is carried over.
+    `ours` names the files that may be replaced. The first marks the folder as one of ours, and
+    any that the user has added are carried over.
     """
-    check_replaceable(path, marker)
+    check_replaceable(path, ours[0])
     path = path.resolve()
     with _staging(path) as staged:
         staged.mkdir()
         yield staged
-        for file in staged.rglob("*"):
-            if file.is_file():
-                _flush(file)
+        for file in staged.iterdir():
+            _flush(file)
         if path.exists():
-            _carry_over(path, staged)
+            _carry_over(path, staged, {*ours, "__pycache__"})
             _exchange(staged, path)
         else:
             staged.rename(path)
@@ -55,6 +61,10 @@ def atomic_folder(path: Path, marker: str) -> Iterator[Path]:
 
 def check_replaceable(path: Path, marker: str) -> None:
     """Refuse an output folder that holds someone else's files."""
+    if path.resolve() == Path.cwd():
+        raise InputError(
+            "The current folder cannot be replaced by a bundle.", "Choose another --out."
+        )
     if path.exists() and not (path / marker).is_file() and (path.is_file() or any(path.iterdir())):
         raise InputError(
             f"{path} already exists and was not written by this command.",
@@ -101,10 +111,10 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _carry_over(old: Path, new: Path) -> None:
+def _carry_over(old: Path, new: Path, ours: set[str]) -> None:
     for entry in old.iterdir():
         target = new / entry.name
-        if target.exists() or entry.name == "__pycache__":
+        if target.exists() or entry.name in ours:
             continue
         if entry.is_dir() and not entry.is_symlink():
             shutil.copytree(entry, target, symlinks=True)

@@ -9,13 +9,13 @@ from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.model.network import Network
 from cqp_deploy.model.topology import deployed_period
 from cqp_deploy.record import Record
-from cqp_deploy.simulation.scoring import accuracy, recordings
+from cqp_deploy.simulation.scoring import accuracy, correct, recordings
 from cqp_deploy.training.loop import fit_weights
 from cqp_deploy.training.schedule import Context, Schedule
 
 _DECIDED_SHARE = 0.95
 _FREE_CUT_MARGIN = 0.001  # validation accuracy that T* may cost
-_HALVED_PERIOD_MARGIN = 0.003  # and that half the period may
+_HALVED_PERIOD_MARGIN = 0.002  # and that half the period may, beyond one standard error
 _SCHEDULE = Schedule(epochs=5, dropout=0.05)
 
 
@@ -68,9 +68,9 @@ def truncate(
         guarded_steps = next(
             t for t in range(kl_steps, network.steps + 1) if accuracies[t - 1] >= floor
         )
-        network = replace(network, steps=guarded_steps)
+        whole, network = network, replace(network, steps=guarded_steps)
         if retrain:
-            network = _trained_for_period(network, data, context, accuracies[-1])
+            network = _trained_for_period(network, data, context, correct(whole, data.validation))
     period = deployed_period(network)
     return network, Truncation(
         original_steps=original_steps,
@@ -88,19 +88,21 @@ def longest_steps(network: Network, period: int) -> int:
     return period if deployed_period(replace(network, steps=period)) == period else period - 1
 
 
-def _trained_for_period(network: Network, data: Dataset, context: Context, full: float) -> Network:
+def _trained_for_period(
+    network: Network, data: Dataset, context: Context, right_before: Tensor
+) -> Network:
     """Padding is paid for and brings nothing, so try the next period down before settling for it."""
+
+    def tuned(steps: int) -> Network:
+        cut = replace(network, steps=steps)
+        return fit_weights(cut, data.train, _SCHEDULE, context, f"Training for {steps} steps")
+
     period = deployed_period(network)
     if network.steps == longest_steps(network, period) or period < 4:
         return network
-    margin = max(_HALVED_PERIOD_MARGIN, 2 / len(data.validation))
-    shorter = replace(network, steps=longest_steps(network, period // 2))
-    shorter = fit_weights(
-        shorter, data.train, _SCHEDULE, context, f"Training for {shorter.steps} steps"
-    )
-    if accuracy(shorter, data.validation) >= full - margin:
+    shorter = tuned(longest_steps(network, period // 2))
+    lost = right_before.double() - correct(shorter, data.validation).double()
+    sampling_error = lost.std(correction=0) / len(lost) ** 0.5
+    if lost.mean() <= _HALVED_PERIOD_MARGIN + sampling_error:
         return shorter
-    tuned = fit_weights(
-        network, data.train, _SCHEDULE, context, f"Training for {network.steps} steps"
-    )
-    return max((network, tuned), key=lambda option: accuracy(option, data.validation))
+    return max((network, tuned(network.steps)), key=lambda option: accuracy(option, data.validation))

@@ -19,6 +19,10 @@ from cqp_deploy.progress import log
 _DOWNLOAD_PATIENCE_SECONDS = 30
 
 
+class DownloadError(SetupError):
+    """A data set could not be fetched."""
+
+
 def _digits() -> Contents:
     from sklearn.datasets import load_digits
     from sklearn.model_selection import train_test_split
@@ -75,7 +79,7 @@ def _download(torchvision_name: str, folder: Path) -> None:
                 Path(fetched.raw_folder).rename(folder)
     except (OSError, RuntimeError, ImportError) as error:
         reason = " ".join(str(error).split())
-        raise SetupError(
+        raise DownloadError(
             f"{torchvision_name} could not be downloaded ({reason}).",
             "Check the network, or pass a folder with its four IDX files as --data.",
         ) from error

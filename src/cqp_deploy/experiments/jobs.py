@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from cqp_deploy import __version__
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.errors import InputError, SetupError
 from cqp_deploy.files import write_atomically
@@ -20,6 +19,7 @@ from cqp_deploy.model.network import Network
 from cqp_deploy.model.storage import load_network, network_bytes, save_network
 from cqp_deploy.progress import log, track
 from cqp_deploy.record import Record
+from cqp_deploy.version import __version__
 
 _CONNECT_SECONDS = 20
 

@@ -110,7 +110,7 @@ def _graded_input_rule(placement: Placement) -> Iterator[Violation]:
 def _core_resource_rule(placement: Placement, limits: dict[Resource, int]) -> Iterator[Violation]:
     for layer in placement.layers:
         for resource, limit in limits.items():
-            worst = max(layer.usage, key=lambda used: used[resource])  # noqa: B023
+            worst = max(layer.usage, key=lambda used: used[resource])
             if worst[resource] > limit:
                 fan_in = max(1, worst["fan_in"] * limit // worst[resource])
                 remedy = (

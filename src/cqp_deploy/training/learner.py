@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ Forcing = Callable[[Sequence[Layer], Tensor], Sequence[LayerRecording]]
 """Gives, for the current weights and a batch, the values that the forward pass must take."""
 
 _TEACHER_TEMPERATURE = 2.0
+_SHIFTS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
 class Learner:
@@ -79,7 +81,9 @@ class Learner:
     def loss(self, recording: Recording, batch: NDArray[np.int64]) -> Tensor:
         schedule, device = self._schedule, self._context.device
         outputs = logits(recording, schedule.logit_range)
-        loss = cross_entropy(outputs, self._labels[batch].to(device))
+        loss = cross_entropy(
+            outputs, self._labels[batch].to(device), label_smoothing=schedule.label_smoothing
+        )
         if self._teacher_logits is not None and schedule.distillation:
             soft = (self._teacher_logits[batch].to(device) / _TEACHER_TEMPERATURE).softmax(dim=1)
             taught = cross_entropy(outputs / _TEACHER_TEMPERATURE, soft) * _TEACHER_TEMPERATURE**2
@@ -103,6 +107,8 @@ class Learner:
 
     def _frames(self, batch: NDArray[np.int64]) -> Tensor:
         coding, steps, raw = self._network.coding, self._network.steps, self._split.inputs[batch]
+        if self._schedule.shifted_share:
+            _shift_images(raw, coding.sample_shape, self._schedule.shifted_share)
         if coding.encoding == "rate":  # fresh spikes each time, unlike in deployment
             rates = torch.from_numpy(coding.scale(raw))
             return self._uniform((steps, *rates.shape)).lt_(rates * 2**15)
@@ -139,6 +145,15 @@ def logits(recording: Recording, logit_range: float | None) -> Tensor:
     if recording.reads_voltage:
         return recording.scores / recording.steps
     return recording.scores * (logit_range / recording.steps if logit_range else 1.0)
+
+
+def _shift_images(raw: NDArray[Any], shape: tuple[int, ...], share: float) -> None:
+    """In place. The batch is shuffled, so its first samples are as good as any."""
+    images = raw.reshape(len(raw), -1, *shape[-2:])
+    count = int(share * len(raw) / len(_SHIFTS))
+    for number, shift in enumerate(_SHIFTS):
+        part = slice(number * count, (number + 1) * count)
+        images[part] = np.roll(images[part], shift, axis=(-2, -1))
 
 
 def _mapped(layer: Layer, change: Callable[[Tensor], Tensor]) -> Layer:

@@ -1,0 +1,3 @@
+from cqp_deploy.cli import main
+
+main()

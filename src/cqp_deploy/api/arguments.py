@@ -1,0 +1,89 @@
+"""What the public functions share: argument types, defaults, and opening a model."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, get_args
+
+import torch
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.errors import InputError
+from cqp_deploy.exporters.bundle import find_bundle
+from cqp_deploy.model.chip import ChipNetwork
+from cqp_deploy.model.network import Network
+from cqp_deploy.options import ModelOptions, Options, one_of
+from cqp_deploy.progress import log
+from cqp_deploy.simulation.dynamics import SURROGATES, Surrogate
+from cqp_deploy.sources import open_model, open_untrained, refuse_flags
+from cqp_deploy.training.dense import train_dense
+from cqp_deploy.training.schedule import Context, Recipe
+
+PathLike = str | os.PathLike[str]
+ModelLike = PathLike | torch.nn.Module | Mapping[str, Any]
+"""A file of ours, an snnTorch checkpoint, NIR or netx; a live module; or a state dict."""
+DataLike = Any
+"""A name, a path, an array, an (inputs, labels) pair, a Dataset, a DataLoader, or a dict of splits."""
+
+DEFAULT_SPARSITY = 0.7
+TRAINED, PRUNED = "model.safetensors", "pruned.safetensors"
+
+command_line: ContextVar[str | None] = ContextVar("command_line", default=None)
+
+
+def settings(given: ModelOptions, surrogate: Surrogate = "atan") -> tuple[Options, Context]:
+    options = Options.of(given)
+    return options, Context(
+        options.seed, options.device, one_of(surrogate, SURROGATES, "surrogate")
+    )
+
+
+def open_any(
+    model: ModelLike | None,
+    data: DataLike,
+    options: Options,
+    recipe: Recipe,
+    hidden: Sequence[int] | None,
+) -> tuple[Network, Dataset]:
+    """The model; or, without one, a network for the data that is yet to be trained."""
+    one_of(recipe, get_args(Recipe), "recipe")
+    if model is None:
+        return open_untrained(data, options, recipe, hidden)
+    if hidden is not None:
+        raise InputError("--hidden sizes a new network, but a model was given.", "Leave one out.")
+    return open_model(model, data, options)
+
+
+def trained(
+    network: Network, data: Dataset, context: Context, epochs: int | None = None
+) -> Network:
+    log.info("Training a %s network", "-".join(map(str, network.sizes)))
+    return train_dense(network, data, context, epochs)
+
+
+def model_or_latest(model: ModelLike | None) -> ModelLike:
+    """Without a model, what `train` or `prune` last wrote here under its default name."""
+    if model is not None:
+        return model
+    found = [path for name in (TRAINED, PRUNED) if (path := Path(name)).is_file()]
+    if not found:
+        raise InputError(
+            f"No model was given, and there is no {PRUNED} or {TRAINED} here.",
+            "Name a model, or make one with `cqp-deploy prune`.",
+        )
+    latest = max(found, key=lambda path: path.stat().st_mtime_ns)
+    log.info("Using %s", latest)
+    return latest
+
+
+def bundle_in(model: ModelLike | None, options: Options) -> Path | None:
+    """The bundle that `model` names, if it names one."""
+    folder = find_bundle(Path(model)) if isinstance(model, str | os.PathLike) else None
+    if folder:
+        refuse_flags(options, ("steps", "encoding", "normalize", "dt", "beta", "reset"), "a bundle")
+    return folder
+
+
+def notes_of(network: Network | ChipNetwork, data: Dataset) -> tuple[str, ...]:
+    return network.history.noting(*data.notes).notes

@@ -1,0 +1,144 @@
+"""Check a model's fit, export it, and verify and price the bundle."""
+
+import math
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+from typing_extensions import Unpack
+
+from cqp_deploy.api import arguments
+from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
+from cqp_deploy.costs.energy import EnergyReport, estimate_energy
+from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.deployment import Destination, Subtract, deploy, estimate_fit, place_chip, stage
+from cqp_deploy.errors import InputError
+from cqp_deploy.exporters.bundle import ALL_FILES, Bundle, Format, open_bundle, write_bundle
+from cqp_deploy.files import atomic_folder
+from cqp_deploy.fit.check import Fit
+from cqp_deploy.hardware.loading import load_profile, load_target
+from cqp_deploy.options import ModelOptions, Options
+from cqp_deploy.pruning.to_fit import Budget
+from cqp_deploy.publishing import all_profiles
+from cqp_deploy.reporting.results import Export
+from cqp_deploy.sources import data_for, open_model
+from cqp_deploy.verification.verify import Verification, verify_bundle
+
+_NETX_SAMPLES = 200  # lava-dl builds one graph, so its samples cannot run side by side
+
+
+def check(
+    model: ModelLike | None = None,
+    *,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    data: DataLike = None,
+    max_cores: int | None = None,
+    max_fan_in: int | None = None,
+    subtract: Subtract = "auto",
+    **options: Unpack[ModelOptions],
+) -> Fit:
+    """Estimate whether a model or a bundle fits on the target, core by core."""
+    given, _ = arguments.settings(options)
+    budget = Budget(load_target(target, chips), max_cores, max_fan_in)
+    if folder := arguments.bundle_in(model, given):
+        bundle = open_bundle(folder)
+        return place_chip(bundle.chip, Destination(budget, bundle.manifest.format))[1]
+    network, dataset = open_model(arguments.model_or_latest(model), data, given, needs_data=False)
+    fit = estimate_fit(network, dataset, Destination(budget, subtract=subtract))
+    # The fit hardly depends on the input, so for one of our models random input is no news.
+    about_data = dataset.notes if network.history.data is None or data is not None else ()
+    return fit.model_copy(update={"notes": (*network.history.notes, *about_data, *fit.notes)})
+
+
+def export(
+    model: ModelLike | None = None,
+    *,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    data: DataLike = None,
+    format: Format = "lava",
+    out: PathLike = "bundle",
+    subtract: Subtract = "auto",
+    **options: Unpack[ModelOptions],
+) -> Export:
+    """Cut a model to T*, quantise it, and write it as a bundle. One that does not fit is refused."""
+    given, context = arguments.settings(options)
+    destination = Destination(Budget(load_target(target, chips)), format, subtract)
+    network, dataset = open_model(arguments.model_or_latest(model), data, given)
+    with atomic_folder(Path(out), ALL_FILES) as staged:
+        done = deploy(network, dataset, destination, context)
+        write_bundle(staged, done.network, done.chip, done.placement, format, context.seed)
+    return Export(
+        bundle=Path(out),
+        format=format,
+        accuracy=done.stages[-1].accuracy,
+        stages=[stage("model", network, dataset), *done.stages],
+        truncation=done.truncation,
+        quantization=done.quantization,
+        fit=done.fit,
+        notes=done.chip.history.notes,
+    )
+
+
+def verify(
+    bundle: PathLike = "bundle",
+    *,
+    data: DataLike = None,
+    samples: int | Literal["all"] | None = None,
+    lava_python: PathLike | None = None,
+    timeout: float | None = None,
+    trust_program: bool = False,
+    label_column: str | None = None,
+    seed: int = 0,
+) -> Verification:
+    """Run a bundle in real Lava, and compare every spike with PyTorch's. See `passed`."""
+    if timeout is not None and not 0 < timeout < math.inf:
+        raise InputError(f"--timeout is {timeout}.", "Give a number of seconds above 0.")
+    opened, dataset = _open(bundle, data, label_column, seed)
+    if samples is None and opened.manifest.format == "netx":
+        samples = _NETX_SAMPLES
+    python = None if lava_python is None else Path(lava_python)
+    found, _ = verify_bundle(opened, _first(dataset.test, samples), python, timeout, trust_program)
+    return found.model_copy(update={"notes": dataset.notes})
+
+
+def energy(
+    bundle: PathLike = "bundle",
+    *,
+    data: DataLike = None,
+    profiles: Sequence[PathLike] | PathLike | None = None,
+    samples: int | Literal["all"] | None = None,
+    label_column: str | None = None,
+    seed: int = 0,
+) -> EnergyReport:
+    """Count a bundle's operations on test data, and price them on each profile; by default, on all."""
+    names = [profiles] if isinstance(profiles, str | os.PathLike) else profiles or ()
+    chosen = [load_profile(name) for name in names]
+    opened, dataset = _open(bundle, data, label_column, seed)
+    found = estimate_energy(
+        opened.chip,
+        opened.baseline,
+        _first(dataset.test, samples),
+        chosen or all_profiles(opened.manifest.target),
+        opened.manifest.sparse,
+    )
+    changed = [f"{name} has changed since the export." for name in opened.changed_files()]
+    return found.model_copy(update={"notes": (*dataset.notes, *changed)})
+
+
+def _open(
+    path: PathLike, data: DataLike, label_column: str | None, seed: int
+) -> tuple[Bundle, Dataset]:
+    bundle = open_bundle(Path(path))
+    options = Options.of({"label_column": label_column, "seed": seed})
+    return bundle, data_for(bundle.chip, data, options)
+
+
+def _first(split: Split, samples: int | str | None) -> Split:
+    if samples in (None, "all"):
+        return split
+    if not isinstance(samples, int) or samples < 1:
+        raise InputError(f"--samples is '{samples}'.", "Give a number from 1 up, or 'all'.")
+    return split.select(slice(samples))

@@ -1,0 +1,93 @@
+"""From a model, or from data alone, to a verified bundle and its report."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from typing_extensions import Unpack
+
+from cqp_deploy.api import arguments
+from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
+from cqp_deploy.deployment import Destination, Subtract
+from cqp_deploy.files import write_atomically
+from cqp_deploy.hardware.loading import load_target
+from cqp_deploy.optimization.goal import Goal
+from cqp_deploy.options import ModelOptions
+from cqp_deploy.pipeline import optimize_pipeline, run_pipeline
+from cqp_deploy.pruning.plan import Plan
+from cqp_deploy.pruning.to_fit import Budget
+from cqp_deploy.publishing import Output
+from cqp_deploy.reporting.page import REPORT_HTML, REPORT_JSON, load_report, render_page
+from cqp_deploy.reporting.results import Report
+from cqp_deploy.training.schedule import Recipe
+
+
+def run(
+    model: ModelLike | None = None,
+    *,
+    data: DataLike = None,
+    sparsity: float | None = None,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    out: PathLike = "out",
+    recipe: Recipe = "tuned",
+    max_fan_in: int | None = None,
+    max_cores: int | None = None,
+    subtract: Subtract = "auto",
+    hidden: Sequence[int] | None = None,
+    lava_python: PathLike | None = None,
+    **options: Unpack[ModelOptions],
+) -> Report:
+    """Every stage: train or import, prune, truncate, quantise, export, verify, count energy."""
+    given, context = arguments.settings(options)
+    budget = Budget(load_target(target, chips), max_cores, max_fan_in)
+    destination = Destination(budget, subtract=subtract)
+    plan = Plan(sparsity or 0.0, recipe=recipe)
+    network, dataset = arguments.open_any(model, data, given, recipe, hidden)
+    if sparsity is None and dataset.labelled and not budget.is_set:
+        plan = replace(plan, sparsity=arguments.DEFAULT_SPARSITY)
+    budget.check_depth(network)
+    output = _output("run", out, lava_python)
+    network = arguments.trained(network, dataset, context) if model is None else network
+    return run_pipeline(network, dataset, plan, destination, output, context)
+
+
+def optimize(
+    model: ModelLike | None = None,
+    *,
+    data: DataLike = None,
+    min_accuracy: float | None = None,
+    max_drop: float | None = None,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    max_cores: int | None = None,
+    time_budget: float | None = None,
+    out: PathLike = "out",
+    hidden: Sequence[int] | None = None,
+    lava_python: PathLike | None = None,
+    **options: Unpack[ModelOptions],
+) -> Report:
+    """Find the least energy at an accuracy. `max_drop` is in points, and `time_budget` in seconds."""
+    given, context = arguments.settings(options)
+    goal = Goal(min_accuracy, max_drop, time_budget)
+    budget = Budget(load_target(target, chips), max_cores)
+    network, dataset = arguments.open_any(model, data, given, "tuned", hidden)
+    goal.check_data(dataset)
+    budget.check_depth(network)
+    output = _output("optimize", out, lava_python)
+    return optimize_pipeline(network, model is None, dataset, goal, budget, output, context)
+
+
+def report(folder: PathLike = "out", *, out: PathLike | None = None) -> Report:
+    """Rebuild the HTML page from the report.json that `run` or `optimize` wrote."""
+    source = Path(folder) if Path(folder).is_file() else Path(folder) / REPORT_JSON
+    found = load_report(source)
+    write_atomically(
+        source.with_name(REPORT_HTML) if out is None else Path(out), render_page(found)
+    )
+    return found
+
+
+def _output(function: str, out: PathLike, lava_python: PathLike | None) -> Output:
+    command = arguments.command_line.get() or f"cqp_deploy.{function}(), from Python"
+    return Output.prepared(Path(out), None if lava_python is None else Path(lava_python), command)

@@ -1,0 +1,162 @@
+"""Make, prune and look at float models."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from torch import Tensor
+from typing_extensions import Unpack
+
+from cqp_deploy.api import arguments
+from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
+from cqp_deploy.deployment import Destination, estimate_fit
+from cqp_deploy.errors import InputError
+from cqp_deploy.exporters.bundle import open_bundle
+from cqp_deploy.files import check_writable
+from cqp_deploy.hardware.loading import load_target
+from cqp_deploy.model.chip import ChipNetwork
+from cqp_deploy.model.network import Layer, Network
+from cqp_deploy.model.storage import save_network
+from cqp_deploy.options import ModelOptions
+from cqp_deploy.pruning.plan import Method, Plan
+from cqp_deploy.pruning.prune import prune_network
+from cqp_deploy.pruning.to_fit import Budget
+from cqp_deploy.reporting.results import Evaluation, Inspection, LayerSummary, Pruning, Training
+from cqp_deploy.simulation.dynamics import Surrogate
+from cqp_deploy.simulation.scoring import accuracy, accuracy_if_labelled
+from cqp_deploy.sources import data_for, open_model
+from cqp_deploy.training.schedule import Recipe
+
+
+def train(
+    *,
+    data: DataLike = None,
+    out: PathLike = arguments.TRAINED,
+    hidden: Sequence[int] | None = None,
+    epochs: int | None = None,
+    recipe: Recipe = "tuned",
+    surrogate: Surrogate = "atan",
+    **options: Unpack[ModelOptions],
+) -> Training:
+    """Train the paper's network, with `hidden` layers of any size, and save it."""
+    given, context = arguments.settings(options, surrogate)
+    if epochs is not None and epochs < 1:
+        raise InputError(f"--epochs is {epochs}.", "Use 1 or more.")
+    network, dataset = arguments.open_any(None, data, given, recipe, hidden)
+    check_writable(Path(out))
+    network = arguments.trained(network, dataset, context, epochs)
+    save_network(network, Path(out))
+    return Training(
+        accuracy=accuracy(network, dataset.test),
+        validation_accuracy=accuracy(network, dataset.validation),
+        samples=len(dataset.test),
+        model=Path(out),
+        notes=arguments.notes_of(network, dataset),
+    )
+
+
+def prune(
+    model: ModelLike | None = None,
+    *,
+    data: DataLike = None,
+    sparsity: float | None = None,
+    out: PathLike = arguments.PRUNED,
+    method: Method = "cqp",
+    recipe: Recipe = "tuned",
+    max_fan_in: int | None = None,
+    max_cores: int | None = None,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    alpha: float = 1.0,
+    tau: float | None = None,
+    qp_lambda: float | None = None,
+    one_shot: bool = False,
+    zombie_guard: bool = True,
+    surrogate: Surrogate = "atan",
+    epochs: int | None = None,
+    hidden: Sequence[int] | None = None,
+    **options: Unpack[ModelOptions],
+) -> Pruning:
+    """Remove a share of the inputs, and as many synapses as the limits need. Trains first without a model."""
+    given, context = arguments.settings(options, surrogate)
+    budget = Budget(load_target(target, chips), max_cores, max_fan_in)
+    share = (0.0 if budget.is_set else arguments.DEFAULT_SPARSITY) if sparsity is None else sparsity
+    plan = Plan(share, method, recipe, alpha, tau, qp_lambda, one_shot, zombie_guard, epochs)
+    dense, dataset = arguments.open_any(model, data, given, recipe, hidden)
+    budget.check_depth(dense)
+    check_writable(Path(out))
+    dense = arguments.trained(dense, dataset, context) if model is None else dense
+    pruned = prune_network(dense, dataset.train, plan, budget, context)
+    network = pruned.network
+    save_network(network, Path(out))
+    return Pruning(
+        accuracy=accuracy_if_labelled(network, dataset.test),
+        column_sparsity=network.column_sparsity,
+        max_fan_in=network.max_fan_in,
+        dense_accuracy=accuracy_if_labelled(network.baseline, dataset.test),
+        weight_sparsity=1
+        - network.synapses / sum(m.numel() for x in network.baseline.layers for m in x.matrices),
+        inputs=len(network.coding.kept),
+        cores=estimate_fit(network, dataset, Destination(budget)).cores,
+        zombie_weights=pruned.zombie_weights,
+        qp=pruned.qp,
+        model=Path(out),
+        notes=arguments.notes_of(network, dataset),
+    )
+
+
+def evaluate(
+    model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
+) -> Evaluation:
+    """Test accuracy of a model in floating point, or of a bundle in the chip's integers."""
+    given, _ = arguments.settings(options)
+    network: Network | ChipNetwork
+    if folder := arguments.bundle_in(model, given):
+        network = open_bundle(folder).chip
+        dataset = data_for(network, data, given)
+    else:
+        network, dataset = open_model(arguments.model_or_latest(model), data, given)
+    if dataset.test.labels is None:
+        raise InputError("There are no labels to score the model against.", "Pass labelled --data.")
+    return Evaluation(
+        accuracy=accuracy(network, dataset.test),
+        samples=len(dataset.test),
+        notes=arguments.notes_of(network, dataset),
+    )
+
+
+def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> Inspection:
+    """Describe a model as it is read, with every assumption made for it."""
+    given, _ = arguments.settings(options)
+    network, _ = open_model(arguments.model_or_latest(model), None, given, needs_data=False)
+    return Inspection(
+        origin=network.history.imported_from or "trained by cqp-deploy",
+        data=network.history.data,
+        encoding=network.coding.encoding,
+        sample_shape=network.coding.sample_shape,
+        inputs=len(network.coding.kept),
+        column_sparsity=network.column_sparsity,
+        max_fan_in=network.max_fan_in,
+        steps=network.steps,
+        class_names=network.history.class_names,
+        layers=list(map(_summary, network.layers)),
+        notes=network.history.notes,
+    )
+
+
+def _summary(layer: Layer) -> LayerSummary:
+    def span(values: Tensor) -> tuple[float, float]:
+        return round(float(values.min()), 6), round(float(values.max()), 6)
+
+    return LayerSummary(
+        name=layer.name,
+        inputs=layer.weight.shape[1],
+        neurons=layer.size,
+        synapses=int(layer.fan_in.sum()),
+        max_fan_in=int(layer.fan_in.max()),
+        recurrent=layer.recurrent is not None,
+        fires=layer.neurons.fires,
+        reset=layer.neurons.reset,
+        synaptic_decay=span(layer.neurons.synaptic_decay),
+        membrane_decay=span(layer.neurons.membrane_decay),
+        threshold=span(layer.neurons.threshold),
+    )

@@ -1,0 +1,93 @@
+"""Compare pruning methods: on your own network, or as the paper does."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from typing_extensions import Unpack
+
+from cqp_deploy.api import arguments
+from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
+from cqp_deploy.errors import InputError
+from cqp_deploy.experiments.bench import FULL, QUICK, Bench
+from cqp_deploy.experiments.cells import dense_cell
+from cqp_deploy.experiments.jobs import Job, Runner
+from cqp_deploy.experiments.reproduce import EXPERIMENTS, Reproduction, run_experiments
+from cqp_deploy.experiments.sweep import Sweep, run_sweep
+from cqp_deploy.files import check_writable
+from cqp_deploy.hardware.loading import load_target
+from cqp_deploy.options import ModelOptions, one_of
+from cqp_deploy.pruning.plan import Method, Plan
+from cqp_deploy.simulation.dynamics import Surrogate
+from cqp_deploy.training.schedule import Recipe
+
+
+def sweep(
+    model: ModelLike | None = None,
+    *,
+    data: DataLike = None,
+    methods: Sequence[Method] = ("cqp", "magnitude", "random"),
+    sparsities: Sequence[float] = (0.0, 0.5, 0.7, 0.9),
+    seeds: Sequence[int] = (0, 1, 2),
+    out: PathLike = "sweep",
+    recipe: Recipe = "tuned",
+    alpha: float = 1.0,
+    tau: float | None = None,
+    epochs: int | None = None,
+    surrogate: Surrogate = "atan",
+    hidden: Sequence[int] | None = None,
+    target: PathLike = "loihi2",
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    **options: Unpack[ModelOptions],
+) -> Sweep:
+    """Prune by each method to each sparsity under each seed. Finished cells are kept in `out`."""
+    given, context = arguments.settings(options, surrogate)
+    if not (methods and sparsities and seeds):
+        raise InputError("The sweep has no cells.", "Give at least one method, sparsity and seed.")
+    plans = [
+        Plan(float(sparsity), method, recipe, alpha, tau, epochs=epochs)
+        for method in dict.fromkeys(methods)
+        for sparsity in sorted(set(sparsities))
+    ]
+    contexts = [replace(context, seed=seed) for seed in dict.fromkeys(seeds)]
+    profile = load_target(target)
+    network, dataset = arguments.open_any(model, data, given, recipe, hidden)
+    if not dataset.labelled:
+        raise InputError("A sweep needs labelled training data.", "Pass it as --data.")
+    check_writable(Path(out) / "sweep.json")
+    with Runner(Path(out) / "cache", jobs, scheduler) as runner:
+        networks = [network] * len(contexts)
+        if model is None:
+            seeded = (given.model_copy(update={"seed": c.seed}) for c in contexts)
+            untrained = (
+                arguments.open_any(None, dataset, each, recipe, hidden)[0] for each in seeded
+            )
+            training = [
+                Job(dense_cell, dataset, (n, c, None))
+                for n, c in zip(untrained, contexts, strict=True)
+            ]
+            networks = runner.run(training, "Training")
+        return run_sweep(
+            dict(zip(contexts, networks, strict=True)), dataset, plans, profile, runner, Path(out)
+        )
+
+
+def reproduce(
+    *names: str,
+    quick: bool = False,
+    data: PathLike | None = None,
+    out: PathLike = "reproduction",
+    jobs: int | None = None,
+    scheduler: str | None = None,
+) -> Reproduction:
+    """Run the paper's experiments; by default, all. `data` holds the folders mnist and fashion-mnist."""
+    chosen = [one_of(name, tuple(EXPERIMENTS), "experiment") for name in names or EXPERIMENTS]
+    if data is not None and not Path(data).is_dir():
+        raise InputError(
+            f"{data} is not a folder.", "Pass the one that holds mnist/ and fashion-mnist/."
+        )
+    check_writable(Path(out) / f"{chosen[0]}.json")
+    with Runner(Path(out) / "cache", jobs, scheduler) as runner:
+        bench = Bench(runner, QUICK if quick else FULL, None if data is None else Path(data))
+        return run_experiments(chosen, bench, Path(out))

@@ -1,0 +1,109 @@
+"""Call an API function, print its result or its error, and give the exit code."""
+
+import json
+import logging
+import shlex
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import Any, TextIO
+
+from rich.console import Console
+from rich.text import Text
+
+import cqp_deploy
+from cqp_deploy.api.arguments import command_line
+from cqp_deploy.errors import CheckError, CqpError, SetupError
+from cqp_deploy.progress import log, showing_bars
+from cqp_deploy.reporting.document import Fact, Section
+from cqp_deploy.reporting.terminal import show
+from cqp_deploy.reporting.views import profile_sections, sections
+from cqp_deploy.text import printable
+
+_PIPED_WIDTH = 100
+
+
+def execute(command: str, arguments: dict[str, Any], as_json: bool) -> int:
+    out, err = _console(sys.stdout), _console(sys.stderr)
+    command_line.set(shlex.join(["cqp-deploy", *sys.argv[1:]]))
+    names = arguments.pop("names", None) or ()
+    try:
+        with _logging_to(err), showing_bars(err), redirect_stdout(sys.stderr):
+            result = getattr(cqp_deploy, command)(*names, **arguments)
+    except (CqpError, MemoryError) as raised:
+        error = (
+            raised
+            if isinstance(raised, CqpError)
+            else SetupError("Memory ran out.", "Use less data, or a smaller network.")
+        )
+        err.print(Text.assemble(("error: ", "bold red"), printable(str(error))), soft_wrap=True)
+        if as_json:
+            print(
+                json.dumps(
+                    {"error": error.cause, "remedy": error.remedy, "exit_code": error.exit_code}
+                )
+            )
+        return error.exit_code
+    if as_json:
+        print(json.dumps(_as_json(result)))
+    show(_sections(command, result, arguments, bool(names)), err if as_json else out)
+    return _exit_code(command, result)
+
+
+def _as_json(result: Any) -> Any:
+    if isinstance(result, list):
+        return {"profiles": {profile.name: profile.model_dump(mode="json") for profile in result}}
+    return result.model_dump(mode="json")
+
+
+def _sections(command: str, result: Any, arguments: dict[str, Any], named: bool) -> list[Section]:
+    if command == "profiles":
+        return profile_sections(result, detailed=named)
+    if command in ("sweep", "reproduce"):
+        from cqp_deploy.experiments.views import reproduction_sections, sweep_sections
+
+        return sweep_sections(result) if command == "sweep" else reproduction_sections(result)
+    if command in ("run", "optimize"):
+        folder = Path(arguments["out"])
+        written = [
+            Fact("Bundle", str(folder / "bundle")),
+            Fact("Report", str(folder / "report.html")),
+        ]
+        return [*sections(result), Section("Written", [written])]
+    return sections(result)
+
+
+def _exit_code(command: str, result: Any) -> int:
+    if command == "doctor":
+        return 0 if result.ok else SetupError.exit_code
+    if command == "reproduce":
+        return SetupError.exit_code if result.skipped else 0
+    verdict = {"run": "passed", "optimize": "passed", "verify": "passed", "check": "fits"}.get(
+        command
+    )
+    return CheckError.exit_code if verdict and not getattr(result, verdict) else 0
+
+
+def _console(file: TextIO) -> Console:
+    if hasattr(file, "reconfigure"):
+        file.reconfigure(errors="replace")  # a terminal without Unicode
+    width = None if file.isatty() else shutil.get_terminal_size((_PIPED_WIDTH, 24)).columns
+    return Console(file=file, width=width, markup=False, highlight=False, emoji=False)
+
+
+@contextmanager
+def _logging_to(console: Console) -> Iterator[None]:
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            console.print(Text(printable(record.getMessage()), style="dim"), soft_wrap=True)
+
+    handler, level = Handler(), log.level
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(level)

@@ -1,0 +1,1 @@
+"""Bundles: a chip network in another tool's format. Only this and `verification` know Lava."""

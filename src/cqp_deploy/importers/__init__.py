@@ -1,0 +1,1 @@
+"""Other tools' models, chosen by content. No code in a file is ever run."""

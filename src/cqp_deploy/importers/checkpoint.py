@@ -1,0 +1,198 @@
+"""snnTorch checkpoints. A state dict has no graph, so the order comes from names and shapes."""
+
+import re
+from itertools import pairwise
+from typing import Any
+
+import torch
+
+from cqp_deploy.errors import InputError
+from cqp_deploy.importers.chain import Chain, Imported, unsupported
+from cqp_deploy.importers.snntorch_neurons import State, add_neurons, mechanism_of
+from cqp_deploy.importers.state_dict import by_module, find_state, recorded_steps
+from cqp_deploy.model.network import Reset
+from cqp_deploy.options import Options
+
+Modules = dict[str, State]
+
+_LINEAR_KEYS = {"weight", "bias"}
+_NORM_KEYS = {"weight", "bias", "running_mean", "running_var", "num_batches_tracked"}
+_NEURON_KEYS = {
+    *("beta", "alpha", "threshold", "reset_mechanism_val", "graded_spikes_factor"),
+    *("V", "recurrent.V", "recurrent.weight", "recurrent.bias", "mem", "syn", "spk", "reset"),
+}
+_BATCH_NORM_EPSILON = 1e-5
+_LIVE_MODULE = "Pass the live module to the Python API, which follows its forward pass."
+
+
+def import_checkpoint(checkpoint: Any, options: Options) -> Imported:
+    notes: list[str] = []
+    modules = by_module(find_state(checkpoint, notes))
+    linears, norms, neurons = _by_kind(modules)
+    order = _linear_order(linears)
+    if neurons:
+        after = _assign(_ordered(neurons), order, modules)
+    elif options.beta is None:
+        raise InputError(
+            f"The checkpoint has the weights of {', '.join(order)}, but no neuron parameters.",
+            "Give --beta (and --reset) to put Leaky neurons with threshold 1 after each layer.",
+        )
+    else:
+        after = {name: f"{name} neurons" for name in order}
+        notes.append(
+            "The checkpoint has no neurons: Leaky ones with threshold 1 follow each layer."
+        )
+    normalised = _assign_norms(norms, order, modules)
+    chain = Chain(linears[order[0]]["weight"].shape[1])
+    for name in ("", *order):
+        if name:
+            chain.linear(name, linears[name]["weight"], linears[name].get("bias"))
+        if name in normalised:
+            chain.batch_norm(normalised[name], norms[normalised[name]], _BATCH_NORM_EPSILON)
+        if name in after:
+            state = _with_beta(after[name], neurons.get(after[name], {}), options, notes)
+            reset = _reset(after[name], state, options, name == order[-1], notes)
+            add_neurons(chain, after[name], state, reset, is_last=name == order[-1])
+    path = [
+        part
+        for name in ("", *order)
+        for part in (name, normalised.get(name), after.get(name))
+        if part
+    ]
+    notes.append(
+        f"A state dict has no graph. Its parts were taken in the order {' → '.join(path)}."
+    )
+    layers = chain.finish()
+    return Imported(layers, notes + chain.notes, recorded_steps(checkpoint))
+
+
+def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
+    linears, norms, neurons, others = {}, {}, {}, {}
+    for name, state in modules.items():
+        keys = set(state)
+        if any("weight" in key and values.ndim > 2 for key, values in state.items()):
+            others[name] = "a convolution"
+        elif "weight" in keys and keys <= _LINEAR_KEYS and state["weight"].ndim == 2 and name:
+            linears[name] = state
+        elif {"running_mean", "running_var"} <= keys <= _NORM_KEYS:
+            norms[name] = state
+        elif keys <= _NEURON_KEYS and keys & {"beta", "threshold"} and name:
+            neurons[name] = state
+        else:
+            others[name or "top level"] = f"with {', '.join(sorted(keys)[:6])}"
+    if others:
+        raise unsupported(others)
+    return linears, norms, neurons
+
+
+def _rank(name: str) -> tuple[int, list[int]]:
+    """Input before hidden before output, and then by the numbers in the name."""
+    words = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
+    first = bool(words & {"in", "input", "first"})
+    last = bool(words & {"out", "output", "readout", "final", "head", "classifier", "last"})
+    return last - first, [int(number) for number in re.findall(r"\d+", name)]
+
+
+def _ordered(modules: Modules) -> list[str]:
+    """By name where the names tell them all apart; else as the file has them."""
+    ranks = [repr(_rank(name)) for name in modules]
+    return sorted(modules, key=_rank) if len(set(ranks)) == len(ranks) else list(modules)
+
+
+def _linear_order(linears: Modules) -> list[str]:
+    def follows(before: str, after: str) -> bool:
+        return bool(linears[before]["weight"].shape[0] == linears[after]["weight"].shape[1])
+
+    def from_shapes(order: list[str]) -> list[str]:
+        while (
+            len(successors := [n for n in linears if n not in order and follows(order[-1], n)]) == 1
+        ):
+            order += successors
+        return order
+
+    for order in (_ordered(linears), list(linears), *(from_shapes([name]) for name in linears)):
+        if order and len(order) == len(linears) and all(follows(*pair) for pair in pairwise(order)):
+            return order
+    shapes = ", ".join(
+        f"'{name}' {tuple(state['weight'].shape)}" for name, state in linears.items()
+    )
+    raise InputError(f"The layers {shapes} do not form one chain.", _LIVE_MODULE)
+
+
+def _assign(neurons: list[str], linears: list[str], modules: Modules) -> dict[str, str]:
+    """Which neurons follow which linear layer. The last layer may have none."""
+    if (by_position := _by_position(neurons, linears, modules)) is not None:
+        return by_position
+    if len(linears) - len(neurons) not in (0, 1):
+        raise InputError(
+            f"It is not clear how the neurons {', '.join(neurons)} follow the layers {', '.join(linears)}.",
+            _LIVE_MODULE,
+        )
+    return dict(zip(linears, neurons, strict=False))
+
+
+def _assign_norms(norms: Modules, linears: list[str], modules: Modules) -> dict[str, str]:
+    """Which linear layer each BatchNorm follows; "" stands for the input."""
+    if (by_position := _by_position(list(norms), linears, modules)) is not None:
+        for linear, norm in by_position.items():
+            names = sorted(modules, key=_rank)
+            if linear and names[names.index(norm) - 1] != linear:
+                raise InputError(f"'{norm}' does not follow a linear layer directly.", _LIVE_MODULE)
+        return by_position
+    widths = {name: len(modules[name]["weight"]) for name in linears}
+    widths[""] = modules[linears[0]]["weight"].shape[1]
+    assigned: dict[str, str] = {}
+    for norm in _ordered(norms):
+        free = [
+            n
+            for n, width in widths.items()
+            if width == modules[norm]["running_mean"].numel() and n not in assigned
+        ]
+        if not free:
+            raise InputError(f"'{norm}' has the size of no layer.", _LIVE_MODULE)
+        assigned[next((name for name in free if _rank(name) == _rank(norm)), free[0])] = norm
+    return assigned
+
+
+def _by_position(parts: list[str], linears: list[str], modules: Modules) -> dict[str, str] | None:
+    """In a Sequential the names are positions, and each part follows the linear layer before it."""
+    if not all(re.fullmatch(r"[\d.]+", name) for name in modules):
+        return None
+    assigned = {
+        max((name for name in linears if _rank(name) < _rank(part)), key=_rank, default=""): part
+        for part in parts
+    }
+    if len(assigned) < len(parts):
+        raise InputError(f"Two of {', '.join(parts)} follow the same layer.", _LIVE_MODULE)
+    return assigned
+
+
+def _with_beta(name: str, state: State, options: Options, notes: list[str]) -> State:
+    if options.beta is not None:
+        if "beta" in state:
+            notes.append(f"--beta {options.beta} replaces the checkpoint's own decays.")
+        return state | {"beta": torch.tensor(options.beta)}
+    if "beta" not in state:
+        raise InputError(f"The checkpoint has no decay for '{name}'.", "Give it with --beta.")
+    return state
+
+
+def _reset(name: str, state: State, options: Options, is_last: bool, notes: list[str]) -> Reset:
+    mechanism = mechanism_of(state, name)
+    if mechanism == "none" and (is_last or not options.reset):
+        return "none"
+    if options.reset:
+        return options.reset
+    if mechanism is None:
+        notes.append("The checkpoint names no reset. Subtraction is assumed; --reset changes that.")
+    elif mechanism == "subtract":
+        notes.append(
+            "A state dict does not store reset_delay. snnTorch's default, True, is assumed; "
+            "--reset subtract-immediate is False."
+        )
+    elif state.keys() & {"alpha", "V", "recurrent.weight"}:
+        notes.append(
+            "A state dict does not store reset_delay. False is assumed, as on the chip and in NIR; "
+            "--reset zero-delayed is True, snnTorch's default."
+        )
+    return "zero" if mechanism == "zero" else "subtract"

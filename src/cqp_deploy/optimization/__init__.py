@@ -1,0 +1,1 @@
+"""The search for the least energy at a given accuracy."""

@@ -1,0 +1,123 @@
+"""Write a deployment's folder: its bundle, verified and priced, with the model and the report."""
+
+import platform
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from importlib.metadata import version
+from pathlib import Path
+
+from cqp_deploy.costs.energy import estimate_energy
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.deployment import Deployment, Stage
+from cqp_deploy.errors import CqpError
+from cqp_deploy.exporters.bundle import ALL_FILES, MANIFEST, Bundle, write_bundle
+from cqp_deploy.files import atomic_file, atomic_folder, check_replaceable, check_writable
+from cqp_deploy.hardware.loading import BUILT_IN, load_profile
+from cqp_deploy.hardware.profile import Profile
+from cqp_deploy.model.network import Network
+from cqp_deploy.model.storage import network_bytes, save_network
+from cqp_deploy.optimization.outcome import Optimization
+from cqp_deploy.progress import log
+from cqp_deploy.pruning.prune import input_map
+from cqp_deploy.reporting.page import REPORT_JSON, report_files
+from cqp_deploy.reporting.results import Provenance, Report
+from cqp_deploy.training.schedule import Context
+from cqp_deploy.verification.environment import lava_python
+from cqp_deploy.verification.verify import verify_bundle
+from cqp_deploy.version import __version__
+
+_MODEL, _RESCUED = "deployed.safetensors", "unfinished.safetensors"
+
+
+@dataclass(frozen=True)
+class Output:
+    folder: Path
+    python: Path
+    command: str
+
+    @classmethod
+    def prepared(cls, folder: Path, python: Path | None, command: str) -> "Output":
+        """Fail now, rather than after the training, if the result cannot be written or verified."""
+        check_replaceable(folder / "bundle", MANIFEST)
+        found = lava_python(python)
+        check_writable(folder / REPORT_JSON)
+        return cls(folder, found, command)
+
+
+def all_profiles(target: Profile) -> list[Profile]:
+    return [target, *(load_profile(name) for name in BUILT_IN if name != target.name)]
+
+
+@contextmanager
+def rescuing(network: Network, output: Output) -> Iterator[None]:
+    """If the block fails, keep what was trained for it."""
+    try:
+        yield
+    except CqpError:
+        if network.history.trained:
+            with suppress(CqpError):
+                save_network(network, output.folder / _RESCUED)
+                log.warning("The network so far is kept in %s", output.folder / _RESCUED)
+        raise
+
+
+def publish(
+    deployment: Deployment,
+    earlier: list[Stage],
+    data: Dataset,
+    output: Output,
+    context: Context,
+    optimization: Optimization | None = None,
+) -> Report:
+    """Nothing takes its place in the folder until all of it is written."""
+    with ExitStack() as pending:
+        staged = pending.enter_context(atomic_folder(output.folder / "bundle", ALL_FILES))
+        bundle = write_bundle(
+            staged, deployment.network, deployment.chip, deployment.placement, "lava", context.seed
+        )
+        report = _report(bundle, deployment, earlier, data, output, context, optimization)
+        files = report_files(report) | {_MODEL: network_bytes(deployment.network)}
+        for name, content in files.items():
+            pending.enter_context(atomic_file(output.folder / name)).write_bytes(content)
+    return report
+
+
+def _report(
+    bundle: Bundle,
+    deployment: Deployment,
+    earlier: list[Stage],
+    data: Dataset,
+    output: Output,
+    context: Context,
+    optimization: Optimization | None,
+) -> Report:
+    target = bundle.manifest.target
+    log.info("Verifying %s samples in Lava", f"{len(data.test):,}")
+    verification, rasters = verify_bundle(bundle, data.test, output.python)
+    energy = estimate_energy(bundle.chip, bundle.baseline, data.test, all_profiles(target))
+    in_lava = deployment.stages[-1].model_copy(
+        update={"name": "lava", "accuracy": verification.accuracy}
+    )
+    versions = {"cqp-deploy": __version__, "python": platform.python_version()}
+    return Report(
+        passed=verification.passed and (optimization is None or optimization.goal_met),
+        stages=[*earlier, *deployment.stages, in_lava],
+        fit=deployment.fit,
+        verify=verification,
+        energy=energy,
+        energy_reduction=energy.profiles[target.name].reduction,
+        truncation=deployment.truncation,
+        quantization=deployment.quantization,
+        optimization=optimization,
+        inputs=input_map(deployment.network, data.train, context),
+        rasters=rasters,
+        notes=bundle.chip.history.notes,
+        provenance=Provenance(
+            command=output.command,
+            seed=context.seed,
+            data="seeded random input" if data.is_random else data.source or "given in Python",
+            versions=versions | {name: version(name) for name in ("torch", "numpy", "numba")},
+            sha256=bundle.manifest.sha256,
+        ),
+    )

@@ -1,0 +1,222 @@
+"""The report's figures. Names from users' files go in the captions, never into a picture."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+from numpy.typing import NDArray
+
+from cqp_deploy.costs.energy import EnergyReport, ProfileEnergy
+from cqp_deploy.fit.check import Fit
+from cqp_deploy.model.chip import WEIGHT
+from cqp_deploy.optimization.outcome import Optimization
+from cqp_deploy.pruning.prune import InputMap
+from cqp_deploy.quantization.audit import HISTOGRAM_RANGE, LayerQuantization
+from cqp_deploy.reporting.canvas import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    canvas,
+    legend_above,
+    whole_ticks,
+)
+from cqp_deploy.reporting.results import Report
+from cqp_deploy.truncation import Truncation
+from cqp_deploy.verification.compare import Raster
+
+Captioned = tuple[Figure, str]
+
+_MOST_LAYERS_DRAWN = 12
+
+
+def report_figures(report: Report) -> dict[str, list[Captioned]]:
+    cost = report.energy.profiles[report.fit.target]
+    return {
+        "search": [(frontier(report.optimization), "Each network tried, on validation data.")]
+        if report.optimization
+        else [],
+        "inputs": [*_inputs(report.inputs), *_divergence(report.truncation)],
+        "weights": [_weights(layer) for layer in report.quantization.layers[:_MOST_LAYERS_DRAWN]],
+        "cores": [_cores(report.fit)],
+        "spikes": [
+            figure for raster in report.rasters[:_MOST_LAYERS_DRAWN] for figure in _rasters(raster)
+        ],
+        "energy": [_by_layer(cost), _by_operation(cost)],
+        "profiles": [_by_profile(report.energy)],
+    }
+
+
+def frontier(found: Optimization) -> Figure:
+    figure, axes = canvas(
+        "Modelled dynamic energy (nJ an inference)", "Validation accuracy (%)", (4.8, 3.4)
+    )
+    for points, style in (
+        (found.points, {"label": "tried", "color": GREY, "marker": ".", "linestyle": ""}),
+        (found.frontier, {"label": "frontier", "color": BLUE, "marker": "."}),
+        ([found.chosen], {"label": "chosen", "color": RED, "marker": "o", "linestyle": ""}),
+    ):
+        axes.plot(
+            [1e9 * p.dynamic_joules for p in points], [100 * p.accuracy for p in points], **style
+        )  # type: ignore[arg-type]
+    axes.plot(1e9 * found.baseline_joules, 100 * found.dense_accuracy, "ks", label="dense")
+    axes.axhline(100 * found.goal, color=GREEN, linestyle="--", label="goal")
+    axes.set_xscale("log")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    legend_above(figure, 3)
+    return figure
+
+
+def _inputs(inputs: InputMap) -> Iterator[Captioned]:
+    kept = np.zeros(math.prod(inputs.sample_shape))
+    kept[inputs.kept] = 1
+    if inputs.criticality is not None:
+        caption = "Criticality of each input, before pruning."
+        yield (
+            _input_picture(
+                np.array(inputs.criticality), inputs.sample_shape, "Criticality (0 to 1)"
+            ),
+            caption,
+        )
+    yield _input_picture(kept, inputs.sample_shape, None), "The inputs that are kept, in blue."
+
+
+def _input_picture(
+    values: NDArray[np.float64], shape: tuple[int, ...], scale: str | None
+) -> Figure:
+    shape = tuple(size for size in shape if size > 1)
+    side = math.isqrt(len(values))
+    if (
+        len(shape) == 1 and side**2 == len(values) and side in (28, 32)
+    ):  # flattened MNIST and its kin
+        shape = (side, side)
+    if len(shape) not in (2, 3):
+        figure, axes = canvas("Input (index)", scale or "Kept (1 = yes)")
+        axes.stairs(values, np.arange(len(values) + 1) - 0.5, fill=True)
+        whole_ticks(axes.xaxis, *([] if scale else [axes.yaxis]))
+        return figure
+    picture, label = values.reshape(shape), "Column (pixels)"
+    if len(shape) == 3:
+        picture, label = (
+            np.hstack(list(np.moveaxis(picture, int(np.argmin(shape)), 0))),
+            "Column (pixels, channels side by side)",
+        )
+    figure, axes = canvas(label, "Row (pixels)")
+    colours = "viridis" if scale else ListedColormap(["#e8eaed", BLUE])
+    image = axes.imshow(picture, cmap=colours, vmin=0, vmax=1, interpolation="nearest")
+    whole_ticks(axes.xaxis, axes.yaxis)
+    if scale:
+        figure.colorbar(image, label=scale, shrink=0.8)
+    return figure
+
+
+def _divergence(cut: Truncation) -> Iterator[Captioned]:
+    if cut.divergence:
+        figure, axes = canvas("Time (steps)", "KL divergence (nats)")
+        axes.bar(range(2, len(cut.divergence) + 2), cut.divergence, color=GREY)
+        axes.axvline(cut.kl_steps, color=RED, linestyle="--", label=f"T* = {cut.kl_steps}")
+        axes.axvline(cut.steps, color=BLUE, linestyle=":", label=f"deployed: {cut.steps}")
+        whole_ticks(axes.xaxis)
+        legend_above(figure)
+        yield figure, "How much each step changes the answer."
+
+
+def _weights(layer: LayerQuantization) -> Captioned:
+    figure, axes = canvas("Weight mantissa (chip units)", "Synapses (count)")
+    axes.axvspan(WEIGHT.low, WEIGHT.high, color=GREEN, alpha=0.12, label="representable")
+    axes.stairs(layer.histogram, np.linspace(*HISTOGRAM_RANGE, len(layer.histogram) + 1), fill=True)
+    axes.set_yscale("symlog", linthresh=1)
+    legend_above(figure)
+    overflows = layer.accumulator_overflows + layer.current_overflows
+    return (
+        figure,
+        f"{layer.name}: {layer.clipped:,} clipped, {layer.zeroed:,} zeroed, {overflows:,} overflows.",
+    )
+
+
+def _cores(fit: Fit) -> Captioned:
+    figure, axes = canvas("Core (index)", "Use (% of the limit)", (4.8, 3.4))
+    width = 0.8 / len(fit.limits)
+    for number, (resource, limit) in enumerate(fit.limits.items()):
+        positions = np.arange(len(fit.core_use)) - 0.4 + (number + 0.5) * width
+        shares = [100 * core.used[resource] / limit for core in fit.core_use]
+        axes.bar(positions, shares, width, label=resource.replace("_", " "))
+    axes.axhline(100, color="black", linewidth=0.8)
+    whole_ticks(axes.xaxis)
+    legend_above(figure, 3)
+    return figure, "Each core against its limits."
+
+
+def _rasters(raster: Raster) -> Iterator[Captioned]:
+    ours, theirs = set(raster.torch), set(raster.lava)
+    panels = (("PyTorch", ours, BLUE), ("Lava", theirs, GREEN), ("difference", ours ^ theirs, RED))
+    for title, events, colour in panels:
+        picture = np.zeros((raster.neurons, raster.steps))
+        for step, neuron in events:
+            picture[neuron, step] = 1
+        figure, axes = canvas("Time (steps)", "Neuron (index)", (4.2, 2.4))
+        axes.imshow(
+            picture,
+            cmap=ListedColormap(["#f4f5f7", colour]),
+            vmin=0,
+            vmax=1,
+            aspect="auto",
+            origin="lower",
+            interpolation="nearest",
+        )
+        whole_ticks(axes.xaxis, axes.yaxis)
+        yield figure, f"{raster.layer}, sample {raster.sample}, {title}: {len(events):,} spikes."
+
+
+def _by_layer(cost: ProfileEnergy) -> Captioned:
+    figure, axes = canvas("Layer (position)", "Energy (nJ an inference)")
+    for shift, counted, label, colour in (
+        (-0.2, cost.baseline, "dense baseline", GREY),
+        (0.2, cost, "deployed", BLUE),
+    ):
+        joules = [1e9 * layer.dynamic_joules for layer in counted.layers]
+        axes.bar(np.arange(1, len(joules) + 1) + shift, joules, 0.4, label=label, color=colour)
+    whole_ticks(axes.xaxis)
+    legend_above(figure)
+    return figure, f"By layer. Operations are counted; their costs are {cost.basis}."
+
+
+def _by_operation(cost: ProfileEnergy) -> Captioned:
+    figure, axes = canvas("Energy (nJ an inference)", "Operation (kind)")
+    axes.barh(list(cost.joules_by_operation), [1e9 * j for j in cost.joules_by_operation.values()])
+    axes.invert_yaxis()
+    return (
+        figure,
+        f"By operation, as deployed. Operations are counted; their costs are {cost.basis}.",
+    )
+
+
+def _by_profile(energy: EnergyReport) -> Captioned:
+    figure, axes = canvas("Dynamic energy (nJ an inference)", "Profile (row of the table)")
+    for row, cost in enumerate(energy.profiles.values(), start=1):
+        axes.plot(
+            [1e9 * cost.dynamic_joules_low, 1e9 * cost.dynamic_joules],
+            [row, row],
+            "o-",
+            color=BLUE,
+            label="deployed" * (row == 1),
+        )
+        axes.plot(
+            1e9 * cost.baseline.dynamic_joules,
+            row,
+            "s",
+            color=ORANGE,
+            label="dense baseline" * (row == 1),
+        )
+    axes.set_xscale("log")
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.invert_yaxis()
+    whole_ticks(axes.yaxis)
+    legend_above(figure)
+    return figure, "From the top: " + ", ".join(
+        f"{name} ({cost.basis})" for name, cost in energy.profiles.items()
+    ) + "."

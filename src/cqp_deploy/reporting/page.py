@@ -1,0 +1,66 @@
+"""The report as one HTML file that needs no network and runs no script."""
+
+import base64
+import json
+from pathlib import Path
+
+import jinja2
+from pydantic import ValidationError
+
+from cqp_deploy.limits import MAX_TEXT_BYTES, check_file, reading
+from cqp_deploy.model.storage import check_version
+from cqp_deploy.record import describe_problems
+from cqp_deploy.reporting.canvas import png
+from cqp_deploy.reporting.document import Fact, Grid
+from cqp_deploy.reporting.figures import frontier, report_figures
+from cqp_deploy.reporting.results import REPORT_VERSION, Report
+from cqp_deploy.reporting.tabular import csv_text
+from cqp_deploy.reporting.views import report_sections
+
+REPORT_JSON, REPORT_HTML = "report.json", "report.html"
+
+
+def report_files(report: Report) -> dict[str, bytes]:
+    files = {
+        REPORT_JSON: report.model_dump_json(indent=1).encode(),
+        REPORT_HTML: render_page(report).encode(),
+    }
+    if found := report.optimization:
+        files["frontier.csv"] = csv_text([point.model_dump() for point in found.frontier]).encode()
+        files["frontier.png"] = png(frontier(found))
+    return files
+
+
+def render_page(report: Report) -> str:
+    sections = report_sections(report)
+    sections["record"].parts.append(
+        [Fact(name, digest) for name, digest in report.provenance.sha256.items()]
+    )
+    figures = {
+        key: [(base64.b64encode(png(figure)).decode(), caption) for figure, caption in drawn]
+        for key, drawn in report_figures(report).items()
+    }
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.tests |= {
+        "grid": lambda part: isinstance(part, Grid),
+        "facts": lambda part: isinstance(part, list),
+    }
+    return environment.get_template("report.html.j2").render(
+        report=report, sections=sections, figures=figures
+    )
+
+
+def load_report(path: Path) -> Report:
+    check_file(path, MAX_TEXT_BYTES, "report")
+    with reading(path):
+        fields = json.loads(path.read_bytes())
+        check_version(fields.get("format_version"), REPORT_VERSION, path)
+        try:
+            return Report.model_validate(fields)
+        except ValidationError as error:
+            raise ValueError(describe_problems(error)) from error

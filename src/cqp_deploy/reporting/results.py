@@ -1,0 +1,122 @@
+"""What the commands return. Each field is a key of the command's JSON."""
+
+from pathlib import Path
+from typing import Literal
+
+from cqp_deploy.costs.energy import EnergyReport
+from cqp_deploy.deployment import Stage
+from cqp_deploy.fit.check import Fit
+from cqp_deploy.optimization.outcome import Optimization
+from cqp_deploy.pruning.prune import InputMap
+from cqp_deploy.pruning.qp import QpOutcome
+from cqp_deploy.quantization.audit import Quantization
+from cqp_deploy.record import Record
+from cqp_deploy.truncation import Truncation
+from cqp_deploy.verification.compare import Raster
+from cqp_deploy.verification.verify import Verification
+
+REPORT_VERSION = 1
+
+
+class Evaluation(Record):
+    accuracy: float
+    samples: int
+    notes: tuple[str, ...]
+
+
+class Training(Evaluation):
+    model: Path
+    validation_accuracy: float
+
+
+class Pruning(Record):
+    accuracy: float | None
+    column_sparsity: float
+    max_fan_in: int
+    dense_accuracy: float | None
+    weight_sparsity: float
+    inputs: int
+    cores: int
+    zombie_weights: int
+    qp: QpOutcome | None
+    model: Path
+    notes: tuple[str, ...]
+
+
+class Export(Record):
+    bundle: Path
+    format: str
+    accuracy: float | None
+    stages: list[Stage]
+    truncation: Truncation
+    quantization: Quantization
+    fit: Fit
+    notes: tuple[str, ...]
+
+
+class LayerSummary(Record):
+    """Decays and thresholds are given as their least and greatest value."""
+
+    name: str
+    inputs: int
+    neurons: int
+    synapses: int
+    max_fan_in: int
+    recurrent: bool
+    fires: bool
+    reset: str
+    synaptic_decay: tuple[float, float]
+    membrane_decay: tuple[float, float]
+    threshold: tuple[float, float]
+
+
+class Inspection(Record):
+    origin: str
+    data: str | None
+    encoding: str
+    sample_shape: tuple[int, ...]
+    inputs: int
+    column_sparsity: float
+    max_fan_in: int
+    steps: int
+    class_names: tuple[str, ...]
+    layers: list[LayerSummary]
+    notes: tuple[str, ...]
+
+
+class Finding(Record):
+    name: str
+    ok: bool
+    detail: str
+
+
+class Diagnosis(Record):
+    ok: bool
+    findings: list[Finding]
+
+
+class Provenance(Record):
+    command: str
+    seed: int
+    data: str
+    versions: dict[str, str]
+    sha256: dict[str, str]
+
+
+class Report(Record):
+    """All that `run` or `optimize` found. `energy_reduction` is baseline ÷ deployed, on the target."""
+
+    format_version: Literal[1] = 1
+    passed: bool
+    stages: list[Stage]
+    fit: Fit
+    verify: Verification
+    energy: EnergyReport
+    energy_reduction: float | None
+    truncation: Truncation
+    quantization: Quantization
+    optimization: Optimization | None
+    inputs: InputMap
+    rasters: list[Raster]
+    notes: tuple[str, ...]
+    provenance: Provenance

@@ -1,0 +1,1 @@
+"""Run a bundle in real Lava, in another interpreter, and compare it with PyTorch."""
