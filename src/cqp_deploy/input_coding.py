@@ -94,8 +94,8 @@ class InputCoding:
 def to_messages(frames: NDArray[np.float32], levels: float | None) -> NDArray[np.float32]:
     """Whole numbers: graded spikes of `levels` for each unit of input, or plain spikes if None."""
     if levels is None:
-        return (frames != 0).astype(np.float32)
-    graded = frames * np.float32(levels)
+        return np.not_equal(frames, 0).astype(np.float32)
+    graded: NDArray[np.float32] = frames * np.float32(levels)
     np.rint(graded, out=graded)
     np.clip(graded, -_LARGEST_MESSAGE, _LARGEST_MESSAGE, out=graded)
     return graded

@@ -60,27 +60,31 @@ def truncate(
     network: Network, data: Dataset, context: Context, retrain: bool
 ) -> tuple[Network, Truncation]:
     """Without labels nothing can guard the cut, so the steps stay as they are."""
-    original_steps = network.steps
-    divergence, accuracies = step_profile(network, data.validation)
-    kl_steps, guarded_steps = decision_step(divergence), network.steps
-    if data.labelled:
-        floor = accuracies[-1] - _FREE_CUT_MARGIN
-        guarded_steps = next(
-            t for t in range(kl_steps, network.steps + 1) if accuracies[t - 1] >= floor
-        )
-        whole, network = network, replace(network, steps=guarded_steps)
-        if retrain:
-            network = _trained_for_period(network, data, context, correct(whole, data.validation))
-    period = deployed_period(network)
-    return network, Truncation(
-        original_steps=original_steps,
+    record = time_record(network, network, data)
+    cut = replace(network, steps=record.guarded_steps)
+    if retrain and data.labelled:
+        cut = _trained_for_period(cut, data, context, correct(network, data.validation))
+    return cut, record.model_copy(update=_deployed(cut))
+
+
+def time_record(whole: Network, deployed: Network, data: Dataset) -> Truncation:
+    """T* of the network before its cut, beside the steps that are deployed."""
+    divergence, accuracies = step_profile(whole, data.validation)
+    kl_steps = decision_step(divergence)
+    floor = accuracies[-1] - _FREE_CUT_MARGIN
+    safe = (step for step in range(kl_steps, whole.steps + 1) if accuracies[step - 1] >= floor)
+    return Truncation(
+        original_steps=whole.steps,
         divergence=divergence,
         kl_steps=kl_steps,
-        guarded_steps=guarded_steps,
-        steps=network.steps,
-        period=period,
-        padding_steps=period - network.steps,
+        guarded_steps=next(safe) if data.labelled else whole.steps,
+        **_deployed(deployed),
     )
+
+
+def _deployed(network: Network) -> dict[str, int]:
+    period = deployed_period(network)
+    return {"steps": network.steps, "period": period, "padding_steps": period - network.steps}
 
 
 def longest_steps(network: Network, period: int) -> int:
@@ -105,4 +109,6 @@ def _trained_for_period(
     sampling_error = lost.std(correction=0) / len(lost) ** 0.5
     if lost.mean() <= _HALVED_PERIOD_MARGIN + sampling_error:
         return shorter
-    return max((network, tuned(network.steps)), key=lambda option: accuracy(option, data.validation))
+    return max(
+        (network, tuned(network.steps)), key=lambda option: accuracy(option, data.validation)
+    )

@@ -29,7 +29,8 @@ Bundle = Annotated[Path, Argument(help="A bundle, or the folder that `run` wrote
 Data = Annotated[
     str | None,
     text(
-        "digits, synthetic, mnist, fashion-mnist, or a path. Default: the model's own; for a new model, digits.",
+        "digits, synthetic, mnist, fashion-mnist, or a path. "
+        "Default: the model's own; for a new model, digits.",
         "NAME|PATH",
     ),
 ]

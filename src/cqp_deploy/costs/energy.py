@@ -54,7 +54,8 @@ def estimate_energy(
     deployed = [Meter(topology, profile, sparse) for profile in profiles]
     neurobench = NeuroBenchMeter(topology)
     for recording in recordings(chip, split):
-        for meter in (*deployed, neurobench):
+        neurobench.add(recording)
+        for meter in deployed:
             meter.add(recording)
 
     static = baseline.coding.encoding == "direct"

@@ -42,7 +42,9 @@ def list_samples(folder: Path, suffixes: tuple[str, ...]) -> Listing:
     children = [child for child in visible(folder) if child.is_dir()]
     splits = {split: child for child in children if (split := split_named(child.name))}
     # A lone folder called "train", among others, is more likely a class than a split.
-    if not splits or (len(splits) == 1 < len(children) and files(*splits.values(), label=None)):
+    if not splits or (
+        len(splits) == 1 < len(children) and files(next(iter(splits.values())), None)
+    ):
         splits = {"train": folder}
     return {split: found for split, child in splits.items() if (found := classes(child))}
 

@@ -55,7 +55,9 @@ def _samples(data: Any) -> Samples:
 
 
 def _gather(items: Any, batched: bool) -> Samples:
-    inputs, labels, values = [], [], 0
+    inputs: list[NDArray[Any]] = []
+    labels: list[NDArray[Any]] = []
+    values = 0
     for item in items:
         sample, *rest = item if isinstance(item, tuple | list) else (item,)
         inputs.append(_array(sample))
@@ -73,5 +75,5 @@ def _is_pair(data: Any) -> bool:
 def _array(values: Any) -> NDArray[Any]:
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu()
-        return (values.float() if values.is_floating_point() else values).numpy()
+        values = values.float() if values.is_floating_point() else values
     return np.asarray(values)

@@ -1,25 +1,18 @@
-"""Run independent jobs, here or on a Dask cluster, and keep each result under a hash of its inputs."""
+"""Run independent jobs, here or on a Dask cluster. A finished one is never run again."""
 
-import hashlib
-import json
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass, is_dataclass
+from dataclasses import dataclass
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 
+from cqp_deploy.caching import Store
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.errors import InputError, SetupError
-from cqp_deploy.files import write_atomically
-from cqp_deploy.model.network import Network
-from cqp_deploy.model.storage import load_network, network_bytes, save_network
-from cqp_deploy.progress import log, track
-from cqp_deploy.record import Record
-from cqp_deploy.version import __version__
+from cqp_deploy.progress import track
 
 _CONNECT_SECONDS = 20
 
@@ -33,28 +26,6 @@ class Job:
     arguments: tuple[Any, ...]
 
 
-def fingerprint(*values: Any) -> str:
-    """A hash of everything that a result depends on."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, Network):
-            return hashlib.sha256(network_bytes(value)).hexdigest()
-        if isinstance(value, Dataset):
-            splits = (value.train, value.validation, value.test)
-            return [value.sample_shape, value.full_scale, *([s.inputs, s.labels] for s in splits)]
-        if isinstance(value, np.ndarray):
-            content = hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
-            return [content, value.shape, value.dtype.str]
-        if isinstance(value, Record):
-            return value.model_dump(mode="json")
-        if is_dataclass(value) and not isinstance(value, type):
-            return asdict(value)
-        raise TypeError(f"cannot fingerprint {type(value)}")
-
-    text = json.dumps([__version__, *values], default=plain, sort_keys=True)
-    return hashlib.sha256(text.encode()).hexdigest()[:32]
-
-
 class Runner:
     """Use in a `with` block. Each job runs on one thread, so its result is the same anywhere."""
 
@@ -62,10 +33,9 @@ class Runner:
         if jobs is not None and jobs < 1:
             raise InputError(f"--jobs is {jobs}.", "Use 1 or more.")
         self.computed = self.reused = 0
-        self._cache, self._scheduler = cache, scheduler
+        self._store, self._scheduler = Store(cache), scheduler
         self._threads = jobs or min(8, os.cpu_count() or 1)
         self._client: Any = None
-        self._data_keys: dict[Dataset, str] = {}
         self._on_cluster: dict[Dataset, Any] = {}
 
     def __enter__(self) -> "Runner":
@@ -79,34 +49,16 @@ class Runner:
             self._client.close()
 
     def run(self, jobs: Sequence[Job], description: str) -> list[Any]:
-        keys = [self._key(job) for job in jobs]
-        results = {key: found for key in keys if (found := self._load(key)) is not None}
+        keys = [self._store.key(job.function, job.data, job.arguments) for job in jobs]
+        results = {key: found for key in keys if (found := self._store.load(key)) is not None}
         pending = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
         self.reused += len(results)
         finished = self._on_workers(pending) if self._client else self._locally(pending)
         for key, result in track(finished, description, len(pending)):
-            if isinstance(result, Network):
-                save_network(result, self._cache / f"{key}.safetensors")
-            else:
-                write_atomically(self._cache / f"{key}.json", json.dumps(result))
+            self._store.save(key, result)
             results[key] = result
             self.computed += 1
         return [results[key] for key in keys]
-
-    def _key(self, job: Job) -> str:
-        if job.data not in self._data_keys:
-            self._data_keys[job.data] = fingerprint(job.data)
-        return fingerprint(job.function.__name__, self._data_keys[job.data], job.arguments)
-
-    def _load(self, key: str) -> Any:
-        try:
-            if (path := self._cache / f"{key}.safetensors").exists():
-                return load_network(path)
-            if (path := self._cache / f"{key}.json").exists():
-                return json.loads(path.read_bytes())
-        except (InputError, ValueError):
-            log.warning("%s is damaged, so it is computed again.", path)
-        return None
 
     def _locally(self, pending: dict[str, Job]) -> Iterator[tuple[str, Any]]:
         """Threads suffice: PyTorch and the kernels release the interpreter while they work."""

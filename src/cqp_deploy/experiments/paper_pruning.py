@@ -34,7 +34,7 @@ def methods(bench: Bench) -> list[Table]:
     def ours(**changes: Any) -> list[Entry]:
         return accuracies(bench, "synthetic", sparsities, **changes)
 
-    as_published = {
+    as_published: dict[str, list[Any]] = {
         "Random, paper": [92.25, 90.5, 88.5, 88.2, 84.3, 81.4, 74.1, 58.3, 34.2, 18.2],
         "Random, untuned": ours(method="random-synapses", **untuned),
         "ℓ1, paper": [92.25, 92.1, 92.0, 91.8, 91.7, 91.7, 89.9, 82.4, 80.1, 76.3],
@@ -91,7 +91,8 @@ def ablation(bench: Bench) -> list[Table]:
 
 def sensitivity(bench: Bench) -> list[Table]:
     paper = ([91.8, 91.5, 89.3], [92.1, 92.2, 91.7], [91.9, 91.0, 86.4])
-    sparsities, columns = [0.3, 0.5, 0.7], {}
+    sparsities = [0.3, 0.5, 0.7]
+    columns: dict[str, list[Any]] = {}
     for layer, published in enumerate(paper):
         settings = [lambda n, _, s=s, layer=layer: (n, layer, s) for s in sparsities]
         results = bench.probe(probes.sensitivity_probe, "synthetic", settings)

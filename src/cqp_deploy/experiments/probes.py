@@ -52,7 +52,7 @@ def divergence_probe(data: Dataset, network: Network) -> dict[str, Any]:
 
 
 def qp_probe(data: Dataset, network: Network, plan: Plan, context: Context) -> dict[str, Any]:
-    """The QP's mask before any fine-tuning, taken apart: what does rounding cost, and what the cost function?"""
+    """The QP's mask, untuned: how much is lost by rounding, and how much by its objective?"""
     try:
         outcome = solve_for(network, data.train, plan, context)
     except CheckError:

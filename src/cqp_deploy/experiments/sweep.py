@@ -80,7 +80,7 @@ def run_sweep(
     write_atomically(folder / "sweep.json", sweep.model_dump_json(indent=1))
     write_atomically(folder / "sweep.csv", csv_text(cells))
     for name, column in (("sparsity", 1), ("energy", 3)):
-        series = {
+        series: dict[str, list[tuple[Entry, Entry]]] = {
             plan.method: [(r[column], r[2]) for r in rows if r[0] == plan.method] for plan in plans
         }
         write_atomically(

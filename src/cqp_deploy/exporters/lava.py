@@ -21,7 +21,8 @@ PROGRAM_FILES = {
 
 
 def write_lava(chip: ChipNetwork, placement: Placement, folder: Path) -> None:
-    layers, arrays = [], {}
+    layers = []
+    arrays: dict[str, NDArray[Any]] = {}
     for index, (layer, placed) in enumerate(zip(chip.layers, placement.layers, strict=True)):
         connections = {
             projection.role: {
@@ -66,7 +67,10 @@ def write_program(
         ],
     }
     (folder / "network.json").write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
-    inputs = {f"input.{name}": getattr(coding, name) for name in ("kept", "offset", "gain")}
-    np.savez_compressed(folder / "parameters.npz", **inputs, **arrays)
+    stored: dict[str, Any] = {
+        f"input.{name}": getattr(coding, name) for name in ("kept", "offset", "gain")
+    }
+    stored.update(arrays)
+    np.savez_compressed(folder / "parameters.npz", **stored)
     for name, source in (PROGRAM_FILES | {"README.md": _PROGRAM / "README.md"}).items():
         (folder / name).write_bytes(source.read_bytes())

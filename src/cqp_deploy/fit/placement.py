@@ -124,7 +124,7 @@ def _split(demand: Demand, size: int, target: Target) -> tuple[tuple[int, int], 
     """Fill each core in turn with as many neurons as it takes."""
     limits = core_limits(target)
     fill = target.core.synapse_fill.value if target.core.synapse_fill else 1.0
-    budget = limits | {"synapse_words": int(limits["synapse_words"] * fill)}
+    budget: Usage = {**limits, "synapse_words": int(limits["synapse_words"] * fill)}
 
     def end_of_core(start: int) -> int:
         # A limit that one neuron breaks alone cannot be met by splitting. It is reported instead.

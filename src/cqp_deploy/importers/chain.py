@@ -44,6 +44,10 @@ def per_neuron(values: Tensor, size: int, name: str) -> Tensor:
 class Chain:
     """Linear operations are multiplied together until neurons end a layer."""
 
+    _name: str | None
+    _weight: Tensor  # a vector stands for a diagonal
+    _bias: Tensor
+
     def __init__(self, inputs: int) -> None:
         self.width = inputs
         self.notes: list[str] = []
@@ -112,6 +116,6 @@ class Chain:
         )
 
     def _start_layer(self) -> None:
-        self._name: str | None = None
-        self._weight = torch.ones(self.width, dtype=torch.float64)  # a vector stands for a diagonal
+        self._name = None
+        self._weight = torch.ones(self.width, dtype=torch.float64)
         self._bias = torch.zeros(self.width, dtype=torch.float64)

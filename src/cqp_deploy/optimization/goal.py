@@ -11,6 +11,7 @@ from cqp_deploy.errors import InputError
 
 # One-sided 95% for the difference between this split and another of its size: 1.645 · √2.
 _STANDARD_ERRORS = 2.33
+_SMALL_SPLIT = 2000
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,15 @@ class Goal:
     def accuracy(self, dense_accuracy: float) -> float:
         return self.min_accuracy or dense_accuracy - (self.max_drop or 0) / 100
 
-    def bound(self, right: Tensor, dense_right: Tensor) -> float:
-        """The accuracy less its margin. A drop is measured on pairs, whose errors mostly cancel."""
+    def margin(self, right: Tensor, dense_right: Tensor) -> float:
+        """For sampling error. A drop is measured on pairs, whose errors mostly cancel."""
         varying = right.double() if self.max_drop is None else right.double() - dense_right.double()
-        error = float(varying.std(correction=0)) / math.sqrt(len(right))
-        return int(right.sum()) / len(right) - _STANDARD_ERRORS * error
+        return _STANDARD_ERRORS * float(varying.std(correction=0)) / math.sqrt(len(right))
+
+    def largest_margin(self, dense_accuracy: float, samples: int) -> float:
+        """On a small split the whole margin would leave nothing to trade, so half the room is kept."""
+        room = max(0.0, dense_accuracy - self.accuracy(dense_accuracy))
+        return room / 2 if samples < _SMALL_SPLIT else math.inf
 
     def seconds_left(self) -> float:
         return (self.time_budget or math.inf) - (time.monotonic() - self.started)

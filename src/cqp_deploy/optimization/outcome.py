@@ -8,7 +8,7 @@ class Point(Record):
 
     lever: str
     accuracy: float
-    accuracy_bound: float
+    margin: float
     dynamic_joules: float
     synops: float
     steps: int

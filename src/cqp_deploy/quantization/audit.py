@@ -144,7 +144,7 @@ def _warnings(layer: LayerQuantization, fires: bool, samples: int) -> list[str]:
         and not layer.spikes,
         f"overflows its accumulator or current {overflows:,} times on {samples:,} samples. "
         "A chip may then differ from Lava.": overflows > 0,
-        f"loses {layer.zeroed:,} of its weights to rounding, as a few are far larger than the rest.": layer.zeroed
+        f"loses {layer.zeroed:,} weights to rounding: a few others are far larger.": layer.zeroed
         > layer.synapses,
     }
     return [f"Layer '{layer.name}' {problem}" for problem, holds in problems.items() if holds]

@@ -64,7 +64,8 @@ def _by_layer(energy: EnergyReport, name: str) -> Section:
         ),
         Fact(
             "Spread",
-            f"{quantity(spread.p5, 'J')} to {quantity(spread.p95, 'J')} for 90% of {energy.samples:,} samples",
+            f"{quantity(spread.p5, 'J')} to {quantity(spread.p95, 'J')} "
+            f"for 90% of {energy.samples:,} samples",
         ),
         Fact(
             "Saving",
@@ -75,7 +76,8 @@ def _by_layer(energy: EnergyReport, name: str) -> Section:
             "NeuroBench",
             f"{count(bench.effective_macs)} MACs, {count(bench.effective_acs)} ACs, "
             f"{count(bench.dense_operations)} dense; activation sparsity "
-            f"{percent(bench.activation_sparsity, 1)}, connection sparsity {percent(bench.connection_sparsity, 1)}",
+            f"{percent(bench.activation_sparsity, 1)}, "
+            f"connection sparsity {percent(bench.connection_sparsity, 1)}",
         ),
     ]
     return Section(

@@ -55,14 +55,15 @@ def frontier(found: Optimization) -> Figure:
     figure, axes = canvas(
         "Modelled dynamic energy (nJ an inference)", "Validation accuracy (%)", (4.8, 3.4)
     )
-    for points, style in (
-        (found.points, {"label": "tried", "color": GREY, "marker": ".", "linestyle": ""}),
-        (found.frontier, {"label": "frontier", "color": BLUE, "marker": "."}),
-        ([found.chosen], {"label": "chosen", "color": RED, "marker": "o", "linestyle": ""}),
+    for label, points, style, colour in (
+        ("tried", found.points, ".", GREY),
+        ("frontier", found.frontier, ".-", BLUE),
+        ("chosen", [found.chosen], "o", RED),
     ):
-        axes.plot(
-            [1e9 * p.dynamic_joules for p in points], [100 * p.accuracy for p in points], **style
-        )  # type: ignore[arg-type]
+        joules, accuracies = zip(
+            *((1e9 * p.dynamic_joules, 100 * p.accuracy) for p in points), strict=True
+        )
+        axes.plot(joules, accuracies, style, color=colour, label=label)
     axes.plot(1e9 * found.baseline_joules, 100 * found.dense_accuracy, "ks", label="dense")
     axes.axhline(100 * found.goal, color=GREEN, linestyle="--", label="goal")
     axes.set_xscale("log")

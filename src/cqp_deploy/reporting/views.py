@@ -64,7 +64,7 @@ def report_sections(report: Report) -> dict[str, Section]:
         "spikes": Section("PyTorch and Lava", [stage_views.verification_details(report.verify)]),
         "energy": by_layer,
         "profiles": by_profile,
-        **{"notes": section for section in notes_section(report.notes)},
+        **dict(zip(["notes"], notes_section(report.notes), strict=False)),
         "record": Section("Record", [record]),
     }
 
@@ -105,7 +105,8 @@ def _pruning(result: Pruning) -> list[Section]:
             )
         )
     if qp := result.qp:
-        text = f"{qp.protected} protected, {qp.fractional} fractional; rounding overshoots by {100 * qp.overshoot:.1f} points"
+        text = f"{qp.protected} protected, {qp.fractional} fractional; "
+        text += f"rounding overshoots by {100 * qp.overshoot:.1f} points"
         facts.append(Fact("QP mask", text))
     return [Section("", [[*facts, Fact("Model", str(result.model))]]), *notes_section(result.notes)]
 

@@ -81,9 +81,7 @@ class Learner:
     def loss(self, recording: Recording, batch: NDArray[np.int64]) -> Tensor:
         schedule, device = self._schedule, self._context.device
         outputs = logits(recording, schedule.logit_range)
-        loss = cross_entropy(
-            outputs, self._labels[batch].to(device), label_smoothing=schedule.label_smoothing
-        )
+        loss = cross_entropy(outputs, self._labels[batch].to(device))
         if self._teacher_logits is not None and schedule.distillation:
             soft = (self._teacher_logits[batch].to(device) / _TEACHER_TEMPERATURE).softmax(dim=1)
             taught = cross_entropy(outputs / _TEACHER_TEMPERATURE, soft) * _TEACHER_TEMPERATURE**2

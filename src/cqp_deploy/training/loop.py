@@ -1,6 +1,7 @@
 """The training loop."""
 
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -14,6 +15,7 @@ from cqp_deploy.progress import track
 from cqp_deploy.training.learner import Forcing, Learner
 from cqp_deploy.training.schedule import Context, Schedule
 
+HURRIED = "Training was cut short to keep within the time budget."
 _WAKING_ROUNDS = 8
 
 
@@ -26,8 +28,12 @@ def fit_weights(
     *,
     teacher_logits: Tensor | None = None,
     forcing: Forcing | None = None,
+    seconds: float = math.inf,
 ) -> Network:
-    """Return a trained copy. With the zombie guard, a weight that is 0 at the start stays 0."""
+    """Return a trained copy. With the zombie guard, a weight that is 0 at the start stays 0.
+
+    If the epochs would take longer than `seconds`, the schedule is run through in that time.
+    """
     if schedule.epochs == 0:
         return network
     learner = Learner(network, split, schedule, context, teacher_logits, forcing)
@@ -37,16 +43,22 @@ def fit_weights(
         for matrix in learner.matrices
         if schedule.zombie_guard and not matrix.all()
     ]
-    updates, notes = schedule.epochs * learner.batches_an_epoch, []
+    updates, started = schedule.epochs * learner.batches_an_epoch, time.monotonic()
+    notes: list[str] = []
     with _flushing_denormals(), torch.enable_grad():
         for epoch in track(range(schedule.epochs), description):
             for batch in learner.batches(learner.batches_an_epoch):
+                done = optimiser.updates / updates
+                # The first tenth is left out of the race: it may include compiling the kernels.
+                done = max(done, ((time.monotonic() - started) / seconds - 0.1) / 0.9)
+                if done >= 1:
+                    return learner.network().noting(*notes, HURRIED)
                 learner.loss(learner.run(batch), batch).backward()
                 # Masked gradients and fresh moments leave nothing that could move a pruned weight.
                 for matrix, mask in masks:
                     _gradient(matrix).mul_(mask)
-                decay = (1 + math.cos(math.pi * optimiser.updates / updates)) / 2
-                optimiser.step(schedule.learning_rate * (decay if schedule.cosine else 1))
+                decay = (1 + math.cos(math.pi * done)) / 2 if schedule.cosine else 1
+                optimiser.step(schedule.learning_rate * decay)
             if epoch < schedule.epochs - 1:
                 notes += _attend_to_silence(learner, schedule.wakes_layers)
     return learner.network().noting(*notes)

@@ -26,7 +26,6 @@ class Schedule:
     input_dropout: float = 0.0
     input_noise: float = 0.0
     shifted_share: float = 0.0  # of the images, each moved by one pixel
-    label_smoothing: float = 0.0
     logit_range: float | None = 10.0  # the logit of an output that fires on every step
     firing_penalty: float = 0.0
     distillation: float = 0.0  # the teacher's share of the loss

@@ -1,0 +1,54 @@
+"""Changes of form that save energy. Each needs tuning afterwards."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.model.network import Network
+from cqp_deploy.model.surgery import with_layer
+from cqp_deploy.model.topology import deployed_period
+from cqp_deploy.truncation import longest_steps
+
+_SAMPLES = 2000
+_FAINT_SHARE = 0.25
+
+
+def sent_once(network: Network, train: Split) -> Network:
+    """The first layer's current holds the input, so it must have nothing else to hold."""
+    coding, first = network.coding, network.layers[0]
+    busy = first.neurons.current_based or first.neurons.membrane_in_current
+    if coding.encoding == "spikes" or busy or first.recurrent is not None:
+        return network
+    coding = replace(coding, encoding="direct", send_once=True)
+    raw = train.inputs[:_SAMPLES].take(coding.kept, axis=-1)
+    if coding.offset.any() and np.mean(raw == 0) > _FAINT_SHARE:
+        # Normalisation gave the zeros a value, and only zeros are free. The bias can carry it.
+        bias = first.bias - first.weight @ torch.from_numpy(coding.offset * coding.gain)
+        network = with_layer(network, 0, replace(first, bias=bias, chip_scale=None))
+        coding = replace(coding, offset=np.zeros_like(coding.offset))
+    return replace(network, coding=coding)
+
+
+def without_padding(network: Network) -> Network:
+    """The longest period that the network's steps fill."""
+    if network.steps == longest_steps(network, deployed_period(network)):
+        return network
+    return half_period(network) or network
+
+
+def half_period(network: Network) -> Network | None:
+    half = deployed_period(network) // 2
+    steps = half and longest_steps(network, half)
+    return replace(network, steps=steps) if steps else None
+
+
+def faint_dropped(network: Network, train: Split) -> Network | None:
+    """Stop sending the faintest quarter of the input values, if any are fainter than the rest."""
+    values = np.abs(network.coding.scale(train.inputs[:_SAMPLES]))
+    values = values[values > 0]
+    floor = float(np.quantile(values, _FAINT_SHARE)) if len(values) else 0.0
+    if not (values < floor).any():
+        return None
+    return replace(network, coding=replace(network.coding, floor=floor))

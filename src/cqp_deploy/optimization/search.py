@@ -1,0 +1,129 @@
+"""Walk down in energy until the goal is lost: first change the form, then prune in shrinking steps."""
+
+import math
+from dataclasses import replace
+
+from cqp_deploy.model.network import Network
+from cqp_deploy.optimization import moves
+from cqp_deploy.optimization.candidates import Candidate, Judge, Ledger
+from cqp_deploy.optimization.goal import Goal
+from cqp_deploy.optimization.outcome import Optimization
+from cqp_deploy.optimization.workshop import Workshop
+from cqp_deploy.progress import track
+from cqp_deploy.pruning.to_fit import Budget
+from cqp_deploy.quantization.adapt import adapt
+
+FORM = "the chip's form"
+SENT_ONCE = "input sent once"
+STEPS = "fewer steps"
+FAINT = "faint inputs dropped"
+PRUNING = "pruning"
+FIRING = "less firing, from tuning"
+
+_TRIAL_EPOCHS, _STEP_EPOCHS, _POLISH_EPOCHS = 4, 6, 30
+_FIRST_SHARE = 0.6  # of the energy that a step leaves; each failure halves the step
+_GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch after each
+_FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 3, 30, 2
+_HOPEFUL = 0.01  # how far short a network may be for long tuning to be worth a try
+_FEW_STEPS = 4
+
+
+class Search:
+    def __init__(self, dense: Network, workshop: Workshop, goal: Goal, budget: Budget) -> None:
+        self._dense, self._workshop, self._goal, self._budget = dense, workshop, goal, budget
+        self._judge = Judge(dense, workshop, goal, budget)
+        self._train = workshop.data.train
+        self._graded = budget.target.chip.graded_spikes.value
+
+    def run(self) -> tuple[Network, Optimization]:
+        network = replace(self._dense, original=None)
+        as_it_is, _ = adapt(network, self._train, graded=self._graded, keep_subtract=True)
+        self._judge.judge(as_it_is, (), "as it is", FORM)
+        self._descend(self._fitting(self._reshaped(network)))
+        best, optimization = self._judge.verdict(self._out_of_time())
+        if best.history.imported_from:
+            best = best.noting(
+                "The validation samples were cut from the training data. If the imported model was "
+                "trained on them, its validation accuracy flatters it."
+            )
+        return replace(best, original=self._dense.baseline), optimization
+
+    def _reshaped(self, network: Network) -> Candidate:
+        network, _ = adapt(network, self._train, graded=self._graded, keep_subtract=False)
+        # The baseline has no padding, so the first entry is taken with none.
+        network = moves.without_padding(network)
+        ledger: Ledger = ((STEPS, self._judge.joules(network)),)
+        if self._graded and (once := moves.sent_once(network, self._train)) is not network:
+            network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
+        current = self._tuned(network, ledger, ledger[-1][0], _TRIAL_EPOCHS)
+        while shorter := moves.half_period(current.network):
+            # Long periods nearly always pay to halve, so noise alone must not keep one.
+            doubt = 1.5 * self._judge.standard_error if shorter.steps >= _FEW_STEPS else 0.0
+            if (trial := self._trial(current, shorter, STEPS, 1 / 3, doubt)) is current:
+                break
+            current = trial
+        if fainter := moves.faint_dropped(current.network, self._train):
+            current = self._trial(current, fainter, FAINT, 1 / 10, self._judge.standard_error / 2)
+        return current
+
+    def _trial(
+        self, current: Candidate, changed: Network, lever: str, share: float, doubt: float
+    ) -> Candidate:
+        """Keep a change if it costs no more than its `share` of the accuracy that is to spare."""
+        if self._out_of_time():
+            return current
+        ledger = (*current.ledger, (lever, self._judge.joules(changed)))
+        trial = self._tuned(changed, ledger, lever, _TRIAL_EPOCHS)
+        allowed = share * max(0.0, self._judge.headroom(current)) + doubt
+        return trial if current.point.accuracy - trial.point.accuracy <= allowed else current
+
+    def _fitting(self, current: Candidate) -> Candidate:
+        if current.point.fits:
+            return current
+        budget = replace(
+            self._budget, max_cores=self._budget.max_cores or self._budget.target.cores
+        )
+        return self._judge.judge(
+            self._workshop.fit(current.network, budget), current.ledger, "pruning to fit", PRUNING
+        )
+
+    def _descend(self, current: Candidate) -> None:
+        share, failures, cheapest = _FIRST_SHARE, 0, current
+        for _ in track(range(_MOST_STEPS), "Searching"):
+            if failures == _FAILURES or self._out_of_time():
+                break
+            trial = self._step(current, share)
+            if (
+                -_HOPEFUL - self._judge.standard_error < self._judge.headroom(trial) < 0
+                and not self._out_of_time()
+            ):
+                trial = self._tuned(trial.network, trial.ledger, "long tuning", _POLISH_EPOCHS)
+            cheapest = min(cheapest, trial, key=lambda candidate: candidate.point.dynamic_joules)
+            if (
+                not self._judge.passes(trial)
+                or trial.point.dynamic_joules > 0.98 * current.point.dynamic_joules
+            ):
+                failures, share = failures + 1, math.sqrt(share)
+            if self._judge.passes(trial) or not self._judge.passes(current):
+                current = trial
+        # A few points more show what further energy would cost.
+        for _ in range(_STEPS_PAST_THE_GOAL):
+            if not self._out_of_time():
+                cheapest = self._step(cheapest, _FIRST_SHARE)
+
+    def _step(self, current: Candidate, share: float) -> Candidate:
+        network, ledger = current.network, current.ledger
+        cuts = math.ceil(math.log(share) / math.log(_GENTLEST_CUT))
+        for cut in range(cuts):
+            if cut:
+                network = self._workshop.tune(network, 1, annealed=False)
+                ledger = (*ledger, (FIRING, self._judge.joules(network)))
+            network = self._workshop.prune(network, share ** (1 / cuts))
+            ledger = (*ledger, (PRUNING, self._judge.joules(network)))
+        return self._tuned(network, ledger, PRUNING, _STEP_EPOCHS)
+
+    def _tuned(self, network: Network, ledger: Ledger, lever: str, epochs: int) -> Candidate:
+        return self._judge.judge(self._workshop.tune(network, epochs), ledger, lever, FIRING)
+
+    def _out_of_time(self) -> bool:
+        return self._goal.seconds_left() <= 0

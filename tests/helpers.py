@@ -1,0 +1,75 @@
+"""Steps that several test files take."""
+
+import gzip
+import sys
+import time
+
+import numpy as np
+import psutil
+from builders import random_network
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.exporters.bundle import write_bundle
+from cqp_deploy.fit.placement import place
+from cqp_deploy.hardware.loading import load_target
+from cqp_deploy.model.topology import chip_topology
+from cqp_deploy.quantization.adapt import adapt
+from cqp_deploy.quantization.calibrate import calibrate
+from cqp_deploy.quantization.rounding import to_chip
+from cqp_deploy.verification.verify import verify_bundle
+
+COMMAND = [sys.executable, "-m", "cqp_deploy"]
+
+
+def quantized(network, raw, netx=False):
+    split = Split(raw, None)
+    network, _ = adapt(network, split, graded=True, keep_subtract=True)
+    return to_chip(network, calibrate(network, split, netx))
+
+
+def bundled(chip, folder, form="lava", sparse=None):
+    folder.mkdir(exist_ok=True)
+    placement = place(chip_topology(chip), load_target("loihi2"), sparse)
+    return write_bundle(folder, random_network(), chip, placement, form, seed=0)
+
+
+def assert_equal_in_lava(chip, raw, folder, form="lava", sparse=None):
+    found, _ = verify_bundle(bundled(chip, folder, form, sparse), Split(raw, None))
+    assert (found.mismatches, found.first_mismatch, found.weights_differing) == (0, None, 0)
+    assert found.synops_lava == found.synops_torch > 0
+    assert found.values_compared == len(raw) * chip.period * sum(x.size for x in chip.layers)
+    assert found.passed
+    return found
+
+
+def write_idx(path, values):
+    content = bytes([0, 0, 8, values.ndim]) + np.array(values.shape, ">u4").tobytes()
+    content += values.astype(np.uint8).tobytes()
+    path.write_bytes(gzip.compress(content) if path.suffix == ".gz" else content)
+
+
+def write_idx_folder(folder, data, suffix=".gz"):
+    """`data` is the digits, which become 8-bit images."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, split in (("train", data.train), ("t10k", data.test)):
+        write_idx(folder / f"{name}-images-idx3-ubyte{suffix}", split.inputs.reshape(-1, 8, 8) * 15)
+        write_idx(folder / f"{name}-labels-idx1-ubyte{suffix}", split.labels)
+    return folder
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.02)
+    return found
+
+
+def processes_mentioning(text):
+    return [
+        p for p in psutil.process_iter(["cmdline"]) if text in " ".join(p.info["cmdline"] or ())
+    ]
+
+
+def contents(folder):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
