@@ -8,10 +8,13 @@ import math
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from cqp_deploy.caching import Store
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.optimization import moves
 from cqp_deploy.optimization.goal import Goal
+from cqp_deploy.optimization.search import SHIFTED_SHARE
 from cqp_deploy.optimization.workshop import Levers, Workshop
 from cqp_deploy.options import Options
 from cqp_deploy.quantization.adapt import adapt
@@ -21,29 +24,37 @@ from cqp_deploy.simulation.scoring import accuracy, class_scores
 from cqp_deploy.sources import open_untrained
 from cqp_deploy.training.schedule import Context
 
-VARIANTS: dict[str, dict] = {
-    "All that are kept": {},
+REFERENCE = {"whole_neurons": True, "firing_penalty": 0.3, "drop_faint": True}
+VARIANTS = {
+    "Reference": {},
     "Magnitude in place of criticality": {"criticality": False},
     "No weighting by energy": {"energy_weighting": False},
-    "No whole neurons": {"whole_neurons": False},
+    "No price on whole neurons": {"whole_neurons": False},
     "No firing penalty": {"firing_penalty": 0.0},
     "Faint inputs kept": {"drop_faint": False},
     "8 steps, not 4": {"steps": 8},
     "Input sent every step": {"send_once": False},
     "With distillation": {"distillation": 0.5},
-    "With shifted images": {"shifted_share": 0.4},
+    "With shifted images": {"shifted_share": SHIFTED_SHARE},
 }
+
+
+def faint_dropped(network, train):
+    """Stop sending the faintest quarter of the input values."""
+    values = np.abs(network.coding.scale(train.inputs[:2000]))
+    floor = float(np.quantile(values[values > 0], 0.25))
+    return replace(network, coding=replace(network.coding, floor=floor))
 
 
 def on_chip(network, workshop):
     return to_chip(network, calibrate(network, workshop.data.train))
 
 
-def pruned_to(joules, dense, workshop, steps=4, send_once=True, drop_faint=True, **levers):
+def pruned_to(joules, dense, workshop, steps=4, send_once=True, drop_faint=False, **levers):
     workshop, train = replace(workshop, levers=Levers(**levers)), workshop.data.train
     network = replace(adapt(dense, train, graded=True, keep_subtract=False)[0], steps=steps)
     network = moves.sent_once(network, train) if send_once else network
-    network = moves.faint_dropped(network, train) if drop_faint else network
+    network = faint_dropped(network, train) if drop_faint else network
     network = workshop.tune(network, 2, annealed=False)
     for _ in range(20):
         share = joules / workshop.cost(on_chip(network, workshop)).dynamic_joules
@@ -91,10 +102,13 @@ def main():
 
     print("| Levers | Validation accuracy (%) | Reduction | Cores |\n| --- | --- | --- | --- |")
     for title, changes in VARIANTS.items():
-        chip = pruned_to(baseline / arguments.reduction, dense, workshop, **changes)
+        chip = pruned_to(baseline / arguments.reduction, dense, workshop, **REFERENCE | changes)
         show(title, chip)
         if not changes:
             show("With 5-bit weights", with_fewer_bits(chip, 5))
+    shifted = SHIFTED_SHARE if moves.shifts_are_natural(dense, data.validation) else 0.0
+    chip = pruned_to(baseline / arguments.reduction, dense, workshop, shifted_share=shifted)
+    show("As `optimize` sets them", chip)
 
 
 if __name__ == "__main__":

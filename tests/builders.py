@@ -67,7 +67,7 @@ def random_chip(sizes=(12, 16, 4), *, seed=0, steps=4, encoding="direct", densit
         projections = (first, *(others[role] for role in roles))
         bias = integers(-500, 1000, size)
         layers.append(ChipLayer(f"fc{index + 1}", projections, du, dv, 400, bias, 3))
-    coding = InputCoding.whole(encoding, sizes[:1])
+    coding = InputCoding.whole(encoding, (sizes[0],))
     period = period_for(steps, "flush" in roles)
     return ChipNetwork(coding, 255.0 if graded else None, steps, period, tuple(layers))
 

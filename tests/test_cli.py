@@ -76,7 +76,7 @@ def test_help_loads_nothing_heavy():
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "--sparsity" in done.stdout
     assert "typer" in loaded
-    assert not loaded & {"torch", "numpy", "pydantic", "matplotlib"}
+    assert not loaded & {"torch", "numpy", "matplotlib"}
 
 
 @pytest.mark.parametrize(

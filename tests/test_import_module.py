@@ -37,7 +37,10 @@ class Looping(nn.Module):
 
     def forward(self, x):
         state, mem = self.lif.reset_mem(), self.lif_out.reset_mem()
-        state, hidden, output = state if isinstance(state, tuple) else (state,), [], []
+        state = [torch.zeros(len(self.feed(x, 0)), 9)] * (
+            len(state) if isinstance(state, tuple) else 1
+        )
+        hidden, output = [], []
         for step in range(STEPS):
             spikes, *rest = self.lif(self.fc(self.feed(x, step)), *state)
             state = (spikes, *rest)[-len(state) :]

@@ -131,15 +131,19 @@ def test_huge_and_linked_content_is_refused_unread(tmp_path):
         opened(tmp_path / "graph")
 
 
-@pytest.mark.parametrize("name", ["lif_norse.nir", "lif_rockpool.nir"])
-def test_the_single_neuron_spikes_at_the_recorded_steps(test_data, name):
+def test_the_single_neuron_spikes_at_the_recorded_steps(test_data):
     sent, _, spikes = np.loadtxt(test_data / "samples/nir/lif_exact.csv", delimiter=",").T
     network, data = open_model(
-        test_data / "samples/nir" / name, sent[None, :, None], Options(encoding="spikes")
+        test_data / "samples/nir/lif_norse.nir", sent[None, :, None], Options(encoding="spikes")
     )
     raw, recorded = data.test.inputs, spikes.nonzero()[0].tolist()
     assert spike_steps(simulate(network, raw)) == recorded == [460, 510, 710, 760]
     assert spike_steps(simulate_chip(quantized(network, raw), raw)) == recorded
+
+
+def test_a_resistance_scales_the_weights_whatever_the_output_shape(test_data):
+    (layer,) = opened(test_data / "samples/nir/lif_rockpool.nir").layers
+    assert float(layer.weight) == pytest.approx(0.04 * 24.019737 * 1e-4 / 0.0025)
 
 
 def test_a_leak_above_the_threshold_fires_unprompted(test_data):

@@ -9,6 +9,7 @@ from cqp_deploy.model.surgery import with_layer
 from cqp_deploy.simulation.scoring import accuracy
 from cqp_deploy.training.dense import new_network, train_dense
 from cqp_deploy.training.loop import HURRIED, fit_weights
+from cqp_deploy.training.randomness import Randomness
 from cqp_deploy.training.schedule import Context, Schedule
 from cqp_deploy.truncation import decision_step, step_profile, truncate
 
@@ -39,6 +40,15 @@ def test_a_silent_layer_is_noticed_and_woken(trained, digits):
     tuned = fit_weights(silent, digits.train, Schedule(8), Context())
     assert any("'fc1' was silent" in note for note in tuned.history.notes)
     assert accuracy(tuned, digits.validation) > 0.6
+
+
+def test_dropout_keeps_the_mean_and_masks_the_gradient_alike():
+    values = torch.ones(100, 1000, requires_grad=True)
+    dropped = Randomness([0]).dropout(values, 0.2)
+    dropped.sum().backward()
+    assert dropped.unique().tolist() == [0, 1.25]
+    assert float(dropped.detach().mean()) == pytest.approx(1, abs=0.01)
+    assert torch.equal(values.grad, dropped)
 
 
 def test_training_ends_when_its_time_is_up(trained, digits):

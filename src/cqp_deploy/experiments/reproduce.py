@@ -37,6 +37,9 @@ class Experiment(Record):
     full_size: bool
     tables: list[Table]
 
+    def markdown(self) -> str:
+        return "\n".join(f"**{table.title}**\n\n{table.markdown()}\n" for table in self.tables)
+
 
 class Reproduction(Record):
     """`skipped` has the reason for each experiment whose data could not be had."""
@@ -60,8 +63,7 @@ def run_experiments(names: Sequence[str], bench: Bench, folder: Path) -> Reprodu
             Experiment(name=name, seeds=bench.scale.seeds, full_size=full_size, tables=tables)
         )
         write_atomically(folder / f"{name}.json", done[-1].model_dump_json() + "\n")
-        text = "\n".join(f"**{table.title}**\n\n{table.markdown()}\n" for table in tables)
-        write_atomically(folder / f"{name}.md", text)
+        write_atomically(folder / f"{name}.md", done[-1].markdown())
         for number, table in enumerate(tables, start=1):
             write_atomically(folder / f"{name}-{number}.png", png(table_figure(table)))
     return Reproduction(experiments=done, skipped=skipped, folder=folder)

@@ -48,7 +48,7 @@ def trace(
     module: nn.Module, parts: dict[str, nn.Module], steps: int | None, strength: float
 ) -> Trace:
     """Try each input layout until the module's neurons see whole batches, one step at a time."""
-    first_failure: Exception | None = None
+    failures: list[tuple[int, str]] = []
     widths = dict.fromkeys(
         part.in_features for part in parts.values() if isinstance(part, nn.Linear)
     )
@@ -61,35 +61,37 @@ def trace(
         for length, batch_first in layouts:
             generator = torch.Generator().manual_seed(0)
             given = strength * torch.rand(length, PROBE_SAMPLES, width, generator=generator)
-            try:
-                return _run(module, parts, given, batch_first)
-            except (
-                Exception
-            ) as error:  # the user's own forward pass, on a layout that is not its own
-                first_failure = first_failure or error
+            with _watching(module, parts) as calls:
+                try:
+                    return _run(module, parts, calls, given, batch_first)
+                except Exception as error:  # the user's forward pass, on a layout not its own
+                    failures.append((len(calls), str(error)))
+    _, furthest = max(failures, key=lambda failure: failure[0], default=(0, "no Linear layer"))
     raise InputError(
-        f"The module does not run on samples × inputs, nor on those with a time axis ({first_failure}).",
+        f"The module does not run on samples × inputs, nor with a time axis ({furthest}).",
         "Give it a forward(x) that takes only the input, or pass its state_dict() instead.",
     )
 
 
-def _run(module: nn.Module, parts: dict[str, nn.Module], given: Tensor, batch_first: bool) -> Trace:
-    like = next(module.parameters())
-    argument = (
-        (given[0] if len(given) == 1 else given.transpose(0, int(batch_first)))
-        .contiguous()
-        .to(like)
-    )
-    with _watching(module, parts) as calls:
+def _run(
+    module: nn.Module,
+    parts: dict[str, nn.Module],
+    calls: dict[str, Calls],
+    given: Tensor,
+    batch_first: bool,
+) -> Trace:
+    shaped = given[0] if len(given) == 1 else given.transpose(0, int(batch_first))
+    argument = shaped.contiguous().to(next(module.parameters()))
+    module(argument.clone())
+    neurons = [calls[name] for name in calls if isinstance(parts[name], snntorch.SpikingNeuron)]
+    if not neurons or any(seen.outputs[0].shape[:-1] != (PROBE_SAMPLES,) for seen in neurons):
+        raise ValueError("its neurons do not get one batch a step")
+    steps = min(len(seen.outputs) for seen in neurons)
+    if steps > 1:
+        return Trace(calls, given, True, steps)
+    for _ in range(_SINGLE_STEP_CALLS - 1):
         module(argument.clone())
-        neurons = [calls[name] for name in calls if isinstance(parts[name], snntorch.SpikingNeuron)]
-        steps = min((len(seen.outputs) for seen in neurons), default=0)
-        if not neurons or any(seen.outputs[0].shape[:-1] != (PROBE_SAMPLES,) for seen in neurons):
-            raise ValueError("its neurons do not get one batch a step")
-        own_loop = steps > 1
-        for _ in range(0 if own_loop else _SINGLE_STEP_CALLS - 1):
-            module(argument.clone())
-    return Trace(calls, given, own_loop, steps if own_loop else _SINGLE_STEP_CALLS)
+    return Trace(calls, given, False, _SINGLE_STEP_CALLS)
 
 
 @contextmanager

@@ -9,10 +9,14 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.model.network import Network
 from cqp_deploy.model.surgery import with_layer
 from cqp_deploy.model.topology import deployed_period
+from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.training.randomness import shift_images
 from cqp_deploy.truncation import longest_steps
 
 _SAMPLES = 2000
-_FAINT_SHARE = 0.25
+_SPARSE_SHARE = 0.25
+_SMALLEST_IMAGE = 16
+_NATURAL_SHIFT_LOSS = 0.03
 
 
 def sent_once(network: Network, train: Split) -> Network:
@@ -23,7 +27,7 @@ def sent_once(network: Network, train: Split) -> Network:
         return network
     coding = replace(coding, encoding="direct", send_once=True)
     raw = train.inputs[:_SAMPLES].take(coding.kept, axis=-1)
-    if coding.offset.any() and np.mean(raw == 0) > _FAINT_SHARE:
+    if coding.offset.any() and np.mean(raw == 0) > _SPARSE_SHARE:
         # Normalisation gave the zeros a value, and only zeros are free. The bias can carry it.
         bias = first.bias - first.weight @ torch.from_numpy(coding.offset * coding.gain)
         network = with_layer(network, 0, replace(first, bias=bias, chip_scale=None))
@@ -44,11 +48,15 @@ def half_period(network: Network) -> Network | None:
     return replace(network, steps=steps) if steps else None
 
 
-def faint_dropped(network: Network, train: Split) -> Network | None:
-    """Stop sending the faintest quarter of the input values, if any are fainter than the rest."""
-    values = np.abs(network.coding.scale(train.inputs[:_SAMPLES]))
-    values = values[values > 0]
-    floor = float(np.quantile(values, _FAINT_SHARE)) if len(values) else 0.0
-    if not (values < floor).any():
-        return None
-    return replace(network, coding=replace(network.coding, floor=floor))
+def shifts_are_natural(network: Network, validation: Split) -> bool:
+    """Training on images moved by a pixel pays where the data's own images vary in that way.
+
+    A network trained on such data hardly minds the move. One trained on aligned images does.
+    """
+    shape = network.coding.sample_shape
+    if len(shape) < 2 or min(shape[-2:]) < _SMALLEST_IMAGE:
+        return False
+    shifted = validation.inputs.copy()
+    shift_images(shifted, shape, share=1.0)
+    lost = accuracy(network, validation) - accuracy(network, Split(shifted, validation.labels))
+    return lost < _NATURAL_SHIFT_LOSS

@@ -8,7 +8,7 @@ from cqp_deploy.optimization import moves
 from cqp_deploy.optimization.candidates import Candidate, Judge, Ledger
 from cqp_deploy.optimization.goal import Goal
 from cqp_deploy.optimization.outcome import Optimization
-from cqp_deploy.optimization.workshop import Workshop
+from cqp_deploy.optimization.workshop import Levers, Workshop
 from cqp_deploy.progress import track
 from cqp_deploy.pruning.to_fit import Budget
 from cqp_deploy.quantization.adapt import adapt
@@ -16,9 +16,8 @@ from cqp_deploy.quantization.adapt import adapt
 FORM = "the chip's form"
 SENT_ONCE = "input sent once"
 STEPS = "fewer steps"
-FAINT = "faint inputs dropped"
 PRUNING = "pruning"
-FIRING = "less firing, from tuning"
+FIRING = "firing, as tuning changed it"
 
 _TRIAL_EPOCHS, _STEP_EPOCHS, _POLISH_EPOCHS = 4, 6, 30
 _FIRST_SHARE = 0.6  # of the energy that a step leaves; each failure halves the step
@@ -26,6 +25,7 @@ _GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch
 _FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 3, 30, 2
 _HOPEFUL = 0.01  # how far short a network may be for long tuning to be worth a try
 _FEW_STEPS = 4
+SHIFTED_SHARE = 0.4
 
 
 class Search:
@@ -37,6 +37,8 @@ class Search:
 
     def run(self) -> tuple[Network, Optimization]:
         network = replace(self._dense, original=None)
+        if moves.shifts_are_natural(network, self._workshop.data.validation):
+            self._workshop = replace(self._workshop, levers=Levers(shifted_share=SHIFTED_SHARE))
         as_it_is, _ = adapt(network, self._train, graded=self._graded, keep_subtract=True)
         self._judge.judge(as_it_is, (), "as it is", FORM)
         self._descend(self._fitting(self._reshaped(network)))
@@ -56,26 +58,17 @@ class Search:
         if self._graded and (once := moves.sent_once(network, self._train)) is not network:
             network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
         current = self._tuned(network, ledger, ledger[-1][0], _TRIAL_EPOCHS)
-        while shorter := moves.half_period(current.network):
-            # Long periods nearly always pay to halve, so noise alone must not keep one.
-            doubt = 1.5 * self._judge.standard_error if shorter.steps >= _FEW_STEPS else 0.0
-            if (trial := self._trial(current, shorter, STEPS, 1 / 3, doubt)) is current:
+        while (shorter := moves.half_period(current.network)) and not self._out_of_time():
+            ledger = (*current.ledger, (STEPS, self._judge.joules(shorter)))
+            trial = self._tuned(shorter, ledger, STEPS, _TRIAL_EPOCHS)
+            # A halving may cost a third of the accuracy that is to spare. Long periods nearly
+            # always pay to halve, so for those, noise alone must not decide against it.
+            allowed = max(0.0, self._judge.headroom(current)) / 3
+            allowed += 1.5 * self._judge.standard_error if shorter.steps >= _FEW_STEPS else 0.0
+            if current.point.accuracy - trial.point.accuracy > allowed:
                 break
             current = trial
-        if fainter := moves.faint_dropped(current.network, self._train):
-            current = self._trial(current, fainter, FAINT, 1 / 10, self._judge.standard_error / 2)
         return current
-
-    def _trial(
-        self, current: Candidate, changed: Network, lever: str, share: float, doubt: float
-    ) -> Candidate:
-        """Keep a change if it costs no more than its `share` of the accuracy that is to spare."""
-        if self._out_of_time():
-            return current
-        ledger = (*current.ledger, (lever, self._judge.joules(changed)))
-        trial = self._tuned(changed, ledger, lever, _TRIAL_EPOCHS)
-        allowed = share * max(0.0, self._judge.headroom(current)) + doubt
-        return trial if current.point.accuracy - trial.point.accuracy <= allowed else current
 
     def _fitting(self, current: Candidate) -> Candidate:
         if current.point.fits:

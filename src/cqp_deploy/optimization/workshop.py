@@ -30,12 +30,12 @@ _LARGE_DATA = 10_000
 
 @dataclass(frozen=True)
 class Levers:
-    """The defaults are those that pay in benchmarks/levers.py, which turns each the other way."""
+    """benchmarks/levers.py measures each. Those that are off here did not pay there."""
 
     criticality: bool = True
     energy_weighting: bool = True
-    whole_neurons: bool = True
-    firing_penalty: float = 0.3
+    whole_neurons: bool = False
+    firing_penalty: float = 0.0
     shifted_share: float = 0.0
     distillation: float = 0.0
 

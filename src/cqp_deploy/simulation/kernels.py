@@ -124,6 +124,14 @@ def float_backward(
 
 
 @_compiled
+def drop(values: Floats, bits: NDArray[np.int16], cut: float, gain: float, result: Floats) -> None:
+    """Dropout in one pass: a value stays, times `gain`, if its 15 random bits reach `cut`."""
+    least, factor = np.int16(np.ceil(cut)), np.float32(gain)
+    for i in range(len(values)):
+        result[i] = values[i] * (factor if np.int16(bits[i] & 0x7FFF) >= least else _ZERO)
+
+
+@_compiled
 def _decayed(state: Any, kept: Any) -> Any:
     product = np.int64(state) * kept
     return (product + ((product >> 63) & 4095)) >> 12  # a division that rounds toward zero

@@ -1,9 +1,7 @@
 """A trainable copy of a network, and its loss on one batch."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,13 +14,13 @@ from cqp_deploy.errors import CheckError, InputError
 from cqp_deploy.model.network import Layer, Network
 from cqp_deploy.simulation.float_model import run_layers
 from cqp_deploy.simulation.recording import LayerRecording, Recording
+from cqp_deploy.training.randomness import Randomness, shift_images
 from cqp_deploy.training.schedule import Context, Schedule
 
 Forcing = Callable[[Sequence[Layer], Tensor], Sequence[LayerRecording]]
 """Gives, for the current weights and a batch, the values that the forward pass must take."""
 
 _TEACHER_TEMPERATURE = 2.0
-_SHIFTS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
 
 class Learner:
@@ -46,8 +44,7 @@ class Learner:
         self._labels = torch.from_numpy(split.labels)
         self._context, self._teacher_logits, self._forcing = context, teacher_logits, forcing
         # Each stretch of a run starts from other weights, and so draws other batches.
-        self._stream = np.random.default_rng([context.seed, network.synapses, network.steps])
-        self._noise_pool = torch.empty(0)
+        self._random = Randomness([context.seed, network.synapses, network.steps])
         self.layers = [
             _mapped(layer, lambda values: values.to(context.device, copy=True).requires_grad_())
             for layer in network.layers
@@ -62,7 +59,7 @@ class Learner:
     def batches(self, count: int) -> Iterator[NDArray[np.int64]]:
         size = self._schedule.batch_size
         while count > 0:
-            order = self._stream.permutation(len(self._split))
+            order = self._random.stream.permutation(len(self._split))
             for start in range(0, len(order), size)[:count]:
                 yield order[start : start + size]
                 count -= 1
@@ -80,7 +77,7 @@ class Learner:
 
     def loss(self, recording: Recording, batch: NDArray[np.int64]) -> Tensor:
         schedule, device = self._schedule, self._context.device
-        outputs = logits(recording, schedule.logit_range)
+        outputs = _logits(recording, schedule.logit_range)
         loss = cross_entropy(outputs, self._labels[batch].to(device))
         if self._teacher_logits is not None and schedule.distillation:
             soft = (self._teacher_logits[batch].to(device) / _TEACHER_TEMPERATURE).softmax(dim=1)
@@ -104,54 +101,27 @@ class Learner:
         return replace(self._network, layers=tuple(layers), history=history)
 
     def _frames(self, batch: NDArray[np.int64]) -> Tensor:
-        coding, steps, raw = self._network.coding, self._network.steps, self._split.inputs[batch]
-        if self._schedule.shifted_share:
-            _shift_images(raw, coding.sample_shape, self._schedule.shifted_share)
+        coding, steps, schedule = self._network.coding, self._network.steps, self._schedule
+        raw = self._split.inputs[batch]
+        if schedule.shifted_share:
+            shift_images(raw, coding.sample_shape, schedule.shifted_share)
         if coding.encoding == "rate":  # fresh spikes each time, unlike in deployment
-            rates = torch.from_numpy(coding.scale(raw))
-            return self._uniform((steps, *rates.shape)).lt_(rates * 2**15)
+            return self._random.spikes(torch.from_numpy(coding.scale(raw)), steps)
         frames = torch.from_numpy(coding.frames(raw, steps))
-        if self._schedule.input_dropout:
-            frames *= self._kept(frames.shape, self._schedule.input_dropout)
-        if self._schedule.input_noise:
-            return frames + self._noise((steps, *frames.shape[1:]))
+        if schedule.input_dropout:
+            frames = self._random.dropout(frames, schedule.input_dropout)
+        if schedule.input_noise:
+            frames = frames + self._random.noise((steps, *frames.shape[1:]), schedule.input_noise)
         return frames
 
-    def _noise(self, shape: Sequence[int]) -> Tensor:
-        """Gaussian noise, cut from a pool at a random place: drawing it anew is as slow as a layer."""
-        count = math.prod(shape)
-        if len(self._noise_pool) < 4 * count:
-            pool = self._stream.standard_normal(4 * count, dtype=np.float32)
-            self._noise_pool = torch.from_numpy(pool) * self._schedule.input_noise
-        start = int(self._stream.integers(len(self._noise_pool) - count))
-        return self._noise_pool[start : start + count].view(*shape)
-
     def _dropout(self, spikes: Tensor) -> Tensor:
-        return spikes * self._kept(spikes.shape, self._schedule.dropout).to(spikes.device)
-
-    def _kept(self, shape: Sequence[int], dropped: float) -> Tensor:
-        return self._uniform(shape).ge_(dropped * 2**15).mul_(1 / (1 - dropped))
-
-    def _uniform(self, shape: Sequence[int]) -> Tensor:
-        """Whole numbers below 2^15. Cutting up raw bits is several times as fast as torch.rand."""
-        count = math.prod(shape)
-        bits = np.asarray(self._stream.bit_generator.random_raw(-(-count // 4)))
-        return torch.from_numpy(bits.view(np.int16)[:count] & 0x7FFF).float().view(*shape)
+        return self._random.dropout(spikes, self._schedule.dropout)
 
 
-def logits(recording: Recording, logit_range: float | None) -> Tensor:
+def _logits(recording: Recording, logit_range: float | None) -> Tensor:
     if recording.reads_voltage:
         return recording.scores / recording.steps
     return recording.scores * (logit_range / recording.steps if logit_range else 1.0)
-
-
-def _shift_images(raw: NDArray[Any], shape: tuple[int, ...], share: float) -> None:
-    """In place. The batch is shuffled, so its first samples are as good as any."""
-    images = raw.reshape(len(raw), -1, *shape[-2:])
-    count = int(share * len(raw) / len(_SHIFTS))
-    for number, shift in enumerate(_SHIFTS):
-        part = slice(number * count, (number + 1) * count)
-        images[part] = np.roll(images[part], shift, axis=(-2, -1))
 
 
 def _mapped(layer: Layer, change: Callable[[Tensor], Tensor]) -> Layer:

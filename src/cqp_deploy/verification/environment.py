@@ -16,7 +16,7 @@ from cqp_deploy.files import cache_folder
 from cqp_deploy.progress import log
 
 _LAVA = ("lava-nc==0.10.0", "numpy==1.26.4", "scipy==1.15.3")
-_LAVA_DL = ("lava-nc==0.10.0", "lava-dl==0.6.0")
+_LAVA_DL = ("lava-nc==0.10.0", "lava-dl==0.6.0", "setuptools<80")  # it imports setuptools unasked
 _INSTALL_SECONDS = 3600
 REMEDY = (
     "Install Python 3.10 and connect to the network once, or point --lava-python or "

@@ -1,0 +1,71 @@
+"""Dropout, noise and rate coding for training. Drawn the usual way, each is as slow as a layer."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from cqp_deploy.simulation import kernels
+
+_LEVELS = 2**15
+_SHIFTS = ((0, 1), (0, -1), (1, 0), (-1, 0))
+
+
+class Randomness:
+    def __init__(self, seed: Sequence[int]) -> None:
+        self.stream = np.random.default_rng(seed)
+        self._noise_pool = torch.empty(0)
+
+    def dropout(self, values: Tensor, share: float) -> Tensor:
+        if values.device.type != "cpu":
+            return values * self.dropout(torch.ones(values.shape), share).to(values.device)
+        dropped: Tensor = _Dropout.apply(values, self._bits(values.numel()), share)
+        return dropped
+
+    def spikes(self, rates: Tensor, steps: int) -> Tensor:
+        uniform = torch.from_numpy(self._bits(steps * rates.numel()) & (_LEVELS - 1))
+        return uniform.float().view(steps, *rates.shape).lt_(rates * _LEVELS)
+
+    def noise(self, shape: Sequence[int], deviation: float) -> Tensor:
+        """Gaussian, cut at a random place from a pool four times its size."""
+        count = math.prod(shape)
+        if len(self._noise_pool) < 4 * count:
+            pool = self.stream.standard_normal(4 * count, dtype=np.float32)
+            self._noise_pool = torch.from_numpy(pool) * deviation
+        start = int(self.stream.integers(len(self._noise_pool) - count))
+        return self._noise_pool[start : start + count].view(*shape)
+
+    def _bits(self, count: int) -> NDArray[np.int16]:
+        return np.asarray(self.stream.bit_generator.random_raw(-(-count // 4))).view(np.int16)[
+            :count
+        ]
+
+
+class _Dropout(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
+        ctx.bits, ctx.share = bits, share
+        return _dropped(values, bits, share)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _dropped(gradient, ctx.bits, ctx.share), None, None
+
+
+def _dropped(values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
+    result, flat = torch.empty(values.shape), values.detach().reshape(-1).numpy()
+    kernels.drop(flat, bits, share * _LEVELS, 1 / (1 - share), result.view(-1).numpy())
+    return result
+
+
+def shift_images(raw: NDArray[Any], shape: tuple[int, ...], share: float) -> None:
+    """In place. The batch is shuffled, so its first samples are as good as any."""
+    images = raw.reshape(len(raw), -1, *shape[-2:])
+    count = int(share * len(raw) / len(_SHIFTS))
+    for number, shift in enumerate(_SHIFTS):
+        part = slice(number * count, (number + 1) * count)
+        images[part] = np.roll(images[part], shift, axis=(-2, -1))
