@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 
+import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.data.samples import Hints
 from cqp_deploy.data.tables import read_tables
+from cqp_deploy.options import Options
+from cqp_deploy.sources import open_model
 
 VALUES = [[round(1.25 * row - 3, 2), 1000 + 7 * row, row / 8] for row in range(12)]
 LABELS = ["café", "thé"] * 6
@@ -48,6 +51,7 @@ VARIANTS = {
         f"{n - 1 if n else ''},{x}\n" for n, x in enumerate(table().splitlines())
     ),
     "NumPy's header": "# " + table(),
+    "a column of remarks": table().replace("\n", ",checked\n"),
     "a footer": table() + "\nExported today\n",
 }
 
@@ -71,6 +75,21 @@ def test_numbered_classes_are_found_without_a_header(tmp_path, order):
     assert samples.labels.tolist() == ["0", "1", "2"] * 4
 
 
+def test_a_model_finds_its_columns_by_title_in_any_order(tmp_path):
+    (tmp_path / "first.csv").write_text(table(), "utf-8")
+    (tmp_path / "second.csv").write_text(table(order=(2, 3, 0, 1)), "utf-8")
+    (tmp_path / "third.csv").write_text(table(header=("a", "z", "c", "label")), "utf-8")
+    model = cqp_deploy.train(
+        data=tmp_path / "first.csv", hidden=[4], epochs=1, out=tmp_path / "m"
+    ).model
+    first, second = (
+        open_model(model, data, Options())[1] for data in (None, tmp_path / "second.csv")
+    )
+    assert np.array_equal(first.train.inputs, second.train.inputs)
+    with pytest.raises(InputError, match="lacks the input column 'b'"):
+        cqp_deploy.evaluate(model, data=tmp_path / "third.csv")
+
+
 def test_two_possible_label_columns_need_the_flag(tmp_path):
     content = "".join(f"{row % 2},{row / 7},{row % 3}\n" for row in range(12))
     with pytest.raises(InputError, match=r"column 1 and column 3.*--label-column"):
@@ -90,6 +109,7 @@ def test_two_possible_label_columns_need_the_flag(tmp_path):
         (table().replace("0.25,café", "0.25,"), r"row 4, column 4.*empty label"),
         (table().replace("0.25,café", "0.25,Café"), r"row 4, column 4.*only in case"),
         ("a\tlabel\n" + "1,234\tx\n" * 12, "decimal mark or a thousands mark"),
+        (table().encode() + b"1,2,3,\xe9\n", "stray byte on line 14"),
         ("a,b,label\n", "no rows of numbers"),
     ],
 )

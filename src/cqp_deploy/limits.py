@@ -58,6 +58,16 @@ def check_shape(shape: Iterable[int], what: str, limit: int = MAX_TENSOR_ELEMENT
         )
 
 
+def check_version(found: object, supported: int, path: Path) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{path} has no valid format version.", "Save or copy it again.")
+    if found > supported:
+        raise InputError(
+            f"{path} has format version {found}, and this release reads up to {supported}.",
+            "Upgrade cqp-deploy.",
+        )
+
+
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Report whatever a third-party parser raises on a user's file as damage to that file."""

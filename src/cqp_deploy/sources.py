@@ -88,7 +88,11 @@ def data_for(network: Network | ChipNetwork, data: Any, options: Options) -> Dat
         raise InputError(f"The model's data, {history.data}, is not there now.", "Pass --data.")
     label_column = options.label_column or history.label_column
     hints = Hints(
-        coding.features, coding.encoding, history.data_steps or network.steps, label_column
+        coding.features,
+        coding.encoding,
+        history.data_steps or network.steps,
+        label_column,
+        history.input_names,
     )
     dataset = load_dataset(history.data if data is None else data, hints)
     return match(dataset, coding, history.class_names, network.layers[-1].size)
@@ -172,6 +176,7 @@ def _remembering(network: Network, data: Dataset, options: Options) -> Network:
         "data": data.source,
         "data_steps": data.steps,
         "label_column": options.label_column or network.history.label_column,
+        "input_names": data.input_names or network.history.input_names,
         "class_names": data.class_names or network.history.class_names,
     }
     return replace(network, history=network.history.model_copy(update=found))

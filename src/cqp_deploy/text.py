@@ -27,7 +27,12 @@ def decode(content: bytes) -> tuple[str, str | None]:
         raise UnicodeError("it holds binary data")
     try:
         return content.decode("utf-8-sig"), None
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        lenient = content.decode("utf-8", "replace")
+        broken = lenient.count("\ufffd")
+        if sum(not character.isascii() for character in lenient) - broken >= 2 * broken:
+            line = content[: error.start].count(b"\n") + 1
+            raise UnicodeError(f"it is UTF-8 but for a stray byte on line {line}") from error
         page = _guess_page(content)
         return content.decode(page), page
 

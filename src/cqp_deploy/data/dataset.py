@@ -32,7 +32,8 @@ class Dataset:
 
     `source` loads the same data again; it is None for arrays and for random input.
     `sample_shape` is that of one sample, or of one step of it. `full_scale` is the raw value of a
-    white pixel, where the format says so. `class_names` is empty without labels.
+    white pixel, where the format says so. `class_names` is empty without labels, and
+    `input_names` without a table's header.
     """
 
     source: str | None
@@ -44,6 +45,7 @@ class Dataset:
     full_scale: float | None = None
     is_random: bool = False
     notes: tuple[str, ...] = ()
+    input_names: tuple[str, ...] = ()
 
     @property
     def labelled(self) -> bool:

@@ -33,6 +33,7 @@ class Contents:
     full_scale: float | None = None
     timed: bool | None = None
     notes: tuple[str, ...] = ()
+    input_names: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Hints:
     encoding: Encoding | None = None
     steps: int | None = None
     label_column: str | None = None
+    input_names: tuple[str, ...] = ()
 
 
 def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
@@ -74,7 +76,15 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     is_picture = first.dtype == np.uint8 and not timed and first.max() > 127
     full_scale = contents.full_scale or (255.0 if is_picture else None)
     return Dataset(
-        source, train, validation, test, sample_shape, class_names, full_scale, notes=tuple(notes)
+        source,
+        train,
+        validation,
+        test,
+        sample_shape,
+        class_names,
+        full_scale,
+        notes=tuple(notes),
+        input_names=contents.input_names,
     )
 
 

@@ -56,8 +56,8 @@ def read_table(path: Path) -> Table:
         numbered = list(_rows(text, delimiter))[bool(declared) :]
     except (UnicodeError, csv.Error) as error:
         raise InputError(
-            f"{path} is neither a NumPy file nor a table: {error}.",
-            "Save the data as CSV, .npy or .npz.",
+            f"{path} cannot be read as a NumPy file or a table: {error}.",
+            "Save the data again as UTF-8 CSV, .npy or .npz.",
         ) from error
     notes = [f"{path.name} is not Unicode; its text was read as {page}."] if page else []
     first = next((i for i, (_, cells) in enumerate(numbered) if _is_data(cells, numbered)), None)

@@ -1,6 +1,8 @@
 """CSV and TSV files: one sample a row, with the label in any column."""
 
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -27,34 +29,53 @@ def read_tables(paths: list[Path], hints: Hints) -> Contents:
             "Pass one file, or name them train.csv and test.csv.",
         )
     notes: list[str] = []
-    splits, titles = {}, {}
+    splits = {}
     for name, path in zip(names, paths, strict=True):
-        splits[name], titles[path] = _samples(read_table(path), hints, notes)
-    if len({found for found in titles.values() if found}) > 1:
-        raise InputError(
-            f"The tables in {paths[0].parent} have different input columns.",
-            "Give them the same columns in the same order.",
-        )
+        splits[name], titles = _samples(read_table(path), hints, notes)
+        hints = replace(hints, input_names=hints.input_names or titles)
     return Contents(
-        splits.get("train"), splits.get("test"), splits.get("validation"), notes=tuple(notes)
+        splits.get("train"),
+        splits.get("test"),
+        splits.get("validation"),
+        notes=tuple(notes),
+        input_names=hints.input_names,
     )
 
 
 def _samples(table: Table, hints: Hints, notes: list[str]) -> tuple[Samples, tuple[str, ...]]:
+    def without(columns: list[int], test: Callable[[Table, int], bool], why: str) -> list[int]:
+        gone = [column for column in columns if test(table, column)]
+        notes.extend(f"In {table.path.name}, {table.column_name(c)} {why}: left out." for c in gone)
+        return [column for column in columns if column not in gone]
+
     notes.extend(table.notes)
-    columns = list(range(len(table.places)))
-    for column in [column for column in columns if _is_index(table, column)]:
-        columns.remove(column)
-        notes.append(
-            f"In {table.path.name}, {table.column_name(column)} numbers the rows: left out."
-        )
+    columns = without(list(range(len(table.places))), _is_index, "numbers the rows")
     label = _label_column(table, columns, hints, notes)
-    columns = [column for column in columns if column != label]
+    columns = without([c for c in columns if c != label], _is_remark, "holds only text")
     if not columns:
         raise InputError(f"{table.path} has no input columns.", "Give one sample a row.")
-    inputs = _numbers(table, columns)
     titles = tuple(table.header[column].casefold() for column in columns) if table.header else ()
-    return Samples(inputs, None if label is None else _labels(table, label)), titles
+    if len(set(titles)) < len(titles):
+        titles = ()
+    if titles and hints.input_names:
+        columns = _by_title(table, dict(zip(titles, columns, strict=True)), hints.input_names)
+    labels = None if label is None else _labels(table, label)
+    return Samples(_numbers(table, columns), labels), titles
+
+
+def _by_title(table: Table, columns: dict[str, int], expected: tuple[str, ...]) -> list[int]:
+    """The columns in the order that the model, or the first table, has them."""
+    if missing := [title for title in expected if title not in columns]:
+        raise InputError(
+            f"{table.path} lacks the input column '{missing[0]}'.",
+            "Give it the training data's column titles, in any order; or no header at all.",
+        )
+    return [columns[title] for title in expected]
+
+
+def _is_remark(table: Table, column: int) -> bool:
+    cells = (cells[column] for cells in table.rows)
+    return not any(is_number(cell) or to_number(cell, ".") is not None for cell in cells)
 
 
 def _is_index(table: Table, column: int) -> bool:
@@ -71,6 +92,9 @@ def _label_column(table: Table, columns: list[int], hints: Hints, notes: list[st
         if title in titles:
             return titles[title]
     texts = [column for column in columns if _holds_text(table, column)]
+    unexpected = [c for title, c in titles.items() if title not in hints.input_names]
+    if hints.input_names and len(unexpected) == 1 and len(columns) > len(hints.input_names):
+        return unexpected[0]
     if not texts and len(columns) == hints.features:
         return None
     candidates = texts or [column for column in columns if _holds_classes(table, column)]

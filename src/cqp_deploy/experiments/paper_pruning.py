@@ -119,8 +119,9 @@ def _transfer(bench: Bench, name: str, title: str, l1: list[float], cqp: list[fl
         "CQP, paper": cqp,
         "CQP": accuracies(bench, name, sparsities),
     }
-    for label, method in (("Column magnitude", "magnitude"), ("Saliency", "saliency")):
-        columns[label] = [None] * 3 + accuracies(bench, name, sparsities[3:], method=method)
+    # With the same fine-tuning as CQP, where pruning is hard enough to tell scores apart.
+    for label, method, first in (("Column magnitude", "magnitude", 3), ("Saliency", "saliency", 4)):
+        columns[label] = [None] * first + accuracies(bench, name, sparsities[first:], method=method)
     return by_sparsity(title, sparsities, columns)
 
 

@@ -12,10 +12,10 @@ from cqp_deploy.errors import InputError
 from cqp_deploy.exporters.lava import PROGRAM_FILES, write_lava
 from cqp_deploy.fit.placement import Placement
 from cqp_deploy.hardware.profile import Target
-from cqp_deploy.limits import MAX_MODEL_BYTES, MAX_PROFILE_BYTES, check_file, reading
+from cqp_deploy.limits import MAX_MODEL_BYTES, MAX_PROFILE_BYTES, check_file, check_version, reading
 from cqp_deploy.model.chip import ChipNetwork
 from cqp_deploy.model.network import Network
-from cqp_deploy.model.storage import check_version, load_chip, load_network, save_chip, save_network
+from cqp_deploy.model.storage import load_chip, load_network, save_chip, save_network
 from cqp_deploy.record import Record, describe_problems
 from cqp_deploy.version import __version__
 

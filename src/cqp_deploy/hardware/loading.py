@@ -10,8 +10,7 @@ from pydantic import ValidationError
 
 from cqp_deploy.errors import InputError
 from cqp_deploy.hardware.profile import Profile, Target
-from cqp_deploy.limits import MAX_PROFILE_BYTES, check_file
-from cqp_deploy.model.storage import check_version
+from cqp_deploy.limits import MAX_PROFILE_BYTES, check_file, check_version
 from cqp_deploy.record import Record, describe_problems
 from cqp_deploy.text import decode
 

@@ -5,6 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 import torch
+from pydantic import Field
 from torch import Tensor
 
 from cqp_deploy.errors import InputError
@@ -135,6 +136,7 @@ class History(Record):
     data_steps: int | None = None
     label_column: str | None = None
     class_names: tuple[str, ...] = ()
+    input_names: tuple[str, ...] = Field((), exclude_if=lambda names: not names)
     imported_from: str | None = None
     trained: bool = False
     recipe: Literal["tuned", "paper"] = "tuned"

@@ -15,7 +15,7 @@ from torch import Tensor
 from cqp_deploy.errors import InputError
 from cqp_deploy.files import write_atomically
 from cqp_deploy.input_coding import Encoding, InputCoding
-from cqp_deploy.limits import MAX_MODEL_BYTES, check_file, check_shape
+from cqp_deploy.limits import MAX_MODEL_BYTES, check_file, check_shape, check_version
 from cqp_deploy.model.chip import ChipLayer, ChipNetwork, Projection, Role
 from cqp_deploy.model.network import History, Layer, Network, Neurons, Reset
 from cqp_deploy.record import Record, describe_problems
@@ -142,16 +142,6 @@ def is_our_file(path: Path) -> bool:
     """Whether the file starts like one of ours, even if the rest is damaged."""
     with path.open("rb") as file:
         return file.read(64)[8:].startswith(b'{"__metadata__":{"%s"' % _HEADER_KEY.encode())
-
-
-def check_version(found: object, supported: int, path: Path) -> None:
-    if not isinstance(found, int) or found < 1:
-        raise InputError(f"{path} has no valid format version.", "Save or copy it again.")
-    if found > supported:
-        raise InputError(
-            f"{path} has format version {found}, and this release reads up to {supported}.",
-            "Upgrade cqp-deploy.",
-        )
 
 
 def _serialise(header: Record, tensors: dict[str, Tensor]) -> bytes:

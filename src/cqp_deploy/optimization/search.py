@@ -23,7 +23,7 @@ _TRIAL_EPOCHS, _STEP_EPOCHS, _POLISH_EPOCHS = 4, 6, 30
 _FIRST_SHARE = 0.6  # of the energy that a step leaves; each failure halves the step
 _GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch after each
 _FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 3, 30, 2
-_HOPEFUL = 0.01  # how far short a network may be for long tuning to be worth a try
+_POLISH_GAIN = 0.002  # about what long tuning adds to the accuracy
 _FEW_STEPS = 4
 SHIFTED_SHARE = 0.4
 
@@ -81,28 +81,32 @@ class Search:
         )
 
     def _descend(self, current: Candidate) -> None:
-        share, failures, cheapest = _FIRST_SHARE, 0, current
+        judge, share, failures, cheapest = self._judge, _FIRST_SHARE, 0, current
+        hopeful = _POLISH_GAIN + 1.5 * judge.standard_error
         for _ in track(range(_MOST_STEPS), "Searching"):
             if failures == _FAILURES or self._out_of_time():
                 break
             trial = self._step(current, share)
-            if (
-                -_HOPEFUL - self._judge.standard_error < self._judge.headroom(trial) < 0
-                and not self._out_of_time()
-            ):
-                trial = self._tuned(trial.network, trial.ledger, "long tuning", _POLISH_EPOCHS)
+            # Close to the goal, on either side, long tuning decides.
+            if -hopeful < judge.headroom(trial) < _POLISH_GAIN and not self._out_of_time():
+                trial = self._polished(trial)
             cheapest = min(cheapest, trial, key=lambda candidate: candidate.point.dynamic_joules)
-            if (
-                not self._judge.passes(trial)
-                or trial.point.dynamic_joules > 0.98 * current.point.dynamic_joules
-            ):
+            stalled = trial.point.dynamic_joules > 0.98 * current.point.dynamic_joules
+            if stalled or not judge.passes(trial):
                 failures, share = failures + 1, math.sqrt(share)
-            if self._judge.passes(trial) or not self._judge.passes(current):
+            if judge.passes(trial) or not judge.passes(current):
                 current = trial
         # A few points more show what further energy would cost.
         for _ in range(_STEPS_PAST_THE_GOAL):
             if not self._out_of_time():
                 cheapest = self._step(cheapest, _FIRST_SHARE)
+
+    def _polished(self, rough: Candidate) -> Candidate:
+        """The better of the two stays in the running, so a lucky short tuning is not preferred."""
+        polished = self._tuned(rough.network, rough.ledger, "long tuning", _POLISH_EPOCHS)
+        worse, better = sorted((rough, polished), key=lambda candidate: candidate.point.accuracy)
+        self._judge.tried.remove(worse)
+        return better
 
     def _step(self, current: Candidate, share: float) -> Candidate:
         network, ledger = current.network, current.ledger

@@ -1,4 +1,4 @@
-"""The report's figures. Names from users' files go in the captions, never into a picture."""
+"""The report's figures. Layer names go in the captions, where any text can be shown."""
 
 import math
 from collections.abc import Iterator
@@ -26,6 +26,7 @@ from cqp_deploy.reporting.canvas import (
     whole_ticks,
 )
 from cqp_deploy.reporting.results import Report
+from cqp_deploy.text import printable
 from cqp_deploy.truncation import Truncation
 from cqp_deploy.verification.compare import Raster
 
@@ -197,7 +198,7 @@ def _by_operation(cost: ProfileEnergy) -> Captioned:
 
 
 def _by_profile(energy: EnergyReport) -> Captioned:
-    figure, axes = canvas("Dynamic energy (nJ an inference)", "Profile (row of the table)")
+    figure, axes = canvas("Dynamic energy (nJ an inference)", "Profile (name)")
     for row, cost in enumerate(energy.profiles.values(), start=1):
         axes.plot(
             [1e9 * cost.dynamic_joules_low, 1e9 * cost.dynamic_joules],
@@ -216,8 +217,8 @@ def _by_profile(energy: EnergyReport) -> Captioned:
     axes.set_xscale("log")
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.invert_yaxis()
-    whole_ticks(axes.yaxis)
+    names = [name.encode("ascii", "replace").decode()[:16] for name in energy.profiles]
+    axes.set_yticks(range(1, len(names) + 1), map(printable, names), parse_math=False)
     legend_above(figure)
-    return figure, "From the top: " + ", ".join(
-        f"{name} ({cost.basis})" for name, cost in energy.profiles.items()
-    ) + "."
+    bases = ", ".join(f"{name} {cost.basis}" for name, cost in energy.profiles.items())
+    return figure, f"Operations are counted. Their costs are: {bases}."

@@ -7,8 +7,7 @@ from pathlib import Path
 import jinja2
 from pydantic import ValidationError
 
-from cqp_deploy.limits import MAX_TEXT_BYTES, check_file, reading
-from cqp_deploy.model.storage import check_version
+from cqp_deploy.limits import MAX_TEXT_BYTES, check_file, check_version, reading
 from cqp_deploy.record import describe_problems
 from cqp_deploy.reporting.canvas import png
 from cqp_deploy.reporting.document import Fact, Grid
