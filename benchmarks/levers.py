@@ -107,8 +107,12 @@ def main():
         if not changes:
             show("With 5-bit weights", with_fewer_bits(chip, 5))
     shifted = SHIFTED_SHARE if moves.shifts_are_natural(dense, data.validation) else 0.0
-    chip = pruned_to(baseline / arguments.reduction, dense, workshop, shifted_share=shifted)
-    show("As `optimize` sets them", chip)
+    for title, whole in (
+        ("As `optimize` sets them", True),
+        ("That, with no price on neurons", False),
+    ):
+        levers = {"shifted_share": shifted, "whole_neurons": whole}
+        show(title, pruned_to(baseline / arguments.reduction, dense, workshop, **levers))
 
 
 if __name__ == "__main__":

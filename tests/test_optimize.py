@@ -80,7 +80,7 @@ def test_a_core_limit_holds_for_the_chosen_network(model_file, tmp_path):
 
 def test_the_margin_is_a_multiple_of_the_sampling_error():
     right = torch.arange(10_000) >= 1000
-    assert Goal(min_accuracy=0.8).margin(right, right) == pytest.approx(2.33 * 0.003)
+    assert Goal(min_accuracy=0.8).margin(right, right) == pytest.approx(3 * 0.003)
     assert Goal(max_drop=1).margin(right, right) == 0
 
 

@@ -9,8 +9,9 @@ from torch import Tensor
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.errors import InputError
 
-# One-sided 95% for the difference between this split and another of its size: 1.645 · √2.
-_STANDARD_ERRORS = 2.33
+# One-sided 95% for the difference between this split and another of its size is 1.645 · √2 = 2.3.
+# The rest allows for picking the luckiest of several networks near the goal.
+_STANDARD_ERRORS = 3
 _SMALL_SPLIT = 2000
 
 

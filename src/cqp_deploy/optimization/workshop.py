@@ -34,7 +34,7 @@ class Levers:
 
     criticality: bool = True
     energy_weighting: bool = True
-    whole_neurons: bool = False
+    whole_neurons: bool = True
     firing_penalty: float = 0.0
     shifted_share: float = 0.0
     distillation: float = 0.0
