@@ -9,7 +9,7 @@ from cqp_deploy.errors import CqpError, InputError
 
 MAX_MODEL_BYTES = 2 * 2**30
 MAX_DATA_BYTES = 8 * 2**30
-MAX_TEXT_BYTES = 2**30
+MAX_TEXT_BYTES = 2**29
 MAX_PROFILE_BYTES = 2**20
 MAX_TENSOR_ELEMENTS = 2**28
 MAX_DATA_ELEMENTS = 2**32

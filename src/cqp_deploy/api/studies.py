@@ -43,6 +43,7 @@ def sweep(
 ) -> Sweep:
     """Prune by each method to each sparsity under each seed. Finished cells are kept in `out`."""
     given, context = arguments.settings(options, surrogate)
+    seeds = [given.seed] if "seed" in options else seeds
     if not (methods and sparsities and seeds):
         raise InputError("The sweep has no cells.", "Give at least one method, sparsity and seed.")
     plans = [

@@ -21,7 +21,9 @@ def sweep(
     data: flags.Data = None,
     methods: Annotated[str, text("As for `prune --method`.", "NAME,NAME")] = "cqp,magnitude,random",
     sparsities: Annotated[str, text("Shares to remove.", "S,S")] = "0,0.5,0.7,0.9",
-    seeds: Annotated[str, text("Without a model, each trains its own.", "N,N")] = "0,1,2",
+    seeds: Annotated[
+        str, text("Without a model, each trains its own.", "N,N", "--seeds", "--seed")
+    ] = "0,1,2",
     out: flags.Out = Path("sweep"),
     recipe: flags.Recipe = "tuned",
     alpha: flags.Alpha = 1.0,

@@ -73,8 +73,7 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
         for part, samples in parts.items()
     }
     train, validation, test = _complete(splits, notes)
-    is_picture = first.dtype == np.uint8 and not timed and first.max() > 127
-    full_scale = contents.full_scale or (255.0 if is_picture else None)
+    full_scale = contents.full_scale or (255.0 if not timed and _are_pixels(first) else None)
     return Dataset(
         source,
         train,
@@ -86,6 +85,14 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
         notes=tuple(notes),
         input_names=contents.input_names,
     )
+
+
+def _are_pixels(inputs: NDArray[Any]) -> bool:
+    """Bytes; or, as in a table of images, many whole numbers that span a byte."""
+    if inputs.dtype == np.uint8:
+        return bool(inputs.max() > 127)
+    spans_a_byte = inputs[0].size >= 64 and inputs.min() == 0 and 250 <= inputs.max() <= 255
+    return bool(spans_a_byte and not (inputs[:1000] % 1).any())
 
 
 def _checked(samples: Samples, name: str) -> Samples:

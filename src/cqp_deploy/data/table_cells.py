@@ -154,7 +154,8 @@ def _header(numbered: list[tuple[int, list[str]]], first: int) -> list[str] | No
 def _counts_columns(cells: list[str]) -> bool:
     """pandas numbers the columns of an array, and writes that as the header."""
     numbers = [cell for cell in cells if is_number(cell)]
-    return len(numbers) >= 3 and numbers == [str(index) for index in range(len(numbers))]
+    first = 1 if len(numbers) >= 8 and numbers[0] == "1" else 0
+    return len(numbers) >= 3 and numbers == [str(first + index) for index in range(len(numbers))]
 
 
 def _rectangle(

@@ -32,7 +32,7 @@ class Scale:
 
 
 FULL = Scale()
-QUICK = Scale(seeds=(0,), samples=2000, dense_epochs=15, round_epochs=1)
+QUICK = Scale(seeds=(0,), samples=2000, round_epochs=1)
 
 
 class Bench:
@@ -47,12 +47,13 @@ class Bench:
                 self._data_folder / name if self._data_folder and in_folder else name
             )
             first = slice(self.scale.samples)
+            fewer = slice(self.scale.samples and self.scale.samples // 4)
             self._loaded[name] = replace(
                 data,
                 source=None,
                 train=data.train.select(first),
-                validation=data.validation.select(first),
-                test=data.test.select(first),
+                validation=data.validation.select(fewer),
+                test=data.test.select(fewer),
             )
         return self._loaded[name]
 

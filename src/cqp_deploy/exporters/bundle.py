@@ -109,7 +109,12 @@ def open_bundle(path: Path) -> Bundle:
             raise ValueError(describe_problems(error)) from error
     for name in FILES[manifest.format]:
         check_file(folder / name, MAX_MODEL_BYTES, "bundle file")
-    return Bundle(folder, manifest, load_chip(folder / _CHIP), load_network(folder / _BASELINE))
+    chip, baseline = load_chip(folder / _CHIP), load_network(folder / _BASELINE)
+    if len({(c.features, c.encoding == "spikes") for c in (chip.coding, baseline.coding)}) > 1:
+        raise InputError(
+            f"The networks in {folder} take different inputs.", "Export the model again."
+        )
+    return Bundle(folder, manifest, chip, baseline)
 
 
 def sha256(path: Path) -> str:

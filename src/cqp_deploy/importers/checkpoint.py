@@ -31,7 +31,9 @@ def import_checkpoint(checkpoint: Any, options: Options) -> Imported:
     linears, norms, neurons = _by_kind(modules)
     order = _linear_order(linears)
     if neurons:
-        after = _assign(_ordered(neurons), order, modules)
+        # Where names misled for the layers and the file's order did not, trust it for neurons too.
+        by_file = order == list(linears) != _ordered(linears)
+        after = _assign(list(neurons) if by_file else _ordered(neurons), order, modules)
     elif options.beta is None:
         raise InputError(
             f"The checkpoint has the weights of {', '.join(order)}, but no neuron parameters.",

@@ -66,6 +66,8 @@ def prune_by_energy(
     whole_neurons: bool = True,
 ) -> Network:
     """Remove what is least worth its energy, until about `share` of the energy is left."""
+    if not network.synapses:
+        return network
     present = [torch.cat(layer.matrices, dim=1) != 0 for layer in network.layers]
     goal = share * _joules(present, bill)
     worth = torch.cat([(s / c)[p] for s, c, p in zip(saliency, bill.synapse, present, strict=True)])

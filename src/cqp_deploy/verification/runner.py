@@ -38,7 +38,7 @@ def run_child(
                 stdout=output,
                 stderr=output,
                 cwd=folder,
-                env=_environment(folder),
+                env=_environment(),
                 start_new_session=True,
             )
         except OSError as error:
@@ -61,11 +61,11 @@ def run_child(
         )
 
 
-def _environment(folder: Path) -> dict[str, str]:
-    """Our own Python paths would break another version's, and Lava has a process for each part."""
+def _environment() -> dict[str, str]:
+    """Lava has a process for each part, so none of them should start threads of its own."""
     inherited = {k: v for k, v in os.environ.items() if k not in ("PYTHONHOME", "PYTHONSAFEPATH")}
     threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-    return inherited | threads | {"TMPDIR": str(folder), "PYTHONUNBUFFERED": "1"}
+    return inherited | threads | {"PYTHONUNBUFFERED": "1"}
 
 
 def _steps_done(

@@ -8,6 +8,7 @@ import os
 import shutil
 import signal
 import sys
+import tempfile
 import threading
 from collections.abc import Iterator
 from multiprocessing import shared_memory
@@ -110,6 +111,7 @@ def main() -> None:
     job = json.loads((folder / "job.json").read_text())
     # With names of our own, whatever Lava leaves in shared memory can be found and removed.
     setattr(shared_memory, "_SHM_NAME_PREFIX", f"/{job['memory_prefix']}")  # noqa: B010
+    tempfile.tempdir = "."  # Lava's socket goes there, and a socket's path must be short
     threading.Thread(target=leave_with_parent, args=(job,), daemon=True).start()
     status = 0
     try:
