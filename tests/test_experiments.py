@@ -92,7 +92,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(local, model
                     tmp_path,
                 ]
             )
-            wait_until(lambda: len(list(tmp_path.glob("cache/*.json"))) >= 2)
+            wait_until(lambda: sweep.poll() or len(list(tmp_path.glob("cache/*.json"))) >= 2)
             assert all(client.processing().values())
             workers[0].kill()
             assert sweep.wait(timeout=300) == 0

@@ -86,7 +86,7 @@ class Runner:
                     self._on_cluster[job.data] = sent
                 arguments = (job.function, self._on_cluster[job.data], *job.arguments)
                 keys[self._client.submit(_on_one_thread, *arguments, pure=False)] = key
-            for future in as_completed(keys):
+            for future in as_completed(keys, loop=self._client.loop):
                 yield keys[future], future.result()
         except _cluster_errors() as error:
             raise SetupError(

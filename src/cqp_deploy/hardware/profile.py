@@ -35,10 +35,21 @@ class Figure(Record, Generic[_Value]):
         return self
 
 
-Count = Figure[_Count]
-Amount = Figure[_Amount]
-Flag = Figure[StrictBool]
-Share = Figure[Annotated[float, Field(strict=True, gt=0, le=1)]]
+# Classes, not aliases, so that a profile can be pickled for Dask.
+class Count(Figure[_Count]):
+    pass
+
+
+class Amount(Figure[_Amount]):
+    pass
+
+
+class Flag(Figure[StrictBool]):
+    pass
+
+
+class Share(Figure[Annotated[float, Field(strict=True, gt=0, le=1)]]):
+    pass
 
 
 class Energy(Record):
