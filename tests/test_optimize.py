@@ -1,6 +1,7 @@
 import json
 import math
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -29,7 +30,7 @@ def test_the_cheapest_network_that_meets_the_goal_is_verified(optimized):
     folder, report = optimized
     found, cost = report.optimization, report.energy.profiles["loihi2"]
     assert report.passed
-    assert report.verify.accuracy > 0.86
+    assert report.verify.accuracy >= 0.88
     assert report.energy_reduction > 2 * cost.reduction_sent_once > 4
     assert all(
         p.accuracy < found.chosen.accuracy
@@ -41,6 +42,13 @@ def test_the_cheapest_network_that_meets_the_goal_is_verified(optimized):
     )
     assert len((folder / "frontier.csv").read_text().splitlines()) == len(found.frontier) + 1
     assert (folder / "frontier.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_miss_on_test_data_is_said_and_changes_no_choice(optimized, model_file, digits, tmp_path):
+    harder = replace(digits, test=Split(digits.test.inputs, np.roll(digits.test.labels, 1)))
+    report = cqp_deploy.optimize(model_file, data=harder, min_accuracy=0.88, out=tmp_path)
+    assert (report.optimization, report.passed) == (optimized[1].optimization, False)
+    assert "but NOT on test data" in (tmp_path / "report.html").read_text()
 
 
 def test_a_killed_search_resumes_to_the_same_bundle(optimized, model_file, tmp_path):

@@ -99,9 +99,12 @@ def _report(
     in_lava = deployment.stages[-1].model_copy(
         update={"name": "lava", "accuracy": verification.accuracy}
     )
+    missed = optimization and (
+        not optimization.goal_met or optimization.misses_on_test(verification.accuracy)
+    )
     versions = {"cqp-deploy": __version__, "python": platform.python_version()}
     return Report(
-        passed=verification.passed and (optimization is None or optimization.goal_met),
+        passed=verification.passed and not missed,
         stages=[*earlier, *deployment.stages, in_lava],
         fit=deployment.fit,
         verify=verification,

@@ -95,6 +95,7 @@ class Judge:
                 frontier.append(candidate.point)
         return best.network, Optimization(
             goal=self.goal_accuracy,
+            min_accuracy=self._goal.min_accuracy,
             goal_met=best.point.accuracy >= self.goal_accuracy - 1e-9,
             margin_held=best.point.accuracy - best.point.margin >= self.goal_accuracy - 1e-9,
             out_of_time=out_of_time,

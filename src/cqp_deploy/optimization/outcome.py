@@ -34,6 +34,7 @@ class Optimization(Record):
     """
 
     goal: float
+    min_accuracy: float | None
     goal_met: bool
     margin_held: bool
     out_of_time: bool
@@ -43,3 +44,7 @@ class Optimization(Record):
     frontier: list[Point]
     points: list[Point]
     levers: list[LeverShare]
+
+    def misses_on_test(self, accuracy: float | None) -> bool:
+        """Test data chooses nothing, but a result below what was asked for is no success."""
+        return accuracy is not None and accuracy < (self.min_accuracy or 0)

@@ -43,6 +43,8 @@ class Search:
         self._judge.judge(as_it_is, (), "as it is", FORM)
         self._descend(self._fitting(self._reshaped(network)))
         best, optimization = self._judge.verdict(self._out_of_time())
+        if best.coding.send_once:
+            best = best.noting("The input is sent once, as graded spikes, and the chip holds it.")
         if best.history.imported_from:
             best = best.noting(
                 "The validation samples were cut from the training data. If the imported model was "

@@ -105,14 +105,17 @@ def _by_profile(energy: EnergyReport, detailed: str) -> Section:
     return section
 
 
-def goal_fact(found: Optimization) -> Fact:
+def goal_fact(found: Optimization, test_accuracy: float | None) -> Fact:
     state = "met" if found.goal_met else "NOT met"
+    text = f"{percent(found.goal)} {state} on validation data, at {percent(found.chosen.accuracy)}"
     if found.goal_met and not found.margin_held:
-        state = "met, but within sampling error"
-    text = f"{percent(found.goal)} {state}: {percent(found.chosen.accuracy)} on validation data"
-    return Fact(
-        "Goal", text + (" (the time budget ran out)" if found.out_of_time else ""), found.goal_met
-    )
+        text += ", which is within sampling error"
+    missed = found.goal_met and found.misses_on_test(test_accuracy)
+    if missed:
+        text += ", but NOT on test data. A higher --min-accuracy resumes from this search"
+    if found.out_of_time:
+        text += " (the time budget ran out)"
+    return Fact("Goal", text, found.goal_met and not missed)
 
 
 def optimization_section(found: Optimization) -> Section:

@@ -182,6 +182,8 @@ def _by_layer(cost: ProfileEnergy) -> Captioned:
     ):
         joules = [1e9 * layer.dynamic_joules for layer in counted.layers]
         axes.bar(np.arange(1, len(joules) + 1) + shift, joules, 0.4, label=label, color=colour)
+    if (cost.reduction or 1) > 10:
+        axes.set_yscale("log")
     whole_ticks(axes.xaxis)
     legend_above(figure)
     return figure, f"By layer. Operations are counted; their costs are {cost.basis}."

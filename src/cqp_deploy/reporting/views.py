@@ -34,7 +34,11 @@ def report_sections(report: Report) -> dict[str, Section]:
         stage_views.spikes_fact(report.verify),
         stage_views.accuracy_fact(report.verify),
         energy_views.energy_fact(cost),
-        *([energy_views.goal_fact(report.optimization)] if report.optimization else []),
+        *(
+            [energy_views.goal_fact(report.optimization, report.verify.accuracy)]
+            if report.optimization
+            else []
+        ),
     ]
     padding_share = cost.padding_joules / cost.dynamic_joules if cost.dynamic_joules else None
     kept = f"{len(report.inputs.kept):,} of {report.stages[0].inputs:,} inputs are kept."
