@@ -119,9 +119,8 @@ def _transfer(bench: Bench, name: str, title: str, l1: list[float], cqp: list[fl
         "CQP, paper": cqp,
         "CQP": accuracies(bench, name, sparsities),
     }
-    # With the same fine-tuning as CQP, where pruning is hard enough to tell scores apart.
-    for label, method, first in (("Column magnitude", "magnitude", 3), ("Saliency", "saliency", 4)):
-        columns[label] = [None] * first + accuracies(bench, name, sparsities[first:], method=method)
+    # With the same fine-tuning as CQP, where pruning is hardest and scores differ most.
+    columns["Column magnitude"] = [None] * 4 + accuracies(bench, name, [0.9], method="magnitude")
     return by_sparsity(title, sparsities, columns)
 
 

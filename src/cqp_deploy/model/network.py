@@ -136,7 +136,7 @@ class History(Record):
     data_steps: int | None = None
     label_column: str | None = None
     class_names: tuple[str, ...] = ()
-    input_names: tuple[str, ...] = Field((), exclude_if=lambda names: not names)
+    input_names: tuple[str, ...] = Field(default=(), exclude_if=lambda names: not names)
     imported_from: str | None = None
     trained: bool = False
     recipe: Literal["tuned", "paper"] = "tuned"
