@@ -49,7 +49,11 @@ def test_a_child_that_hangs_is_ended_with_its_own_children(bundle, cli, tmp_path
 def test_nothing_is_left_when_the_command_is_stopped(bundle, tmp_path, ending):
     work = tmp_path / "work"
     command = subprocess.Popen(
-        [*COMMAND, "verify", bundle], env=with_temporary_folder(work), stderr=subprocess.PIPE
+        [*COMMAND, "verify", bundle],
+        env=with_temporary_folder(work),
+        stderr=subprocess.PIPE,
+        # A test run in the background would pass on that Ctrl-C is ignored.
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
     job = wait_until(lambda: next(work.glob("*/1/input.bin"), None)).with_name("job.json")
     blocks = f"{json.loads(job.read_text())['memory_prefix']}*"
