@@ -10,10 +10,8 @@ DOCS = Path(__file__).parent
 
 
 def tables(match: re.Match[str]) -> str:
-    path, content = DOCS / f"results/{match[1]}.json", "Not yet measured at full size.\n"
-    if path.exists():
-        content = Experiment.model_validate_json(path.read_bytes()).markdown()
-    return f"<!-- {match[1]} -->\n{content}<!-- end -->"
+    result = Experiment.model_validate_json((DOCS / f"results/{match[1]}.json").read_bytes())
+    return f"<!-- {match[1]} -->\n{result.markdown()}<!-- end -->"
 
 
 page = DOCS / "reproduction.md"

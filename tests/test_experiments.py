@@ -142,8 +142,7 @@ def test_each_experiment_gives_its_tables_and_figures(name, tiny_bench, tmp_path
 
 def test_the_reproduction_page_shows_the_kept_results():
     docs = Path(__file__).parent.parent / "docs"
-    results = [json.loads(path.read_bytes()) for path in docs.glob("results/*.json")]
-    assert results
+    results = [json.loads((docs / f"results/{name}.json").read_bytes()) for name in EXPERIMENTS]
     assert all(result["full_size"] and len(result["seeds"]) == 3 for result in results)
     page = subprocess.run(
         [sys.executable, docs / "make_tables.py", "--print"],
