@@ -157,12 +157,13 @@ def test_an_empty_layer_is_an_error_and_a_silent_one_a_warning():
 def test_tuning_through_the_chip_wins_back_what_coarse_weights_lose(trained, digits):
     network, _ = adapt(trained, digits.train, graded=True, keep_subtract=True)
     fine = calibrate(network, digits.train)
-    coarse = replace(
-        fine, layers=tuple(replace(x, exponent=min(7, x.exponent + 6)) for x in fine.layers)
-    )
-    tuned = tune_through_chip(network, coarse, digits, Context())
+    # A weight step of two thirds of the threshold rounds most of the middle layer to 0.
+    middle = replace(fine.layers[1], scale=96.0, exponent=5)
+    coarse, tuned = replace(fine, layers=(fine.layers[0], middle, fine.layers[2])), network
+    for _ in range(6):
+        tuned = tune_through_chip(tuned, coarse, digits, Context())
     before, after = (accuracy(to_chip(n, coarse), digits.train) for n in (network, tuned))
-    assert before + 0.02 < after
+    assert before + 0.1 < after
 
 
 def test_many_decays_become_a_few_processes(tmp_path):
