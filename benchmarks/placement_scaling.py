@@ -8,10 +8,10 @@ import tracemalloc
 
 import torch
 
-from cqp_deploy.fit.check import check_fit
-from cqp_deploy.fit.placement import place
+from cqp_deploy.hardware.fit.check import check_fit
+from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.model.topology import LayerTopology, Topology, Wiring
+from cqp_deploy.ir.topology import LayerTopology, Topology, Wiring
 
 LAYERS, DENSITY = 4, 0.5
 

@@ -12,15 +12,15 @@ import snntorch as snn
 import torch
 from torch import nn
 
-from cqp_deploy.options import Options
-from cqp_deploy.quantization.adapt import adapt
-from cqp_deploy.quantization.calibrate import calibrate
-from cqp_deploy.quantization.rounding import to_chip
+from cqp_deploy.flow.sources import open_untrained
+from cqp_deploy.importers.options import Options
+from cqp_deploy.passes.adapt import adapt
+from cqp_deploy.passes.quantize.calibrate import calibrate
+from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.simulation.scoring import class_scores
-from cqp_deploy.sources import open_untrained
-from cqp_deploy.training.dense import dense_schedule
-from cqp_deploy.training.loop import fit_weights
-from cqp_deploy.training.schedule import Context
+from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.new_network import dense_schedule
+from cqp_deploy.training.schedule import TrainingSettings
 
 BATCH, INFERENCE_BATCH = 128, 256
 
@@ -88,7 +88,7 @@ def compare_training(network, split, noise, repeats):
     )
     jobs = [
         lambda: usual_epoch(module, images, labels),
-        lambda: fit_weights(network, split, schedule, Context()),
+        lambda: train_weights(network, split, schedule, TrainingSettings()),
         lambda: bare_products(network, len(split) // BATCH, noisy=noise > 0),
     ]
     theirs, ours, bare = seconds(jobs, repeats)
@@ -119,8 +119,8 @@ def main():
     arguments = parser.parse_args()
     network, data = open_untrained(arguments.data, Options(), "paper")
     split = data.train.select(slice(arguments.samples))
-    network = fit_weights(
-        network, split, dense_schedule("tuned", 1), Context()
+    network = train_weights(
+        network, split, dense_schedule("tuned", 1), TrainingSettings()
     )  # compiles the kernels
     print(f"{torch.get_num_threads()} threads\n")
     print("| Task | Our speed ÷ snnTorch's | Our time ÷ the bare products' |\n| --- | --- | --- |")

@@ -15,10 +15,10 @@ import numpy as np
 import psutil
 
 import cqp_deploy
-from cqp_deploy.exporters.bundle import open_bundle
-from cqp_deploy.options import Options
-from cqp_deploy.sources import data_for
-from cqp_deploy.verification.environment import lava_python
+from cqp_deploy.backends.bundle import open_bundle
+from cqp_deploy.backends.lava.verify.environment import lava_python
+from cqp_deploy.flow.sources import data_for
+from cqp_deploy.importers.options import Options
 
 STOCK_SAMPLES = 100
 

@@ -4,7 +4,7 @@ import re
 import sys
 from pathlib import Path
 
-from cqp_deploy.experiments.reproduce import Experiment
+from cqp_deploy.studies.reproduce import Experiment
 
 DOCS = Path(__file__).parent
 

@@ -3,11 +3,12 @@
 from itertools import pairwise
 
 import numpy as np
+import snntorch as snn
 import torch
 
-from cqp_deploy.input_coding import InputCoding
-from cqp_deploy.model.chip import ChipLayer, ChipNetwork, Projection, period_for
-from cqp_deploy.model.network import Layer, Network, Neurons
+from cqp_deploy.ir.chip import ChipLayer, ChipNetwork, Projection, period_for
+from cqp_deploy.ir.input_coding import InputCoding
+from cqp_deploy.ir.network import Layer, Network, Neurons
 
 
 def random_network(
@@ -70,6 +71,22 @@ def random_chip(sizes=(12, 16, 4), *, seed=0, steps=4, encoding="direct", densit
     coding = InputCoding.whole(encoding, (sizes[0],))
     period = period_for(steps, "flush" in roles)
     return ChipNetwork(coding, 255.0 if graded else None, steps, period, tuple(layers))
+
+
+def state():
+    """The state dict of a small snnTorch chain."""
+    generator = torch.Generator().manual_seed(0)
+    found = {}
+    for number, shape, beta in (
+        (1, (8, 5), torch.linspace(0.25, 1, 8)),
+        (2, (8, 8), 0.75),
+        (3, (3, 8), 0.5),
+    ):
+        found[f"fc{number}.weight"] = torch.randn(shape, generator=generator).half().float()
+        found[f"fc{number}.bias"] = torch.full(shape[:1], number / 8)
+        neurons = snn.Leaky(beta, threshold=float(number))
+        found |= {f"lif{number}.{k}": v.half().to(v.dtype) for k, v in neurons.state_dict().items()}
+    return found
 
 
 def random_inputs(network, samples=20, seed=0):

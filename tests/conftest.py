@@ -9,7 +9,7 @@ import cqp_deploy
 from cqp_deploy.cli.app import app
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.model.storage import load_network
+from cqp_deploy.ir.storage import load_network
 
 
 @pytest.fixture(scope="session")

@@ -6,19 +6,33 @@ import time
 
 import numpy as np
 import psutil
+import torch
 from builders import random_network
 
+from cqp_deploy.backends.bundle import write_bundle
+from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.exporters.bundle import write_bundle
-from cqp_deploy.fit.placement import place
+from cqp_deploy.flow.sources import open_model
+from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.model.topology import chip_topology
-from cqp_deploy.quantization.adapt import adapt
-from cqp_deploy.quantization.calibrate import calibrate
-from cqp_deploy.quantization.rounding import to_chip
-from cqp_deploy.verification.verify import verify_bundle
+from cqp_deploy.importers.options import Options
+from cqp_deploy.ir.topology import chip_topology
+from cqp_deploy.passes.adapt import adapt
+from cqp_deploy.passes.quantize.calibrate import calibrate
+from cqp_deploy.passes.quantize.rounding import to_chip
 
 COMMAND = [sys.executable, "-m", "cqp_deploy"]
+
+
+def opened(path, **options):
+    return open_model(path, None, Options(**options))[0]
+
+
+def assert_same(network, other, **tolerance):
+    for one, two in zip(network.layers, other.layers, strict=True):
+        assert (one.neurons.reset, one.neurons.fires) == (two.neurons.reset, two.neurons.fires)
+        parts = [[*x.matrices, x.bias, *x.neurons.parameters] for x in (one, two)]
+        torch.testing.assert_close(*parts, **tolerance)
 
 
 def quantized(network, raw, netx=False):

@@ -6,8 +6,8 @@ The functions mirror the commands. Each is imported on first use, since PyTorch 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from cqp_deploy.errors import CheckError, CqpError, InputError, SetupError
-from cqp_deploy.version import __version__ as __version__
+from cqp_deploy.support.errors import CheckError, CqpError, InputError, SetupError
+from cqp_deploy.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from cqp_deploy.api.bundles import check, energy, export, verify

@@ -8,17 +8,17 @@ from typing import Any, get_args
 
 import torch
 
+from cqp_deploy.backends.bundle import find_bundle
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.errors import InputError
-from cqp_deploy.exporters.bundle import find_bundle
-from cqp_deploy.model.chip import ChipNetwork
-from cqp_deploy.model.network import Network
-from cqp_deploy.options import ModelOptions, Options, one_of
-from cqp_deploy.progress import log
+from cqp_deploy.flow.sources import open_model, open_untrained, refuse_flags
+from cqp_deploy.importers.options import ModelOptions, Options, one_of
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.dynamics import SURROGATES, Surrogate
-from cqp_deploy.sources import open_model, open_untrained, refuse_flags
-from cqp_deploy.training.dense import train_dense
-from cqp_deploy.training.schedule import Context, Recipe
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.progress import log
+from cqp_deploy.training.new_network import train_dense
+from cqp_deploy.training.schedule import Recipe, TrainingSettings
 
 PathLike = str | os.PathLike[str]
 ModelLike = PathLike | torch.nn.Module | Mapping[str, Any]
@@ -32,9 +32,9 @@ TRAINED, PRUNED = "model.safetensors", "pruned.safetensors"
 command_line: ContextVar[str | None] = ContextVar("command_line", default=None)
 
 
-def settings(given: ModelOptions, surrogate: Surrogate = "atan") -> tuple[Options, Context]:
+def checked(given: ModelOptions, surrogate: Surrogate = "atan") -> tuple[Options, TrainingSettings]:
     options = Options.of(given)
-    return options, Context(
+    return options, TrainingSettings(
         options.seed, options.device, one_of(surrogate, SURROGATES, "surrogate")
     )
 
@@ -56,10 +56,10 @@ def open_any(
 
 
 def trained(
-    network: Network, data: Dataset, context: Context, epochs: int | None = None
+    network: Network, data: Dataset, settings: TrainingSettings, epochs: int | None = None
 ) -> Network:
     log.info("Training a %s network", "-".join(map(str, network.sizes)))
-    return train_dense(network, data, context, epochs)
+    return train_dense(network, data, settings, epochs)
 
 
 def model_or_latest(model: ModelLike | None) -> ModelLike:

@@ -10,20 +10,27 @@ from typing_extensions import Unpack
 
 from cqp_deploy.api import arguments
 from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
-from cqp_deploy.costs.energy import EnergyReport, estimate_energy
+from cqp_deploy.backends.bundle import ALL_FILES, Bundle, Format, open_bundle, write_bundle
+from cqp_deploy.backends.lava.verify.verify import Verification, verify_bundle
 from cqp_deploy.data.dataset import Dataset, Split
-from cqp_deploy.deployment import Destination, Subtract, deploy, estimate_fit, place_chip, stage
-from cqp_deploy.errors import InputError
-from cqp_deploy.exporters.bundle import ALL_FILES, Bundle, Format, open_bundle, write_bundle
-from cqp_deploy.files import atomic_folder
-from cqp_deploy.fit.check import Fit
+from cqp_deploy.flow.deployment import (
+    ExportSettings,
+    Subtract,
+    deploy,
+    estimate_fit,
+    place_chip,
+    stage,
+)
+from cqp_deploy.flow.publishing import all_profiles
+from cqp_deploy.flow.sources import data_for, open_model
+from cqp_deploy.hardware.costs.energy import EnergyReport, estimate_energy
+from cqp_deploy.hardware.fit.check import Fit
 from cqp_deploy.hardware.loading import load_profile, load_target
-from cqp_deploy.options import ModelOptions, Options
-from cqp_deploy.pruning.to_fit import Budget
-from cqp_deploy.publishing import all_profiles
+from cqp_deploy.importers.options import ModelOptions, Options
+from cqp_deploy.passes.prune.to_fit import ChipLimits
 from cqp_deploy.reporting.results import Export
-from cqp_deploy.sources import data_for, open_model
-from cqp_deploy.verification.verify import Verification, verify_bundle
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.files import atomic_folder
 
 _NETX_SAMPLES = 200  # lava-dl builds one graph, so its samples cannot run side by side
 
@@ -40,13 +47,13 @@ def check(
     **options: Unpack[ModelOptions],
 ) -> Fit:
     """Estimate whether a model or a bundle fits on the target, core by core."""
-    given, _ = arguments.settings(options)
-    budget = Budget(load_target(target, chips), max_cores, max_fan_in)
+    given, _ = arguments.checked(options)
+    limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
     if folder := arguments.bundle_in(model, given):
         bundle = open_bundle(folder)
-        return place_chip(bundle.chip, Destination(budget, bundle.manifest.format))[1]
+        return place_chip(bundle.chip, ExportSettings(limits, bundle.manifest.format))[1]
     network, dataset = open_model(arguments.model_or_latest(model), data, given, needs_data=False)
-    fit = estimate_fit(network, dataset, Destination(budget, subtract=subtract))
+    fit = estimate_fit(network, dataset, ExportSettings(limits, subtract=subtract))
     # The fit hardly depends on the input, so for one of our models random input is no news.
     about_data = dataset.notes if network.history.data is None or data is not None else ()
     return fit.model_copy(update={"notes": (*network.history.notes, *about_data, *fit.notes)})
@@ -64,12 +71,12 @@ def export(
     **options: Unpack[ModelOptions],
 ) -> Export:
     """Cut a model to T*, quantise it, and write it as a bundle. One that does not fit is refused."""
-    given, context = arguments.settings(options)
-    destination = Destination(Budget(load_target(target, chips)), format, subtract)
+    given, settings = arguments.checked(options)
+    export_settings = ExportSettings(ChipLimits(load_target(target, chips)), format, subtract)
     network, dataset = open_model(arguments.model_or_latest(model), data, given)
     with atomic_folder(Path(out), ALL_FILES) as staged:
-        done = deploy(network, dataset, destination, context)
-        write_bundle(staged, done.network, done.chip, done.placement, format, context.seed)
+        done = deploy(network, dataset, export_settings, settings)
+        write_bundle(staged, done.network, done.chip, done.placement, format, settings.seed)
     return Export(
         bundle=Path(out),
         format=format,

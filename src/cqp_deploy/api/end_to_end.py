@@ -8,17 +8,17 @@ from typing_extensions import Unpack
 
 from cqp_deploy.api import arguments
 from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
-from cqp_deploy.deployment import Destination, Subtract
-from cqp_deploy.files import write_atomically
+from cqp_deploy.flow.deployment import ExportSettings, Subtract
+from cqp_deploy.flow.pipeline import optimize_pipeline, run_pipeline
+from cqp_deploy.flow.publishing import Output
 from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.optimization.goal import Goal
-from cqp_deploy.options import ModelOptions
-from cqp_deploy.pipeline import optimize_pipeline, run_pipeline
-from cqp_deploy.pruning.plan import Plan
-from cqp_deploy.pruning.to_fit import Budget
-from cqp_deploy.publishing import Output
+from cqp_deploy.importers.options import ModelOptions
+from cqp_deploy.passes.prune.plan import PruningPlan
+from cqp_deploy.passes.prune.to_fit import ChipLimits
 from cqp_deploy.reporting.page import REPORT_HTML, REPORT_JSON, load_report, render_page
 from cqp_deploy.reporting.results import Report
+from cqp_deploy.search.goal import Goal
+from cqp_deploy.support.files import write_atomically
 from cqp_deploy.training.schedule import Recipe
 
 
@@ -39,17 +39,17 @@ def run(
     **options: Unpack[ModelOptions],
 ) -> Report:
     """Every stage: train or import, prune, truncate, quantise, export, verify, count energy."""
-    given, context = arguments.settings(options)
-    budget = Budget(load_target(target, chips), max_cores, max_fan_in)
-    destination = Destination(budget, subtract=subtract)
-    plan = Plan(sparsity or 0.0, recipe=recipe)
+    given, settings = arguments.checked(options)
+    limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
+    export_settings = ExportSettings(limits, subtract=subtract)
+    plan = PruningPlan(sparsity or 0.0, recipe=recipe)
     network, dataset = arguments.open_any(model, data, given, recipe, hidden)
-    if sparsity is None and dataset.labelled and not budget.is_set:
+    if sparsity is None and dataset.labelled and not limits.is_set:
         plan = replace(plan, sparsity=arguments.DEFAULT_SPARSITY)
-    budget.check_depth(network)
+    limits.check_depth(network)
     output = _output("run", out, lava_python)
-    network = arguments.trained(network, dataset, context) if model is None else network
-    return run_pipeline(network, dataset, plan, destination, output, context)
+    network = arguments.trained(network, dataset, settings) if model is None else network
+    return run_pipeline(network, dataset, plan, export_settings, output, settings)
 
 
 def optimize(
@@ -68,14 +68,14 @@ def optimize(
     **options: Unpack[ModelOptions],
 ) -> Report:
     """Find the least energy at an accuracy. `max_drop` is in points, and `time_budget` in seconds."""
-    given, context = arguments.settings(options)
+    given, settings = arguments.checked(options)
     goal = Goal(min_accuracy, max_drop, time_budget)
-    budget = Budget(load_target(target, chips), max_cores)
+    limits = ChipLimits(load_target(target, chips), max_cores)
     network, dataset = arguments.open_any(model, data, given, "tuned", hidden)
     goal.check_data(dataset)
-    budget.check_depth(network)
+    limits.check_depth(network)
     output = _output("optimize", out, lava_python)
-    return optimize_pipeline(network, model is None, dataset, goal, budget, output, context)
+    return optimize_pipeline(network, model is None, dataset, goal, limits, output, settings)
 
 
 def report(folder: PathLike = "out", *, out: PathLike | None = None) -> Report:

@@ -7,12 +7,12 @@ from importlib.metadata import version
 from pathlib import Path
 
 from cqp_deploy.api.arguments import PathLike
-from cqp_deploy.errors import SetupError
-from cqp_deploy.files import cache_folder
+from cqp_deploy.backends.lava.verify import environment
 from cqp_deploy.hardware.loading import BUILT_IN, load_profile
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.reporting.results import Diagnosis, Finding
-from cqp_deploy.verification import environment
+from cqp_deploy.support.errors import SetupError
+from cqp_deploy.support.files import cache_folder
 
 _PROBE = (
     "import importlib.metadata as m, lava.proc.lif.process, lava.utils.loihi as l;"

@@ -8,22 +8,22 @@ from typing_extensions import Unpack
 
 from cqp_deploy.api import arguments
 from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
-from cqp_deploy.deployment import Destination, estimate_fit
-from cqp_deploy.errors import InputError
-from cqp_deploy.exporters.bundle import open_bundle
-from cqp_deploy.files import check_writable
+from cqp_deploy.backends.bundle import open_bundle
+from cqp_deploy.flow.deployment import ExportSettings, estimate_fit
+from cqp_deploy.flow.sources import data_for, open_model
 from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.model.chip import ChipNetwork
-from cqp_deploy.model.network import Layer, Network
-from cqp_deploy.model.storage import save_network
-from cqp_deploy.options import ModelOptions
-from cqp_deploy.pruning.plan import Method, Plan
-from cqp_deploy.pruning.prune import prune_network
-from cqp_deploy.pruning.to_fit import Budget
+from cqp_deploy.importers.options import ModelOptions
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.storage import save_network
+from cqp_deploy.passes.prune.plan import Method, PruningPlan
+from cqp_deploy.passes.prune.prune import prune_network
+from cqp_deploy.passes.prune.to_fit import ChipLimits
 from cqp_deploy.reporting.results import Evaluation, Inspection, LayerSummary, Pruning, Training
 from cqp_deploy.simulation.dynamics import Surrogate
 from cqp_deploy.simulation.scoring import accuracy, accuracy_if_labelled
-from cqp_deploy.sources import data_for, open_model
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.files import check_writable
 from cqp_deploy.training.schedule import Recipe
 
 
@@ -38,12 +38,12 @@ def train(
     **options: Unpack[ModelOptions],
 ) -> Training:
     """Train the paper's network, with `hidden` layers of any size, and save it."""
-    given, context = arguments.settings(options, surrogate)
+    given, settings = arguments.checked(options, surrogate)
     if epochs is not None and epochs < 1:
         raise InputError(f"--epochs is {epochs}.", "Use 1 or more.")
     network, dataset = arguments.open_any(None, data, given, recipe, hidden)
     check_writable(Path(out))
-    network = arguments.trained(network, dataset, context, epochs)
+    network = arguments.trained(network, dataset, settings, epochs)
     save_network(network, Path(out))
     return Training(
         accuracy=accuracy(network, dataset.test),
@@ -77,15 +77,15 @@ def prune(
     **options: Unpack[ModelOptions],
 ) -> Pruning:
     """Remove a share of the inputs, and as many synapses as the limits need. Trains first without a model."""
-    given, context = arguments.settings(options, surrogate)
-    budget = Budget(load_target(target, chips), max_cores, max_fan_in)
-    share = (0.0 if budget.is_set else arguments.DEFAULT_SPARSITY) if sparsity is None else sparsity
-    plan = Plan(share, method, recipe, alpha, tau, qp_lambda, one_shot, zombie_guard, epochs)
+    given, settings = arguments.checked(options, surrogate)
+    limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
+    share = (0.0 if limits.is_set else arguments.DEFAULT_SPARSITY) if sparsity is None else sparsity
+    plan = PruningPlan(share, method, recipe, alpha, tau, qp_lambda, one_shot, zombie_guard, epochs)
     dense, dataset = arguments.open_any(model, data, given, recipe, hidden)
-    budget.check_depth(dense)
+    limits.check_depth(dense)
     check_writable(Path(out))
-    dense = arguments.trained(dense, dataset, context) if model is None else dense
-    pruned = prune_network(dense, dataset.train, plan, budget, context)
+    dense = arguments.trained(dense, dataset, settings) if model is None else dense
+    pruned = prune_network(dense, dataset.train, plan, limits, settings)
     network = pruned.network
     save_network(network, Path(out))
     return Pruning(
@@ -96,7 +96,7 @@ def prune(
         weight_sparsity=1
         - network.synapses / sum(m.numel() for x in network.baseline.layers for m in x.matrices),
         inputs=len(network.coding.kept),
-        cores=estimate_fit(network, dataset, Destination(budget)).cores,
+        cores=estimate_fit(network, dataset, ExportSettings(limits)).cores,
         zombie_weights=pruned.zombie_weights,
         qp=pruned.qp,
         model=Path(out),
@@ -108,7 +108,7 @@ def evaluate(
     model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
 ) -> Evaluation:
     """Test accuracy of a model in floating point, or of a bundle in the chip's integers."""
-    given, _ = arguments.settings(options)
+    given, _ = arguments.checked(options)
     network: Network | ChipNetwork
     if folder := arguments.bundle_in(model, given):
         network = open_bundle(folder).chip
@@ -126,7 +126,7 @@ def evaluate(
 
 def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> Inspection:
     """Describe a model as it is read, with every assumption made for it."""
-    given, _ = arguments.settings(options)
+    given, _ = arguments.checked(options)
     network, _ = open_model(arguments.model_or_latest(model), None, given, needs_data=False)
     return Inspection(
         origin=network.history.imported_from or "trained by cqp-deploy",

@@ -8,17 +8,17 @@ from typing_extensions import Unpack
 
 from cqp_deploy.api import arguments
 from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
-from cqp_deploy.errors import InputError
-from cqp_deploy.experiments.bench import FULL, QUICK, Bench
-from cqp_deploy.experiments.cells import dense_cell
-from cqp_deploy.experiments.jobs import Job, Runner
-from cqp_deploy.experiments.reproduce import EXPERIMENTS, Reproduction, run_experiments
-from cqp_deploy.experiments.sweep import Sweep, run_sweep
-from cqp_deploy.files import check_writable
 from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.options import ModelOptions, one_of
-from cqp_deploy.pruning.plan import Method, Plan
+from cqp_deploy.importers.options import ModelOptions, one_of
+from cqp_deploy.passes.prune.plan import Method, PruningPlan
 from cqp_deploy.simulation.dynamics import Surrogate
+from cqp_deploy.studies.jobs import Job, Runner
+from cqp_deploy.studies.paper_setup import FULL, QUICK, PaperSetup
+from cqp_deploy.studies.reproduce import EXPERIMENTS, Reproduction, run_experiments
+from cqp_deploy.studies.sweep import Sweep, run_sweep
+from cqp_deploy.studies.sweep_jobs import training_job
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.files import check_writable
 from cqp_deploy.training.schedule import Recipe
 
 
@@ -42,35 +42,40 @@ def sweep(
     **options: Unpack[ModelOptions],
 ) -> Sweep:
     """Prune by each method to each sparsity under each seed. Finished cells are kept in `out`."""
-    given, context = arguments.settings(options, surrogate)
+    given, settings = arguments.checked(options, surrogate)
     seeds = [given.seed] if "seed" in options else seeds
     if not (methods and sparsities and seeds):
         raise InputError("The sweep has no cells.", "Give at least one method, sparsity and seed.")
     plans = [
-        Plan(float(sparsity), method, recipe, alpha, tau, epochs=epochs)
+        PruningPlan(float(sparsity), method, recipe, alpha, tau, epochs=epochs)
         for method in dict.fromkeys(methods)
         for sparsity in sorted(set(sparsities))
     ]
-    contexts = [replace(context, seed=seed) for seed in dict.fromkeys(seeds)]
+    seeded_settings = [replace(settings, seed=seed) for seed in dict.fromkeys(seeds)]
     profile = load_target(target)
     network, dataset = arguments.open_any(model, data, given, recipe, hidden)
     if not dataset.labelled:
         raise InputError("A sweep needs labelled training data.", "Pass it as --data.")
     check_writable(Path(out) / "sweep.json")
     with Runner(Path(out) / "cache", jobs, scheduler) as runner:
-        networks = [network] * len(contexts)
+        networks = [network] * len(seeded_settings)
         if model is None:
-            seeded = (given.model_copy(update={"seed": c.seed}) for c in contexts)
+            seeded = (given.model_copy(update={"seed": c.seed}) for c in seeded_settings)
             untrained = (
                 arguments.open_any(None, dataset, each, recipe, hidden)[0] for each in seeded
             )
             training = [
-                Job(dense_cell, dataset, (n, c, None))
-                for n, c in zip(untrained, contexts, strict=True)
+                Job(training_job, dataset, (n, c, None))
+                for n, c in zip(untrained, seeded_settings, strict=True)
             ]
             networks = runner.run(training, "Training")
         return run_sweep(
-            dict(zip(contexts, networks, strict=True)), dataset, plans, profile, runner, Path(out)
+            dict(zip(seeded_settings, networks, strict=True)),
+            dataset,
+            plans,
+            profile,
+            runner,
+            Path(out),
         )
 
 
@@ -90,5 +95,5 @@ def reproduce(
         )
     check_writable(Path(out) / f"{chosen[0]}.json")
     with Runner(Path(out) / "cache", jobs, scheduler) as runner:
-        bench = Bench(runner, QUICK if quick else FULL, None if data is None else Path(data))
-        return run_experiments(chosen, bench, Path(out))
+        setup = PaperSetup(runner, QUICK if quick else FULL, None if data is None else Path(data))
+        return run_experiments(chosen, setup, Path(out))

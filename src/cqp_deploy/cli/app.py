@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from cqp_deploy.cli import bundle_commands, model_commands, study_commands
-from cqp_deploy.version import __version__
+from cqp_deploy.support.version import __version__
 
 app = typer.Typer(
     help="Take a spiking neural network to Loihi, and prove it spike for spike in Lava.",

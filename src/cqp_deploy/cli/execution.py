@@ -15,12 +15,12 @@ from rich.text import Text
 
 import cqp_deploy
 from cqp_deploy.api.arguments import command_line
-from cqp_deploy.errors import CheckError, CqpError, SetupError
-from cqp_deploy.progress import log, showing_bars
 from cqp_deploy.reporting.document import Fact, Section
 from cqp_deploy.reporting.terminal import show
 from cqp_deploy.reporting.views import profile_sections, sections
-from cqp_deploy.text import printable
+from cqp_deploy.support.errors import CheckError, CqpError, SetupError
+from cqp_deploy.support.progress import log, showing_bars
+from cqp_deploy.support.text import printable
 
 _PIPED_WIDTH = 100
 
@@ -62,7 +62,7 @@ def _sections(command: str, result: Any, arguments: dict[str, Any], named: bool)
     if command == "profiles":
         return profile_sections(result, detailed=named)
     if command in ("sweep", "reproduce"):
-        from cqp_deploy.experiments.views import reproduction_sections, sweep_sections
+        from cqp_deploy.studies.views import reproduction_sections, sweep_sections
 
         return sweep_sections(result) if command == "sweep" else reproduction_sections(result)
     if command in ("run", "optimize"):

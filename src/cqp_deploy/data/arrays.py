@@ -11,8 +11,8 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from cqp_deploy.data.samples import Contents, Samples
-from cqp_deploy.errors import InputError
-from cqp_deploy.limits import MAX_DATA_BYTES, check_file, check_shape, reading
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_DATA_BYTES, check_file, check_shape, reading
 
 _LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
 _INPUT_WORDS = {"x", "data", "input", "inputs", "image", "images", "features", "spikes", "samples"}

@@ -12,9 +12,9 @@ import numpy as np
 
 from cqp_deploy.data.idx import read_idx_folder
 from cqp_deploy.data.samples import Contents, Samples
-from cqp_deploy.errors import SetupError
-from cqp_deploy.files import cache_folder
-from cqp_deploy.progress import log
+from cqp_deploy.support.errors import SetupError
+from cqp_deploy.support.files import cache_folder
+from cqp_deploy.support.progress import log
 
 _DOWNLOAD_PATIENCE_SECONDS = 30
 

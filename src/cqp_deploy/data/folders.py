@@ -10,9 +10,15 @@ from PIL import Image, ImageOps
 
 from cqp_deploy.data.arrays import split_named
 from cqp_deploy.data.samples import Contents, Samples
-from cqp_deploy.errors import InputError
-from cqp_deploy.limits import MAX_DATA_ELEMENTS, MAX_TEXT_BYTES, check_file, check_shape, reading
-from cqp_deploy.progress import track
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import (
+    MAX_DATA_ELEMENTS,
+    MAX_TEXT_BYTES,
+    check_file,
+    check_shape,
+    reading,
+)
+from cqp_deploy.support.progress import track
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
 EVENT_SUFFIXES = (".bin",)

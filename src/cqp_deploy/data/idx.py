@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.samples import Contents, Samples
-from cqp_deploy.errors import InputError
-from cqp_deploy.limits import MAX_DATA_BYTES, MAX_DATA_ELEMENTS, check_file, check_shape
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_DATA_BYTES, MAX_DATA_ELEMENTS, check_file, check_shape
 
 _NAME = re.compile(r"(train|t10k|test)[-_.](images|labels)[-_.]idx\d", re.IGNORECASE)
 _TYPES = {0x08: ">u1", 0x09: ">i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}

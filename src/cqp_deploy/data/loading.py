@@ -12,8 +12,8 @@ from cqp_deploy.data.idx import find_idx_files, read_idx_folder
 from cqp_deploy.data.objects import read_object
 from cqp_deploy.data.samples import Contents, Hints, assemble
 from cqp_deploy.data.tables import TABLE_SUFFIXES, read_tables
-from cqp_deploy.errors import InputError
-from cqp_deploy.limits import MAX_DATA_BYTES, check_file, reading
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_DATA_BYTES, check_file, reading
 
 DEFAULT_EVENT_STEPS = 10
 _NO_HINTS = Hints()

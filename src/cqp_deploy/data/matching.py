@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from cqp_deploy.data.dataset import Dataset, Split
-from cqp_deploy.errors import InputError
-from cqp_deploy.input_coding import Encoding, InputCoding
+from cqp_deploy.ir.input_coding import Encoding, InputCoding
+from cqp_deploy.support.errors import InputError
 
 _RANDOM_SAMPLES = 256
 _RANDOM_SPIKE_RATE = 0.2

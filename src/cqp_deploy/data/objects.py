@@ -10,8 +10,8 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from cqp_deploy.data.arrays import from_named_arrays, split_named
 from cqp_deploy.data.samples import Contents, Samples
-from cqp_deploy.errors import InputError
-from cqp_deploy.limits import MAX_DATA_ELEMENTS, check_shape
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 
 _FORMS = (
     "Pass an array, an (inputs, labels) pair, a Dataset or a DataLoader, "

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Dataset, Split
-from cqp_deploy.errors import InputError
-from cqp_deploy.input_coding import Encoding
+from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.support.errors import InputError
 
 # The splits never follow --seed: a model trained under one seed may be scored under another.
 _SPLIT_SEED = 0

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from cqp_deploy.errors import InputError
-from cqp_deploy.limits import MAX_TEXT_BYTES, check_file
-from cqp_deploy.text import decode
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file
+from cqp_deploy.support.text import decode
 
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _GROUPING = str.maketrans({"−": "-", " ": "", "\u00a0": "", "\u202f": "", "'": "", "’": ""})
@@ -52,7 +52,9 @@ def read_table(path: Path) -> Table:
         text, page = decode(path.read_bytes())
         text = unicodedata.normalize("NFC", text).rstrip("\x1a")
         declared = re.match(r'"?sep=(.)"?\s*?(\r\n|\n|\r)', text)
-        delimiter = declared[1] if declared else max(_DELIMITERS, key=lambda d: _fit(text, d))
+        delimiter = (
+            declared[1] if declared else max(_DELIMITERS, key=lambda d: _delimiter_score(text, d))
+        )
         numbered = list(_rows(text, delimiter))[bool(declared) :]
     except (UnicodeError, csv.Error) as error:
         raise InputError(
@@ -122,7 +124,7 @@ def _rows(text: str, delimiter: str) -> Iterable[tuple[int, list[str]]]:
             yield reader.line_num, [stripped[0].lstrip("# "), *stripped[1:]]
 
 
-def _fit(text: str, delimiter: str) -> float:
+def _delimiter_score(text: str, delimiter: str) -> float:
     """How well a delimiter cuts the first rows into the same number of numeric cells."""
     rows = [cells for _, cells in islice(_rows(text[: 2**20], delimiter), 50)]
     widths = Counter(len(cells) for cells in rows if len(cells) > 1)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cqp_deploy.data.arrays import split_named
 from cqp_deploy.data.samples import Contents, Hints, Samples
 from cqp_deploy.data.table_cells import Table, decimal_mark, is_number, read_table, to_number
-from cqp_deploy.errors import InputError
+from cqp_deploy.support.errors import InputError
 
 TABLE_SUFFIXES = (".csv", ".tsv")
 _LABEL_TITLES = ("label", "labels", "class", "target", "category", "species", "digit", "y")

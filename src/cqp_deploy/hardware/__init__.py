@@ -1,1 +1,1 @@
-"""Chips as data."""
+"""Chips as data, and what a network takes from one: cores, energy and time."""

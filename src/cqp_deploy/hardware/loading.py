@@ -8,11 +8,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from cqp_deploy.errors import InputError
 from cqp_deploy.hardware.profile import Profile, Target
-from cqp_deploy.limits import MAX_PROFILE_BYTES, check_file, check_version
-from cqp_deploy.record import Record, describe_problems
-from cqp_deploy.text import decode
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_PROFILE_BYTES, check_file, check_version
+from cqp_deploy.support.record import Record, describe_problems
+from cqp_deploy.support.text import decode
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Generic, Literal, TypeVar, get_args
 
 from pydantic import Field, StrictBool, model_validator
 
-from cqp_deploy.record import Record
+from cqp_deploy.support.record import Record
 
 Basis = Literal["published", "quoted", "derived", "assumed"]
 _Value = TypeVar("_Value")

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from cqp_deploy.errors import InputError
-from cqp_deploy.input_coding import Encoding
-from cqp_deploy.limits import check_shape
-from cqp_deploy.model.network import Layer, Neurons
+from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.ir.network import Layer, Neurons
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import check_shape
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ from typing import Any
 
 import torch
 
-from cqp_deploy.errors import InputError
 from cqp_deploy.importers.chain import Chain, Imported, unsupported
+from cqp_deploy.importers.options import Options
 from cqp_deploy.importers.snntorch_neurons import State, add_neurons, mechanism_of
 from cqp_deploy.importers.state_dict import by_module, find_state, recorded_steps
-from cqp_deploy.model.network import Reset
-from cqp_deploy.options import Options
+from cqp_deploy.ir.network import Reset
+from cqp_deploy.support.errors import InputError
 
 Modules = dict[str, State]
 

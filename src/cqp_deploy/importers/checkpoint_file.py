@@ -11,8 +11,8 @@ from typing import Any
 import safetensors.torch
 import torch
 
-from cqp_deploy.errors import InputError, SetupError
-from cqp_deploy.limits import MAX_MODEL_BYTES, check_shape, reading
+from cqp_deploy.support.errors import InputError, SetupError
+from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_shape, reading
 
 
 class _Inert:

@@ -6,15 +6,15 @@ from typing import Any
 
 import torch
 
-from cqp_deploy.errors import InputError
 from cqp_deploy.importers.chain import Imported
 from cqp_deploy.importers.checkpoint import import_checkpoint
 from cqp_deploy.importers.checkpoint_file import open_checkpoint, open_safetensors
 from cqp_deploy.importers.hdf5 import read_hdf5
 from cqp_deploy.importers.netx import import_netx
 from cqp_deploy.importers.nir_graph import import_nir
-from cqp_deploy.limits import reading
-from cqp_deploy.options import Options
+from cqp_deploy.importers.options import Options
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import reading
 
 _FORMATS = "Give a cqp-deploy model, an snnTorch checkpoint, a NIR graph or a lava-dl netx file."
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from cqp_deploy.errors import InputError, SetupError
-from cqp_deploy.limits import MAX_MODEL_BYTES, MAX_NESTING, MAX_TENSOR_ELEMENTS
+from cqp_deploy.support.errors import InputError, SetupError
+from cqp_deploy.support.limits import MAX_MODEL_BYTES, MAX_NESTING, MAX_TENSOR_ELEMENTS
 
 Tree = dict[str, Any]
 

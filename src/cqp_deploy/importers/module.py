@@ -4,14 +4,14 @@ import snntorch
 import torch
 from torch import Tensor, nn
 
-from cqp_deploy.errors import InputError
 from cqp_deploy.importers.chain import Chain, Imported, unsupported
+from cqp_deploy.importers.options import Options
 from cqp_deploy.importers.snntorch_neurons import add_neurons
 from cqp_deploy.importers.tracing import PROBE_SAMPLES, Trace, parts_of, trace
-from cqp_deploy.input_coding import Encoding
-from cqp_deploy.model.network import Layer, Reset
-from cqp_deploy.options import Options
+from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.ir.network import Layer, Reset
 from cqp_deploy.simulation.float_model import run_layers
+from cqp_deploy.support.errors import InputError
 
 _NEURONS = (snntorch.Leaky, snntorch.Synaptic, snntorch.RLeaky, snntorch.RSynaptic)
 _COMPUTING = (nn.Linear, nn.BatchNorm1d, *_NEURONS)

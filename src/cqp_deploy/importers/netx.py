@@ -8,8 +8,8 @@ from torch import Tensor
 
 from cqp_deploy.importers.chain import Imported, unsupported
 from cqp_deploy.importers.hdf5 import Tree, text
-from cqp_deploy.model.chip import DECAY_UNITY, THRESHOLD, WEIGHT
-from cqp_deploy.model.network import Layer, Neurons
+from cqp_deploy.ir.chip import DECAY_UNITY, THRESHOLD, WEIGHT
+from cqp_deploy.ir.network import Layer, Neurons
 
 _READOUT_SCALE = 64
 

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cqp_deploy.errors import InputError
 from cqp_deploy.importers.chain import Chain, Imported, per_neuron
 from cqp_deploy.importers.hdf5 import Tree, text
 from cqp_deploy.importers.nir_order import NEURONS, Node, ordered_nodes
-from cqp_deploy.input_coding import Encoding
-from cqp_deploy.limits import check_shape
-from cqp_deploy.model.network import Neurons
-from cqp_deploy.options import Options
+from cqp_deploy.importers.options import Options
+from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.ir.network import Neurons
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import check_shape
 
 _USUAL_DT = 1e-4
 

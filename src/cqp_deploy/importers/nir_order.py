@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cqp_deploy.errors import InputError
 from cqp_deploy.importers.chain import unsupported
 from cqp_deploy.importers.hdf5 import Tree, text
+from cqp_deploy.support.errors import InputError
 
 NEURONS = ("LIF", "CubaLIF", "IF", "LI", "CubaLI", "I")
 CONNECTIONS = ("Affine", "Linear", "Scale")

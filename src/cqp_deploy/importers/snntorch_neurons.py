@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from cqp_deploy.errors import InputError
 from cqp_deploy.importers.chain import Chain, per_neuron
-from cqp_deploy.model.network import Neurons, Reset
+from cqp_deploy.ir.network import Neurons, Reset
+from cqp_deploy.support.errors import InputError
 
 State = dict[str, Tensor]
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor
 
-from cqp_deploy.errors import InputError
 from cqp_deploy.importers.checkpoint_file import plain
 from cqp_deploy.importers.snntorch_neurons import State
-from cqp_deploy.limits import MAX_NESTING, MAX_STEPS, check_shape
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_NESTING, MAX_STEPS, check_shape
 
 _USUAL_KEYS = (
     "state_dict",

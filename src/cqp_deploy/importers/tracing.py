@@ -9,7 +9,7 @@ import snntorch
 import torch
 from torch import Tensor, nn
 
-from cqp_deploy.errors import InputError
+from cqp_deploy.support.errors import InputError
 
 PROBE_SAMPLES = 13
 _SINGLE_STEP_CALLS = 20

@@ -1,9 +1,9 @@
 """The sections on energy. Every figure says whether it is counted, published or assumed."""
 
-from cqp_deploy.costs.energy import EnergyReport, ProfileEnergy
-from cqp_deploy.costs.meter import Counts
-from cqp_deploy.optimization.outcome import Optimization
+from cqp_deploy.hardware.costs.energy import EnergyReport, ProfileEnergy
+from cqp_deploy.hardware.costs.meter import Counts
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, percent, quantity, times
+from cqp_deploy.search.outcome import Optimization
 
 
 def joules_range(cost: ProfileEnergy) -> str:

@@ -9,12 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 from numpy.typing import NDArray
 
-from cqp_deploy.costs.energy import EnergyReport, ProfileEnergy
-from cqp_deploy.fit.check import Fit
-from cqp_deploy.model.chip import WEIGHT
-from cqp_deploy.optimization.outcome import Optimization
-from cqp_deploy.pruning.prune import InputMap
-from cqp_deploy.quantization.audit import HISTOGRAM_RANGE, LayerQuantization
+from cqp_deploy.backends.lava.verify.compare import Raster
+from cqp_deploy.hardware.costs.energy import EnergyReport, ProfileEnergy
+from cqp_deploy.hardware.fit.check import Fit
+from cqp_deploy.ir.chip import WEIGHT
+from cqp_deploy.passes.prune.prune import InputMap
+from cqp_deploy.passes.quantize.audit import HISTOGRAM_RANGE, LayerQuantization
+from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.reporting.canvas import (
     BLUE,
     GREEN,
@@ -26,9 +27,8 @@ from cqp_deploy.reporting.canvas import (
     whole_ticks,
 )
 from cqp_deploy.reporting.results import Report
-from cqp_deploy.text import printable
-from cqp_deploy.truncation import Truncation
-from cqp_deploy.verification.compare import Raster
+from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.support.text import printable
 
 Captioned = tuple[Figure, str]
 

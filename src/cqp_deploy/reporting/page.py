@@ -7,14 +7,14 @@ from pathlib import Path
 import jinja2
 from pydantic import ValidationError
 
-from cqp_deploy.limits import MAX_TEXT_BYTES, check_file, check_version, reading
-from cqp_deploy.record import describe_problems
 from cqp_deploy.reporting.canvas import png
 from cqp_deploy.reporting.document import Fact, Grid
 from cqp_deploy.reporting.figures import frontier, report_figures
 from cqp_deploy.reporting.results import REPORT_VERSION, Report
 from cqp_deploy.reporting.tabular import csv_text
 from cqp_deploy.reporting.views import report_sections
+from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file, check_version, reading
+from cqp_deploy.support.record import describe_problems
 
 REPORT_JSON, REPORT_HTML = "report.json", "report.html"
 

@@ -3,19 +3,29 @@
 from pathlib import Path
 from typing import Literal
 
-from cqp_deploy.costs.energy import EnergyReport
-from cqp_deploy.deployment import Stage
-from cqp_deploy.fit.check import Fit
-from cqp_deploy.optimization.outcome import Optimization
-from cqp_deploy.pruning.prune import InputMap
-from cqp_deploy.pruning.qp import QpOutcome
-from cqp_deploy.quantization.audit import Quantization
-from cqp_deploy.record import Record
-from cqp_deploy.truncation import Truncation
-from cqp_deploy.verification.compare import Raster
-from cqp_deploy.verification.verify import Verification
+from cqp_deploy.backends.lava.verify.compare import Raster
+from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.hardware.costs.energy import EnergyReport
+from cqp_deploy.hardware.fit.check import Fit
+from cqp_deploy.passes.prune.prune import InputMap
+from cqp_deploy.passes.prune.qp import QpOutcome
+from cqp_deploy.passes.quantize.audit import Quantization
+from cqp_deploy.passes.truncate import Truncation
+from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.support.record import Record
 
 REPORT_VERSION = 1
+
+
+class Stage(Record):
+    """The network after one stage. `accuracy` is on the test data, and None without labels."""
+
+    name: str
+    accuracy: float | None
+    inputs: int
+    neurons: int
+    synapses: int
+    steps: int
 
 
 class Evaluation(Record):

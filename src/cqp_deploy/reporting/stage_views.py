@@ -1,11 +1,11 @@
 """The sections that describe a network on its way to the chip, and its check in Lava."""
 
-from cqp_deploy.deployment import Stage
-from cqp_deploy.fit.check import Fit
-from cqp_deploy.quantization.audit import Quantization
+from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.hardware.fit.check import Fit
+from cqp_deploy.passes.quantize.audit import Quantization
+from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, percent, plural
-from cqp_deploy.truncation import Truncation
-from cqp_deploy.verification.verify import Verification
+from cqp_deploy.reporting.results import Stage
 
 _MOST_CORES_LISTED = 256
 _ALWAYS_LISTED = ("neurons", "synapse_words", "input_axons", "output_axons")

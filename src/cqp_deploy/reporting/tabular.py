@@ -4,7 +4,7 @@ import csv
 import io
 from collections.abc import Mapping, Sequence
 
-from cqp_deploy.text import spreadsheet_cell
+from cqp_deploy.support.text import spreadsheet_cell
 
 
 def csv_text(rows: Sequence[Mapping[str, object]]) -> str:

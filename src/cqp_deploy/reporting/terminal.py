@@ -7,7 +7,7 @@ from rich.table import Table
 from rich.text import Text
 
 from cqp_deploy.reporting.document import Fact, Grid, Section
-from cqp_deploy.text import printable
+from cqp_deploy.support.text import printable
 
 _STYLES = {True: "green", False: "bold red", None: ""}
 

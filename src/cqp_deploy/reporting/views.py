@@ -2,8 +2,9 @@
 
 from functools import singledispatch
 
-from cqp_deploy.costs.energy import EnergyReport
-from cqp_deploy.fit.check import Fit
+from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.hardware.costs.energy import EnergyReport
+from cqp_deploy.hardware.fit.check import Fit
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.reporting import energy_views, stage_views
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, notes_section, percent, plural
@@ -16,7 +17,6 @@ from cqp_deploy.reporting.results import (
     Report,
     Training,
 )
-from cqp_deploy.verification.verify import Verification
 
 NEVER_ON_A_CHIP = "Simulated only: nothing here has run on a chip."
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cqp_deploy.model.network import Neurons, Reset
+from cqp_deploy.ir.network import Neurons, Reset
 from cqp_deploy.simulation import kernels
 from cqp_deploy.simulation.recording import LayerRecording
 

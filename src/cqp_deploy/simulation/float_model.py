@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import linear
 
-from cqp_deploy.model.network import Layer, Network
+from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.simulation.dynamics import Surrogate, dynamics
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
 

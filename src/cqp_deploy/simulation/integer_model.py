@@ -8,8 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cqp_deploy.input_coding import to_messages
-from cqp_deploy.model.chip import (
+from cqp_deploy.ir.chip import (
     ACCUMULATOR,
     CONTROL_ROLES,
     DECAY_UNITY,
@@ -21,6 +20,7 @@ from cqp_deploy.model.chip import (
     Projection,
     control_line,
 )
+from cqp_deploy.ir.input_coding import to_messages
 from cqp_deploy.simulation import kernels
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from cqp_deploy.model.chip import CONTROL_ROLES, FEEDBACK_ROLES, Role, control_line
+from cqp_deploy.ir.chip import CONTROL_ROLES, FEEDBACK_ROLES, Role, control_line
 
 _VALUES_A_BATCH = 2**21
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.model.chip import ChipNetwork
-from cqp_deploy.model.network import Network
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.float_model import simulate_batches
 from cqp_deploy.simulation.integer_model import simulate_chip_batches
 from cqp_deploy.simulation.recording import Recording

@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.errors import CheckError, InputError
-from cqp_deploy.model.network import Layer, Network
+from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.simulation.float_model import run_layers
 from cqp_deploy.simulation.recording import LayerRecording, Recording
+from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.training.randomness import Randomness, shift_images
-from cqp_deploy.training.schedule import Context, Schedule
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 Forcing = Callable[[Sequence[Layer], Tensor], Sequence[LayerRecording]]
 """Gives, for the current weights and a batch, the values that the forward pass must take."""
@@ -31,7 +31,7 @@ class Learner:
         network: Network,
         split: Split,
         schedule: Schedule,
-        context: Context,
+        settings: TrainingSettings,
         teacher_logits: Tensor | None = None,
         forcing: Forcing | None = None,
     ) -> None:
@@ -42,11 +42,11 @@ class Learner:
             )
         self._network, self._split, self._schedule = network, split, schedule
         self._labels = torch.from_numpy(split.labels)
-        self._context, self._teacher_logits, self._forcing = context, teacher_logits, forcing
+        self._settings, self._teacher_logits, self._forcing = settings, teacher_logits, forcing
         # Each stretch of a run starts from other weights, and so draws other batches.
-        self._random = Randomness([context.seed, network.synapses, network.steps])
+        self._random = Randomness([settings.seed, network.synapses, network.steps])
         self.layers = [
-            _mapped(layer, lambda values: values.to(context.device, copy=True).requires_grad_())
+            _mapped(layer, lambda values: values.to(settings.device, copy=True).requires_grad_())
             for layer in network.layers
         ]
         self.matrices = [matrix for layer in self.layers for matrix in layer.matrices]
@@ -68,15 +68,15 @@ class Learner:
         frames = self._frames(batch)
         return run_layers(
             self.layers,
-            frames.to(self._context.device),
+            frames.to(self._settings.device),
             self._network.steps,
-            surrogate=self._context.surrogate,
+            surrogate=self._settings.surrogate,
             dropout=self._dropout if self._schedule.dropout else None,
             forced=self._forcing(self.layers, frames) if self._forcing else None,
         )
 
     def loss(self, recording: Recording, batch: NDArray[np.int64]) -> Tensor:
-        schedule, device = self._schedule, self._context.device
+        schedule, device = self._schedule, self._settings.device
         outputs = _logits(recording, schedule.logit_range)
         loss = cross_entropy(outputs, self._labels[batch].to(device))
         if self._teacher_logits is not None and schedule.distillation:

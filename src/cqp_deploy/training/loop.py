@@ -10,20 +10,20 @@ from torch import Tensor
 from torch.optim.adam import adam
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.model.network import Network
-from cqp_deploy.progress import track
+from cqp_deploy.ir.network import Network
+from cqp_deploy.support.progress import track
 from cqp_deploy.training.learner import Forcing, Learner
-from cqp_deploy.training.schedule import Context, Schedule
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 HURRIED = "Training was cut short to keep within the time budget."
 _WAKING_ROUNDS = 8
 
 
-def fit_weights(
+def train_weights(
     network: Network,
     split: Split,
     schedule: Schedule,
-    context: Context,
+    settings: TrainingSettings,
     description: str = "Training",
     *,
     teacher_logits: Tensor | None = None,
@@ -36,7 +36,7 @@ def fit_weights(
     """
     if schedule.epochs == 0:
         return network
-    learner = Learner(network, split, schedule, context, teacher_logits, forcing)
+    learner = Learner(network, split, schedule, settings, teacher_logits, forcing)
     optimiser = _Adam(learner, schedule)
     masks = [
         (matrix, (matrix != 0).float())

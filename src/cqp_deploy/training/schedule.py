@@ -5,8 +5,8 @@ from typing import Literal
 
 import torch
 
-from cqp_deploy.errors import InputError, SetupError
 from cqp_deploy.simulation.dynamics import Surrogate
+from cqp_deploy.support.errors import InputError, SetupError
 
 Recipe = Literal["tuned", "paper"]
 
@@ -49,7 +49,7 @@ def paper_schedule(epochs: int, learning_rate: float, cosine: bool) -> Schedule:
 
 
 @dataclass(frozen=True)
-class Context:
+class TrainingSettings:
     """What every stretch of training in one command shares."""
 
     seed: int = 0

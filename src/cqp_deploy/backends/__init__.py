@@ -1,0 +1,1 @@
+"""A chip network in another tool's format. Only this package knows Lava."""

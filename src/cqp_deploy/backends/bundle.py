@@ -1,0 +1,131 @@
+"""A bundle: one export, with the integer network and the baseline that it is checked against."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from pydantic import ValidationError
+
+from cqp_deploy.backends.lava.export import PROGRAM_FILES, write_lava
+from cqp_deploy.hardware.fit.placement import Placement
+from cqp_deploy.hardware.profile import Target
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.storage import load_chip, load_network, save_chip, save_network
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import (
+    MAX_MODEL_BYTES,
+    MAX_PROFILE_BYTES,
+    check_file,
+    check_version,
+    reading,
+)
+from cqp_deploy.support.record import Record, describe_problems
+from cqp_deploy.support.version import __version__
+
+FORMAT_VERSION = 1
+MANIFEST = "bundle.json"
+Format = Literal["lava", "netx", "nir"]
+
+_CHIP, _BASELINE = "chip.safetensors", "baseline.safetensors"
+_RUNNABLE = (*PROGRAM_FILES, "network.json", "parameters.npz")
+FILES: dict[Format, tuple[str, ...]] = {
+    "lava": _RUNNABLE,
+    "netx": (*_RUNNABLE, "network.net"),
+    "nir": ("model.nir",),
+}
+ALL_FILES = (MANIFEST, _CHIP, _BASELINE, "README.md", *FILES["netx"], *FILES["nir"])
+
+
+class Manifest(Record):
+    """`sparse` is set where the format makes all layers Dense or all Sparse."""
+
+    format_version: int
+    format: Format
+    written_by: str
+    seed: int
+    sparse: bool | None
+    sha256: dict[str, str]
+    target: Target
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    folder: Path
+    manifest: Manifest
+    chip: ChipNetwork
+    baseline: Network
+
+    def changed_files(self) -> list[str]:
+        found = _checksums(self.folder, self.manifest.format)
+        return [name for name, digest in found.items() if self.manifest.sha256.get(name) != digest]
+
+
+def write_bundle(
+    folder: Path, network: Network, chip: ChipNetwork, placement: Placement, form: Format, seed: int
+) -> Bundle:
+    """Fill an empty folder. It holds no time and no path of its own, so equal inputs give equal bytes."""
+    if form == "lava":
+        write_lava(chip, placement, folder)
+    elif form == "netx":
+        from cqp_deploy.backends.netx import write_netx
+
+        write_netx(chip, placement, folder)
+    else:
+        from cqp_deploy.backends.nir_graph import write_nir
+
+        write_nir(network, folder)
+    save_chip(chip, folder / _CHIP)
+    save_network(network.baseline, folder / _BASELINE)
+    manifest = Manifest(
+        format_version=FORMAT_VERSION,
+        format=form,
+        written_by=f"cqp-deploy {__version__}",
+        seed=seed,
+        sparse=placement.layers[0].sparse if form == "netx" else None,
+        sha256=_checksums(folder, form),
+        target=placement.target,
+    )
+    (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
+    return Bundle(folder, manifest, chip, network.baseline)
+
+
+def find_bundle(path: Path) -> Path | None:
+    """The bundle at `path`, or the one that `run` or `optimize` put inside it."""
+    with reading(path):
+        return next((f for f in (path, path / "bundle") if (f / MANIFEST).is_file()), None)
+
+
+def open_bundle(path: Path) -> Bundle:
+    folder = find_bundle(path)
+    if folder is None:
+        state = f"has no {MANIFEST}" if path.exists() else "does not exist"
+        raise InputError(
+            f"{path} is not a bundle: it {state}.", "Make one with `cqp-deploy export`."
+        )
+    check_file(folder / MANIFEST, MAX_PROFILE_BYTES, "manifest")
+    with reading(folder / MANIFEST):
+        fields = json.loads((folder / MANIFEST).read_bytes())
+        check_version(fields.get("format_version"), FORMAT_VERSION, folder)
+        try:
+            manifest = Manifest.model_validate(fields)
+        except ValidationError as error:
+            raise ValueError(describe_problems(error)) from error
+    for name in FILES[manifest.format]:
+        check_file(folder / name, MAX_MODEL_BYTES, "bundle file")
+    chip, baseline = load_chip(folder / _CHIP), load_network(folder / _BASELINE)
+    if len({(c.features, c.encoding == "spikes") for c in (chip.coding, baseline.coding)}) > 1:
+        raise InputError(
+            f"The networks in {folder} take different inputs.", "Export the model again."
+        )
+    return Bundle(folder, manifest, chip, baseline)
+
+
+def sha256(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def _checksums(folder: Path, form: Format) -> dict[str, str]:
+    return {name: sha256(folder / name) for name in (*FILES[form], _CHIP, _BASELINE)}

@@ -1,0 +1,1 @@
+"""The Lava back end: its export, the program that ships, and verification."""

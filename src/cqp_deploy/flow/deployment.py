@@ -1,0 +1,159 @@
+"""From a float network to a placed integer one: adapt, truncate, quantise, place."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, get_args
+
+from cqp_deploy.backends.bundle import Format
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.hardware.fit.check import Fit, check_fit, require_fit
+from cqp_deploy.hardware.fit.placement import Placement, place
+from cqp_deploy.importers.options import one_of
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.surgery import remembering_original
+from cqp_deploy.ir.topology import chip_topology
+from cqp_deploy.passes.adapt import adapt
+from cqp_deploy.passes.prune.to_fit import ChipLimits
+from cqp_deploy.passes.quantize.audit import Quantization, agreement
+from cqp_deploy.passes.quantize.calibrate import calibrate
+from cqp_deploy.passes.quantize.quantize import quantize
+from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.truncate import Truncation, truncate
+from cqp_deploy.reporting.results import Stage
+from cqp_deploy.simulation.scoring import accuracy, accuracy_if_labelled
+from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
+
+Subtract = Literal["auto", "keep", "convert"]
+
+_RECOVERY = Schedule(epochs=5, dropout=0.05, input_dropout=0.05)
+
+
+@dataclass(frozen=True)
+class ExportSettings:
+    limits: ChipLimits
+    form: Format = "lava"
+    subtract: Subtract = "auto"
+
+    def __post_init__(self) -> None:
+        one_of(self.form, get_args(Format), "format")
+        one_of(self.subtract, get_args(Subtract), "choice for --subtract")
+
+
+@dataclass(frozen=True, eq=False)
+class Deployment:
+    network: Network
+    chip: ChipNetwork
+    placement: Placement
+    fit: Fit
+    truncation: Truncation
+    quantization: Quantization
+    stages: list[Stage]
+
+
+def stage(name: str, network: Network | ChipNetwork, data: Dataset) -> Stage:
+    if isinstance(network, Network):
+        synapses = network.synapses
+    else:
+        weighted = (
+            p
+            for layer in network.layers
+            for p in layer.projections
+            if p.role in ("input", "recurrent")
+        )
+        synapses = sum(int(projection.weights.count_nonzero()) for projection in weighted)
+    return Stage(
+        name=name,
+        accuracy=accuracy_if_labelled(network, data.test),
+        inputs=len(network.coding.kept),
+        neurons=sum(layer.size for layer in network.layers),
+        synapses=synapses,
+        steps=network.steps,
+    )
+
+
+def deploy(
+    network: Network, data: Dataset, export_settings: ExportSettings, settings: TrainingSettings
+) -> Deployment:
+    require_fit(estimate_fit(network, data, export_settings))  # before any time goes into tuning
+    network = remembering_original(network)
+    adapted, changes = _adapt(network, data, export_settings)
+    stages = []
+    if changes:
+        adapted = _recover(network, adapted, data, settings)
+        stages.append(stage("adapted", adapted, data))
+    truncated, truncation = truncate(adapted, data, settings, retrain=_may_retrain(adapted))
+    stages.append(stage("truncated", truncated, data))
+    return finish(truncated, truncation, stages, data, export_settings, settings)
+
+
+def finish(
+    network: Network,
+    truncation: Truncation,
+    stages: list[Stage],
+    data: Dataset,
+    export_settings: ExportSettings,
+    settings: TrainingSettings,
+) -> Deployment:
+    """Quantise and place a network that already has the chip's form."""
+    quantized = quantize(
+        network, data, settings, fine_tune=True, netx=export_settings.form == "netx"
+    )
+    chip = replace(quantized.chip, history=quantized.chip.history.noting(*data.notes))
+    placement, fit = place_chip(chip, export_settings)
+    require_fit(fit)
+    stages = [*stages, stage("quantized", chip, data)]
+    return Deployment(quantized.network, chip, placement, fit, truncation, quantized.report, stages)
+
+
+def estimate_fit(network: Network, data: Dataset, export_settings: ExportSettings) -> Fit:
+    """The fit that `deploy` would reach, without its tuning."""
+    adapted, changes = _adapt(network, data, export_settings)
+    chip = to_chip(adapted, calibrate(adapted, data.train, export_settings.form == "netx"))
+    return place_chip(chip, export_settings)[1].model_copy(update={"notes": tuple(changes)})
+
+
+def _may_retrain(network: Network) -> bool:
+    """Someone's own weights stay as they are unless they asked for pruning; so do the paper's."""
+    return network.history.trained and network.history.recipe == "tuned"
+
+
+def _adapt(
+    network: Network, data: Dataset, export_settings: ExportSettings
+) -> tuple[Network, list[str]]:
+    keep = export_settings.subtract == "keep"
+    if export_settings.subtract == "auto":
+        # Stand-in input for a model that has data of its own must not change the answer.
+        can_tune = data.labelled or (data.is_random and network.history.data is not None)
+        keep = not (can_tune and (_may_retrain(network) or export_settings.form != "lava"))
+    graded = export_settings.limits.target.chip.graded_spikes.value
+    return adapt(network, data.train, graded=graded, keep_subtract=keep)
+
+
+def _recover(
+    before: Network, adapted: Network, data: Dataset, settings: TrainingSettings
+) -> Network:
+    """Tune the adapted network if there are labels, and say what the adaptation cost."""
+    if not data.labelled:
+        same = agreement(before, adapted, data.validation)
+        return adapted.noting(
+            f"After those changes {same.decisions:.1%} of the decisions and {same.spikes:.1%} of "
+            "the spikes are as before. With labelled --data the network would be tuned for them."
+        )
+    tuned = train_weights(adapted, data.train, _RECOVERY, settings, "Tuning for the chip")
+    was, became, recovered = (accuracy(n, data.validation) for n in (before, adapted, tuned))
+    outcome = (
+        f"and tuning to {recovered:.2%}" if recovered > became else "and tuning did not raise it"
+    )
+    note = f"Those changes took validation accuracy from {was:.2%} to {became:.2%}, {outcome}."
+    return (tuned if recovered > became else adapted).noting(note)
+
+
+def place_chip(chip: ChipNetwork, export_settings: ExportSettings) -> tuple[Placement, Fit]:
+    limits, topology = export_settings.limits, chip_topology(chip)
+    choices = (
+        (False, True) if export_settings.form == "netx" else (None,)
+    )  # one flag covers all layers
+    placements = [place(topology, limits.target, sparse) for sparse in choices]
+    checked = [(p, check_fit(p, limits.max_cores, limits.max_fan_in)) for p in placements]
+    return min(checked, key=lambda pair: (not pair[1].fits, pair[1].cores))

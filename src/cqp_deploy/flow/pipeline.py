@@ -1,0 +1,53 @@
+"""The whole flow."""
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.flow.deployment import ExportSettings, deploy, finish, stage
+from cqp_deploy.flow.publishing import Output, publish, rescuing
+from cqp_deploy.ir.network import Network
+from cqp_deploy.passes.prune.plan import PruningPlan
+from cqp_deploy.passes.prune.prune import prune_network
+from cqp_deploy.passes.prune.to_fit import ChipLimits
+from cqp_deploy.passes.truncate import time_record
+from cqp_deploy.reporting.results import Report
+from cqp_deploy.search.goal import Goal
+from cqp_deploy.search.search import Search
+from cqp_deploy.search.steps import SearchSteps
+from cqp_deploy.training.cache import ResultCache
+from cqp_deploy.training.schedule import TrainingSettings
+
+
+def run_pipeline(
+    dense: Network,
+    data: Dataset,
+    plan: PruningPlan,
+    export_settings: ExportSettings,
+    output: Output,
+    settings: TrainingSettings,
+) -> Report:
+    with rescuing(dense, output):
+        pruned = prune_network(dense, data.train, plan, export_settings.limits, settings).network
+    with rescuing(pruned, output):
+        deployment = deploy(
+            pruned, data, export_settings, settings
+        )  # adapt, truncate, quantise, place
+        stages = [stage("dense", dense, data), stage("pruned", pruned, data)]
+        return publish(deployment, stages, data, output, settings)  # export, verify, count energy
+
+
+def optimize_pipeline(
+    network: Network,
+    untrained: bool,
+    data: Dataset,
+    goal: Goal,
+    limits: ChipLimits,
+    output: Output,
+    settings: TrainingSettings,
+) -> Report:
+    steps = SearchSteps(data, limits.target, settings, ResultCache(output.folder / "cache"), goal)
+    dense = steps.train_dense(network) if untrained else network
+    best, optimization = Search(dense, steps, goal, limits).run()
+    stages = [stage("dense", dense, data), stage("optimized", best, data)]
+    deployment = finish(
+        best, time_record(dense, best, data), [], data, ExportSettings(limits), settings
+    )
+    return publish(deployment, stages, data, output, settings, optimization)

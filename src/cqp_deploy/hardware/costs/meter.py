@@ -1,0 +1,164 @@
+"""Price counted operations by a profile."""
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.costs.counting import OPERATIONS, Operation, OperationCounter, column
+from cqp_deploy.hardware.costs.timing import period_seconds
+from cqp_deploy.hardware.fit.check import check_fit
+from cqp_deploy.hardware.fit.placement import place
+from cqp_deploy.hardware.profile import Basis, Energy, Profile, Target
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.topology import Topology, chip_topology, float_topology
+from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.simulation.scoring import recordings
+from cqp_deploy.support.record import Record
+
+
+class Counts(Record):
+    """Means for one inference. `synops` are the effective ones."""
+
+    synops: float
+    synops_executed: float
+    neuron_updates: float
+    neuron_updates_active: float
+    spikes: float
+    messages: float
+    hops: float
+    dynamic_joules: float
+
+
+class LayerCost(Counts):
+    name: str
+
+
+class Spread(Record):
+    std: float
+    p5: float
+    p95: float
+    max: float
+
+
+class Cost(Counts):
+    """Operations are counted. Joules and seconds are those counts times the profile's figures."""
+
+    basis: Basis
+    dynamic_joules_low: float
+    dynamic_joules_spread: Spread
+    padding_joules: float
+    joules_by_operation: dict[str, float]
+    layers: list[LayerCost]
+    fits: bool | None
+    cores: int | None
+    period_seconds: float | None
+    latency_seconds: float | None
+    static_joules: float | None
+
+
+def prices(energy: Energy, low: bool = False) -> Tensor:
+    """Joules for each of `OPERATIONS`."""
+    given = {
+        name: figure.low if low and figure.low is not None else figure.value
+        for name, figure in energy
+        if figure
+    }
+    given.setdefault("synop_sparse", given["synop_dense"])
+    # A graded operation is already counted as dense or sparse, so only its surcharge is left.
+    given["synop_graded"] = given.get("synop_graded", given["synop_dense"]) - given["synop_dense"]
+    return torch.tensor([given.get(name, 0.0) for name in OPERATIONS], dtype=torch.float64) * 1e-12
+
+
+class Meter:
+    """Adds up recordings of one network on one profile."""
+
+    def __init__(
+        self, topology: Topology, profile: Profile, sparse: bool | None = None, timed: bool = True
+    ) -> None:
+        self._profile = profile
+        self._placement = place(topology, profile, sparse) if isinstance(profile, Target) else None
+        self._timing = profile.timing if timed else None
+        self._counter = OperationCounter(topology, self._placement)
+        self._prices = prices(profile.energy_pj)
+        self._totals = torch.zeros(len(topology.layers), len(OPERATIONS), dtype=torch.float64)
+        self._sample_joules: list[Tensor] = []
+        self._padding_joules = self._period_seconds = self._latency_seconds = 0.0
+
+    def add(self, recording: Recording) -> None:
+        counted = [self._counter.count(recording, layer) for layer in range(len(self._totals))]
+        counts = torch.stack([layer_counts for layer_counts, _ in counted])
+        self._totals += counts.sum(dim=(1, 2))
+        joules = counts.sum(dim=0) @ self._prices
+        self._sample_joules.append(joules.sum(dim=0))
+        self._padding_joules += float(joules[recording.steps :].sum())
+        if self._placement and self._timing:
+            active = [layer_active for _, layer_active in counted]
+            seconds = float(period_seconds(recording, active, self._placement, self._timing).sum())
+            self._period_seconds += seconds
+            self._latency_seconds += seconds * (recording.steps + len(counted)) / recording.period
+
+    def cost(self) -> Cost:
+        joules = torch.cat(self._sample_joules)
+        samples, placement, timing = len(joules), self._placement, self._timing
+        by_layer = self._totals / samples
+        total = by_layer.sum(dim=0)
+        seconds = self._period_seconds / samples if placement and timing else None
+        watts = timing.static_power_mw.value * 1e-3 * placement.chips if placement and timing else 0
+        return Cost(
+            **self._summary(total),
+            basis=self._profile.energy_basis,
+            dynamic_joules_low=float(total @ prices(self._profile.energy_pj, low=True)),
+            dynamic_joules_spread=Spread(
+                std=float(joules.std(correction=0)),
+                p5=float(joules.quantile(0.05)),
+                p95=float(joules.quantile(0.95)),
+                max=float(joules.max()),
+            ),
+            padding_joules=self._padding_joules / samples,
+            joules_by_operation=_by_kind(total * self._prices),
+            layers=[
+                LayerCost(name=layer.name, **self._summary(counts))
+                for layer, counts in zip(self._counter.topology.layers, by_layer, strict=True)
+            ],
+            fits=check_fit(placement).fits if placement else None,
+            cores=placement.cores if placement else None,
+            period_seconds=seconds,
+            latency_seconds=seconds and self._latency_seconds / samples,
+            static_joules=seconds and watts * seconds,
+        )
+
+    def _summary(self, counts: Tensor) -> dict[str, float]:
+        return {
+            "synops": _sum(counts, "synop_effective"),
+            "synops_executed": _sum(counts, "synop_dense", "synop_sparse"),
+            "neuron_updates": _sum(counts, "neuron_idle", "neuron_active"),
+            "neuron_updates_active": _sum(counts, "neuron_active"),
+            "spikes": _sum(counts, "firing"),
+            "messages": _sum(counts, "message"),
+            "hops": _sum(counts, "hop_east_west", "hop_north_south"),
+            "dynamic_joules": float(counts @ self._prices),
+        }
+
+
+def measure(network: Network | ChipNetwork, split: Split, profile: Profile) -> Cost:
+    """Energy without timing, for comparing networks."""
+    topology = float_topology(network) if isinstance(network, Network) else chip_topology(network)
+    meter = Meter(topology, profile, timed=False)
+    for recording in recordings(network, split):
+        meter.add(recording)
+    return meter.cost()
+
+
+def _sum(values: Tensor, *operations: Operation) -> float:
+    return sum(float(values[column(operation)]) for operation in operations)
+
+
+def _by_kind(joules: Tensor) -> dict[str, float]:
+    return {
+        "synaptic operations": _sum(joules, "synop_dense", "synop_sparse", "synop_graded"),
+        "neuron updates": _sum(joules, "neuron_idle", "neuron_active"),
+        "firing": _sum(joules, "firing"),
+        "messages": _sum(joules, "message"),
+        "hops": _sum(joules, "hop_east_west", "hop_north_south"),
+    }

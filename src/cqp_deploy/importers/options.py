@@ -1,0 +1,57 @@
+"""What the user says about a model and its data, beyond what their files hold."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import Field, PositiveFloat, ValidationError
+from typing_extensions import TypedDict
+
+from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.ir.network import Reset
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_STEPS
+from cqp_deploy.support.record import Record, describe_problems
+
+_Choice = TypeVar("_Choice")
+
+
+class ModelOptions(TypedDict, total=False):
+    """Keyword arguments of every function that takes a model."""
+
+    steps: int | None
+    encoding: Encoding | None
+    normalize: tuple[float, float] | None
+    dt: float | None
+    beta: float | None
+    reset: Reset | None
+    label_column: str | None
+    seed: int
+    device: str
+
+
+class Options(Record):
+    """`ModelOptions`, checked."""
+
+    steps: Annotated[int, Field(ge=1, le=MAX_STEPS)] | None = None
+    encoding: Encoding | None = None
+    normalize: tuple[float, PositiveFloat] | None = None
+    dt: PositiveFloat | None = None
+    beta: Annotated[float, Field(ge=0, le=1)] | None = None
+    reset: Reset | None = None
+    label_column: str | None = None
+    seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
+    device: str = "cpu"
+
+    @classmethod
+    def of(cls, given: Any) -> "Options":
+        try:
+            return cls.model_validate(given)
+        except ValidationError as error:
+            raise InputError(
+                f"An option is not valid: {describe_problems(error)}.", "Correct it and run again."
+            ) from error
+
+
+def one_of(value: _Choice, choices: tuple[Any, ...], name: str) -> _Choice:
+    if value not in choices:
+        raise InputError(f"'{value}' is not a known {name}.", f"Use one of {', '.join(choices)}.")
+    return value

@@ -1,1 +1,0 @@
-"""The frozen types that pass between stages, and their files."""

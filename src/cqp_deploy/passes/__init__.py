@@ -1,0 +1,1 @@
+"""The stages that change a network. Each returns a new one."""

@@ -1,0 +1,93 @@
+"""Give a float network the nearest form that stock Lava processes on the target can express."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.chip import DECAY_UNITY, MAX_DECAY_GROUPS
+from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.surgery import with_layer, with_unit_thresholds
+
+_RANGE_SAMPLES = 5000
+
+
+def adapt(
+    network: Network, calibration: Split, *, graded: bool, keep_subtract: bool
+) -> tuple[Network, list[str]]:
+    """The adapted network, and each change that may alter its spikes."""
+    changes: list[str] = []
+    network = with_unit_thresholds(network)
+    layers = (_nearest_reset(layer, keep_subtract, changes) for layer in network.layers)
+    network = replace(network, layers=tuple(_grouped_decays(layer, changes) for layer in layers))
+    if not graded and network.coding.encoding == "direct":
+        network = _rate_coded(network, calibration)
+        changes.append("The target has no graded spikes, so the input is now rate-coded.")
+    return network.noting(*changes), changes
+
+
+def _nearest_reset(layer: Layer, keep_subtract: bool, changes: list[str]) -> Layer:
+    neurons = layer.neurons
+    if not neurons.fires or neurons.reset == "zero":
+        return layer
+    if neurons.membrane_in_current and keep_subtract:
+        return layer
+    reason = "" if neurons.membrane_in_current else ", as no stock Lava process has that neuron"
+    changes.append(
+        f"Layer '{layer.name}': the reset '{neurons.reset}' became the chip's reset to zero{reason}."
+    )
+    return replace(layer, neurons=replace(neurons, reset="zero"))
+
+
+def _grouped_decays(layer: Layer, changes: list[str]) -> Layer:
+    """Decays belong to a process, not to a neuron, so a layer gets a few shared values."""
+    neurons = layer.neurons
+    decays = torch.stack([neurons.synaptic_decay, neurons.membrane_decay], dim=1)
+    distinct = len((decays * DECAY_UNITY).round().unique(dim=0))
+    if distinct <= MAX_DECAY_GROUPS:
+        return layer
+    from sklearn.cluster import KMeans
+
+    # Near 1 a small change of decay is a large change of time constant.
+    groups = KMeans(MAX_DECAY_GROUPS, n_init=4, random_state=0).fit_predict(
+        (1 - decays).sqrt().numpy()
+    )
+    for group in np.unique(groups):
+        members = torch.from_numpy(groups == group)
+        decays[members] = decays[members].mean(dim=0)
+    changes.append(
+        f"Layer '{layer.name}': {distinct} different decays became {MAX_DECAY_GROUPS}, "
+        "one for each Lava process."
+    )
+    synaptic, membrane = (values.clone() for values in decays.unbind(dim=1))
+    return replace(
+        layer, neurons=replace(neurons, synaptic_decay=synaptic, membrane_decay=membrane)
+    )
+
+
+def _rate_coded(network: Network, calibration: Split) -> Network:
+    """Map each input onto a probability, and undo that in the first layer's weights and bias."""
+    coding, first = network.coding, network.layers[0]
+    values = coding.scale(calibration.inputs[:_RANGE_SAMPLES])
+    low, high = values.min(axis=0), values.max(axis=0)
+    if low.min() >= 0 and high.max() <= 1.001:
+        return replace(network, coding=replace(coding, encoding="rate", send_once=False))
+    span = np.where(high > low, high - low, 1).astype(np.float32)
+    coding = replace(
+        coding,
+        encoding="rate",
+        offset=coding.offset + low / coding.gain,
+        gain=coding.gain / span,
+        floor=0.0,
+        send_once=False,
+    )
+    weight, bias = (
+        first.weight * torch.from_numpy(span),
+        first.bias + first.weight @ torch.from_numpy(low),
+    )
+    return with_layer(
+        replace(network, coding=coding),
+        0,
+        replace(first, weight=weight, bias=bias, chip_scale=None),
+    )

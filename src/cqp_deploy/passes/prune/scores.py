@@ -1,0 +1,74 @@
+"""Criticality and importance, from the surrogate gradients of the training loss."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.network import Network
+from cqp_deploy.training.learner import Learner
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
+
+PAPER_BATCHES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Gradients:
+    """Means over mini-batches. Each layer's matrices lie side by side, input first."""
+
+    magnitude: list[Tensor]
+    square: list[Tensor]
+
+
+def gradients(
+    network: Network, split: Split, schedule: Schedule, settings: TrainingSettings, batches: int
+) -> Gradients:
+    learner = Learner(network, split, schedule, settings)
+    magnitude = [torch.zeros_like(torch.cat(layer.matrices, dim=1)) for layer in network.layers]
+    square = [values.clone() for values in magnitude]
+    for batch in learner.batches(batches):
+        with torch.enable_grad():
+            found = iter(
+                torch.autograd.grad(learner.loss(learner.run(batch), batch), learner.matrices)
+            )
+        for index, layer in enumerate(network.layers):
+            gradient = torch.cat([next(found) for _ in layer.matrices], dim=1).cpu()
+            magnitude[index] += gradient.abs() / batches
+            square[index] += gradient.square() / batches
+    return Gradients(magnitude, square)
+
+
+def input_criticality(network: Network, measured: Gradients) -> Tensor:
+    """c_i: the ℓ1 norm of the gradient of input i's column, scaled so that it spans 0..1."""
+    norms = measured.magnitude[0][:, : len(network.coding.kept)].sum(dim=0)
+    span = norms.max() - norms.min()
+    return (norms - norms.min()) / span if span > 0 else torch.ones_like(norms)
+
+
+def column_magnitude(network: Network) -> Tensor:
+    return network.layers[0].weight.abs().sum(dim=0)
+
+
+def importance(magnitude: Tensor, criticality: Tensor, alpha: float) -> Tensor:
+    """The paper's combined score, ‖w‖₁ · c^α."""
+    return magnitude * criticality**alpha
+
+
+def synapse_saliency(network: Network, measured: Gradients) -> list[Tensor]:
+    """The combined score for single synapses, squared: w² · mean(g²).
+
+    It estimates the loss that removing a synapse adds, so it compares across layers, and it adds
+    up over the synapses of an input or a neuron.
+    """
+    return [
+        torch.cat(layer.matrices, dim=1).square() * square
+        for layer, square in zip(network.layers, measured.square, strict=True)
+    ]
+
+
+def keep_best(scores: Tensor, count: int) -> Tensor:
+    """A mask of exactly the `count` highest scores. Of equals, the lower index goes first."""
+    keep = torch.ones(scores.numel(), dtype=torch.bool)
+    keep[scores.flatten().argsort(stable=True)[: scores.numel() - count]] = False
+    return keep.view(scores.shape)

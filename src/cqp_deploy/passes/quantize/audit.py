@@ -1,0 +1,150 @@
+"""What quantisation did to each layer, and how far the integer network is from the float one."""
+
+import torch
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.chip import WEIGHT, ChipNetwork
+from cqp_deploy.ir.network import Network
+from cqp_deploy.passes.quantize.calibrate import CALIBRATION_SAMPLES, Formats
+from cqp_deploy.passes.quantize.rounding import mantissas
+from cqp_deploy.simulation.float_model import simulate
+from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
+from cqp_deploy.simulation.recording import batch_size_for
+from cqp_deploy.support.record import Record
+
+HISTOGRAM_RANGE = (-320, 320)
+_HISTOGRAM_BINS = 64
+
+
+class LayerQuantization(Record):
+    """`histogram` counts the non-zero mantissas before clipping, over `HISTOGRAM_RANGE`."""
+
+    name: str
+    scale: float
+    exponent: int
+    threshold: int
+    du: list[int]
+    dv: list[int]
+    synapses: int
+    sparsity: float
+    clipped: int
+    zeroed: int
+    accumulator_overflows: int
+    current_overflows: int
+    voltage_saturations: int
+    spikes: int
+    histogram: list[int]
+
+
+class Agreement(Record):
+    """Between two networks. `spikes` is the share of all spikes that both fire on the same step."""
+
+    decisions: float
+    values: float
+    spikes: float
+
+
+class Quantization(Record):
+    """Overflows, spikes and agreement are counted on `samples` validation samples."""
+
+    input_levels: float | None
+    layers: list[LayerQuantization]
+    samples: int
+    agreement: Agreement
+    fine_tuned: bool
+    warnings: list[str]
+
+
+def audit(
+    network: Network, chip: ChipNetwork, formats: Formats, split: Split, fine_tuned: bool
+) -> Quantization:
+    split = split.select(slice(CALIBRATION_SAMPLES))
+    counts = torch.zeros(len(chip.layers), 4, dtype=torch.int64)
+    for batch in split.batches(chip_batch_size(chip)):
+        recording, overflows = run_reference(chip, batch.inputs)
+        for row, seen, recorded in zip(counts, overflows, recording.layers, strict=True):
+            row += torch.tensor(
+                [seen.accumulator, seen.current, seen.voltage, int(recorded.spikes.sum())]
+            )
+    layers = [
+        _audit_layer(network, chip, formats, index, counts[index].tolist())
+        for index in range(len(chip.layers))
+    ]
+    return Quantization(
+        input_levels=chip.input_levels,
+        layers=layers,
+        samples=len(split),
+        agreement=agreement(network, chip, split),
+        fine_tuned=fine_tuned,
+        warnings=[
+            warning
+            for layer, rounded in zip(layers, chip.layers, strict=True)
+            for warning in _warnings(layer, rounded.fires, len(split))
+        ],
+    )
+
+
+def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> Agreement:
+    """Over all layers and the steps that count. The two must have the same layers and steps."""
+    decided = equal = values = both = either = 0
+    split = split.select(slice(CALIBRATION_SAMPLES))
+    for batch in split.batches(batch_size_for(network.steps, list(network.sizes))):
+        ours = simulate(network, batch.inputs)
+        run = (
+            simulate(other, batch.inputs)
+            if isinstance(other, Network)
+            else simulate_chip(other, batch.inputs)
+        )
+        decided += int((ours.scores.argmax(dim=1) == run.scores.argmax(dim=1)).sum())
+        for one, two in zip(ours.layers, run.layers, strict=True):
+            fired = one.spikes + two.spikes[: network.steps]
+            equal, values = equal + int((fired != 1).sum()), values + fired.numel()
+            both, either = both + int((fired == 2).sum()), either + int((fired > 0).sum())
+    return Agreement(
+        decisions=decided / len(split),
+        values=equal / values,
+        spikes=both / either if either else 1.0,
+    )
+
+
+def _audit_layer(
+    network: Network, chip: ChipNetwork, formats: Formats, index: int, counts: list[int]
+) -> LayerQuantization:
+    rounded, form = chip.layers[index], formats.layers[index]
+    levels = (formats.input_levels or 1.0) if index == 0 else 1.0
+    exact = torch.cat(mantissas(network.layers[index], form, levels), dim=1)
+    present, kept = exact[exact != 0], int(WEIGHT.nearest(exact).count_nonzero())
+    half_step = WEIGHT.step / 2
+    histogram = present.clamp(*HISTOGRAM_RANGE).histc(_HISTOGRAM_BINS, *HISTOGRAM_RANGE)
+    return LayerQuantization(
+        name=rounded.name,
+        scale=form.scale,
+        exponent=form.exponent,
+        threshold=rounded.threshold,
+        du=rounded.du.unique().tolist(),
+        dv=rounded.dv.unique().tolist(),
+        synapses=kept,
+        sparsity=1 - kept / exact.numel(),
+        clipped=int(
+            ((present > WEIGHT.high + half_step) | (present < WEIGHT.low - half_step)).sum()
+        ),
+        zeroed=len(present) - kept,
+        accumulator_overflows=counts[0],
+        current_overflows=counts[1],
+        voltage_saturations=counts[2],
+        spikes=counts[3],
+        histogram=histogram.long().tolist(),
+    )
+
+
+def _warnings(layer: LayerQuantization, fires: bool, samples: int) -> list[str]:
+    overflows = layer.accumulator_overflows + layer.current_overflows
+    problems = {
+        f"never fires on {samples:,} samples. Check the input's scaling and the steps.": fires
+        and not layer.spikes,
+        f"overflows its accumulator or current {overflows:,} times on {samples:,} samples. "
+        "A chip may then differ from Lava.": overflows > 0,
+        f"loses {layer.zeroed:,} weights to rounding: a few others are far larger.": layer.zeroed
+        > layer.synapses,
+    }
+    return [f"Layer '{layer.name}' {problem}" for problem, holds in problems.items() if holds]

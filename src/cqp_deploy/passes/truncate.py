@@ -1,0 +1,114 @@
+"""Cut the time steps to T*, and to a period that the chip allows."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.topology import deployed_period
+from cqp_deploy.simulation.scoring import accuracy, correct, recordings
+from cqp_deploy.support.record import Record
+from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
+
+_DECIDED_SHARE = 0.95
+_FREE_CUT_MARGIN = 0.001  # validation accuracy that T* may cost
+_HALVED_PERIOD_MARGIN = 0.002  # and that half the period may, beyond one standard error
+_SCHEDULE = Schedule(epochs=5, dropout=0.05)
+
+
+class Truncation(Record):
+    """`divergence` is D_t for t = 2..T. `kl_steps` is the KL rule's T*; `steps` is what is deployed."""
+
+    original_steps: int
+    divergence: list[float]
+    kl_steps: int
+    guarded_steps: int
+    steps: int
+    period: int
+    padding_steps: int
+
+
+def step_profile(network: Network, split: Split) -> tuple[list[float], list[float]]:
+    """D_t = KL(p[t−1] ‖ p[t]) for t = 2..T, and the accuracy after each step (0 without labels)."""
+    divergence, right = torch.zeros(network.steps - 1), torch.zeros(network.steps)
+    start = 0
+    for recording in recordings(network, split):
+        totals = recording.output.cumsum(dim=0)
+        log_p = totals.log_softmax(dim=-1)
+        divergence += (log_p[:-1].exp() * (log_p[:-1] - log_p[1:])).sum(dim=(1, 2))
+        if split.labels is not None:
+            labels: Tensor = torch.from_numpy(split.labels[start : start + recording.samples])
+            right += (totals.argmax(dim=-1) == labels).sum(dim=1)
+        start += recording.samples
+    return (divergence.clamp(min=0) / len(split)).tolist(), (right / len(split)).tolist()
+
+
+def decision_step(divergence: list[float]) -> int:
+    """The first t whose running share of the divergence reaches 95%."""
+    total, running = sum(divergence), 0.0
+    for step, value in enumerate(divergence, start=2):
+        running += value
+        if total > 0 and running >= _DECIDED_SHARE * total:
+            return step
+    return len(divergence) + 1
+
+
+def truncate(
+    network: Network, data: Dataset, settings: TrainingSettings, retrain: bool
+) -> tuple[Network, Truncation]:
+    """Without labels nothing can guard the cut, so the steps stay as they are."""
+    record = time_record(network, network, data)
+    cut = replace(network, steps=record.guarded_steps)
+    if retrain and data.labelled:
+        cut = _trained_for_period(cut, data, settings, correct(network, data.validation))
+    return cut, record.model_copy(update=_deployed(cut))
+
+
+def time_record(whole: Network, deployed: Network, data: Dataset) -> Truncation:
+    """T* of the network before its cut, beside the steps that are deployed."""
+    divergence, accuracies = step_profile(whole, data.validation)
+    kl_steps = decision_step(divergence)
+    floor = accuracies[-1] - _FREE_CUT_MARGIN
+    safe = (step for step in range(kl_steps, whole.steps + 1) if accuracies[step - 1] >= floor)
+    return Truncation(
+        original_steps=whole.steps,
+        divergence=divergence,
+        kl_steps=kl_steps,
+        guarded_steps=next(safe) if data.labelled else whole.steps,
+        **_deployed(deployed),
+    )
+
+
+def _deployed(network: Network) -> dict[str, int]:
+    period = deployed_period(network)
+    return {"steps": network.steps, "period": period, "padding_steps": period - network.steps}
+
+
+def longest_steps(network: Network, period: int) -> int:
+    """The most steps that fit in `period`; 0 if none do."""
+    return period if deployed_period(replace(network, steps=period)) == period else period - 1
+
+
+def _trained_for_period(
+    network: Network, data: Dataset, settings: TrainingSettings, right_before: Tensor
+) -> Network:
+    """Padding is paid for and brings nothing, so try the next period down before settling for it."""
+
+    def tuned(steps: int) -> Network:
+        cut = replace(network, steps=steps)
+        return train_weights(cut, data.train, _SCHEDULE, settings, f"Training for {steps} steps")
+
+    period = deployed_period(network)
+    if network.steps == longest_steps(network, period) or period < 4:
+        return network
+    shorter = tuned(longest_steps(network, period // 2))
+    lost = right_before.double() - correct(shorter, data.validation).double()
+    sampling_error = lost.std(correction=0) / len(lost) ** 0.5
+    if lost.mean() <= _HALVED_PERIOD_MARGIN + sampling_error:
+        return shorter
+    return max(
+        (network, tuned(network.steps)), key=lambda option: accuracy(option, data.validation)
+    )

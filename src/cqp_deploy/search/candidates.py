@@ -1,0 +1,123 @@
+"""Networks that the search has tried, each judged in integers on validation data."""
+
+import math
+from dataclasses import dataclass
+
+from cqp_deploy.hardware.fit.check import check_fit
+from cqp_deploy.hardware.fit.placement import place
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.topology import chip_topology
+from cqp_deploy.passes.prune.to_fit import ChipLimits
+from cqp_deploy.passes.quantize.calibrate import calibrate
+from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.search.goal import Goal
+from cqp_deploy.search.outcome import LeverShare, Optimization, Point
+from cqp_deploy.search.steps import SearchSteps
+from cqp_deploy.simulation.scoring import correct
+from cqp_deploy.support.progress import log
+
+Ledger = tuple[tuple[str, float], ...]
+"""Each lever that was pulled on the way to a network, with the energy after it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    network: Network
+    ledger: Ledger
+    point: Point
+
+
+class Judge:
+    def __init__(self, dense: Network, steps: SearchSteps, goal: Goal, limits: ChipLimits) -> None:
+        self._steps, self._goal, self._limits = steps, goal, limits
+        self._dense_right = correct(dense, steps.data.validation)
+        samples = len(self._dense_right)
+        self.dense_accuracy = int(self._dense_right.sum()) / samples
+        self.standard_error = math.sqrt(self.dense_accuracy * (1 - self.dense_accuracy) / samples)
+        self.baseline_joules = steps.cost(dense.baseline).dynamic_joules
+        self.goal_accuracy = goal.accuracy(self.dense_accuracy)
+        self._largest_margin = goal.largest_margin(self.dense_accuracy, samples)
+        self.tried: list[Candidate] = []
+
+    def joules(self, network: Network) -> float:
+        """As deployed, whether or not the network has been tuned for its form."""
+        return self._steps.cost(self._chip(network)).dynamic_joules
+
+    def judge(self, network: Network, ledger: Ledger, lever: str, last_change: str) -> Candidate:
+        chip = self._chip(network)
+        right, cost = correct(chip, self._steps.data.validation), self._steps.cost(chip)
+        fit = check_fit(place(chip_topology(chip), self._limits.target), self._limits.max_cores)
+        point = Point(
+            lever=lever,
+            accuracy=int(right.sum()) / len(right),
+            margin=self._goal.margin(right, self._dense_right),
+            dynamic_joules=cost.dynamic_joules,
+            synops=cost.synops,
+            steps=network.steps,
+            inputs=network.sizes[0],
+            neurons=sum(network.sizes[1:]),
+            synapses=network.synapses,
+            cores=fit.cores,
+            fits=fit.fits and all(layer.weights.any() for layer in chip.layers),
+        )
+        self.tried.append(Candidate(network, (*ledger, (last_change, cost.dynamic_joules)), point))
+        left = self._goal.seconds_left()
+        log.info(
+            "%6.1f× less energy, %.2f%% on validation, %s: %s%s",
+            self.baseline_joules / cost.dynamic_joules,
+            100 * point.accuracy,
+            "enough" if self.passes(self.tried[-1]) else "short",
+            lever,
+            f" ({max(left, 0):.0f} s left)" if left < math.inf else "",
+        )
+        return self.tried[-1]
+
+    def headroom(self, candidate: Candidate) -> float:
+        point = candidate.point
+        return point.accuracy - min(point.margin, self._largest_margin) - self.goal_accuracy
+
+    def passes(self, candidate: Candidate) -> bool:
+        return self.headroom(candidate) >= -1e-9
+
+    def verdict(self, out_of_time: bool) -> tuple[Network, Optimization]:
+        """The cheapest that passes; if none does, the most accurate."""
+        usable = [candidate for candidate in self.tried if candidate.point.fits] or self.tried
+        usable.sort(key=lambda c: (c.point.dynamic_joules, -c.point.accuracy))
+        best = next(filter(self.passes, usable), max(usable, key=lambda c: c.point.accuracy))
+        frontier: list[Point] = []
+        for candidate in usable:
+            if (
+                not frontier
+                or candidate.point.accuracy > frontier[-1].accuracy
+                or candidate is best
+            ):
+                frontier.append(candidate.point)
+        return best.network, Optimization(
+            goal=self.goal_accuracy,
+            min_accuracy=self._goal.min_accuracy,
+            goal_met=best.point.accuracy >= self.goal_accuracy - 1e-9,
+            margin_held=best.point.accuracy - best.point.margin >= self.goal_accuracy - 1e-9,
+            out_of_time=out_of_time,
+            dense_accuracy=self.dense_accuracy,
+            baseline_joules=self.baseline_joules,
+            chosen=best.point,
+            frontier=frontier,
+            points=[candidate.point for candidate in self.tried],
+            levers=_shares(self.baseline_joules, best.ledger),
+        )
+
+    def _chip(self, network: Network) -> ChipNetwork:
+        return to_chip(network, calibrate(network, self._steps.data.train))
+
+
+def _shares(baseline: float, ledger: Ledger) -> list[LeverShare]:
+    factors: dict[str, float] = {}
+    before = baseline
+    for lever, after in ledger:
+        factors[lever], before = factors.get(lever, 1.0) * before / after, after
+    whole = math.log(baseline / before)
+    return [
+        LeverShare(lever=lever, factor=factor, share=math.log(factor) / whole if whole else 0.0)
+        for lever, factor in factors.items()
+    ]

@@ -1,0 +1,61 @@
+"""The accuracy to keep, and whether a network keeps it beyond the validation split's luck."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.support.errors import InputError
+
+# One-sided 95% for the difference between this split and another of its size is 1.645 · √2 = 2.3.
+# The rest allows for picking the luckiest of several networks near the goal.
+_STANDARD_ERRORS = 3
+_SMALL_SPLIT = 2000
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`max_drop` is in percentage points. The time budget runs from when the goal is made."""
+
+    min_accuracy: float | None = None
+    max_drop: float | None = None
+    time_budget: float | None = None
+    started: float = field(default_factory=time.monotonic)
+
+    def __post_init__(self) -> None:
+        if (self.min_accuracy is None) == (self.max_drop is None):
+            raise InputError(
+                "optimize needs exactly one goal.", "Give --min-accuracy or --max-drop."
+            )
+        if self.min_accuracy is not None and not 0 < self.min_accuracy <= 1:
+            raise InputError(
+                f"--min-accuracy is {self.min_accuracy}.", "Give a fraction, such as 0.975."
+            )
+        if self.max_drop is not None and not 0 <= self.max_drop < 100:
+            raise InputError(
+                f"--max-drop is {self.max_drop}.", "Give percentage points, such as 0.5."
+            )
+        if self.time_budget is not None and not 0 < self.time_budget < math.inf:
+            raise InputError(f"--time-budget is {self.time_budget}.", "Give seconds, above 0.")
+
+    def check_data(self, data: Dataset) -> None:
+        if not data.labelled:
+            raise InputError("optimize needs labelled training data.", "Pass it as --data.")
+
+    def accuracy(self, dense_accuracy: float) -> float:
+        return self.min_accuracy or dense_accuracy - (self.max_drop or 0) / 100
+
+    def margin(self, right: Tensor, dense_right: Tensor) -> float:
+        """For sampling error. A drop is measured on pairs, whose errors mostly cancel."""
+        varying = right.double() if self.max_drop is None else right.double() - dense_right.double()
+        return _STANDARD_ERRORS * float(varying.std(correction=0)) / math.sqrt(len(right))
+
+    def largest_margin(self, dense_accuracy: float, samples: int) -> float:
+        """On a small split the whole margin would leave nothing to trade, so half the room is kept."""
+        room = max(0.0, dense_accuracy - self.accuracy(dense_accuracy))
+        return room / 2 if samples < _SMALL_SPLIT else math.inf
+
+    def seconds_left(self) -> float:
+        return (self.time_budget or math.inf) - (time.monotonic() - self.started)

@@ -1,0 +1,62 @@
+"""Changes of form that save energy. Each needs tuning afterwards."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.surgery import with_layer
+from cqp_deploy.ir.topology import deployed_period
+from cqp_deploy.passes.truncate import longest_steps
+from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.training.randomness import shift_images
+
+_SAMPLES = 2000
+_SPARSE_SHARE = 0.25
+_SMALLEST_IMAGE = 16
+_NATURAL_SHIFT_LOSS = 0.03
+
+
+def sent_once(network: Network, train: Split) -> Network:
+    """The first layer's current holds the input, so it must have nothing else to hold."""
+    coding, first = network.coding, network.layers[0]
+    busy = first.neurons.current_based or first.neurons.membrane_in_current
+    if coding.encoding == "spikes" or busy or first.recurrent is not None:
+        return network
+    coding = replace(coding, encoding="direct", send_once=True)
+    raw = train.inputs[:_SAMPLES].take(coding.kept, axis=-1)
+    if coding.offset.any() and np.mean(raw == 0) > _SPARSE_SHARE:
+        # Normalisation gave the zeros a value, and only zeros are free. The bias can carry it.
+        bias = first.bias - first.weight @ torch.from_numpy(coding.offset * coding.gain)
+        network = with_layer(network, 0, replace(first, bias=bias, chip_scale=None))
+        coding = replace(coding, offset=np.zeros_like(coding.offset))
+    return replace(network, coding=coding)
+
+
+def without_padding(network: Network) -> Network:
+    """The longest period that the network's steps fill."""
+    if network.steps == longest_steps(network, deployed_period(network)):
+        return network
+    return half_period(network) or network
+
+
+def half_period(network: Network) -> Network | None:
+    half = deployed_period(network) // 2
+    steps = half and longest_steps(network, half)
+    return replace(network, steps=steps) if steps else None
+
+
+def shifts_are_natural(network: Network, validation: Split) -> bool:
+    """Training on images moved by a pixel pays where the data's own images vary in that way.
+
+    A network trained on such data hardly minds the move. One trained on aligned images does.
+    """
+    shape = network.coding.sample_shape
+    if len(shape) < 2 or min(shape[-2:]) < _SMALLEST_IMAGE:
+        return False
+    shifted = validation.inputs.copy()
+    shift_images(shifted, shape, share=1.0)
+    lost = accuracy(network, validation) - accuracy(network, Split(shifted, validation.labels))
+    return lost < _NATURAL_SHIFT_LOSS

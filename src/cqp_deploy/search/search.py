@@ -1,0 +1,128 @@
+"""Walk down in energy until the goal is lost: first change the form, then prune in shrinking steps."""
+
+import math
+from dataclasses import replace
+
+from cqp_deploy.ir.network import Network
+from cqp_deploy.passes.adapt import adapt
+from cqp_deploy.passes.prune.to_fit import ChipLimits
+from cqp_deploy.search import reshaping
+from cqp_deploy.search.candidates import Candidate, Judge, Ledger
+from cqp_deploy.search.goal import Goal
+from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.search.steps import Levers, SearchSteps
+from cqp_deploy.support.progress import track
+
+FORM = "the chip's form"
+SENT_ONCE = "input sent once"
+STEPS = "fewer steps"
+PRUNING = "pruning"
+FIRING = "firing, as tuning changed it"
+
+_TRIAL_EPOCHS, _STEP_EPOCHS, _POLISH_EPOCHS = 4, 6, 30
+_FIRST_SHARE = 0.6  # of the energy that a step leaves; each failure halves the step
+_GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch after each
+_FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 3, 30, 2
+_POLISH_GAIN = 0.002  # about what long tuning adds to the accuracy
+_FEW_STEPS = 4
+SHIFTED_SHARE = 0.4
+
+
+class Search:
+    def __init__(self, dense: Network, steps: SearchSteps, goal: Goal, limits: ChipLimits) -> None:
+        self._dense, self._steps, self._goal, self._limits = dense, steps, goal, limits
+        self._judge = Judge(dense, steps, goal, limits)
+        self._train = steps.data.train
+        self._graded = limits.target.chip.graded_spikes.value
+
+    def run(self) -> tuple[Network, Optimization]:
+        network = replace(self._dense, original=None)
+        if reshaping.shifts_are_natural(network, self._steps.data.validation):
+            self._steps = replace(self._steps, levers=Levers(shifted_share=SHIFTED_SHARE))
+        as_it_is, _ = adapt(network, self._train, graded=self._graded, keep_subtract=True)
+        self._judge.judge(as_it_is, (), "as it is", FORM)
+        self._descend(self._fitting(self._reshaped(network)))
+        best, optimization = self._judge.verdict(self._out_of_time())
+        if best.coding.send_once:
+            best = best.noting("The input is sent once, as graded spikes, and the chip holds it.")
+        if best.history.imported_from:
+            best = best.noting(
+                "The validation samples were cut from the training data. If the imported model was "
+                "trained on them, its validation accuracy flatters it."
+            )
+        return replace(best, original=self._dense.baseline), optimization
+
+    def _reshaped(self, network: Network) -> Candidate:
+        network, _ = adapt(network, self._train, graded=self._graded, keep_subtract=False)
+        # The baseline has no padding, so the first entry is taken with none.
+        network = reshaping.without_padding(network)
+        ledger: Ledger = ((STEPS, self._judge.joules(network)),)
+        if self._graded and (once := reshaping.sent_once(network, self._train)) is not network:
+            network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
+        current = self._tuned(network, ledger, ledger[-1][0], _TRIAL_EPOCHS)
+        while (shorter := reshaping.half_period(current.network)) and not self._out_of_time():
+            ledger = (*current.ledger, (STEPS, self._judge.joules(shorter)))
+            trial = self._tuned(shorter, ledger, STEPS, _TRIAL_EPOCHS)
+            # A halving may cost a third of the accuracy that is to spare. Long periods nearly
+            # always pay to halve, so for those, noise alone must not decide against it.
+            allowed = max(0.0, self._judge.headroom(current)) / 3
+            allowed += 1.5 * self._judge.standard_error if shorter.steps >= _FEW_STEPS else 0.0
+            if current.point.accuracy - trial.point.accuracy > allowed:
+                break
+            current = trial
+        return current
+
+    def _fitting(self, current: Candidate) -> Candidate:
+        if current.point.fits:
+            return current
+        limits = replace(
+            self._limits, max_cores=self._limits.max_cores or self._limits.target.cores
+        )
+        return self._judge.judge(
+            self._steps.fit(current.network, limits), current.ledger, "pruning to fit", PRUNING
+        )
+
+    def _descend(self, current: Candidate) -> None:
+        judge, share, failures, cheapest = self._judge, _FIRST_SHARE, 0, current
+        hopeful = _POLISH_GAIN + 1.5 * judge.standard_error
+        for _ in track(range(_MOST_STEPS), "Searching"):
+            if failures == _FAILURES or self._out_of_time():
+                break
+            trial = self._step(current, share)
+            # Close to the goal, on either side, long tuning decides.
+            if -hopeful < judge.headroom(trial) < _POLISH_GAIN and not self._out_of_time():
+                trial = self._polished(trial)
+            cheapest = min(cheapest, trial, key=lambda candidate: candidate.point.dynamic_joules)
+            stalled = trial.point.dynamic_joules > 0.98 * current.point.dynamic_joules
+            if stalled or not judge.passes(trial):
+                failures, share = failures + 1, math.sqrt(share)
+            if judge.passes(trial) or not judge.passes(current):
+                current = trial
+        # A few points more show what further energy would cost.
+        for _ in range(_STEPS_PAST_THE_GOAL):
+            if not self._out_of_time():
+                cheapest = self._step(cheapest, _FIRST_SHARE)
+
+    def _polished(self, rough: Candidate) -> Candidate:
+        """The better of the two stays in the running, so a lucky short tuning is not preferred."""
+        polished = self._tuned(rough.network, rough.ledger, "long tuning", _POLISH_EPOCHS)
+        worse, better = sorted((rough, polished), key=lambda candidate: candidate.point.accuracy)
+        self._judge.tried.remove(worse)
+        return better
+
+    def _step(self, current: Candidate, share: float) -> Candidate:
+        network, ledger = current.network, current.ledger
+        cuts = math.ceil(math.log(share) / math.log(_GENTLEST_CUT))
+        for cut in range(cuts):
+            if cut:
+                network = self._steps.tune(network, 1, annealed=False)
+                ledger = (*ledger, (FIRING, self._judge.joules(network)))
+            network = self._steps.prune(network, share ** (1 / cuts))
+            ledger = (*ledger, (PRUNING, self._judge.joules(network)))
+        return self._tuned(network, ledger, PRUNING, _STEP_EPOCHS)
+
+    def _tuned(self, network: Network, ledger: Ledger, lever: str, epochs: int) -> Candidate:
+        return self._judge.judge(self._steps.tune(network, epochs), ledger, lever, FIRING)
+
+    def _out_of_time(self) -> bool:
+        return self._goal.seconds_left() <= 0

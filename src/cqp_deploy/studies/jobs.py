@@ -1,0 +1,126 @@
+"""Run independent jobs, here or on a Dask cluster. A finished one is never run again."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from multiprocessing.pool import ThreadPool
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.support.errors import InputError, SetupError
+from cqp_deploy.support.progress import track
+from cqp_deploy.training.cache import ResultCache
+
+_CONNECT_SECONDS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """`function(data, *arguments)` gives a Network, or a dict that JSON can hold."""
+
+    function: Callable[..., Any]
+    data: Dataset
+    arguments: tuple[Any, ...]
+
+
+class Runner:
+    """Use in a `with` block. Each job runs on one thread, so its result is the same anywhere."""
+
+    def __init__(self, cache: Path, jobs: int | None = None, scheduler: str | None = None) -> None:
+        if jobs is not None and jobs < 1:
+            raise InputError(f"--jobs is {jobs}.", "Use 1 or more.")
+        self.computed = self.reused = 0
+        self._store, self._scheduler = ResultCache(cache), scheduler
+        self._threads = jobs or min(8, os.cpu_count() or 1)
+        self._client: Any = None
+        self._on_cluster: dict[Dataset, Any] = {}
+
+    def __enter__(self) -> "Runner":
+        if self._scheduler:
+            self._client = _connect(self._scheduler)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._client:
+            self._on_cluster.clear()
+            self._client.close()
+
+    def run(self, jobs: Sequence[Job], description: str) -> list[Any]:
+        keys = [self._store.key(job.function, job.data, job.arguments) for job in jobs]
+        results = {key: found for key in keys if (found := self._store.load(key)) is not None}
+        pending = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
+        self.reused += len(results)
+        finished = self._on_workers(pending) if self._client else self._locally(pending)
+        for key, result in track(finished, description, len(pending)):
+            self._store.save(key, result)
+            results[key] = result
+            self.computed += 1
+        return [results[key] for key in keys]
+
+    def _locally(self, pending: dict[str, Job]) -> Iterator[tuple[str, Any]]:
+        """Threads suffice: PyTorch and the kernels release the interpreter while they work."""
+
+        def work(key: str) -> tuple[str, Any]:
+            job = pending[key]
+            return key, _on_one_thread(job.function, job.data, *job.arguments)
+
+        threads = torch.get_num_threads()
+        try:
+            with ThreadPool(self._threads) as pool:
+                yield from pool.imap_unordered(work, pending)
+        finally:
+            torch.set_num_threads(threads)
+
+    def _on_workers(self, pending: dict[str, Job]) -> Iterator[tuple[str, Any]]:
+        from distributed import as_completed
+
+        keys = {}
+        try:
+            for key, job in pending.items():
+                if job.data not in self._on_cluster:
+                    # Every worker gets a copy, so the data outlives any one of them.
+                    (sent,) = self._client.scatter([job.data], broadcast=True, hash=False)
+                    self._on_cluster[job.data] = sent
+                arguments = (job.function, self._on_cluster[job.data], *job.arguments)
+                keys[self._client.submit(_on_one_thread, *arguments, pure=False)] = key
+            for future in as_completed(keys, loop=self._client.loop):
+                yield keys[future], future.result()
+        except _cluster_errors() as error:
+            raise SetupError(
+                f"The Dask cluster at {self._scheduler} failed: {error or type(error).__name__}.",
+                "Check that its workers are up and have cqp-deploy installed, then run the same "
+                "command again: finished cells are kept.",
+            ) from error
+
+
+def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    torch.set_num_threads(1)
+    return function(*arguments)
+
+
+def _cluster_errors() -> tuple[type[BaseException], ...]:
+    from concurrent.futures import CancelledError
+
+    from distributed import KilledWorker
+
+    return KilledWorker, CancelledError, OSError, TimeoutError, ImportError
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise SetupError(
+            "--scheduler needs Dask, which is not installed.", "Install the extra `dask`."
+        ) from error
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"'{address}' is no Dask address.", "Use tcp://HOST:PORT.") from error
+    except OSError as error:
+        raise SetupError(
+            f"No Dask scheduler answers at {address}.", "Start one with `dask scheduler`."
+        ) from error

@@ -1,0 +1,1 @@
+"""Errors, files, limits, progress and text. Nothing here knows about networks."""

@@ -1,0 +1,137 @@
+"""Atomic output: a failure or a kill leaves what was there before."""
+
+import ctypes
+import errno
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import platformdirs
+import psutil
+
+from cqp_deploy.support.errors import InputError, SetupError
+
+_BAD_PATH = {errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG, errno.ENOENT}
+
+
+def cache_folder() -> Path:
+    """Where downloads and Lava environments are kept."""
+    chosen = os.environ.get("CQP_CACHE_DIR")
+    return Path(chosen).absolute() if chosen else platformdirs.user_cache_path("cqp-deploy")
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    """Replace the file at `path` in one step."""
+    with atomic_file(path) as staged:
+        staged.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+@contextmanager
+def atomic_file(path: Path) -> Iterator[Path]:
+    """Yield a name to write to. The file takes the place of `path` if the block succeeds."""
+    with _staging(path) as staged:
+        yield staged
+        _flush(staged)
+        staged.replace(path)
+
+
+@contextmanager
+def atomic_folder(path: Path, ours: Sequence[str]) -> Iterator[Path]:
+    """Yield an empty folder that takes the place of `path` if the block succeeds.
+
+    `ours` names the files that may be replaced. The first marks the folder as one of ours, and
+    any that the user has added are carried over.
+    """
+    check_replaceable(path, ours[0])
+    path = path.resolve()
+    with _staging(path) as staged:
+        staged.mkdir()
+        yield staged
+        for file in staged.iterdir():
+            _flush(file)
+        if path.exists():
+            _carry_over(path, staged, {*ours, "__pycache__"})
+            _exchange(staged, path)
+        else:
+            staged.rename(path)
+
+
+def check_replaceable(path: Path, marker: str) -> None:
+    """Refuse an output folder that holds someone else's files."""
+    if path.resolve() == Path.cwd():
+        raise InputError(
+            "The current folder cannot be replaced by a bundle.", "Choose another --out."
+        )
+    if path.exists() and not (path / marker).is_file() and (path.is_file() or any(path.iterdir())):
+        raise InputError(
+            f"{path} already exists and was not written by this command.",
+            "Choose another --out, or move it away.",
+        )
+
+
+def check_writable(path: Path) -> None:
+    """Fail now, rather than after a long job, if no file can be written at `path`."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder, but a file is to go there.", "Choose another --out.")
+    with _staging(path):
+        pass
+
+
+@contextmanager
+def _staging(path: Path) -> Iterator[Path]:
+    """Yield a free name on the same file system as `path`, and clear it up afterwards."""
+    prefix = f".{path.name}.partial-"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _remove_abandoned(path.parent, prefix)
+        with tempfile.TemporaryDirectory(prefix=f"{prefix}{os.getpid()}-", dir=path.parent) as work:
+            yield Path(work) / "new"
+    except OSError as error:
+        cause = f"Cannot write {path}: {error.strerror or error}."
+        if error.errno in _BAD_PATH:
+            raise InputError(cause, "Choose another --out.") from error
+        raise SetupError(
+            cause, "Free some space or choose a writable --out. Earlier outputs are unchanged."
+        ) from error
+
+
+def _remove_abandoned(folder: Path, prefix: str) -> None:
+    for entry in folder.iterdir():
+        if entry.name.startswith(prefix):
+            writer = entry.name.removeprefix(prefix).partition("-")[0]
+            if writer.isdigit() and not psutil.pid_exists(int(writer)):
+                shutil.rmtree(entry, ignore_errors=True)
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _carry_over(old: Path, new: Path, ours: set[str]) -> None:
+    for entry in old.iterdir():
+        target = new / entry.name
+        if target.exists() or entry.name in ours:
+            continue
+        if entry.is_dir() and not entry.is_symlink():
+            shutil.copytree(entry, target, symlinks=True)
+        else:
+            shutil.copy2(entry, target, follow_symlinks=False)
+
+
+def _exchange(new: Path, old: Path) -> None:
+    """Swap two folders: in one step on Linux, by two renames elsewhere."""
+    current_folder, swap = -100, 2  # AT_FDCWD, RENAME_EXCHANGE
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
+    if rename and rename(current_folder, bytes(new), current_folder, bytes(old), swap) == 0:
+        return
+    aside = new.with_name("old")
+    old.rename(aside)
+    try:
+        new.rename(old)
+    except OSError:
+        aside.rename(old)
+        raise

@@ -1,0 +1,82 @@
+"""Limits on what is read from users' files, checked before anything large is allocated."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from cqp_deploy.support.errors import CqpError, InputError
+
+MAX_MODEL_BYTES = 2 * 2**30
+MAX_DATA_BYTES = 8 * 2**30
+MAX_TEXT_BYTES = 2**29
+MAX_PROFILE_BYTES = 2**20
+MAX_TENSOR_ELEMENTS = 2**28
+MAX_DATA_ELEMENTS = 2**32
+MAX_NESTING = 32
+MAX_LAYERS = 256
+MAX_STEPS = 2**16
+
+_LFS_POINTER = b"version https://git-lfs"
+
+
+def check_file(path: Path, max_bytes: int, what: str) -> None:
+    """Refuse a file that is missing, unreadable, empty, too large or a Git LFS pointer."""
+    try:
+        if not path.is_file():
+            state = "is not a regular file" if path.exists() else "does not exist"
+            raise InputError(f"The {what} {path} {state}.", "Check the path.")
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            head = file.read(len(_LFS_POINTER))
+    except OSError as error:
+        raise InputError(
+            f"The {what} {path} cannot be read: {error.strerror}.",
+            "Check the path and its permissions.",
+        ) from error
+    if size == 0:
+        raise InputError(f"The {what} {path} is empty.", "Save or copy it again.")
+    if size > max_bytes:
+        raise InputError(
+            f"The {what} {path} has {size:,} bytes, over the limit of {max_bytes:,}.",
+            "Check that it is the right file, or use a smaller one.",
+        )
+    if head == _LFS_POINTER:
+        raise InputError(
+            f"The {what} {path} is a Git LFS pointer, not the content itself.",
+            "Run `git lfs pull` in the repository that it came from.",
+        )
+
+
+def check_shape(shape: Iterable[int], what: str, limit: int = MAX_TENSOR_ELEMENTS) -> None:
+    """Refuse an array by its declared shape."""
+    elements = math.prod(int(size) for size in shape)
+    if elements > limit:
+        raise InputError(
+            f"{what} declares {elements:,} values, over the limit of {limit:,}.",
+            "Check that the file is not damaged, or use a smaller one.",
+        )
+
+
+def check_version(found: object, supported: int, path: Path) -> None:
+    if not isinstance(found, int) or found < 1:
+        raise InputError(f"{path} has no valid format version.", "Save or copy it again.")
+    if found > supported:
+        raise InputError(
+            f"{path} has format version {found}, and this release reads up to {supported}.",
+            "Upgrade cqp-deploy.",
+        )
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report whatever a third-party parser raises on a user's file as damage to that file."""
+    try:
+        yield
+    except CqpError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split())[:200] or type(error).__name__
+        raise InputError(
+            f"{path} is truncated or damaged ({reason}).", "Save or copy it again."
+        ) from error

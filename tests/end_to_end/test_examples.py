@@ -1,0 +1,54 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import write_idx_folder
+
+from cqp_deploy.backends.bundle import open_bundle
+from cqp_deploy.backends.lava.verify.environment import lava_python
+from cqp_deploy.simulation.integer_model import simulate_chip
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+def output_of(name, folder, *arguments, python=sys.executable):
+    done = subprocess.run(
+        [python, EXAMPLES / name, *arguments],
+        cwd=folder,
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_mnist_to_loihi2_on_a_small_idx_folder(digits, tmp_path):
+    assert "Mismatches in Lava: 0" in output_of(
+        "mnist_to_loihi2.py", tmp_path, write_idx_folder(tmp_path / "idx", digits)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("own_snntorch_module.py", "Mismatches in Lava: 0"),
+        ("nir_in_and_out.py", "recurrent1"),
+        ("custom_profile.py", "on my-board: 5 cores on 2 chips"),
+    ],
+)
+def test_example(name, expected, tmp_path):
+    assert expected in output_of(name, tmp_path)
+
+
+def test_the_graph_wired_into_a_lava_program(exported, digits, tmp_path):
+    raw = digits.test.inputs[:5]
+    np.save(tmp_path / "samples.npy", raw)
+    found = output_of(
+        "own_lava_program.py", tmp_path, exported, "samples.npy", python=lava_python()
+    )
+    assert found.split() == [
+        str(int(n)) for n in simulate_chip(open_bundle(exported).chip, raw).scores.argmax(dim=1)
+    ]

@@ -1,0 +1,189 @@
+from dataclasses import replace
+from importlib.resources import files
+
+import numpy as np
+import pytest
+import sanafe
+import torch
+from builders import random_chip, random_inputs, random_network
+from helpers import quantized
+from neurobench.metrics.static import ConnectionSparsity
+from neurobench.metrics.workload import ActivationSparsity, SynapticOperations
+from neurobench.models import TorchModel
+
+import cqp_deploy
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.costs.energy import estimate_energy
+from cqp_deploy.hardware.costs.meter import Meter, measure
+from cqp_deploy.hardware.fit.placement import place
+from cqp_deploy.hardware.loading import BUILT_IN, load_profile, load_target
+from cqp_deploy.ir.topology import chip_topology
+from cqp_deploy.simulation.integer_model import simulate_chip
+from cqp_deploy.simulation.recording import LayerRecording, Recording
+
+STEPS = 40
+
+
+def run_sanafe(chip, placement, sent):
+    """SANA-FE's own simulation of the network, on our cores: its result, and its activity."""
+    architecture = sanafe.load_arch(str(files("sanafe") / "examples/loihi.yaml"))
+    cores = [core for tile in architecture.tiles for core in tile.cores]
+    network = sanafe.Network()
+    before = network.create_neuron_group("in", sent.shape[1], log_spikes=True)
+    for index, neuron in enumerate(before):
+        spikes = {"spikes": sent[:, index].int().tolist()}
+        neuron.set_attributes(soma_hw_name=f"loihi_inputs[{index}]", model_attributes=spikes)
+        neuron.map_to_core(cores[0])
+    for index, (layer, placed) in enumerate(zip(chip.layers, placement.layers, strict=True)):
+        group = network.create_neuron_group(
+            f"layer{index}",
+            layer.size,
+            {"threshold": 400.0, "leak_decay": 0.8, "reset_mode": "hard"},
+            default_synapse_hw_name=f"loihi_{'sparse' if placed.sparse else 'dense'}_synapse",
+            log_spikes=True,
+            log_potential=True,
+            soma_hw_name="loihi_lif",
+        )
+        stored = (layer.weights != 0) | (not placed.sparse)
+        pairs = [(source, target) for target, source in stored.nonzero().tolist()]
+        before.connect_neurons_sparse(
+            group, {"weight": layer.weights[stored].double().tolist()}, pairs
+        )
+        for core, (start, stop) in zip(placement.core_numbers(index), placed.spans, strict=True):
+            for neuron in range(start, stop):
+                group[neuron].map_to_core(cores[core])
+        before = group
+    simulator = sanafe.SpikingChip(architecture)
+    simulator.load(network)
+    result = simulator.sim(STEPS, timing_model="simple", spike_trace=True, potential_trace=True)
+    spikes = {f"layer{i}": torch.zeros(STEPS, 1, x.size) for i, x in enumerate(chip.layers)}
+    for step, fired in enumerate(result["spike_trace"]):
+        for neuron in fired:
+            if neuron.group_name != "in":
+                spikes[neuron.group_name][step, 0, neuron.neuron_offset] = 1
+    voltages = torch.tensor(result["potential_trace"])[:, None].split(
+        [x.size for x in chip.layers], dim=-1
+    )
+    # A layer there runs one step behind the one before it. Our recordings are aligned.
+    layers = tuple(
+        LayerRecording(fired.roll(-lag, 0), (voltage + fired).roll(-lag, 0))
+        for lag, (fired, voltage) in enumerate(zip(spikes.values(), voltages, strict=True), start=1)
+    )
+    return result, Recording(sent[:, None], STEPS, STEPS, layers, reads_voltage=False)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "density", "core_neurons", "tiles"),
+    [
+        ((100, 60, 10), 1.0, 1024, 1),
+        ((200, 150, 80, 10), 0.1, 1024, 1),
+        ((80, 300, 100, 10), 0.04, 10, 11),
+    ],
+    ids=["dense", "sparse", "across tiles"],
+)
+def test_loihi_1_energy_equals_sanafes(sizes, density, core_neurons, tiles):
+    target = load_target("loihi1")
+    smaller = target.core.model_copy(
+        update={"neurons": target.core.neurons.model_copy(update={"value": core_neurons})}
+    )
+    target = target.model_copy(update={"core": smaller})
+    chip = random_chip(sizes, encoding="spikes", density=density)
+    placement = place(chip_topology(chip), target)
+    assert -(-placement.cores // 4) == tiles
+    sent = (torch.rand(STEPS, sizes[0], generator=torch.Generator().manual_seed(0)) < 0.3).float()
+    sent[-8:] = 0
+    theirs, activity = run_sanafe(chip, placement, sent)
+    meter = Meter(chip_topology(chip), target)
+    meter.add(activity)
+    ours = meter.cost()
+    print(f"ours / SANA-FE's: {ours.dynamic_joules / theirs['energy']['total']:.5f}")
+    assert all(layer.spikes.any() for layer in activity.layers[:-1])
+    assert ours.dynamic_joules == pytest.approx(theirs["energy"]["total"], rel=0.01, abs=0)
+    network = ours.joules_by_operation["messages"] + ours.joules_by_operation["hops"]
+    assert network == pytest.approx(theirs["energy"]["network"], rel=1e-6, abs=0)
+    assert (ours.hops > 0) == (tiles > 1)
+
+
+class Replay(torch.nn.Module):
+    """Gives our recorded spikes, so that NeuroBench counts on the same ones."""
+
+    def __init__(self, spikes):
+        super().__init__()
+        self.steps = iter(spikes)
+
+    def forward(self, _):
+        return next(self.steps)
+
+
+@pytest.mark.parametrize("encoding", ["direct", "rate"])
+def test_operation_counts_equal_neurobenchs(encoding, loihi2):
+    chip = random_chip((30, 20, 5), steps=6, encoding=encoding, density=0.5)
+    raw = random_inputs(chip) * (random_inputs(chip, seed=1) < 0.6)
+    modules = []
+    for layer, recorded in zip(chip.layers, simulate_chip(chip, raw).layers, strict=True):
+        linear = torch.nn.Linear(*reversed(layer.weights.shape), bias=False)
+        linear.weight.data = layer.weights.float()
+        modules += [linear, Replay(recorded.spikes)]
+    model = TorchModel(torch.nn.Sequential(*modules))
+    model.add_activation_module(Replay)
+    model.register_hooks()
+    for messages in chip.coding.messages(raw, chip.steps, chip.period, chip.input_levels):
+        model(torch.tensor(messages).float())
+    operations = SynapticOperations()(model, None, (torch.tensor(raw),))
+
+    found = estimate_energy(chip, random_network((30, 20, 5)), Split(raw, None), [loihi2])
+    ours = found.neurobench
+    assert operations == {
+        "Effective_MACs": ours.effective_macs,
+        "Effective_ACs": ours.effective_acs,
+        "Dense": ours.dense_operations,
+    }
+    assert found.profiles["loihi2"].synops == pytest.approx(
+        ours.effective_macs + ours.effective_acs
+    )
+    assert ours.activation_sparsity == pytest.approx(ActivationSparsity()(model, None, None))
+    assert ours.connection_sparsity == pytest.approx(ConnectionSparsity()(model), abs=1e-3)
+
+
+def test_a_small_case_by_hand(loihi2):
+    network = random_network((4, 2), steps=3, membrane_decay=0.0)
+    weight = torch.tensor([[2.0, 1.0, 1.0, 1.0], [0.0, 1.0, 1.0, 1.0]])
+    network = replace(
+        network, layers=(replace(network.layers[0], weight=weight, bias=torch.zeros(2)),)
+    )
+    split = Split(np.float32([[1, 0, 0, 0]]), None)
+    cost = estimate_energy(
+        quantized(network, split.inputs), network, split, [loihi2], sparse=False
+    ).profiles["loihi2"]
+    assert (cost.synops, cost.synops_executed, cost.messages, cost.spikes) == (3, 6, 3, 3)
+    assert (cost.neuron_updates, cost.neuron_updates_active, cost.baseline.neuron_updates) == (
+        8,
+        6,
+        6,
+    )
+    assert cost.dynamic_joules == pytest.approx(
+        (6 * 35.5 + 6 * 72.8 + 2 * 51.2 + 3 * 69.3 + 3 * 111) * 1e-12, rel=1e-9, abs=0
+    )
+    assert cost.dynamic_joules_low == pytest.approx((6 * 6.8 + 8 * 10.8) * 1e-12, rel=1e-9, abs=0)
+    assert cost.padding_joules == pytest.approx(2 * 51.2e-12, rel=1e-9, abs=0)
+    assert cost.period_seconds == pytest.approx((4 * 600 + 3 * (2 * 9.7 + 30) + 2 * 6) * 1e-9)
+    assert cost.static_joules == pytest.approx(0.28 * cost.period_seconds)
+    assert cost.baseline_sent_once.synops == 1
+    assert measure(network, split, load_profile("cmos45")).dynamic_joules == pytest.approx(
+        3 * 4.6e-12, rel=1e-9, abs=0
+    )
+
+
+def test_energy_counts_what_lava_counted_on_all_profiles(exported):
+    found, verified = cqp_deploy.energy(exported), cqp_deploy.verify(exported)
+    assert tuple(found.profiles) == BUILT_IN
+    assert (found.profiles["loihi2"].basis, found.profiles["loihi1"].basis) == (
+        "assumed",
+        "published",
+    )
+    assert (found.baseline_steps, found.profiles["loihi2"].baseline.neuron_updates) == (10, 580)
+    for cost in found.profiles.values():
+        assert cost.synops * verified.samples == pytest.approx(verified.synops_lava, abs=0.01)
+        assert sum(
+            layer.dynamic_joules for layer in cost.layers
+        ) / cost.dynamic_joules == pytest.approx(1)

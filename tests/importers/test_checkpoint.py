@@ -1,0 +1,194 @@
+import argparse
+import os
+import zipfile
+
+import numpy as np
+import pytest
+import safetensors.torch
+import snntorch as snn
+import torch
+from builders import state
+from helpers import assert_same, opened
+from torch import nn
+
+import cqp_deploy
+from cqp_deploy import InputError
+from cqp_deploy.flow.sources import open_model
+from cqp_deploy.importers.options import Options
+from cqp_deploy.simulation.float_model import simulate
+
+
+def renamed(names):
+    return {
+        f"{names[key.split('.')[0]]}.{key.split('.')[1]}": value for key, value in state().items()
+    }
+
+
+FORMS = {
+    "nested": {
+        "epoch": 3,
+        "model_state_dict": state(),
+        "optimizer": {"state": {0: {"exp_avg": torch.ones(2, 2)}}},
+    },
+    "DataParallel": {f"module.{key}": value for key, value in state().items()},
+    "half precision": {k: v.half() if v.is_floating_point() else v for k, v in state().items()},
+    "Lightning": {
+        "state_dict": {f"model.{k}": v for k, v in state().items()},
+        "hyper_parameters": {"lr": 1},
+    },
+    "beside NumPy and argparse": {
+        "net": state(),
+        "best": np.float64(0.9),
+        "log": np.ones(3),
+        "args": argparse.Namespace(lr=1),
+    },
+    "keys backwards": dict(reversed(state().items())),
+    "names without numbers": dict(
+        sorted(
+            renamed(
+                {
+                    "fc1": "fc_in",
+                    "fc2": "fc_hid",
+                    "fc3": "fc_out",
+                    "lif1": "lif_in",
+                    "lif2": "lif_hid",
+                    "lif3": "lif_out",
+                }
+            ).items()
+        )
+    ),
+    "a Sequential": dict(
+        sorted(renamed({"fc1": 1, "lif1": 2, "fc2": 5, "lif2": 6, "fc3": 10, "lif3": 11}).items())
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_checkpoints_as_people_save_them(tmp_path, form):
+    torch.save(FORMS[form], tmp_path / "model.nir")
+    network = opened(tmp_path / "model.nir")
+    assert [float(layer.neurons.threshold[0]) for layer in network.layers] == [1, 2, 3]
+    assert_same(network, opened(state()), rtol=0, atol=0)
+
+
+def test_the_old_format_and_safetensors(tmp_path):
+    torch.save(state(), tmp_path / "old", _use_new_zipfile_serialization=False)
+    safetensors.torch.save_file(state(), tmp_path / "safe")
+    assert_same(opened(tmp_path / "old"), opened(state()))
+    assert_same(opened(tmp_path / "safe"), opened(state()))
+
+
+@pytest.mark.parametrize("device", ["cuda:0", "mps"])
+def test_saved_on_another_device(tmp_path, monkeypatch, device):
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.serialization, "location_tag", lambda _: device)
+        torch.save(state(), tmp_path / "model")
+    assert device.encode() in (tmp_path / "model").read_bytes()
+    assert_same(opened(tmp_path / "model"), opened(state()))
+
+
+def test_a_pruning_mask_applies():
+    masked, mask = state(), torch.eye(8)
+    masked |= {"fc2.weight_orig": masked.pop("fc2.weight"), "fc2.weight_mask": mask}
+    assert torch.equal(opened(masked).layers[1].weight, state()["fc2.weight"] * mask)
+
+
+def test_batch_norm_is_folded_as_in_the_live_module():
+    module = nn.Sequential(
+        nn.Linear(5, 8), nn.BatchNorm1d(8), snn.Leaky(0.9, init_hidden=True), nn.Linear(8, 2)
+    )
+    module(torch.rand(20, 5))
+    assert_same(opened(module.state_dict()), opened(module))
+
+
+def test_flags_settle_what_a_file_cannot_say():
+    weights = {key: value for key, value in state().items() if key.startswith("fc")}
+    with pytest.raises(InputError, match="--beta"):
+        opened(weights)
+    network = opened(weights, beta=0.5, reset="zero", steps=7, encoding="direct", normalize=(1, 2))
+    assert {(float(x.neurons.membrane_decay[0]), x.neurons.reset) for x in network.layers} == {
+        (0.5, "zero")
+    }
+    assert network.coding.scale(np.full((1, 5), 5)).tolist() == [[2] * 5]
+    notes = " ".join(opened(state()).history.notes)
+    assert all(flag in notes for flag in ("--steps", "--encoding", "--reset", "--normalize"))
+
+
+def test_a_files_code_is_never_run(tmp_path):
+    class Payload:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    for content in ({"state_dict": state(), "extra": Payload()}, nn.Linear(2, 2)):
+        torch.save(content, tmp_path / "model")
+        with pytest.raises(InputError, match=r"would run code.*state_dict"):
+            opened(tmp_path / "model")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_refusals_name_the_part(tmp_path):
+    nested = state()
+    for _ in range(40):
+        nested = {"inner": nested}
+    cases = {
+        r"'conv1' \(a convolution\)": state() | {"conv1.weight": torch.ones(2, 1, 3, 3)},
+        "'fc2' holds NaN": state() | {"fc2.bias": torch.full((8,), torch.nan)},
+        "do not form one chain": state() | {"fc2.weight": torch.ones(7, 9)},
+        "over the limit of 268": state() | {"fc1.weight": torch.ones(1).expand(10**6, 10**6)},
+        "nested over the limit": nested,
+    }
+    for message, content in cases.items():
+        torch.save(content, tmp_path / "model")
+        with pytest.raises(InputError, match=message):
+            opened(tmp_path / "model")
+    with zipfile.ZipFile(tmp_path / "model", "w") as archive:
+        archive.writestr("notes.txt", "hello")
+    with pytest.raises(InputError, match="no checkpoint"):
+        opened(tmp_path / "model")
+
+
+def test_a_git_lfs_pointer_is_called_that(tmp_path):
+    (tmp_path / "model.net").write_text(
+        "version https://git-lfs.github.com/spec/v1\noid sha256:0\nsize 9\n"
+    )
+    with pytest.raises(InputError, match="Git LFS pointer"):
+        opened(tmp_path / "model.net")
+
+
+def test_the_mnist_sample_keeps_snntorchs_accuracy_in_lava(test_data, tmp_path):
+    path, mnist = test_data / "samples/snntorch/mnist_784_100_10.pth", test_data / "data/mnist"
+    report = cqp_deploy.run(path, data=mnist, steps=15, encoding="rate", sparsity=0, out=tmp_path)
+    network, data = open_model(path, mnist, Options(steps=15, encoding="rate"))
+    original = nn.ModuleDict(
+        {
+            "fc1": nn.Linear(784, 100),
+            "lif1": snn.Leaky(0.5),
+            "fc2": nn.Linear(100, 10),
+            "lif2": snn.Leaky(0.5),
+        }
+    )
+    original.load_state_dict(
+        torch.load(path, map_location="cpu", weights_only=True)["model_state_dict"]
+    )
+    images = torch.from_numpy(data.test.inputs / np.float32(255))
+    generator = torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        counts = sum(
+            original.lif2(
+                original.fc2(original.lif1(original.fc1(images.bernoulli(generator=generator)))[0])
+            )[0]
+            for _ in range(network.steps)
+        )
+    theirs = np.mean(counts.argmax(dim=1).numpy() == data.test.labels)
+    print(f"snnTorch {theirs:.2%}, Lava {report.verify.accuracy:.2%}")
+    assert report.passed
+    assert report.verify.accuracy == pytest.approx(theirs, abs=0.003)
+
+
+def test_a_readout_without_data_goes_to_lava_on_random_input(test_data, tmp_path):
+    path = test_data / "samples/snntorch/SNN2_indy_20160622_01.pt"
+    network, data = open_model(path, None, Options())
+    assert (network.sizes, simulate(network, data.test.inputs).reads_voltage) == ((96, 50, 2), True)
+    report = cqp_deploy.run(path, out=tmp_path)
+    assert (report.passed, report.verify.accuracy, report.stages[-1].inputs) == (True, None, 96)
+    assert any("seeded random input" in note for note in report.notes)

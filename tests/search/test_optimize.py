@@ -1,0 +1,114 @@
+import json
+import math
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from builders import random_inputs, random_network
+from helpers import COMMAND, contents, wait_until
+
+import cqp_deploy
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.costs.meter import measure
+from cqp_deploy.ir.input_coding import InputCoding
+from cqp_deploy.ir.network import Network
+from cqp_deploy.passes.prune.by_energy import energy_bill, prune_by_energy
+from cqp_deploy.search import reshaping
+from cqp_deploy.search.goal import Goal
+from cqp_deploy.simulation.float_model import simulate
+
+
+@pytest.fixture(scope="module")
+def optimized(model_file, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("optimized")
+    return folder, cqp_deploy.optimize(model_file, min_accuracy=0.88, out=folder)
+
+
+def test_the_cheapest_network_that_meets_the_goal_is_verified(optimized):
+    folder, report = optimized
+    found, cost = report.optimization, report.energy.profiles["loihi2"]
+    assert report.passed
+    assert report.verify.accuracy >= 0.88
+    assert report.energy_reduction > 2 * cost.reduction_sent_once > 4
+    assert all(
+        p.accuracy < found.chosen.accuracy
+        for p in found.points
+        if p.dynamic_joules < found.chosen.dynamic_joules
+    )
+    assert math.prod(x.factor for x in found.levers) == pytest.approx(
+        found.baseline_joules / found.chosen.dynamic_joules
+    )
+    assert len((folder / "frontier.csv").read_text().splitlines()) == len(found.frontier) + 1
+    assert (folder / "frontier.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_miss_on_test_data_is_said_and_changes_no_choice(optimized, model_file, digits, tmp_path):
+    harder = replace(digits, test=Split(digits.test.inputs, np.roll(digits.test.labels, 1)))
+    report = cqp_deploy.optimize(model_file, data=harder, min_accuracy=0.88, out=tmp_path)
+    assert (report.optimization, report.passed) == (optimized[1].optimization, False)
+    assert "but NOT on test data" in (tmp_path / "report.html").read_text()
+
+
+def test_a_killed_search_resumes_to_the_same_bundle(optimized, model_file, tmp_path):
+    command = subprocess.Popen(
+        [*COMMAND, "optimize", model_file, "--min-accuracy", "0.88", "--out", tmp_path]
+    )
+    wait_until(lambda: len(list(tmp_path.glob("cache/*.safetensors"))) >= 8)
+    command.kill()
+    command.wait()
+    finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*.safetensors")}
+    cqp_deploy.optimize(model_file, min_accuracy=0.88, out=tmp_path)
+    assert finished == {path: path.stat().st_mtime_ns for path in finished}
+    assert contents(tmp_path / "bundle") == contents(optimized[0] / "bundle")
+
+
+def test_a_goal_out_of_reach_gives_the_best_point_and_exit_1(model_file, cli):
+    result = cli("optimize", model_file, "--min-accuracy", 1, "--time-budget", 2, "--json")
+    report = json.loads(result.stdout)
+    found = report["optimization"]
+    assert (result.exit_code, found["goal_met"], report["verify"]["passed"]) == (1, False, True)
+    assert found["chosen"]["accuracy"] == max(point["accuracy"] for point in found["points"])
+
+
+def test_a_core_limit_holds_for_the_chosen_network(model_file, tmp_path):
+    (tmp_path / "small.toml").write_text('extends = "loihi1"\n[core]\nsynapse_words = 150')
+    assert cqp_deploy.check(model_file, target=tmp_path / "small.toml").cores > 3
+    report = cqp_deploy.optimize(
+        model_file,
+        max_drop=30,
+        max_cores=3,
+        time_budget=6,
+        target=tmp_path / "small.toml",
+        out=tmp_path,
+    )
+    assert (report.fit.cores, report.verify.passed) == (3, True)
+
+
+def test_the_margin_is_a_multiple_of_the_sampling_error():
+    right = torch.arange(10_000) >= 1000
+    assert Goal(min_accuracy=0.8).margin(right, right) == pytest.approx(3 * 0.003)
+    assert Goal(max_drop=1).margin(right, right) == 0
+
+
+def test_of_equally_salient_inputs_the_busy_ones_go_first(loihi2):
+    network = random_network((40, 30, 4))
+    raw = random_inputs(network, 200)
+    raw[:, 20:] *= random_inputs(network, 200, seed=1)[:, 20:] < 0.1
+    split, saliency = Split(raw, None), [1 + layer.weight.abs() for layer in network.layers]
+    pruned = prune_by_energy(network, saliency, energy_bill(network, split, loihi2), share=0.5)
+    fan_out = torch.zeros(40).index_add(
+        0, torch.tensor(pruned.coding.kept), pruned.layers[0].weight.count_nonzero(dim=0).float()
+    )
+    assert fan_out[:20].mean() < 0.6 * fan_out[20:].mean()
+    before, after = (measure(n, split, loihi2).dynamic_joules for n in (network, pruned))
+    assert 0.35 < after / before < 0.65
+
+
+def test_a_normalisation_moves_into_the_bias_so_that_zeros_are_free():
+    network = Network(InputCoding.whole("direct", (12,), 0.13, 3.2), 8, random_network().layers)
+    raw = np.where(random_inputs(network) < 0.6, 0, random_inputs(network, seed=1))
+    once = reshaping.sent_once(network, Split(raw, None))
+    assert np.array_equal(once.coding.scale(raw) == 0, raw == 0)
+    assert torch.equal(simulate(once, raw).output, simulate(network, raw).output)

@@ -1,0 +1,152 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from distributed import Client, LocalCluster
+from helpers import COMMAND, wait_until, write_idx_folder
+
+import cqp_deploy
+from cqp_deploy.studies.jobs import Runner
+from cqp_deploy.studies.paper_setup import PaperSetup, Scale
+from cqp_deploy.studies.reproduce import EXPERIMENTS, run_experiments
+from cqp_deploy.studies.table import Mean
+
+GRID = {"methods": ("cqp", "random"), "sparsities": (0.3, 0.6), "seeds": (0, 1, 2), "epochs": 1}
+FLAGS = ["--methods", "cqp,random", "--sparsities", "0.3,0.6", "--seeds", "0,1,2", "--epochs", "1"]
+
+
+@pytest.fixture(scope="module")
+def local(model_file, tmp_path_factory):
+    return cqp_deploy.sweep(model_file, out=tmp_path_factory.mktemp("sweep"), jobs=1, **GRID)
+
+
+def test_a_sweep_gives_its_files_and_the_spread_over_seeds(local):
+    rows = list(csv.DictReader((local.folder / "sweep.csv").open()))
+    assert [float(row["accuracy"]) for row in rows] == [cell["accuracy"] for cell in local.cells]
+    assert json.loads((local.folder / "sweep.json").read_text())["cells"] == local.cells
+    assert len(rows) == 12
+    assert any(row[2].std > 0 for row in local.summary.rows)
+    assert len(list(local.folder.glob("accuracy-*.png"))) == 2
+
+
+def test_a_changed_setting_model_or_data_is_never_served_stale(model_file, digits, tmp_path):
+    def computed(model=model_file, **changes):
+        cell = {"methods": ["cqp"], "sparsities": [0.5], "seeds": [0], "epochs": 0}
+        return cqp_deploy.sweep(model, out=tmp_path, **cell | changes).computed
+
+    other = cqp_deploy.train(hidden=[8], epochs=1, out=tmp_path / "other").model
+    assert [computed(), computed()] == [1, 0]
+    changes = [
+        {"alpha": 2},
+        {"epochs": 1},
+        {"surrogate": "linear"},
+        {"recipe": "paper"},
+        {"target": "loihi1"},
+    ]
+    changes += [
+        {"steps": 5},
+        {"model": other},
+        {"data": (digits.train.inputs, digits.train.labels)},
+    ]
+    assert [computed(**change) for change in changes] == [1] * len(changes)
+
+
+def test_a_killed_sweep_resumes_without_redoing_finished_cells(local, model_file, tmp_path):
+    command = subprocess.Popen(
+        [*COMMAND, "sweep", model_file, *FLAGS, "--jobs", "1", "--out", tmp_path]
+    )
+    wait_until(lambda: len(list(tmp_path.glob("cache/*.json"))) >= 3)
+    command.kill()
+    command.wait()
+    finished = len(list(tmp_path.glob("cache/*.json")))
+    resumed = cqp_deploy.sweep(model_file, out=tmp_path, jobs=2, **GRID)
+    assert 3 <= resumed.reused == finished == 12 - resumed.computed < 12
+    assert resumed.cells == local.cells
+
+
+def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(local, model_file, tmp_path):
+    with (
+        LocalCluster(
+            n_workers=0, host="127.0.0.1", protocol="tcp://", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        start = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        start += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
+        workers = [subprocess.Popen(start, cwd=tmp_path.anchor) for _ in range(2)]
+        try:
+            client.wait_for_workers(2, timeout=120)
+            sweep = subprocess.Popen(
+                [
+                    *COMMAND,
+                    "sweep",
+                    model_file,
+                    *FLAGS,
+                    "--scheduler",
+                    cluster.scheduler_address,
+                    "--out",
+                    tmp_path,
+                ]
+            )
+            wait_until(lambda: sweep.poll() or len(list(tmp_path.glob("cache/*.json"))) >= 2)
+            assert all(client.processing().values())
+            workers[0].kill()
+            assert sweep.wait(timeout=300) == 0
+        finally:
+            for worker in workers:
+                worker.kill()
+                worker.wait()
+    assert json.loads((tmp_path / "sweep.json").read_text())["cells"] == local.cells
+
+
+def test_an_infeasible_cell_is_named_and_the_sweep_goes_on(tmp_path):
+    found = cqp_deploy.sweep(
+        methods=["qp", "l1"],
+        sparsities=[0.9],
+        seeds=[0],
+        tau=None,
+        epochs=0,
+        hidden=[8],
+        out=tmp_path,
+    )
+    assert [cell["status"] for cell in found.cells] == ["infeasible", "done"]
+
+
+@pytest.fixture(scope="module")
+def tiny_setup(digits, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("setup")
+    for name in ("mnist", "fashion-mnist"):
+        write_idx_folder(folder / name, digits)
+    with Runner(folder / "cache", jobs=1) as runner:
+        yield PaperSetup(
+            runner,
+            Scale(seeds=(0,), hidden=(16, 12), samples=128, dense_epochs=2, round_epochs=1),
+            folder,
+        )
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_each_experiment_gives_its_tables_and_figures(name, tiny_setup, tmp_path):
+    (experiment,) = run_experiments([name], tiny_setup, tmp_path).experiments
+    assert len(list(tmp_path.glob("*.png"))) == len(experiment.tables) > 0
+    for table in experiment.tables:
+        assert {len(row) for row in table.rows} == {len(table.columns)}
+        assert name == "parameters" or any(
+            isinstance(entry, Mean) for row in table.rows for entry in row
+        )
+
+
+def test_the_reproduction_page_shows_the_kept_results():
+    docs = Path(__file__).parents[2] / "docs"
+    results = [json.loads((docs / f"results/{name}.json").read_bytes()) for name in EXPERIMENTS]
+    assert all(result["full_size"] and len(result["seeds"]) == 3 for result in results)
+    page = subprocess.run(
+        [sys.executable, docs / "make_tables.py", "--print"],
+        capture_output=True,
+        env=os.environ | {"PYTHONUTF8": "1"},
+    )
+    assert page.stdout == (docs / "reproduction.md").read_bytes()

@@ -1,0 +1,79 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.storage import network_bytes
+from cqp_deploy.ir.surgery import with_layer
+from cqp_deploy.passes.truncate import decision_step, step_profile, truncate
+from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.training.loop import HURRIED, train_weights
+from cqp_deploy.training.new_network import new_network, train_dense
+from cqp_deploy.training.randomness import Randomness
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
+
+
+@pytest.mark.parametrize(("recipe", "encoding"), [("paper", "direct"), ("tuned", "rate")])
+def test_both_recipes_learn(digits, recipe, encoding):
+    network = new_network(digits, 0, recipe, hidden=(128,), encoding=encoding)
+    assert (
+        accuracy(
+            train_dense(network, digits, TrainingSettings(), 25 if recipe == "paper" else 5),
+            digits.validation,
+        )
+        > 0.85
+    )
+
+
+def test_training_follows_its_seed_and_leaves_the_global_one(digits):
+    state = torch.get_rng_state()
+    runs = [
+        train_dense(new_network(digits, s, hidden=(8,)), digits, TrainingSettings(s), 1)
+        for s in (1, 1, 2)
+    ]
+    assert network_bytes(runs[0]) == network_bytes(runs[1]) != network_bytes(runs[2])
+    assert torch.equal(state, torch.get_rng_state())
+
+
+def test_a_silent_layer_is_noticed_and_woken(trained, digits):
+    silent = with_layer(trained, 0, replace(trained.layers[0], bias=torch.full((32,), -50.0)))
+    tuned = train_weights(silent, digits.train, Schedule(8), TrainingSettings())
+    assert any("'fc1' was silent" in note for note in tuned.history.notes)
+    assert accuracy(tuned, digits.validation) > 0.6
+
+
+def test_dropout_keeps_the_mean_and_masks_the_gradient_alike():
+    values = torch.ones(100, 1000, requires_grad=True)
+    dropped = Randomness([0]).dropout(values, 0.2)
+    dropped.sum().backward()
+    assert dropped.unique().tolist() == [0, 1.25]
+    assert float(dropped.detach().mean()) == pytest.approx(1, abs=0.01)
+    assert torch.equal(values.grad, dropped)
+
+
+def test_training_ends_when_its_time_is_up(trained, digits):
+    tuned = train_weights(trained, digits.train, Schedule(10**6), TrainingSettings(), seconds=0.2)
+    assert HURRIED in tuned.history.notes
+
+
+@pytest.mark.parametrize(
+    ("divergence", "step"), [([9, 0.6, 0.4], 3), ([1, 1, 1], 4), ([0, 0], 3), ([], 1)]
+)
+def test_the_decision_step_is_the_first_with_95_percent(divergence, step):
+    assert decision_step(divergence) == step
+
+
+def test_the_guard_lengthens_t_star_until_accuracy_holds(trained, digits, monkeypatch):
+    monkeypatch.setattr("cqp_deploy.passes.truncate.decision_step", lambda _: 2)
+    cut, record = truncate(trained, digits, TrainingSettings(), retrain=False)
+    _, accuracies = step_profile(trained, digits.validation)
+    assert record.kl_steps == 2 < record.steps == cut.steps
+    assert accuracies[cut.steps - 2] < accuracies[-1] - 0.001 <= accuracy(cut, digits.validation)
+    assert record.period == record.steps + record.padding_steps in (4, 8, 16)
+
+
+def test_without_labels_no_step_is_cut(trained, digits):
+    unlabelled = Split(digits.train.inputs, None)
+    data = replace(digits, train=unlabelled, validation=unlabelled)
+    assert truncate(trained, data, TrainingSettings(), retrain=True)[0].steps == trained.steps
