@@ -11,7 +11,9 @@ import torch
 from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.ir.topology import LayerTopology, Topology, Wiring
+from cqp_deploy.ir.connections import Connection, Node
+from cqp_deploy.ir.patterns import Dense
+from cqp_deploy.ir.topology import Topology
 
 LAYERS, DENSITY = 4, 0.5
 
@@ -19,11 +21,12 @@ LAYERS, DENSITY = 4, 0.5
 def network(synapses):
     width = round((synapses / LAYERS / DENSITY) ** 0.5)
     generator = torch.Generator().manual_seed(0)
-    wirings = (
-        Wiring("input", torch.rand(width, width, generator=generator) < DENSITY)
-        for _ in range(LAYERS)
-    )
-    return Topology(tuple(LayerTopology(f"fc{n}", (w,)) for n, w in enumerate(wirings)), False)
+    layers = []
+    for index in range(LAYERS):
+        weight = (torch.rand(width, width, generator=generator) < DENSITY).float()
+        connection = Connection(index - 1, weight, Dense((width,), (width,)))
+        layers.append(Node(f"fc{index}", (width,), (connection,)))
+    return Topology(tuple(layers), False)
 
 
 def main():

@@ -15,7 +15,8 @@ model, samples = lava_graph.load(), np.load(sys.argv[2])
 graph, steps = model.build(), model.run_steps(len(samples))
 feed, sinks = source.RingBuffer(data=model.encode(samples)), []
 graph.connect_input(feed.s_out)
-for population in (population for layer in graph.layers for population in layer.populations):
+recorded_layers = graph.layers if sys.argv[3] == "every" else graph.layers[-1:]
+for population in (population for layer in recorded_layers for population in layer.populations):
     sinks.append(sink.RingBuffer(shape=population.neurons.shape, buffer=steps))
     population.process.s_out.connect(sinks[-1].a_in)
 

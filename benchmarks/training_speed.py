@@ -20,7 +20,7 @@ from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.simulation.scoring import class_scores
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.new_network import dense_schedule
-from cqp_deploy.training.schedule import TrainingSettings
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 BATCH, INFERENCE_BATCH = 128, 256
 
@@ -46,9 +46,9 @@ class Usual(nn.Module):
         return torch.stack(output).sum(dim=0)
 
 
-def usual_epoch(module, images, labels):
+def usual_epoch(module, images, labels, batch_size=BATCH):
     optimiser = torch.optim.Adam(module.parameters(), lr=1e-3, weight_decay=1e-4)
-    for batch in torch.randperm(len(images)).split(BATCH):
+    for batch in torch.randperm(len(images)).split(batch_size):
         optimiser.zero_grad()
         nn.functional.cross_entropy(module(images[batch]), labels[batch]).backward()
         optimiser.step()
@@ -59,7 +59,7 @@ def bare_products(network, batches, noisy):
     work = []
     for index, layer in enumerate(network.layers):
         rows = BATCH * (network.steps if index or noisy else 1)
-        work.append((index, torch.rand(rows, layer.weight.shape[1]), layer.weight))
+        work.append((index, torch.rand(rows, layer.matrix.shape[1]), layer.matrix))
     for _ in range(batches):
         for index, signal, weight in work:
             current = signal @ weight.T
@@ -80,7 +80,7 @@ def seconds(jobs, repeats):
 
 
 def compare_training(network, split, noise, repeats):
-    schedule = replace(dense_schedule("paper", epochs=1), input_noise=noise)
+    schedule = replace(dense_schedule(network, epochs=1), input_noise=noise)
     module = Usual(network.sizes, network.steps, schedule.dropout, noise)
     images, labels = (
         torch.from_numpy(network.coding.scale(split.inputs)),
@@ -120,7 +120,7 @@ def main():
     network, data = open_untrained(arguments.data, Options(), "paper")
     split = data.train.select(slice(arguments.samples))
     network = train_weights(
-        network, split, dense_schedule("tuned", 1), TrainingSettings()
+        network, split, Schedule(1, input_dropout=0.2), TrainingSettings()
     )  # compiles the kernels
     print(f"{torch.get_num_threads()} threads\n")
     print("| Task | Our speed ÷ snnTorch's | Our time ÷ the bare products' |\n| --- | --- | --- |")

@@ -1,14 +1,40 @@
 """Seeded random networks for tests."""
 
+import os
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 import snntorch as snn
 import torch
 
-from cqp_deploy.ir.chip import ChipLayer, ChipNetwork, Projection, period_for
+from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
+from cqp_deploy.ir.connections import CONTROL_LINE, CONTROL_ROLES, Connection
+from cqp_deploy.ir.graph import period_for
 from cqp_deploy.ir.input_coding import InputCoding
-from cqp_deploy.ir.network import Layer, Network, Neurons
+from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.patterns import Dense, OneToOne
+
+# Every test that trains takes this seed, so that its margin can be tried under others.
+SEED = int(os.environ.get("CQP_TEST_SEED", "0"))
+
+
+def connection(layer, weight, role="input", exponent=0):
+    """Into layer number `layer` of a chain. A vector of weights is one to one."""
+    source = CONTROL_LINE if role in CONTROL_ROLES else layer - (role == "input")
+    shape = tuple(weight.shape)
+    pattern = OneToOne(shape) if weight.ndim == 1 else Dense(shape[1:], shape[:1])
+    return Connection(source, weight, pattern, role=role, exponent=exponent)
+
+
+def first_weight(layer):
+    return layer.incoming[0].weight
+
+
+def with_exponent(layer, exponent):
+    first, *others = layer.incoming
+    return replace(layer, incoming=(replace(first, exponent=exponent), *others))
 
 
 def random_network(
@@ -40,12 +66,15 @@ def random_network(
         )
         feedback = normal(size, size) / (2 * size**0.5) if recurrent and not last else None
         weight = normal(size, sources) / sources**0.5
-        layers.append(Layer(f"fc{number}", weight, 0.1 + normal(size) / 10, neurons, feedback))
+        incoming = [connection(number - 1, weight)]
+        incoming += [] if feedback is None else [connection(number - 1, feedback, "recurrent")]
+        bias = 0.1 + normal(size) / 10
+        layers.append(Layer(f"fc{number}", (size,), tuple(incoming), bias, neurons))
     return Network(InputCoding.whole(encoding, sizes[:1]), steps, tuple(layers))
 
 
 def random_chip(sizes=(12, 16, 4), *, seed=0, steps=4, encoding="direct", density=1.0, roles=()):
-    """`roles` are the projections that each layer has beside its input."""
+    """`roles` are the connections that each layer has beside its input."""
     generator = torch.Generator().manual_seed(seed)
 
     def integers(low, high, *shape):
@@ -58,16 +87,16 @@ def random_chip(sizes=(12, 16, 4), *, seed=0, steps=4, encoding="direct", densit
     layers = []
     for index, (sources, size) in enumerate(pairwise(sizes)):
         others = {
-            "recurrent": Projection("recurrent", weights(size, size), -1),
-            "reset": Projection("reset", -200 * torch.eye(size, dtype=torch.int32), 1),
-            "bias": Projection("bias", weights(size, 1), -1),
-            "flush": Projection("flush", torch.full((size, 1), -256, dtype=torch.int32), 6),
+            "recurrent": (weights(size, size), -1),
+            "reset": (torch.full((size,), -200, dtype=torch.int32), 1),
+            "bias": (weights(size, 1), -1),
+            "flush": (torch.full((size, 1), -256, dtype=torch.int32), 6),
         }
-        first = Projection("input", weights(size, sources), -8 if graded and index == 0 else 0)
+        first = connection(index, weights(size, sources), exponent=-8 * (graded and index == 0))
         du, dv = (integers(0, 4096, 1).repeat(size) for _ in range(2))
-        projections = (first, *(others[role] for role in roles))
+        added = (connection(index, others[role][0], role, others[role][1]) for role in roles)
         bias = integers(-500, 1000, size)
-        layers.append(ChipLayer(f"fc{index + 1}", projections, du, dv, 400, bias, 3))
+        layers.append(ChipLayer(f"fc{index + 1}", (size,), (first, *added), du, dv, 400, bias, 3))
     coding = InputCoding.whole(encoding, (sizes[0],))
     period = period_for(steps, "flush" in roles)
     return ChipNetwork(coding, 255.0 if graded else None, steps, period, tuple(layers))

@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from builders import SEED
 from typer.testing import CliRunner
 
 import cqp_deploy
@@ -35,7 +36,7 @@ def loihi2():
 def model_file(tmp_path_factory):
     """A small network trained on digits."""
     path = tmp_path_factory.mktemp("model") / "model.safetensors"
-    return cqp_deploy.train(hidden=(32, 16), epochs=8, out=path).model
+    return cqp_deploy.train(hidden=(32, 16), epochs=8, seed=SEED, out=path).model
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ from cqp_deploy.flow.sources import open_model
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import Options
-from cqp_deploy.ir.topology import chip_topology
+from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.rounding import to_chip
@@ -31,7 +31,7 @@ def opened(path, **options):
 def assert_same(network, other, **tolerance):
     for one, two in zip(network.layers, other.layers, strict=True):
         assert (one.neurons.reset, one.neurons.fires) == (two.neurons.reset, two.neurons.fires)
-        parts = [[*x.matrices, x.bias, *x.neurons.parameters] for x in (one, two)]
+        parts = [[x.matrix, x.bias, *x.neurons.parameters] for x in (one, two)]
         torch.testing.assert_close(*parts, **tolerance)
 
 
@@ -43,7 +43,7 @@ def quantized(network, raw, netx=False):
 
 def bundled(chip, folder, form="lava", sparse=None):
     folder.mkdir(exist_ok=True)
-    placement = place(chip_topology(chip), load_target("loihi2"), sparse)
+    placement = place(Topology.of(chip), load_target("loihi2"), sparse)
     return write_bundle(folder, random_network(), chip, placement, form, seed=0)
 
 

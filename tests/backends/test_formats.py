@@ -9,14 +9,24 @@ import numpy as np
 import pytest
 import torch
 from builders import random_inputs, random_network
-from helpers import assert_equal_in_lava, assert_same, opened, quantized
+from graphs import RandomGraph
+from helpers import assert_equal_in_lava, assert_same, bundled, opened, quantized
 from snntorch.import_nir import import_from_nir
 
 import cqp_deploy
 from cqp_deploy import InputError
-from cqp_deploy.ir.network import Neurons
+from cqp_deploy.backends.nir_graph import write_nir
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.geometry import Window
+from cqp_deploy.ir.input_coding import InputCoding
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.ir.surgery import with_layer
+from cqp_deploy.passes.adapt import adapt
+from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import simulate_chip
 
 
@@ -98,3 +108,70 @@ def test_what_a_format_cannot_express_is_refused_by_name(tmp_path, form, kind, m
     with pytest.raises(InputError, match=message):
         cqp_deploy.export(tmp_path / "model", format=form, out=tmp_path / "bundle")
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
+
+
+def image_chain(input_block, bias=0.0):
+    """A grouped convolution, one behind a pooling, a max pooling, and a dense layer with delays."""
+    generator, graph = torch.Generator().manual_seed(0), GraphBuilder()
+
+    def fire(name, signal):
+        return graph.neurons(
+            name, signal, Neurons.of(signal.size, membrane_decay=0.75, reset="zero")
+        )
+
+    def weights(*shape):
+        return (0.5 + torch.randn(shape, generator=generator)) / np.prod(shape[1:]) ** 0.5
+
+    signal = Signal.input((2, 12, 9))
+    signal = fire("in", signal.scale("in", torch.tensor(0.75))) if input_block else signal
+    biases = torch.tensor([bias, -0.1, 0, 0])
+    signal = fire(
+        "a", signal.conv("a", weights(4, 1, 3, 2), biases, Window((3, 2), padding=(1, 0)), 2)
+    )
+    signal = signal.sum_pool("b", Window((2, 2), (2, 2)), 0.5)
+    signal = fire("b", signal.conv("b", weights(3, 4, 3, 3), None, Window((3, 3), padding=(1, 1))))
+    signal = graph.max_pool("c", signal, Window((2, 2), (2, 2))).linear("d", weights(5, 18))
+    layers = graph.finish(fire("d", signal.delay("d", torch.arange(5) % 3)))
+    return Network(InputCoding.whole("direct", (2, 12, 9)), 6, layers)
+
+
+@pytest.mark.parametrize("input_block", [False, True])
+def test_convolutions_and_delays_in_lava_dl_and_back(input_block, tmp_path):
+    network = image_chain(input_block)
+    raw = random_inputs(network, 4)
+    chip = quantized(network, raw, netx=True)
+    assert simulate_chip(chip, raw).output.any()
+    assert assert_equal_in_lava(chip, raw, tmp_path, "netx", sparse=False).leaked_spikes == 0
+    sent = raw if input_block else np.rint(raw * np.float32(chip.input_levels))
+    back = quantized(opened(tmp_path / "network.net", steps=6, encoding="direct"), sent, netx=True)
+    assert torch.equal(simulate_chip(back, sent).output, simulate_chip(chip, raw).output)
+
+
+@pytest.mark.parametrize(
+    ("network", "message"),
+    [
+        (RandomGraph(0, resets=("zero",)).network, "has a skip connection"),
+        (image_chain(False, bias=0.3), "'d' delays neurons that may fire on"),
+    ],
+    ids=["skip", "leak"],
+)
+def test_a_graph_that_netx_cannot_express_is_refused_by_layer(network, message, tmp_path):
+    chip = quantized(network, random_inputs(network), netx=True)
+    with pytest.raises(InputError, match=message):
+        bundled(chip, tmp_path, "netx", sparse=False)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_random_graph_goes_out_as_nir_and_in_again(seed, tmp_path):
+    made = RandomGraph(seed, resets=("zero",), decays=(0.5,), delays=seed % 2)
+    network, _ = adapt(made.network, Split(made.raw, None), graded=True, keep_subtract=False)
+    write_nir(network, tmp_path)
+    unchecked = nir.read(tmp_path / "model.nir", type_check=False).nodes.values()
+    kernels = [node.weight.shape[2:] for node in unchecked if isinstance(node, nir.Conv2d)]
+    assert seed > 0 or all(rows == columns for rows, columns in kernels)
+    if all(rows == columns for rows, columns in kernels):  # nir's own check fails on the others
+        assert len(nir.read(tmp_path / "model.nir").nodes) == len(unchecked)
+    back = opened(tmp_path / "model.nir")
+    ours, theirs = (simulate(n, made.raw).layers[-1].voltage for n in (network, back))
+    assert sorted(back.sizes) == sorted(network.sizes)
+    torch.testing.assert_close(theirs, ours)

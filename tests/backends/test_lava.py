@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from builders import random_chip, random_inputs, random_network
+from builders import random_chip, random_inputs, random_network, with_exponent
 from helpers import assert_equal_in_lava, bundled, contents, quantized
 
 import cqp_deploy
@@ -36,8 +36,7 @@ def test_networks_that_overflow_and_saturate_spike_alike(seed, exponent, tmp_pat
     chip = random_chip((60, 30, 8), seed=seed, steps=16)
     layers = tuple(
         replace(
-            layer,
-            projections=(replace(layer.projections[0], exponent=max(exponent, 7 * index)),),
+            with_exponent(layer, max(exponent, 7 * index)),
             du=layer.du // 100,
             dv=layer.dv // 100,
             threshold=131_071 - 50_000 * index,

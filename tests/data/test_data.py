@@ -10,6 +10,7 @@ from cqp_deploy import InputError, SetupError
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.data.matching import coding_for, match
 from cqp_deploy.data.samples import Hints
+from cqp_deploy.ir.history import Binning
 from cqp_deploy.ir.input_coding import InputCoding
 
 X = np.random.default_rng(0).random((60, 6), dtype=np.float32)
@@ -171,6 +172,47 @@ def test_event_recordings(tmp_path):
         (tmp_path / split / "7" / "1.bin").write_bytes(content)
     frames = load_dataset(tmp_path, Hints(steps=2)).test.inputs.reshape(2, 2, 34, 34)
     assert np.argwhere(frames).tolist() == [[0, 1, 4, 3], [1, 0, 6, 5]]
+
+
+def write_events(folder, recordings):
+    for number, events in enumerate(recordings):
+        path = folder / str(number % 2) / f"{number}.bin"
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(
+            b"".join(bytes([x, y]) + ((p << 23) | t).to_bytes(3, "big") for x, y, p, t in events)
+        )
+
+
+@pytest.mark.parametrize(
+    ("steps", "binning", "expected"),
+    [
+        (2, Binning(values="counts"), [3, 1]),
+        (None, Binning(values="counts", window_ms=30), [2, 1, 1, 0]),
+        (None, Binning(window_ms=30), [1, 1, 1, 0]),
+        (2, Binning(values="counts", window_ms=30), [2, 1]),
+        (6, Binning(values="counts", window_ms=30), [2, 1, 1, 0, 0, 0]),
+    ],
+)
+def test_events_as_counts_or_spikes_by_steps_or_by_window(tmp_path, steps, binning, expected):
+    times = (1000, 2000, 45_000, 70_000)
+    write_events(tmp_path, [[*((3, 4, 1, t) for t in times), (0, 0, 0, 101_001)]])
+    data = load_dataset(tmp_path, Hints(steps=steps, binning=binning))
+    assert data.test.inputs.reshape(-1, 2, 34, 34)[:, 1, 4, 3].tolist() == expected
+    assert ("30 ms" in data.notes[0], "as counts" in data.notes[0]) == (
+        binning.window_ms is not None,
+        binning.values == "counts",
+    )
+
+
+def test_a_model_and_its_bundle_remember_how_events_were_binned(tmp_path):
+    (folder := tmp_path / "events").mkdir()
+    write_events(folder, [[(n % 2, 0, 0, 400 * t) for t in range(20 + n)] for n in range(20)])
+    model = cqp_deploy.train(
+        data=folder, hidden=[4], epochs=1, events="counts", window=4, out=tmp_path / "model"
+    ).model
+    bundle = cqp_deploy.export(model, out=tmp_path / "bundle").bundle
+    for notes in (cqp_deploy.evaluate(model).notes, cqp_deploy.energy(bundle).notes):
+        assert [n for n in notes if "binned" in n and "4 steps of 4 ms, as counts" in n]
 
 
 def test_text_labels_keep_their_outputs_when_a_class_is_absent():

@@ -102,6 +102,11 @@ def test_help_loads_nothing_heavy():
         ("evaluate newer", 2, "format version 9.*Upgrade"),
         ("train --steps 0", 2, "steps"),
         ("train --hidden 8,0", 2, "positive"),
+        ("train --hidden 8x3", 2, "'8x3' is not a layer.*12c5"),
+        ("train --hidden 8,4c3", 2, "'4c3' follows a layer that has no rows"),
+        ("train --hidden 4c5,p2,4c5", 2, "'conv2' slides a 5×5 window over an input of 4×2×2"),
+        ("train --events counts", 2, "--events does not apply"),
+        ("train --events all", 2, "events.*spikes.*counts"),
         ("train --normalize 0,0", 2, "normalize"),
         ("train --device cuda:99", 3, "--device cpu"),
         ("train --out wide.npz/model", 2, "Cannot write"),
@@ -117,7 +122,7 @@ def test_bad_input_gets_one_message_and_its_exit_code(
     np.savez("wide.npz", x=np.ones((20, 65)), y=np.arange(20) % 2)
     np.savez("nan.npz", x=np.full((20, 64), np.nan), y=np.arange(20) % 2)
     Path("truncated").write_bytes(model_file.read_bytes()[:-9])
-    Path("newer").write_bytes(model_file.read_bytes().replace(b'version\\": 1', b'version\\": 9'))
+    Path("newer").write_bytes(model_file.read_bytes().replace(b'version\\": 2', b'version\\": 9'))
     result = cli(
         *({"MODEL": model_file, "BUNDLE": exported}.get(word, word) for word in words.split()),
         "--json",

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import sanafe
 import torch
-from builders import random_chip, random_inputs, random_network
+from builders import first_weight, random_chip, random_inputs, random_network
 from helpers import quantized
 from neurobench.metrics.static import ConnectionSparsity
 from neurobench.metrics.workload import ActivationSparsity, SynapticOperations
@@ -17,7 +17,14 @@ from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.hardware.costs.meter import Meter, measure
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import BUILT_IN, load_profile, load_target
-from cqp_deploy.ir.topology import chip_topology
+from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.geometry import Window
+from cqp_deploy.ir.input_coding import InputCoding
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.patterns import Conv
+from cqp_deploy.ir.signals import Signal
+from cqp_deploy.ir.topology import Topology
 from cqp_deploy.simulation.integer_model import simulate_chip
 from cqp_deploy.simulation.recording import LayerRecording, Recording
 
@@ -44,13 +51,13 @@ def run_sanafe(chip, placement, sent):
             log_potential=True,
             soma_hw_name="loihi_lif",
         )
-        stored = (layer.weights != 0) | (not placed.sparse)
+        stored = (first_weight(layer) != 0) | (not placed.sparse)
         pairs = [(source, target) for target, source in stored.nonzero().tolist()]
         before.connect_neurons_sparse(
-            group, {"weight": layer.weights[stored].double().tolist()}, pairs
+            group, {"weight": first_weight(layer)[stored].double().tolist()}, pairs
         )
-        for core, (start, stop) in zip(placement.core_numbers(index), placed.spans, strict=True):
-            for neuron in range(start, stop):
+        for core, tile in zip(placement.core_numbers(index), placed.tiles, strict=True):
+            for neuron in tile.channels:
                 group[neuron].map_to_core(cores[core])
         before = group
     simulator = sanafe.SpikingChip(architecture)
@@ -69,7 +76,7 @@ def run_sanafe(chip, placement, sent):
         LayerRecording(fired.roll(-lag, 0), (voltage + fired).roll(-lag, 0))
         for lag, (fired, voltage) in enumerate(zip(spikes.values(), voltages, strict=True), start=1)
     )
-    return result, Recording(sent[:, None], STEPS, STEPS, layers, reads_voltage=False)
+    return result, Recording(sent[:, None], STEPS, STEPS, layers, chip.readout)
 
 
 @pytest.mark.parametrize(
@@ -88,12 +95,12 @@ def test_loihi_1_energy_equals_sanafes(sizes, density, core_neurons, tiles):
     )
     target = target.model_copy(update={"core": smaller})
     chip = random_chip(sizes, encoding="spikes", density=density)
-    placement = place(chip_topology(chip), target)
+    placement = place(Topology.of(chip), target)
     assert -(-placement.cores // 4) == tiles
     sent = (torch.rand(STEPS, sizes[0], generator=torch.Generator().manual_seed(0)) < 0.3).float()
     sent[-8:] = 0
     theirs, activity = run_sanafe(chip, placement, sent)
-    meter = Meter(chip_topology(chip), target)
+    meter = Meter(Topology.of(chip), target)
     meter.add(activity)
     ours = meter.cost()
     print(f"ours / SANA-FE's: {ours.dynamic_joules / theirs['energy']['total']:.5f}")
@@ -115,15 +122,51 @@ class Replay(torch.nn.Module):
         return next(self.steps)
 
 
+def as_module(connection):
+    """A plain PyTorch layer that takes flat input, with the same synapses."""
+    pattern = connection.pattern
+    if not isinstance(pattern, Conv):
+        linear = torch.nn.Linear(pattern.sources, pattern.targets, bias=False)
+        linear.weight.data = connection.weight.float()
+        return linear
+    window = pattern.window
+    geometry = (window.kernel, window.stride, window.padding, window.dilation, pattern.groups)
+    conv = torch.nn.Conv2d(pattern.source_shape[0], pattern.channels, *geometry, bias=False)
+    conv.weight.data = connection.weight.float()
+    return torch.nn.Sequential(torch.nn.Unflatten(1, pattern.source_shape), conv)
+
+
+def convolutional(encoding):
+    generator, graph = torch.Generator().manual_seed(0), GraphBuilder()
+
+    def sparse(*shape):
+        return torch.randn(shape, generator=generator) * (
+            torch.rand(shape, generator=generator) < 0.6
+        )
+
+    def fire(signal):
+        return graph.neurons("", signal, Neurons.of(signal.size, membrane_decay=0.9, reset="zero"))
+
+    window = Window((3, 2), (2, 1), (1, 1), (1, 2))
+    signal = fire(Signal.input((2, 9, 7)).conv("a", sparse(4, 2, 3, 2), None, window))
+    signal = fire(signal.conv("b", sparse(6, 2, 3, 3), None, Window((3, 3), padding=(1, 1)), 2))
+    signal = fire(graph.max_pool("c", signal, Window((2, 2), (2, 2))).linear("d", sparse(5, 36)))
+    return Network(InputCoding.whole(encoding, (2, 9, 7)), 6, graph.finish(signal))
+
+
+@pytest.mark.parametrize("kind", ["dense", "convolutional"])
 @pytest.mark.parametrize("encoding", ["direct", "rate"])
-def test_operation_counts_equal_neurobenchs(encoding, loihi2):
-    chip = random_chip((30, 20, 5), steps=6, encoding=encoding, density=0.5)
+def test_operation_counts_equal_neurobenchs(encoding, kind, loihi2):
+    if kind == "dense":
+        network = random_network((30, 20, 5))
+        chip = random_chip((30, 20, 5), steps=6, encoding=encoding, density=0.5)
+    else:
+        network = convolutional(encoding)
+        chip = quantized(network, random_inputs(network))
     raw = random_inputs(chip) * (random_inputs(chip, seed=1) < 0.6)
     modules = []
     for layer, recorded in zip(chip.layers, simulate_chip(chip, raw).layers, strict=True):
-        linear = torch.nn.Linear(*reversed(layer.weights.shape), bias=False)
-        linear.weight.data = layer.weights.float()
-        modules += [linear, Replay(recorded.spikes)]
+        modules += [as_module(layer.incoming[0]), Replay(recorded.spikes)]
     model = TorchModel(torch.nn.Sequential(*modules))
     model.add_activation_module(Replay)
     model.register_hooks()
@@ -131,7 +174,7 @@ def test_operation_counts_equal_neurobenchs(encoding, loihi2):
         model(torch.tensor(messages).float())
     operations = SynapticOperations()(model, None, (torch.tensor(raw),))
 
-    found = estimate_energy(chip, random_network((30, 20, 5)), Split(raw, None), [loihi2])
+    found = estimate_energy(chip, network, Split(raw, None), [loihi2])
     ours = found.neurobench
     assert operations == {
         "Effective_MACs": ours.effective_macs,
@@ -149,7 +192,7 @@ def test_a_small_case_by_hand(loihi2):
     network = random_network((4, 2), steps=3, membrane_decay=0.0)
     weight = torch.tensor([[2.0, 1.0, 1.0, 1.0], [0.0, 1.0, 1.0, 1.0]])
     network = replace(
-        network, layers=(replace(network.layers[0], weight=weight, bias=torch.zeros(2)),)
+        network, layers=(replace(network.layers[0].with_matrix(weight), bias=torch.zeros(2)),)
     )
     split = Split(np.float32([[1, 0, 0, 0]]), None)
     cost = estimate_energy(

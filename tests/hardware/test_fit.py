@@ -1,6 +1,6 @@
 import pytest
 import torch
-from builders import random_network
+from builders import connection, random_network
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -9,8 +9,9 @@ from cqp_deploy import CheckError, InputError
 from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import BUILT_IN, load_profile, load_target
+from cqp_deploy.ir.connections import Node
 from cqp_deploy.ir.storage import save_network
-from cqp_deploy.ir.topology import LayerTopology, Topology, Wiring
+from cqp_deploy.ir.topology import Topology
 
 
 def topology(sizes, density=1.0, recurrent=False, seed=0, graded=False):
@@ -18,11 +19,11 @@ def topology(sizes, density=1.0, recurrent=False, seed=0, graded=False):
     layers = []
     for index, size in enumerate(sizes[1:]):
         shapes = {"input": sizes[index]} | ({"recurrent": size} if recurrent else {})
-        wirings = (
-            Wiring(role, torch.rand(size, n, generator=generator) < density)
+        incoming = (
+            connection(index, (torch.rand(size, n, generator=generator) < density).float(), role)
             for role, n in shapes.items()
         )
-        layers.append(LayerTopology(f"fc{index + 1}", tuple(wirings)))
+        layers.append(Node(f"fc{index + 1}", (size,), tuple(incoming)))
     return Topology(tuple(layers), graded)
 
 
@@ -76,15 +77,13 @@ def test_every_neuron_is_placed_once_and_no_core_passes_a_limit(sizes, density, 
         core.used[key] <= limit for core in fit.core_use for key, limit in fit.limits.items()
     )
     for index, layer in enumerate(placement.layers):
-        assert [n for start, stop in layer.spans for n in range(start, stop)] == list(
-            range(sizes[index + 1])
-        )
+        assert [n for tile in layer.tiles for n in tile.channels] == list(range(sizes[index + 1]))
 
         def reached(placed, wiring):
-            """Cores × sources, counted again without the placer's running totals."""
-            present = placed.topology.wirings[wiring].present
+            """Cores × sources, counted again without the placer."""
+            present = placed.node.incoming[wiring].weight != 0
             return torch.stack(
-                [present[a:b].any(dim=0) | (not placed.sparse) for a, b in placed.spans]
+                [present[t.channels].any(dim=0) | (not placed.sparse) for t in placed.tiles]
             )
 
         axons = sum(reached(layer, wiring).sum(dim=1) for wiring in range(1 + recurrent))
@@ -94,7 +93,7 @@ def test_every_neuron_is_placed_once_and_no_core_passes_a_limit(sizes, density, 
         )
         assert [used["input_axons"] for used in layer.usage] == axons.tolist()
         assert [used["output_axons"] for used in layer.usage] == [
-            routes[a:b].sum() for a, b in layer.spans
+            routes[tile.channels].sum() for tile in layer.tiles
         ]
 
 

@@ -15,7 +15,6 @@ import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.options import Options
-from cqp_deploy.simulation.float_model import simulate
 
 
 def renamed(names):
@@ -90,7 +89,7 @@ def test_saved_on_another_device(tmp_path, monkeypatch, device):
 def test_a_pruning_mask_applies():
     masked, mask = state(), torch.eye(8)
     masked |= {"fc2.weight_orig": masked.pop("fc2.weight"), "fc2.weight_mask": mask}
-    assert torch.equal(opened(masked).layers[1].weight, state()["fc2.weight"] * mask)
+    assert torch.equal(opened(masked).layers[1].matrix, state()["fc2.weight"] * mask)
 
 
 def test_batch_norm_is_folded_as_in_the_live_module():
@@ -187,8 +186,8 @@ def test_the_mnist_sample_keeps_snntorchs_accuracy_in_lava(test_data, tmp_path):
 
 def test_a_readout_without_data_goes_to_lava_on_random_input(test_data, tmp_path):
     path = test_data / "samples/snntorch/SNN2_indy_20160622_01.pt"
-    network, data = open_model(path, None, Options())
-    assert (network.sizes, simulate(network, data.test.inputs).reads_voltage) == ((96, 50, 2), True)
+    network, _ = open_model(path, None, Options())
+    assert (network.sizes, network.readout.reads_voltage) == ((96, 50, 2), True)
     report = cqp_deploy.run(path, out=tmp_path)
     assert (report.passed, report.verify.accuracy, report.stages[-1].inputs) == (True, None, 96)
     assert any("seeded random input" in note for note in report.notes)

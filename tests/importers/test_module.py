@@ -88,7 +88,7 @@ def test_a_sequential_with_batch_norm_dropout_masks_and_learned_parameters():
     network = imported(module, steps=STEPS)
     assert module.training
     assert module[3].mem is membrane
-    assert network.layers[0].weight.count_nonzero() == 27
+    assert network.layers[0].matrix.count_nonzero() == 27
     utils.reset(module.eval())
     theirs = torch.stack([module(x)[1] for _ in range(STEPS)])
     torch.testing.assert_close(simulate(network, x.numpy()).output, theirs.detach())
@@ -114,10 +114,11 @@ def test_scaling_and_rate_coding_inside_forward_are_found():
 @pytest.mark.parametrize(
     ("module", "message"),
     [
-        (Looping(between=lambda x: 1 - x), "differ at 'lif_out'"),
+        (Looping(between=torch.tanh), r"'tanh' \(the function tanh\)"),
+        (Looping(between=lambda x: x * torch.rand(1)), "differ at 'lif_out'"),
         (Looping(feed=lambda x, step: x.square()), "changes its input"),
         (Looping(snn.Alpha(alpha=0.9, beta=0.8)), r"'lif' \(Alpha\)"),
-        (nn.Sequential(nn.Conv2d(1, 2, 3), snn.Leaky(0.9, init_hidden=True)), r"'0' \(Conv2d\)"),
+        (nn.Sequential(nn.Conv3d(1, 2, 3), snn.Leaky(0.9, init_hidden=True)), r"'0' \(Conv3d\)"),
         (
             nn.Sequential(nn.Linear(3, 3), nn.ReLU(), snn.Leaky(0.9, init_hidden=True)),
             r"'1' \(ReLU\)",
@@ -125,7 +126,7 @@ def test_scaling_and_rate_coding_inside_forward_are_found():
         (nn.Sequential(nn.Linear(3, 3)), "no snnTorch neurons"),
     ],
 )
-def test_what_is_not_a_plain_chain_is_refused_by_name(module, message):
+def test_what_is_not_supported_is_refused_by_name(module, message):
     with pytest.raises(InputError, match=message):
         imported(module)
 

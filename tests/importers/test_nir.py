@@ -9,6 +9,7 @@ import torch
 from helpers import assert_same, opened, quantized
 from snntorch.export_nir import export_to_nir
 from torch import nn
+from torch.nn.functional import avg_pool2d, conv1d, conv2d
 
 import cqp_deploy
 from cqp_deploy import InputError
@@ -110,8 +111,14 @@ def test_a_subtract_reset_net_from_snntorch_gets_a_note_and_a_flag(tmp_path):
     ("nodes", "edges", "message"),
     [
         ([nir.Linear(np.ones((1, 1)))], [], "no neurons: it ends with 'n0'"),
-        ([nir.Delay(ONE), lif()], [], r"'n0' \(Delay\)"),
-        ([lif(), nir.Linear(np.ones((1, 1))), lif()], [("n0", "n2")], r"'n0' \(leads to n1, n2"),
+        ([nir.Threshold(ONE), lif()], [], r"'n0' \(Threshold\)"),
+        ([nir.Delay(0.0064 * ONE), lif()], [], "'n0' has delays of 64 to 64 steps.*0 to 63.*--dt"),
+        ([lif(), nir.Linear(np.ones((1, 1))), lif()], [("n2", "n0")], "in the loop n0 → n2 → n0"),
+        (
+            [nir.Conv2d((1, 1), np.ones((1, 1, 2, 2)), 1, 0, 1, 1, ONE), lif()],
+            [],
+            "'n0' slides a 2×2",
+        ),
     ],
 )
 def test_nothing_is_skipped(tmp_path, nodes, edges, message):
@@ -142,7 +149,7 @@ def test_the_single_neuron_spikes_at_the_recorded_steps(test_data):
 
 def test_a_resistance_scales_the_weights_whatever_the_output_shape(test_data):
     (layer,) = opened(test_data / "samples/nir/lif_rockpool.nir").layers
-    assert float(layer.weight) == pytest.approx(0.04 * 24.019737 * 1e-4 / 0.0025)
+    assert float(layer.matrix) == pytest.approx(0.04 * 24.019737 * 1e-4 / 0.0025)
 
 
 def test_a_leak_above_the_threshold_fires_unprompted(test_data):
@@ -150,9 +157,58 @@ def test_a_leak_above_the_threshold_fires_unprompted(test_data):
     assert simulate(network, np.zeros((1, 1))).layers[0].spikes.sum() == 1
 
 
-def test_convolutions_are_refused_by_node(test_data):
-    with pytest.raises(InputError, match=r"'0' \(Conv2d\).*SumPool2d"):
-        opened(test_data / "samples/nir/cnn_sinabs.nir")
+def test_convolutions_pooling_a_skip_and_a_delay_follow_their_equations(tmp_path):
+    stream, shape = np.random.default_rng(0), (3, 5, 7)
+    first, second, last = (
+        stream.integers(-4, 7, s) / 8 for s in ((3, 2, 3, 3), (3, 1, 3, 3), (4, 18))
+    )
+
+    def integrating(*shape):
+        return nir.IF(r=np.ones(shape), v_threshold=np.ones(shape))
+
+    nodes = (
+        nir.Conv2d((9, 7), first, (2, 1), 1, 1, 1, np.full(3, 0.125)),
+        integrating(*shape),
+        nir.Delay(np.full(shape, 2e-4)),
+        nir.Conv2d(shape[1:], second, 1, "same", 1, 3, np.zeros(3)),
+        integrating(*shape),
+        nir.AvgPool2d(np.array([2, 2]), np.array([2, 2]), np.array([0, 0])),
+        nir.Flatten({"input": np.array([3, 2, 3])}, 0),
+        nir.Linear(last),
+        integrating(4),
+    )
+    network = opened(written(tmp_path, *nodes, extra_edges=[("n1", "n4")]), steps=12)
+    x = torch.tensor(stream.integers(0, 5, (6, 2, 9, 7)) / 8)
+    voltages, sent, expected = [0, 0, 0], [torch.zeros(6, *shape).double()] * 2, []
+
+    def fire(layer, current):
+        voltage = voltages[layer] + current
+        voltages[layer] = voltage * (voltage <= 1)
+        return (voltage > 1).double()
+
+    for _ in range(12):
+        sent.append(fire(0, conv2d(x, torch.tensor(first), stride=(2, 1), padding=1) + 0.125))
+        hidden = fire(1, conv2d(sent[-3], torch.tensor(second), padding=1, groups=3) + sent[-1])
+        expected.append(fire(2, avg_pool2d(hidden, 2).flatten(1) @ torch.tensor(last).T))
+    assert 0 < torch.stack(expected).mean() < 1
+    assert torch.equal(simulate(network, x.numpy()).output, torch.stack(expected).float())
+
+
+def test_conv1d_takes_channels_by_length(tmp_path):
+    weight = np.arange(-4.0, 8).reshape(2, 2, 3)
+    conv = nir.Conv1d(9, weight, 2, 1, 2, 1, np.array([1.0, 2.0]))
+    network = opened(written(tmp_path, conv, nir.I(r=np.ones((2, 4)))), steps=1)
+    x = torch.arange(18.0).view(1, 2, 9)
+    expected = conv1d(x, torch.tensor(weight).float(), torch.tensor([1.0, 2.0]), 2, 1, 2)
+    assert torch.equal(simulate(network, x.numpy()).output[0], expected.flatten(1))
+
+
+def test_the_sinabs_cnn_keeps_its_accuracy_in_lava(test_data, tmp_path):
+    model, data = test_data / "samples/nir/cnn_sinabs.nir", test_data / "data/nmnist-small"
+    report = cqp_deploy.run(model, data=data, steps=64, sparsity=0, out=tmp_path)
+    print(f"Lava {report.verify.accuracy:.0%}")
+    assert (report.passed, report.verify.mismatches, report.stages[0].neurons) == (True, 0, 8970)
+    assert report.verify.accuracy >= 0.95
 
 
 def test_the_three_braille_files_are_one_network_with_snntorchs_spikes(test_data):

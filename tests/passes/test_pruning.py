@@ -1,23 +1,28 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
-from builders import random_inputs, random_network
+from builders import SEED, random_inputs, random_network
 
 import cqp_deploy
 from cqp_deploy import CheckError, InputError
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.ir.channels import without_unused
 from cqp_deploy.ir.storage import network_bytes
-from cqp_deploy.ir.surgery import masked, without_unused
-from cqp_deploy.passes.prune import first_layer, scores
-from cqp_deploy.passes.prune.first_layer import criticality_of, prune_first_layer
+from cqp_deploy.ir.surgery import masked
+from cqp_deploy.passes.prune import by_columns, scores
+from cqp_deploy.passes.prune.by_columns import criticality_of, prune_columns
+from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import METHODS, UNSTRUCTURED, PruningPlan
 from cqp_deploy.passes.prune.prune import prune_network
 from cqp_deploy.passes.prune.qp import solve_qp
-from cqp_deploy.passes.prune.to_fit import ChipLimits, fitting_masks, is_within
+from cqp_deploy.passes.prune.to_fit import fitting_masks, is_within
 from cqp_deploy.simulation.float_model import run_layers, simulate
 from cqp_deploy.simulation.scoring import accuracy
 from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.new_network import new_network, train_dense
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 
@@ -35,49 +40,54 @@ def test_ties_break_by_index():
 def test_criticality_is_the_scaled_l1_norm_of_each_columns_gradient(trained, digits):
     batch = digits.train.select(slice(128))
     plain = Schedule(1, dropout=0.0, logit_range=None)
-    found = scores.input_criticality(
-        trained, scores.gradients(trained, batch, plain, TrainingSettings(), 1)
+    found = scores.criticality(
+        prunable_columns(trained)[0], scores.gradients(trained, batch, plain, TrainingSettings(), 1)
     )
-    first = replace(trained.layers[0], weight=trained.layers[0].weight.clone().requires_grad_())
+    weight = trained.layers[0].matrix.requires_grad_()
+    first = trained.layers[0].with_matrix(weight)
     output = run_layers(
         [first, *trained.layers[1:]], torch.from_numpy(trained.coding.frames(batch.inputs, 10)), 10
     )
     torch.nn.functional.cross_entropy(output.scores, torch.from_numpy(batch.labels)).backward()
-    norms = first.weight.grad.abs().sum(dim=0)
+    norms = weight.grad.abs().sum(dim=0)
     torch.testing.assert_close(found, (norms - norms.min()) / (norms.max() - norms.min()))
 
 
 @pytest.mark.parametrize("method", [method for method in METHODS if method != "qp"])
 def test_each_method_removes_exactly_its_share(trained, digits, method):
     before = network_bytes(trained)
-    pruned = prune_first_layer(
+    pruned = prune_columns(
         trained, digits.train, PruningPlan(0.7, method, "paper", epochs=1), TrainingSettings()
     ).network
     if method in UNSTRUCTURED:
-        assert pruned.layers[0].weight.count_nonzero() == 32 * 64 - 1433
+        assert pruned.layers[0].matrix.count_nonzero() == 32 * 64 - 1433
     else:
         assert pruned.sizes == (20, 32, 16, 10)
     assert network_bytes(trained) == before
 
 
-def test_cqp_keeps_its_accuracy_and_beats_random_columns(trained, digits):
+def test_cqp_keeps_its_accuracy_and_beats_random_columns(digits):
+    # Three of four inputs are noise, so a random choice keeps only about 5 of the 64 pixels.
+    def padded(split):
+        noise = np.random.default_rng(0).random((len(split), 192)) < 0.02
+        return Split(np.hstack([split.inputs, 16 * noise]), split.labels)
+
+    splits = {name: padded(getattr(digits, name)) for name in ("train", "validation", "test")}
+    data, settings = replace(digits, sample_shape=(256,), **splits), TrainingSettings(SEED)
+    dense = train_dense(new_network(data, SEED, hidden=(32,)), data, settings, 8)
     cqp, chance = (
         accuracy(
-            prune_first_layer(
-                trained, digits.train, PruningPlan(0.7, method), TrainingSettings()
-            ).network,
-            digits.validation,
+            prune_columns(dense, data.train, PruningPlan(0.9, method), settings).network,
+            data.validation,
         )
         for method in ("cqp", "random")
     )
-    assert cqp > max(0.88, chance)
+    assert cqp > max(0.85, chance + 0.1)
 
 
 def test_alpha_zero_is_magnitude_pruning(trained, digits):
     kept = [
-        prune_first_layer(
-            trained, digits.train, plan, TrainingSettings()
-        ).network.coding.kept.tolist()
+        prune_columns(trained, digits.train, plan, TrainingSettings()).network.coding.kept.tolist()
         for plan in (
             PruningPlan(0.5, alpha=0, epochs=0),
             PruningPlan(0.5, "magnitude", epochs=0),
@@ -89,14 +99,14 @@ def test_alpha_zero_is_magnitude_pruning(trained, digits):
 
 @pytest.mark.parametrize(("one_shot", "alive"), [(False, [64, 52, 39]), (True, [64])])
 def test_each_round_scores_the_network_as_it_is_then(trained, digits, monkeypatch, one_shot, alive):
-    seen, score = [], first_layer._scores
+    seen, score = [], by_columns._scores
 
     def watched(network, *arguments):
-        seen.append(int(network.layers[0].weight.any(dim=0).sum()))
+        seen.append(int(network.layers[0].matrix.any(dim=0).sum()))
         return score(network, *arguments)
 
-    monkeypatch.setattr(first_layer, "_scores", watched)
-    prune_first_layer(
+    monkeypatch.setattr(by_columns, "_scores", watched)
+    prune_columns(
         trained,
         digits.train,
         PruningPlan(0.6, recipe="paper", one_shot=one_shot, epochs=1),
@@ -111,7 +121,7 @@ def test_zombie_weights_appear_without_the_guard_and_never_with_it(trained, digi
         PruningPlan(0.5, method, "paper", zombie_guard=guard, epochs=1) for guard in (False, True)
     )
     unguarded, guarded = (
-        prune_first_layer(trained, digits.train, plan, TrainingSettings()) for plan in plans
+        prune_columns(trained, digits.train, plan, TrainingSettings()) for plan in plans
     )
     assert unguarded.zombie_weights > 100
     assert guarded.zombie_weights == 0
@@ -119,10 +129,10 @@ def test_zombie_weights_appear_without_the_guard_and_never_with_it(trained, digi
 
 def test_the_guard_holds_in_every_matrix(digits):
     network = random_network((64, 20, 10), recurrent=True)
-    masks = [torch.rand(torch.cat(x.matrices, dim=1).shape) < 0.5 for x in network.layers]
+    masks = [torch.rand(x.matrix.shape) < 0.5 for x in network.layers]
     tuned = train_weights(masked(network, masks), digits.train, Schedule(1), TrainingSettings())
     for layer, mask in zip(tuned.layers, masks, strict=True):
-        assert torch.equal(torch.cat(layer.matrices, dim=1) != 0, mask)
+        assert torch.equal(layer.matrix != 0, mask)
 
 
 def test_tau_protects_inputs_or_is_infeasible(trained, digits):
@@ -135,10 +145,10 @@ def test_tau_protects_inputs_or_is_infeasible(trained, digits):
     )
     assert hubs
     assert set(hubs) <= set(
-        prune_first_layer(trained, digits.train, plan, TrainingSettings()).network.coding.kept
+        prune_columns(trained, digits.train, plan, TrainingSettings()).network.coding.kept
     )
     with pytest.raises(CheckError, match="infeasible"):
-        prune_first_layer(trained, digits.train, replace(plan, tau=0.01), TrainingSettings())
+        prune_columns(trained, digits.train, replace(plan, tau=0.01), TrainingSettings())
 
 
 def test_the_qp_has_its_closed_form_solution():
@@ -178,7 +188,7 @@ def test_max_fan_in_holds_on_every_layer_and_prunes_no_more(digits, loihi2, recu
 def test_max_cores_finds_the_least_pruning_that_fits(loihi2):
     network = random_network((784, 256, 128, 10))
     saliency, limits = (
-        [layer.weight.square() for layer in network.layers],
+        [layer.matrix.square() for layer in network.layers],
         ChipLimits(loihi2, max_cores=3),
     )
     masks = fitting_masks(network, saliency, limits)
@@ -196,7 +206,7 @@ def test_fewer_cores_than_layers_is_refused(model_file, tmp_path):
 
 def test_pruning_needs_labels(trained, digits):
     with pytest.raises(InputError, match="--sparsity 0"):
-        prune_first_layer(
+        prune_columns(
             trained, Split(digits.train.inputs, None), PruningPlan(0.5), TrainingSettings()
         )
 

@@ -3,14 +3,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from builders import random_inputs, random_network
+from builders import SEED, connection, first_weight, random_inputs, random_network
 from helpers import assert_equal_in_lava, quantized
 
 from cqp_deploy import CheckError
 from cqp_deploy.data.dataset import Dataset, Split
-from cqp_deploy.ir.chip import ChipLayer, ChipNetwork, Projection
+from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
+from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.input_coding import InputCoding
-from cqp_deploy.ir.network import Neurons
+from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.ir.surgery import with_layer, with_unit_thresholds
 from cqp_deploy.passes.adapt import adapt
@@ -28,9 +29,9 @@ def one_neuron(weight, du, dv, threshold, steps, bias=0, bias_exponent=0):
     def single(value):
         return torch.tensor([value], dtype=torch.int32)
 
-    synapse = Projection("input", single(weight)[None], 0)
+    synapse = connection(0, single(weight)[None])
     layer = ChipLayer(
-        "one", (synapse,), single(du), single(dv), threshold, single(bias), bias_exponent
+        "one", (1,), (synapse,), single(du), single(dv), threshold, single(bias), bias_exponent
     )
     period = 1 << (steps - 1).bit_length()
     return ChipNetwork(InputCoding.whole("spikes", (1,)), None, steps, period, (layer,))
@@ -102,7 +103,7 @@ def test_any_threshold_is_converted_and_its_scale_shown(threshold):
         network,
         0,
         replace(
-            first, neurons=neurons, weight=first.weight * size[:, None], bias=first.bias * size
+            first.with_matrix(first.matrix * size[:, None]), neurons=neurons, bias=first.bias * size
         ),
     )
     result = audited(with_unit_thresholds(network))
@@ -117,23 +118,23 @@ def test_sending_the_input_once_gives_the_same_spikes(tmp_path):
         simulate_chip(chip, raw).layers[0].spikes for chip in (once, quantized(network, raw))
     )
     assert (held != repeated).sum() <= 0.01 * repeated.sum()  # u loses 1/4096 a step
-    assert simulate_chip(once, raw).events(0, "input")[1:].sum() == 0
+    assert simulate_chip(once, raw).sent_by(INPUT)[1:].sum() == 0
     assert_equal_in_lava(once, raw, tmp_path)
 
 
 def test_an_outlier_and_one_signed_layers_reach_lava_unchanged(tmp_path):
     network = random_network((12, 16, 8, 4))
     first, second, third = network.layers
-    outlier = first.weight.clone()
+    outlier = first.matrix.clone()
     outlier[0, 0] = 300
     layers = (
-        replace(first, weight=outlier),
-        replace(second, weight=second.weight.abs()),
-        replace(third, weight=-third.weight.abs()),
+        first.with_matrix(outlier),
+        second.with_matrix(second.matrix.abs()),
+        third.with_matrix(-third.matrix.abs()),
     )
     result = audited(replace(network, layers=layers))
     report = result.report.layers[0]
-    assert report.zeroed == int((result.chip.layers[0].weights == 0).sum()) > 96
+    assert report.zeroed == int((first_weight(result.chip.layers[0]) == 0).sum()) > 96
     assert report.sparsity == pytest.approx(report.zeroed / outlier.numel())
     assert any("'fc1' loses" in warning for warning in result.report.warnings)
     assert_equal_in_lava(result.chip, random_inputs(network), tmp_path, sparse=True)
@@ -141,7 +142,7 @@ def test_an_outlier_and_one_signed_layers_reach_lava_unchanged(tmp_path):
 
 def test_clipped_weights_are_counted():
     network = random_network((300, 200, 4))
-    network.layers[0].weight[0, 0] = 0.8
+    first_weight(network.layers[0])[0, 0] = 0.8
     report = audited(network).report.layers[0]
     assert report.clipped >= 1
     assert sum(report.histogram) == 300 * 200
@@ -151,7 +152,7 @@ def test_an_empty_layer_is_an_error_and_a_silent_one_a_warning():
     network = random_network()
     last = network.layers[1]
     with pytest.raises(CheckError, match="'fc2' has no synapses"):
-        audited(with_layer(network, 1, replace(last, weight=0 * last.weight)))
+        audited(with_layer(network, 1, last.with_matrix(0 * last.matrix)))
     silent = audited(with_layer(network, 1, replace(last, bias=last.bias - 100)))
     assert "'fc2' never fires" in silent.chip.history.notes[-1]
 
@@ -160,10 +161,10 @@ def test_tuning_through_the_chip_wins_back_what_coarse_weights_lose(trained, dig
     network, _ = adapt(trained, digits.train, graded=True, keep_subtract=True)
     fine = calibrate(network, digits.train)
     # A weight step of two thirds of the threshold rounds most of the middle layer to 0.
-    middle = replace(fine.layers[1], scale=96.0, exponent=5)
+    middle = replace(fine.layers[1], scale=96.0, exponents=(5,))
     coarse, tuned = replace(fine, layers=(fine.layers[0], middle, fine.layers[2])), network
     for _ in range(6):
-        tuned = tune_through_chip(tuned, coarse, digits, TrainingSettings())
+        tuned = tune_through_chip(tuned, coarse, digits, TrainingSettings(SEED))
     before, after = (accuracy(to_chip(n, coarse), digits.train) for n in (network, tuned))
     assert before + 0.1 < after
 

@@ -32,6 +32,7 @@ def test_the_page_has_its_sections_in_order_and_refers_to_nothing_outside(folder
         *(
             "verdict",
             "stages",
+            "graph",
             "inputs",
             "weights",
             "cores",
@@ -64,6 +65,7 @@ def test_every_axis_has_a_label_with_a_unit(folder):
     labels = [
         label
         for figure in figures
+        if figure.axes[0].axison
         for label in (figure.axes[0].get_xlabel(), figure.axes[0].get_ylabel())
     ]
     assert len(figures) > 15

@@ -4,9 +4,9 @@ from typing import get_args
 import pytest
 import snntorch
 import torch
-from builders import random_chip, random_inputs, random_network
+from builders import first_weight, random_chip, random_inputs, random_network, with_exponent
 
-from cqp_deploy.ir.network import Neurons, Reset
+from cqp_deploy.ir.neurons import Neurons, Reset
 from cqp_deploy.simulation.dynamics import SURROGATES, dynamics, plain_dynamics
 from cqp_deploy.simulation.float_model import run_layers, simulate
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
@@ -63,13 +63,13 @@ def test_forced_values_replace_the_forward_pass_on_both_paths():
 def test_the_papers_network_gives_snntorchs_spikes_and_gradients():
     network = random_network((784, 256, 128, 10), steps=10, reset="subtract")
     frames = torch.from_numpy(random_inputs(network))[None]
-    first = network.layers[0].weight.requires_grad_()
+    first = first_weight(network.layers[0]).requires_grad_()
     ours = run_layers(network.layers, frames, 10)
 
     signal = frames.expand(10, -1, -1)
     for layer, recorded in zip(network.layers, ours.layers, strict=True):
         neuron = snntorch.Leaky(beta=0.9)
-        signal = torch.stack([neuron(x @ layer.weight.T + layer.bias)[0] for x in signal])
+        signal = torch.stack([neuron(x @ layer.matrix.T + layer.bias)[0] for x in signal])
         assert recorded.spikes.any()
         assert torch.equal(recorded.spikes, signal)
     expected = torch.autograd.grad(signal.sum(), first)
@@ -80,10 +80,9 @@ def test_the_papers_network_gives_snntorchs_spikes_and_gradients():
 @pytest.mark.parametrize("exponent", [-3, 7])
 @pytest.mark.parametrize("encoding", ["direct", "rate", "spikes"])
 def test_fused_integer_kernel_equals_the_reference(encoding, exponent):
-    chip = random_chip((200, 40, 5), encoding=encoding, steps=13, roles=("bias",))
+    chip = random_chip((200, 40, 5), encoding=encoding, steps=13, roles=("bias", "reset"))
     first = chip.layers[0]
-    projections = (replace(first.projections[0], exponent=exponent), first.projections[1])
-    first = replace(first, projections=projections, du=first.du // 50)
+    first = replace(with_exponent(first, exponent), du=first.du // 50)
     chip = replace(chip, layers=(first, chip.layers[1]))
     raw = random_inputs(chip)
     reference, overflows = run_reference(chip, raw)

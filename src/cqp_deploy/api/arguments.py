@@ -1,7 +1,7 @@
 """What the public functions share: argument types, defaults, and opening a model."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, get_args
@@ -17,7 +17,8 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.dynamics import SURROGATES, Surrogate
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.progress import log
-from cqp_deploy.training.new_network import train_dense
+from cqp_deploy.training.architecture import Hidden as Hidden
+from cqp_deploy.training.new_network import announce, train_dense
 from cqp_deploy.training.schedule import Recipe, TrainingSettings
 
 PathLike = str | os.PathLike[str]
@@ -44,7 +45,7 @@ def open_any(
     data: DataLike,
     options: Options,
     recipe: Recipe,
-    hidden: Sequence[int] | None,
+    hidden: Hidden | None,
 ) -> tuple[Network, Dataset]:
     """The model; or, without one, a network for the data that is yet to be trained."""
     one_of(recipe, get_args(Recipe), "recipe")
@@ -58,7 +59,7 @@ def open_any(
 def trained(
     network: Network, data: Dataset, settings: TrainingSettings, epochs: int | None = None
 ) -> Network:
-    log.info("Training a %s network", "-".join(map(str, network.sizes)))
+    announce(network)
     return train_dense(network, data, settings, epochs)
 
 
@@ -81,7 +82,11 @@ def bundle_in(model: ModelLike | None, options: Options) -> Path | None:
     """The bundle that `model` names, if it names one."""
     folder = find_bundle(Path(model)) if isinstance(model, str | os.PathLike) else None
     if folder:
-        refuse_flags(options, ("steps", "encoding", "normalize", "dt", "beta", "reset"), "a bundle")
+        refuse_flags(
+            options,
+            ("steps", "encoding", "normalize", "dt", "beta", "reset", "events", "window"),
+            "a bundle",
+        )
     return folder
 
 

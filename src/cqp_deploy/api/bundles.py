@@ -23,16 +23,18 @@ from cqp_deploy.flow.deployment import (
 )
 from cqp_deploy.flow.publishing import all_profiles
 from cqp_deploy.flow.sources import data_for, open_model
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.energy import EnergyReport, estimate_energy
 from cqp_deploy.hardware.fit.check import Fit
 from cqp_deploy.hardware.loading import load_profile, load_target
 from cqp_deploy.importers.options import ModelOptions, Options
-from cqp_deploy.passes.prune.to_fit import ChipLimits
+from cqp_deploy.ir.graph import has_kernels
 from cqp_deploy.reporting.results import Export
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import atomic_folder
 
-_NETX_SAMPLES = 200  # lava-dl builds one graph, so its samples cannot run side by side
+# lava-dl builds one graph, so its samples cannot run side by side, and its Conv is slow.
+_NETX_SAMPLES, _NETX_CONV_SAMPLES = 200, 16
 
 
 def check(
@@ -54,7 +56,7 @@ def check(
         return place_chip(bundle.chip, ExportSettings(limits, bundle.manifest.format))[1]
     network, dataset = open_model(arguments.model_or_latest(model), data, given, needs_data=False)
     fit = estimate_fit(network, dataset, ExportSettings(limits, subtract=subtract))
-    # The fit hardly depends on the input, so for one of our models random input is no news.
+    # Omit the note on random input for a model with data of its own: it barely affects the fit.
     about_data = dataset.notes if network.history.data is None or data is not None else ()
     return fit.model_copy(update={"notes": (*network.history.notes, *about_data, *fit.notes)})
 
@@ -70,7 +72,7 @@ def export(
     subtract: Subtract = "auto",
     **options: Unpack[ModelOptions],
 ) -> Export:
-    """Cut a model to T*, quantise it, and write it as a bundle. One that does not fit is refused."""
+    """Drop the steps that barely change the answer, quantise, and write a bundle, if it fits."""
     given, settings = arguments.checked(options)
     export_settings = ExportSettings(ChipLimits(load_target(target, chips)), format, subtract)
     network, dataset = open_model(arguments.model_or_latest(model), data, given)
@@ -105,7 +107,7 @@ def verify(
         raise InputError(f"--timeout is {timeout}.", "Give a number of seconds above 0.")
     opened, dataset = _open(bundle, data, label_column, seed)
     if samples is None and opened.manifest.format == "netx":
-        samples = _NETX_SAMPLES
+        samples = _NETX_CONV_SAMPLES if has_kernels(opened.chip.layers) else _NETX_SAMPLES
     python = None if lava_python is None else Path(lava_python)
     found, _ = verify_bundle(opened, _first(dataset.test, samples), python, timeout, trust_program)
     return found.model_copy(update={"notes": dataset.notes})

@@ -1,20 +1,19 @@
 """From a model, or from data alone, to a verified bundle and its report."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from typing_extensions import Unpack
 
 from cqp_deploy.api import arguments
-from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
+from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike
 from cqp_deploy.flow.deployment import ExportSettings, Subtract
 from cqp_deploy.flow.pipeline import optimize_pipeline, run_pipeline
 from cqp_deploy.flow.publishing import Output
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions
 from cqp_deploy.passes.prune.plan import PruningPlan
-from cqp_deploy.passes.prune.to_fit import ChipLimits
 from cqp_deploy.reporting.page import REPORT_HTML, REPORT_JSON, load_report, render_page
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.search.goal import Goal
@@ -34,7 +33,7 @@ def run(
     max_fan_in: int | None = None,
     max_cores: int | None = None,
     subtract: Subtract = "auto",
-    hidden: Sequence[int] | None = None,
+    hidden: Hidden | None = None,
     lava_python: PathLike | None = None,
     **options: Unpack[ModelOptions],
 ) -> Report:
@@ -63,7 +62,7 @@ def optimize(
     max_cores: int | None = None,
     time_budget: float | None = None,
     out: PathLike = "out",
-    hidden: Sequence[int] | None = None,
+    hidden: Hidden | None = None,
     lava_python: PathLike | None = None,
     **options: Unpack[ModelOptions],
 ) -> Report:

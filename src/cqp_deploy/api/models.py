@@ -1,24 +1,25 @@
 """Make, prune and look at float models."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from torch import Tensor
 from typing_extensions import Unpack
 
 from cqp_deploy.api import arguments
-from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
+from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike
 from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.flow.deployment import ExportSettings, estimate_fit
 from cqp_deploy.flow.sources import data_for, open_model
+from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.fit.check import edges_into
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.storage import save_network
+from cqp_deploy.passes.prune.columns import column_sparsity
 from cqp_deploy.passes.prune.plan import Method, PruningPlan
 from cqp_deploy.passes.prune.prune import prune_network
-from cqp_deploy.passes.prune.to_fit import ChipLimits
 from cqp_deploy.reporting.results import Evaluation, Inspection, LayerSummary, Pruning, Training
 from cqp_deploy.simulation.dynamics import Surrogate
 from cqp_deploy.simulation.scoring import accuracy, accuracy_if_labelled
@@ -31,13 +32,13 @@ def train(
     *,
     data: DataLike = None,
     out: PathLike = arguments.TRAINED,
-    hidden: Sequence[int] | None = None,
+    hidden: Hidden | None = None,
     epochs: int | None = None,
     recipe: Recipe = "tuned",
     surrogate: Surrogate = "atan",
     **options: Unpack[ModelOptions],
 ) -> Training:
-    """Train the paper's network, with `hidden` layers of any size, and save it."""
+    """Train the paper's network, or one with `hidden` layers such as "12c5,p2,128", and save it."""
     given, settings = arguments.checked(options, surrogate)
     if epochs is not None and epochs < 1:
         raise InputError(f"--epochs is {epochs}.", "Use 1 or more.")
@@ -73,7 +74,7 @@ def prune(
     zombie_guard: bool = True,
     surrogate: Surrogate = "atan",
     epochs: int | None = None,
-    hidden: Sequence[int] | None = None,
+    hidden: Hidden | None = None,
     **options: Unpack[ModelOptions],
 ) -> Pruning:
     """Remove a share of the inputs, and as many synapses as the limits need. Trains first without a model."""
@@ -90,11 +91,11 @@ def prune(
     save_network(network, Path(out))
     return Pruning(
         accuracy=accuracy_if_labelled(network, dataset.test),
-        column_sparsity=network.column_sparsity,
+        column_sparsity=column_sparsity(network),
         max_fan_in=network.max_fan_in,
         dense_accuracy=accuracy_if_labelled(network.baseline, dataset.test),
         weight_sparsity=1
-        - network.synapses / sum(m.numel() for x in network.baseline.layers for m in x.matrices),
+        - _weights(network, present=True) / _weights(network.baseline, present=False),
         inputs=len(network.coding.kept),
         cores=estimate_fit(network, dataset, ExportSettings(limits)).cores,
         zombie_weights=pruned.zombie_weights,
@@ -134,7 +135,7 @@ def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> 
         encoding=network.coding.encoding,
         sample_shape=network.coding.sample_shape,
         inputs=len(network.coding.kept),
-        column_sparsity=network.column_sparsity,
+        column_sparsity=column_sparsity(network),
         max_fan_in=network.max_fan_in,
         steps=network.steps,
         class_names=network.history.class_names,
@@ -143,17 +144,24 @@ def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> 
     )
 
 
+def _weights(network: Network, present: bool) -> int:
+    matrices = [layer.matrix for layer in network.layers]
+    return max(1, sum(int(m.count_nonzero()) if present else m.numel() for m in matrices))
+
+
 def _summary(layer: Layer) -> LayerSummary:
     def span(values: Tensor) -> tuple[float, float]:
         return round(float(values.min()), 6), round(float(values.max()), 6)
 
     return LayerSummary(
         name=layer.name,
-        inputs=layer.weight.shape[1],
+        inputs=layer.incoming[0].pattern.sources,
+        shape=layer.shape,
+        incoming=edges_into(layer),
         neurons=layer.size,
-        synapses=int(layer.fan_in.sum()),
+        synapses=layer.synapses,
         max_fan_in=int(layer.fan_in.max()),
-        recurrent=layer.recurrent is not None,
+        recurrent=layer.is_recurrent,
         fires=layer.neurons.fires,
         reset=layer.neurons.reset,
         synaptic_decay=span(layer.neurons.synaptic_decay),

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing_extensions import Unpack
 
 from cqp_deploy.api import arguments
-from cqp_deploy.api.arguments import DataLike, ModelLike, PathLike
+from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions, one_of
 from cqp_deploy.passes.prune.plan import Method, PruningPlan
@@ -35,7 +35,7 @@ def sweep(
     tau: float | None = None,
     epochs: int | None = None,
     surrogate: Surrogate = "atan",
-    hidden: Sequence[int] | None = None,
+    hidden: Hidden | None = None,
     target: PathLike = "loihi2",
     jobs: int | None = None,
     scheduler: str | None = None,

@@ -1,12 +1,9 @@
 """A bundle: one export, with the integer network and the baseline that it is checked against."""
 
 import hashlib
-import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
-
-from pydantic import ValidationError
 
 from cqp_deploy.backends.lava.export import PROGRAM_FILES, write_lava
 from cqp_deploy.hardware.fit.placement import Placement
@@ -19,17 +16,18 @@ from cqp_deploy.support.limits import (
     MAX_MODEL_BYTES,
     MAX_PROFILE_BYTES,
     check_file,
-    check_version,
+    read_versioned,
     reading,
 )
-from cqp_deploy.support.record import Record, describe_problems
+from cqp_deploy.support.record import Record
 from cqp_deploy.support.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "bundle.json"
 Format = Literal["lava", "netx", "nir"]
 
 _CHIP, _BASELINE = "chip.safetensors", "baseline.safetensors"
+_SINCE_FORMAT_2 = ("lava_synapses.py", "unrolling.py")
 _RUNNABLE = (*PROGRAM_FILES, "network.json", "parameters.npz")
 FILES: dict[Format, tuple[str, ...]] = {
     "lava": _RUNNABLE,
@@ -50,6 +48,12 @@ class Manifest(Record):
     sha256: dict[str, str]
     target: Target
 
+    @property
+    def files(self) -> tuple[str, ...]:
+        """Those that this format runs or hands on."""
+        later = _SINCE_FORMAT_2 if self.format_version < 2 else ()
+        return tuple(name for name in FILES[self.format] if name not in later)
+
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
@@ -59,7 +63,7 @@ class Bundle:
     baseline: Network
 
     def changed_files(self) -> list[str]:
-        found = _checksums(self.folder, self.manifest.format)
+        found = _checksums(self.folder, self.manifest.files)
         return [name for name, digest in found.items() if self.manifest.sha256.get(name) != digest]
 
 
@@ -84,8 +88,8 @@ def write_bundle(
         format=form,
         written_by=f"cqp-deploy {__version__}",
         seed=seed,
-        sparse=placement.layers[0].sparse if form == "netx" else None,
-        sha256=_checksums(folder, form),
+        sparse=placement.all_sparse if form == "netx" else None,
+        sha256=_checksums(folder, FILES[form]),
         target=placement.target,
     )
     (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
@@ -106,14 +110,8 @@ def open_bundle(path: Path) -> Bundle:
             f"{path} is not a bundle: it {state}.", "Make one with `cqp-deploy export`."
         )
     check_file(folder / MANIFEST, MAX_PROFILE_BYTES, "manifest")
-    with reading(folder / MANIFEST):
-        fields = json.loads((folder / MANIFEST).read_bytes())
-        check_version(fields.get("format_version"), FORMAT_VERSION, folder)
-        try:
-            manifest = Manifest.model_validate(fields)
-        except ValidationError as error:
-            raise ValueError(describe_problems(error)) from error
-    for name in FILES[manifest.format]:
+    manifest = read_versioned(folder / MANIFEST, Manifest, FORMAT_VERSION)
+    for name in manifest.files:
         check_file(folder / name, MAX_MODEL_BYTES, "bundle file")
     chip, baseline = load_chip(folder / _CHIP), load_network(folder / _BASELINE)
     if len({(c.features, c.encoding == "spikes") for c in (chip.coding, baseline.coding)}) > 1:
@@ -127,5 +125,5 @@ def sha256(path: Path) -> str:
     return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
-def _checksums(folder: Path, form: Format) -> dict[str, str]:
-    return {name: sha256(folder / name) for name in (*FILES[form], _CHIP, _BASELINE)}
+def _checksums(folder: Path, files: tuple[str, ...]) -> dict[str, str]:
+    return {name: sha256(folder / name) for name in (*files, _CHIP, _BASELINE)}

@@ -3,19 +3,32 @@
 import io
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import h5py
 import numpy as np
 
 from cqp_deploy.backends.lava.export import write_program
 from cqp_deploy.hardware.fit.placement import Placement
-from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
+from cqp_deploy.ir.chip import DECAY, ChipLayer, ChipNetwork
+from cqp_deploy.ir.connections import FEEDBACK_ROLES, INPUT, Connection
+from cqp_deploy.ir.geometry import is_spatial
+from cqp_deploy.ir.patterns import OneToOne
+from cqp_deploy.ir.unrolling import as_one_kernel
 from cqp_deploy.support.errors import InputError
+
+_LONGEST_DELAY = 62
+
+_Block = dict[str, Any]
 
 
 def write_netx(chip: ChipNetwork, placement: Placement, folder: Path) -> None:
     """`chip` must have been quantised for netx, and placed all Dense or all Sparse."""
-    problems = [f"layer '{layer.name}' {p}" for layer in chip.layers for p in _inexpressible(layer)]
+    problems = [
+        f"layer '{layer.name}' {problem}"
+        for index, layer in enumerate(chip.layers)
+        for problem in dict.fromkeys((*_wiring_problems(chip, index), *_neuron_problems(layer)))
+    ]
     if problems:
         raise InputError(
             f"netx cannot express this network: {'; '.join(problems)}.",
@@ -23,35 +36,85 @@ def write_netx(chip: ChipNetwork, placement: Placement, folder: Path) -> None:
         )
     content = io.BytesIO()
     with h5py.File(content, "w") as file:
-        for index, layer in enumerate(chip.layers):
-            _write_layer(file.create_group(f"layer/{index}"), layer)
+        for number, block in enumerate(_blocks(chip)):
+            for name, value in block.items():
+                file.create_dataset(f"layer/{number}/{name}", data=value, track_times=False)
     (folder / "network.net").write_bytes(content.getvalue())
-    settings = {"format": "netx", "sparse_fc_layer": placement.layers[0].sparse}
-    write_program(chip, folder, settings, [{} for _ in chip.layers], {})
+    settings = {"format": "netx", "sparse_fc_layer": placement.all_sparse}
+    write_program(chip, placement, folder, settings, built=int(has_input_block(chip)))
 
 
-def _inexpressible(layer: ChipLayer) -> Iterator[str]:
-    for projection in layer.projections:
-        if projection.role == "reset":
-            yield "resets by subtraction"
-        elif projection.role == "bias":
-            yield "has a bias that feeds its synaptic current"
-        elif (
-            int(projection.weights.max()) <= 0 and (-int(projection.weights.min())).bit_count() == 1
-        ):
+def has_input_block(chip: ChipNetwork) -> bool:
+    """Whether the first layer is neurons that each take one input, all at one weight and bias."""
+    layer = chip.layers[0]
+    first, *others = layer.incoming
+    alike = all(len(values.unique()) == 1 for values in (first.weight, layer.bias))
+    return isinstance(first.pattern, OneToOne) and alike and not (others or first.delay.longest)
+
+
+def _wiring_problems(chip: ChipNetwork, index: int) -> Iterator[str]:
+    layer = chip.layers[index]
+    first, *skips = layer.with_roles("input")
+    if skips or first.source != index - 1:
+        yield "has a skip connection, and netx builds only chains"
+    if index == 0 and has_input_block(chip):
+        return
+    before = chip.layers[index - 1].shape if index else first.pattern.source_shape
+    if is_spatial(layer.shape) and not (first.shared and first.pattern.source_shape == before):
+        yield "needs a relay or a connection that is no plain convolution"
+    loops = layer.with_roles("recurrent")
+    if loops and (
+        len(loops) > 1 or is_spatial(layer.shape) or first.delay.longest or loops[0].delay.longest
+    ):
+        yield "has feedback that is convolutional or delayed"
+    if first.delay.longest > _LONGEST_DELAY:
+        yield f"has a delay above {_LONGEST_DELAY} steps"
+    if first.delay.longest and not all(map(_stops_with_its_input, chip.layers[:index])):
+        yield "delays neurons that may fire on after a sample, and netx cannot silence those"
+    for connection in layer.with_roles("input", "recurrent"):
+        weight = connection.weight
+        if connection.exponent:
+            yield "scales its input differently for each neuron"
+        if not connection.shared and weight.max() <= 0 and (-int(weight.min())).bit_count() == 1:
             yield "has only negative weights down to a power of two, which lava-dl loads wrongly"
-    if len(layer.du.unique()) > 1 or len(layer.dv.unique()) > 1:
+
+
+def _neuron_problems(layer: ChipLayer) -> Iterator[str]:
+    if layer.with_roles("reset"):
+        yield "resets by subtraction"
+    if layer.with_roles("bias"):
+        yield "has a bias that feeds its synaptic current"
+    if layer.processes.any():
         yield "has decays that differ between its neurons"
 
 
-def _write_layer(group: h5py.Group, layer: ChipLayer) -> None:
-    kind = "dense_rec" if layer.has_feedback else "dense"
-    fields = {
-        "type": np.array([kind], dtype="S10"),
-        "shape": np.array([layer.size]),
-        "inFeatures": layer.weights.shape[1],
-        "outFeatures": layer.size,
-        "bias": layer.bias.numpy(),
+def _stops_with_its_input(layer: ChipLayer) -> bool:
+    lingers = (layer.du < DECAY.high).any() or (layer.bias > 0).any()
+    return not lingers and not layer.with_roles(*FEEDBACK_ROLES)
+
+
+def _blocks(chip: ChipNetwork) -> Iterator[_Block]:
+    for index, layer in enumerate(chip.layers):
+        first = layer.incoming[0]
+        if index == 0 and has_input_block(chip):
+            gain = int(first.weight.flatten()[0]) * 2.0**first.exponent * (chip.input_levels or 1)
+            yield _block("input", layer) | {"weight": gain, "bias": float(layer.bias[0])}
+        elif first.shared:
+            if first.source == INPUT:
+                yield _heading("input", first.pattern.source_shape)
+            yield _conv(layer, first)
+        else:
+            if index and is_spatial(chip.layers[index - 1].shape):
+                yield _heading("flatten", (1, 1, first.pattern.sources))
+            yield _dense(layer, first)
+
+
+def _heading(kind: str, shape: tuple[int, ...]) -> _Block:
+    return {"type": np.array([kind], dtype="S10"), "shape": np.array(shape)}
+
+
+def _block(kind: str, layer: ChipLayer) -> _Block:
+    return _heading(kind, layer.shape) | {
         "neuron/type": "CUBA",
         "neuron/iDecay": int(layer.du[0]) + 1,
         "neuron/vDecay": int(layer.dv[0]),
@@ -59,7 +122,31 @@ def _write_layer(group: h5py.Group, layer: ChipLayer) -> None:
         "neuron/refDelay": 1,
         "neuron/gradedSpike": False,
     }
-    for name, projection in zip(("weight", "weight_rec"), layer.projections, strict=False):
-        fields[name] = projection.weights.numpy()
-    for name, value in fields.items():
-        group.create_dataset(name, data=value, track_times=False)
+
+
+def _conv(layer: ChipLayer, connection: Connection) -> _Block:
+    pattern, kernel = as_one_kernel(connection.pattern.description(), connection.weight.numpy())
+    bias = layer.bias.numpy().reshape(layer.shape)
+    return _block("conv", layer) | {
+        "inChannels": pattern["source_shape"][0],
+        "outChannels": layer.channels,
+        "kernelSize": kernel.shape[2:],
+        **{name: pattern["window"][name] for name in ("stride", "padding", "dilation")},
+        "groups": pattern["groups"],
+        "weight": kernel,
+        "bias": bias[:, 0, 0] if (bias == bias[:, :1, :1]).all() else bias.T,
+    }
+
+
+def _dense(layer: ChipLayer, first: Connection) -> _Block:
+    block = _block("dense_rec" if layer.with_roles("recurrent") else "dense", layer)
+    block |= {"inFeatures": first.pattern.sources, "outFeatures": layer.size}
+    block["bias"] = layer.bias.numpy()
+    for name, connection in zip(("weight", "weight_rec"), layer.incoming, strict=False):
+        block[name] = connection.pattern.synapses(connection.weight).toarray()
+    if first.delay.longest:
+        # lava-dl takes a vector as one delay for each target, so those of sources need a matrix.
+        by_target = first.delay.at_target or first.delay.uniform
+        shape = (layer.size,) if by_target else block["weight"].shape
+        block["delay"] = np.broadcast_to(first.delay.steps.numpy(), shape)
+    return block

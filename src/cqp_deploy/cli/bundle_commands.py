@@ -33,7 +33,7 @@ def export(
     out: flags.Out = Path("bundle"),
     subtract: flags.Subtract = "auto",
 ) -> None:
-    """Cut to T*, quantise, and write a bundle."""
+    """Drop the time steps that barely change the answer, quantise, and write a bundle."""
 
 
 @forwarded(DATA_FLAGS)
@@ -43,7 +43,11 @@ def verify(
     samples: flags.Samples = None,
     lava_python: flags.LavaPython = None,
     timeout: Annotated[
-        float | None, text("Lava's time limit. Default: by the work.", "SECONDS")
+        float | None,
+        text(
+            "Lava's time limit. Default: estimated from the network's size and the number of samples.",
+            "SECONDS",
+        ),
     ] = None,
     trust_program: Annotated[
         bool, Option("--trust-program", help="Run the bundle's program even if it was edited.")

@@ -38,13 +38,23 @@ Out = Annotated[Path, Option("--out", "-o", help="Where to write.")]
 Target = Annotated[str, text("loihi2, loihi1, or a TOML profile.", "NAME|FILE")]
 Chips = Annotated[int | None, Option(help="Chips on the board. Default: the profile's.")]
 Sparsity = Annotated[
-    float | None, Option(help="The share of inputs to remove. Default: 0.7, or 0 under a limit.")
+    float | None,
+    Option(
+        help="The share of inputs, or of each kernel's columns, to remove. Default: 0.7, or 0 under a limit."
+    ),
 ]
 MaxFanIn = Annotated[int | None, Option(help="The most synapses into any neuron.")]
 MaxCores = Annotated[int | None, Option(help="The most cores to use.")]
 Recipe = Annotated[str, text("Our tuned schedule, or the paper's to the letter.", "tuned|paper")]
 Surrogate = Annotated[str, text("The surrogate gradient.", "atan|sigmoid|linear")]
-Hidden = Annotated[str | None, text("Hidden sizes of a new network. Default: 256,128.", "N,N")]
+Hidden = Annotated[
+    str | None,
+    text(
+        "A new network's layers: 128 is dense, 128r recurrent, 12c5 is 12 channels of 5×5 kernels, "
+        "and p2 is 2×2 pooling. Default: 256,128.",
+        "LAYER,LAYER",
+    ),
+]
 Subtract = Annotated[
     str, text("Keep a reset by subtraction, or convert it to zero and tune.", "auto|keep|convert")
 ]
@@ -55,7 +65,11 @@ LavaPython = Annotated[
     Path | None, Option(help="A Python with Lava. Default: CQP_LAVA_PYTHON, or our own.")
 ]
 Samples = Annotated[
-    str | None, text("How many test samples. Default: all; to verify netx, 200.", "N|all")
+    str | None,
+    text(
+        "How many test samples. Default: all; to verify netx, 200, or 16 with convolutions.",
+        "N|all",
+    ),
 ]
 Jobs = Annotated[
     int | None, Option(help="Cells to run at once here. Default: one a core, up to 8.")
@@ -98,12 +112,25 @@ MODEL_FLAGS: Shared = {
         ],
         None,
     ),
+    "events": (
+        Annotated[
+            str | None,
+            text("What a step holds of an event recording. Default: spikes.", "spikes|counts"),
+        ],
+        None,
+    ),
+    "window": (
+        Annotated[
+            float | None,
+            text("One step of an event recording. Default: its length ÷ --steps.", "MILLISECONDS"),
+        ],
+        None,
+    ),
     **DATA_FLAGS,
     "device": (Annotated[str, text("Where to train: cpu, cuda or mps.", "DEVICE")], "cpu"),
 }
 
 _LISTS: dict[str, Callable[[str], Any]] = {
-    "hidden": int,
     "normalize": float,
     "methods": str,
     "sparsities": float,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cqp_deploy.data.samples import Contents, Samples
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import MAX_DATA_BYTES, check_file, check_shape, reading
+from cqp_deploy.support.limits import MAX_DATA_BYTES, check_archive, check_file, reading
 
 _LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
 _INPUT_WORDS = {"x", "data", "input", "inputs", "image", "images", "features", "spikes", "samples"}
@@ -36,7 +36,7 @@ def read_npz(path: Path) -> Contents:
                 f"{path} is a zip archive with no NumPy arrays.",
                 "Unpack it, or save the data with numpy.savez or as CSV.",
             )
-        check_shape([sum(member.file_size for member in members)], str(path), MAX_DATA_BYTES)
+        check_archive(archive, path, MAX_DATA_BYTES)
         arrays = {}
         for member in members:
             with archive.open(member) as file:

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cqp_deploy.ir.history import Binning
+
 
 @dataclass(frozen=True, eq=False)
 class Split:
@@ -33,7 +35,7 @@ class Dataset:
     `source` loads the same data again; it is None for arrays and for random input.
     `sample_shape` is that of one sample, or of one step of it. `full_scale` is the raw value of a
     white pixel, where the format says so. `class_names` is empty without labels, and
-    `input_names` without a table's header.
+    `input_names` without a table's header. `binning` is set for event recordings.
     """
 
     source: str | None
@@ -46,6 +48,7 @@ class Dataset:
     is_random: bool = False
     notes: tuple[str, ...] = ()
     input_names: tuple[str, ...] = ()
+    binning: Binning | None = None
 
     @property
     def labelled(self) -> bool:

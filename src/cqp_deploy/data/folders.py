@@ -1,4 +1,4 @@
-"""A file for each sample, in a folder for each class: images, or N-MNIST event recordings."""
+"""A file for each sample, in a folder for each class: how such folders are listed, and images."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -21,11 +21,7 @@ from cqp_deploy.support.limits import (
 from cqp_deploy.support.progress import track
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
-EVENT_SUFFIXES = (".bin",)
 _IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP")
-_SENSOR = (34, 34, 2)
-_EVENT_BYTES = 5
-_EVENT_TYPE = np.dtype([("x", int), ("y", int), ("t", int), ("p", int)])
 
 Listing = dict[str, list[tuple[Path, str | None]]]
 """For each split, its files with their classes."""
@@ -59,32 +55,8 @@ def read_images(listing: Listing) -> Contents:
     """Images become height × width, or channels × height × width if any has colour."""
     paths = [path for found in listing.values() for path, _ in found]
     coloured = any(np.ptp(_pixels(path), axis=0).any() for path in paths)
-    splits = _stack(listing, _pixels if coloured else lambda path: _pixels(path)[0])
+    splits = stack_samples(listing, _pixels if coloured else lambda path: _pixels(path)[0])
     return Contents(splits.get("train"), splits.get("test"), splits.get("validation"), 255.0, False)
-
-
-def read_events(listing: Listing, steps: int) -> Contents:
-    """Each recording is cut into `steps` equal spans; a pixel spikes in a span if it had an event."""
-    from tonic.io import read_mnist_file
-    from tonic.transforms import ToFrame
-
-    to_frames = ToFrame(sensor_size=_SENSOR, n_time_bins=steps)
-
-    def spikes(path: Path) -> NDArray[np.uint8]:
-        check_file(path, MAX_TEXT_BYTES, "event recording")
-        with reading(path):
-            if path.stat().st_size % _EVENT_BYTES:
-                raise ValueError(f"its size is not a multiple of {_EVENT_BYTES} bytes")
-            events = read_mnist_file(str(path), dtype=_EVENT_TYPE)
-            if max(events["x"].max(), events["y"].max()) >= _SENSOR[0]:
-                raise ValueError("it has events outside N-MNIST's 34 × 34 sensor")
-            return np.asarray(to_frames(np.sort(events, order="t")) > 0, dtype=np.uint8)
-
-    splits = _stack(listing, spikes)
-    note = f"Each event recording was binned into {steps} steps of spikes. --steps changes that."
-    return Contents(
-        splits.get("train"), splits.get("test"), splits.get("validation"), None, True, (note,)
-    )
 
 
 def _pixels(path: Path) -> NDArray[np.uint8]:
@@ -97,7 +69,7 @@ def _pixels(path: Path) -> NDArray[np.uint8]:
         return np.asarray(upright.convert("RGB")).transpose(2, 0, 1)
 
 
-def _stack(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dict[str, Samples]:
+def stack_samples(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dict[str, Samples]:
     first = next(iter(listing.values()))[0][0]
     shape = read(first).shape
     check_shape((sum(map(len, listing.values())), *shape), "The folder", MAX_DATA_ELEMENTS)

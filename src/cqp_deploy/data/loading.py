@@ -1,6 +1,7 @@
 """Choose the reader for a name, a path or a Python object."""
 
 import os
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -8,24 +9,57 @@ from cqp_deploy.data import folders
 from cqp_deploy.data.arrays import read_npy, read_npz
 from cqp_deploy.data.builtin import BUILT_IN
 from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.data.events import EVENT_SUFFIXES, read_events
 from cqp_deploy.data.idx import find_idx_files, read_idx_folder
 from cqp_deploy.data.objects import read_object
 from cqp_deploy.data.samples import Contents, Hints, assemble
 from cqp_deploy.data.tables import TABLE_SUFFIXES, read_tables
+from cqp_deploy.ir.history import Binning
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_BYTES, check_file, reading
 
-DEFAULT_EVENT_STEPS = 10
 _NO_HINTS = Hints()
 
 
 def load_dataset(data: Any, hints: Hints = _NO_HINTS) -> Dataset:
-    if isinstance(data, Dataset):
-        return data
+    return DataSource(data).dataset(hints)
+
+
+class DataSource:
+    """A convolutional module needs the samples' shape before it can say how they are to be read."""
+
+    def __init__(self, data: Any) -> None:
+        self._data = data
+        self._read: dict[Hints, tuple[Contents, str | None]] = {}
+
+    def sample_shape(self, hints: Hints) -> tuple[int, ...]:
+        """With its time axis, if it has one."""
+        if isinstance(self._data, Dataset):
+            return self._data.sample_shape
+        contents, _ = self._contents(hints)
+        samples = contents.train or contents.test or contents.validation
+        return samples.inputs.shape[1:] if samples else ()
+
+    def dataset(self, hints: Hints) -> Dataset:
+        if isinstance(self._data, Dataset):
+            return self._data
+        contents, source = self._contents(hints)
+        with reading(Path(source)) if source and source not in BUILT_IN else nullcontext():
+            return assemble(contents, source, hints)
+
+    def _contents(self, hints: Hints) -> tuple[Contents, str | None]:
+        # Of the hints that an import adds, only the steps change what is read.
+        key = Hints(steps=hints.steps if isinstance(self._data, str | os.PathLike) else None)
+        if key not in self._read:
+            self._read = {key: _read(self._data, hints)}
+        return self._read[key]
+
+
+def _read(data: Any, hints: Hints) -> tuple[Contents, str | None]:
     if not isinstance(data, str | os.PathLike):
-        return assemble(read_object(data), None, hints)
+        return read_object(data), None
     if data in BUILT_IN:
-        return assemble(BUILT_IN[str(data)](), str(data), hints)
+        return BUILT_IN[str(data)](), str(data)
     path = Path(os.path.abspath(Path(data).expanduser()))  # noqa: PTH100 (keeps the user's links)
     if not os.path.exists(path):  # noqa: PTH110 (no error for a name that is too long)
         raise InputError(
@@ -33,8 +67,7 @@ def load_dataset(data: Any, hints: Hints = _NO_HINTS) -> Dataset:
             f"Pass --data with a path, or one of {', '.join(BUILT_IN)}.",
         )
     with reading(path):
-        contents = _read_folder(path, hints) if path.is_dir() else _read_file(path, hints)
-        return assemble(contents, str(path), hints)
+        return _read_folder(path, hints) if path.is_dir() else _read_file(path, hints), str(path)
 
 
 def _read_file(path: Path, hints: Hints) -> Contents:
@@ -53,8 +86,8 @@ def _read_file(path: Path, hints: Hints) -> Contents:
 def _read_folder(folder: Path, hints: Hints) -> Contents:
     if find_idx_files(folder):
         return read_idx_folder(folder)
-    if recordings := folders.list_samples(folder, folders.EVENT_SUFFIXES):
-        return folders.read_events(recordings, hints.steps or DEFAULT_EVENT_STEPS)
+    if recordings := folders.list_samples(folder, EVENT_SUFFIXES):
+        return read_events(recordings, hints.steps, hints.binning or Binning())
     if images := folders.list_samples(folder, folders.IMAGE_SUFFIXES):
         return folders.read_images(images)
     files = folders.visible(folder)

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
@@ -14,18 +16,23 @@ _RANDOM_SPIKE_RATE = 0.2
 _RANDOM_VALUES = 2**25
 
 
-def coding_for(data: Dataset, encoding: Encoding | None, centred: bool) -> InputCoding:
+def coding_for(
+    data: Dataset, encoding: Encoding | None, centred: bool, one_scale: bool = False
+) -> InputCoding:
     """A coding that brings the training inputs into a range where neurons work.
 
     With `centred`, inputs that have few zeros are standardised even if they are within 0..1.
+    With `one_scale` all inputs are scaled alike, as a kernel that slides over them expects.
     """
     encoding = encoding or ("direct" if data.steps is None else "spikes")
     check_time_axis(data, encoding)
-    values = data.train.inputs.reshape(-1, data.train.inputs.shape[-1])
+    values = data.train.inputs.reshape(-1, 1 if one_scale else data.train.inputs.shape[-1])
     low, high = values.min(axis=0).astype(float), values.max(axis=0).astype(float)
     if data.full_scale:
         return InputCoding.whole(encoding, data.sample_shape, gain=1 / data.full_scale)
-    sparse = np.count_nonzero(values) < 0.75 * values.size or np.isin(values[:100], (0, 1)).all()
+    sparse = (
+        np.count_nonzero(values) < 0.75 * values.size or np.isin(_first_rows(data), (0, 1)).all()
+    )
     if low.min() >= 0 and 0.5 <= high.max() <= 1 and (sparse or not centred):
         return InputCoding.whole(encoding, data.sample_shape)
     if low.min() >= 0 and sparse:
@@ -37,6 +44,10 @@ def coding_for(data: Dataset, encoding: Encoding | None, centred: bool) -> Input
     else:
         offset, span = values.mean(axis=0, dtype=float), 2 * values.std(axis=0, dtype=float)
     return InputCoding.whole(encoding, data.sample_shape, offset, 1 / np.where(span > 0, span, 1))
+
+
+def _first_rows(data: Dataset) -> NDArray[Any]:
+    return data.train.inputs.reshape(-1, data.train.inputs.shape[-1])[:100]
 
 
 def check_time_axis(data: Dataset, encoding: Encoding) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.ir.history import Binning
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.support.errors import InputError
 
@@ -34,6 +35,7 @@ class Contents:
     timed: bool | None = None
     notes: tuple[str, ...] = ()
     input_names: tuple[str, ...] = ()
+    binning: Binning | None = None
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class Hints:
     steps: int | None = None
     label_column: str | None = None
     input_names: tuple[str, ...] = ()
+    binning: Binning | None = None
 
 
 def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
@@ -84,6 +87,7 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
         full_scale,
         notes=tuple(notes),
         input_names=contents.input_names,
+        binning=contents.binning,
     )
 
 

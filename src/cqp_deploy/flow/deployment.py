@@ -5,15 +5,15 @@ from typing import Literal, get_args
 
 from cqp_deploy.backends.bundle import Format
 from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.fit.check import Fit, check_fit, require_fit
 from cqp_deploy.hardware.fit.placement import Placement, place
 from cqp_deploy.importers.options import one_of
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import remembering_original
-from cqp_deploy.ir.topology import chip_topology
+from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.adapt import adapt
-from cqp_deploy.passes.prune.to_fit import ChipLimits
 from cqp_deploy.passes.quantize.audit import Quantization, agreement
 from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.quantize import quantize
@@ -52,22 +52,12 @@ class Deployment:
 
 
 def stage(name: str, network: Network | ChipNetwork, data: Dataset) -> Stage:
-    if isinstance(network, Network):
-        synapses = network.synapses
-    else:
-        weighted = (
-            p
-            for layer in network.layers
-            for p in layer.projections
-            if p.role in ("input", "recurrent")
-        )
-        synapses = sum(int(projection.weights.count_nonzero()) for projection in weighted)
     return Stage(
         name=name,
         accuracy=accuracy_if_labelled(network, data.test),
         inputs=len(network.coding.kept),
         neurons=sum(layer.size for layer in network.layers),
-        synapses=synapses,
+        synapses=sum(layer.synapses for layer in network.layers),
         steps=network.steps,
     )
 
@@ -99,9 +89,11 @@ def finish(
     quantized = quantize(
         network, data, settings, fine_tune=True, netx=export_settings.form == "netx"
     )
-    chip = replace(quantized.chip, history=quantized.chip.history.noting(*data.notes))
-    placement, fit = place_chip(chip, export_settings)
+    placement, fit = place_chip(quantized.chip, export_settings)
     require_fit(fit)
+    chip = replace(quantized.chip, history=quantized.chip.history.noting(*data.notes, *fit.notes))
+    padded = {"period": chip.period, "padding_steps": chip.period - chip.steps}
+    truncation = truncation.model_copy(update=padded)
     stages = [*stages, stage("quantized", chip, data)]
     return Deployment(quantized.network, chip, placement, fit, truncation, quantized.report, stages)
 
@@ -110,7 +102,8 @@ def estimate_fit(network: Network, data: Dataset, export_settings: ExportSetting
     """The fit that `deploy` would reach, without its tuning."""
     adapted, changes = _adapt(network, data, export_settings)
     chip = to_chip(adapted, calibrate(adapted, data.train, export_settings.form == "netx"))
-    return place_chip(chip, export_settings)[1].model_copy(update={"notes": tuple(changes)})
+    _, fit = place_chip(chip, export_settings)
+    return fit.model_copy(update={"notes": (*changes, *fit.notes)})
 
 
 def _may_retrain(network: Network) -> bool:
@@ -134,7 +127,7 @@ def _recover(
     before: Network, adapted: Network, data: Dataset, settings: TrainingSettings
 ) -> Network:
     """Tune the adapted network if there are labels, and say what the adaptation cost."""
-    if not data.labelled:
+    if not data.labelled or not any(layer.learned for layer in adapted.layers):
         same = agreement(before, adapted, data.validation)
         return adapted.noting(
             f"After those changes {same.decisions:.1%} of the decisions and {same.spikes:.1%} of "
@@ -150,7 +143,7 @@ def _recover(
 
 
 def place_chip(chip: ChipNetwork, export_settings: ExportSettings) -> tuple[Placement, Fit]:
-    limits, topology = export_settings.limits, chip_topology(chip)
+    limits, topology = export_settings.limits, Topology.of(chip)
     choices = (
         (False, True) if export_settings.form == "netx" else (None,)
     )  # one flag covers all layers

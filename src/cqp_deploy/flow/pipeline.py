@@ -3,10 +3,10 @@
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow.deployment import ExportSettings, deploy, finish, stage
 from cqp_deploy.flow.publishing import Output, publish, rescuing
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.prune import prune_network
-from cqp_deploy.passes.prune.to_fit import ChipLimits
 from cqp_deploy.passes.truncate import time_record
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.search.goal import Goal

@@ -1,5 +1,6 @@
 """From what the user names to a network and data that fit each other."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,19 +11,23 @@ import numpy as np
 
 from cqp_deploy.data.builtin import BUILT_IN
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.data.loading import load_dataset
+from cqp_deploy.data.layout import check_same_layout, in_network_order
+from cqp_deploy.data.loading import DataSource, load_dataset
 from cqp_deploy.data.matching import match, random_dataset
 from cqp_deploy.data.samples import Hints
-from cqp_deploy.importers.chain import Imported
 from cqp_deploy.importers.detect import import_file, import_object
+from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.graph import input_shape
+from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
-from cqp_deploy.ir.network import History, Network
+from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import is_our_file, load_network
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_file
-from cqp_deploy.training.new_network import PAPER_BETA, PAPER_HIDDEN, new_network
+from cqp_deploy.training.architecture import Hidden
+from cqp_deploy.training.new_network import new_network
 from cqp_deploy.training.schedule import Recipe
 
 DEFAULT_DATA = "digits"
@@ -36,23 +41,22 @@ _FLAGS_BY_FORMAT = {
 
 
 def open_untrained(
-    data: Any, options: Options, recipe: Recipe, hidden: Sequence[int] | None = None
+    data: Any, options: Options, recipe: Recipe, hidden: Hidden | None = None
 ) -> tuple[Network, Dataset]:
     refuse_flags(options, ("dt",), "a network that is trained here")
-    hints = Hints(None, options.encoding, options.steps, options.label_column)
-    dataset = load_dataset(DEFAULT_DATA if data is None else data, hints)
+    dataset = load_dataset(DEFAULT_DATA if data is None else data, _hints(options, None, None))
+    encoding = options.encoding or ("direct" if dataset.steps is None else "spikes")
     network = new_network(
         dataset,
         options.seed,
         recipe,
-        PAPER_HIDDEN if hidden is None else hidden,
+        hidden,
         options.steps,
-        options.encoding,
-        PAPER_BETA if options.beta is None else options.beta,
-        options.reset or "subtract",
+        encoding,
+        options.beta,
+        options.reset,
+        _coding(encoding, dataset, options) if options.normalize else None,
     )
-    if options.normalize:
-        network = replace(network, coding=_coding(network.coding.encoding, dataset, options))
     return _remembering(network, dataset, options), dataset
 
 
@@ -63,12 +67,18 @@ def open_model(
 
     Random input also stands in for the model's own data if that is not needed.
     """
+    source = None if data is None else DataSource(data)
     if not isinstance(model, str | os.PathLike):
-        return _attach(*import_object(model, options), type(model).__name__, data, options)
+
+        def sample_shape(steps: int | None) -> tuple[int, ...] | None:
+            return source.sample_shape(_hints(options, None, steps)) if source else None
+
+        imported, form = import_object(model, options, sample_shape)
+        return _attach(imported, form, type(model).__name__, source, options)
     path = Path(model)
     check_file(path, MAX_MODEL_BYTES, "model file")
     if not is_our_file(path):
-        return _attach(*import_file(path, options), path.name, data, options)
+        return _attach(*import_file(path, options), path.name, source, options)
     network = load_network(path)
     refuse_flags(options, ("dt", "beta", "reset", "normalize"), "a cqp-deploy model")
     if options.encoding not in (None, network.coding.encoding):
@@ -93,22 +103,30 @@ def data_for(network: Network | ChipNetwork, data: Any, options: Options) -> Dat
         history.data_steps or network.steps,
         label_column,
         history.input_names,
+        options.binning(history.binning),
     )
     dataset = load_dataset(history.data if data is None else data, hints)
-    return match(dataset, coding, history.class_names, network.layers[-1].size)
+    matched = match(dataset, coding, history.class_names, network.layers[-1].size)
+    check_same_layout(coding, input_shape(network.layers), dataset.sample_shape)
+    return matched
+
+
+def _hints(options: Options, features: int | None, recorded_steps: int | None) -> Hints:
+    steps = options.steps or recorded_steps
+    return Hints(features, options.encoding, steps, options.label_column, (), options.binning())
 
 
 def _attach(
-    imported: Imported, form: str, name: str, data: Any, options: Options
+    imported: Imported, form: str, name: str, source: DataSource | None, options: Options
 ) -> tuple[Network, Dataset]:
     """Settle what a foreign model does not say: from the flags, then the data, then custom."""
     unused = [flag for flag in ("dt", "beta", "reset") if flag not in _FLAGS_BY_FORMAT[form]]
     refuse_flags(options, unused, f"this {form} import")
     if not imported.layers:
         raise InputError(f"{name} has no layers.", "Export it again.")
-    notes, features = list(imported.notes), imported.layers[0].weight.shape[1]
-    hints = Hints(features, options.encoding, options.steps or imported.steps, options.label_column)
-    given = None if data is None else load_dataset(data, hints)
+    notes, shape = list(imported.notes), input_shape(imported.layers)
+    features = math.prod(shape)
+    given = source.dataset(_hints(options, features, imported.steps)) if source else None
     encoding = _encoding(imported, given, options, notes)
     steps = options.steps or (given and given.steps) or imported.steps or _USUAL_STEPS
     if not options.steps:
@@ -116,11 +134,10 @@ def _attach(
         origin = "the data has" if given and given.steps else origin
         notes.append(f"The network is run for {steps} steps, as {origin}; --steps changes that.")
     shaped = given if given and np.prod(given.sample_shape) == features else None
-    coding = _coding(encoding, shaped, options, features)
+    coding = in_network_order(_coding(encoding, shaped, options, shape), shape)
     if imported.scaling and form == "NIR" and not options.normalize:
-        coding = InputCoding.whole(
-            encoding, coding.sample_shape, *(v.numpy() for v in imported.scaling)
-        )
+        offset, gain = (np.full(features, v.numpy(), dtype=np.float32) for v in imported.scaling)
+        coding = replace(coding, offset=offset, gain=gain)
     elif imported.scaling and form == "module":
         offset, gain = (values.numpy() for values in imported.scaling)
         coding = replace(
@@ -150,7 +167,7 @@ def _encoding(
 ) -> Encoding:
     if stated := options.encoding or imported.encoding:
         return stated
-    temporal = any(x.recurrent is not None or x.neurons.current_based for x in imported.layers)
+    temporal = any(x.is_recurrent or x.neurons.current_based for x in imported.layers)
     if data.steps if data else imported.takes_spikes or temporal:
         encoding: Encoding = "spikes"
     else:
@@ -160,21 +177,24 @@ def _encoding(
 
 
 def _coding(
-    encoding: Encoding, data: Dataset | None, options: Options, features: int = 0
+    encoding: Encoding, data: Dataset | None, options: Options, shape: tuple[int, ...] = ()
 ) -> InputCoding:
     """As torchvision does it: pixels to 0..1, then (x − mean) / std."""
     full_scale = (data and data.full_scale) or 1.0
     mean, std = options.normalize or (0.0, 1.0)
-    shape = data.sample_shape if data else (features,)
+    shape = data.sample_shape if data else shape
     return InputCoding.whole(encoding, shape, mean * full_scale, 1 / (std * full_scale))
 
 
 def _remembering(network: Network, data: Dataset, options: Options) -> Network:
+    if data.binning is None:
+        refuse_flags(options, ("events", "window"), "data that is no event recordings")
     if data.is_random:
         return network
     found = {
         "data": data.source,
         "data_steps": data.steps,
+        "binning": data.binning or network.history.binning,
         "label_column": options.label_column or network.history.label_column,
         "input_names": data.input_names or network.history.input_names,
         "class_names": data.class_names or network.history.class_names,

@@ -6,11 +6,13 @@ from typing import Any
 
 import torch
 
-from cqp_deploy.importers.chain import Chain, Imported, unsupported
+from cqp_deploy.importers.imported import Imported, unsupported
 from cqp_deploy.importers.options import Options
 from cqp_deploy.importers.snntorch_neurons import State, add_neurons, mechanism_of
 from cqp_deploy.importers.state_dict import by_module, find_state, recorded_steps
-from cqp_deploy.ir.network import Reset
+from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.neurons import Reset
+from cqp_deploy.ir.signals import Signal
 from cqp_deploy.support.errors import InputError
 
 Modules = dict[str, State]
@@ -45,16 +47,18 @@ def import_checkpoint(checkpoint: Any, options: Options) -> Imported:
             "The checkpoint has no neurons: Leaky ones with threshold 1 follow each layer."
         )
     normalised = _assign_norms(norms, order, modules)
-    chain = Chain(linears[order[0]]["weight"].shape[1])
+    graph, signal = GraphBuilder(), Signal.input((linears[order[0]]["weight"].shape[1],))
     for name in ("", *order):
         if name:
-            chain.linear(name, linears[name]["weight"], linears[name].get("bias"))
+            signal = signal.linear(name, linears[name]["weight"], linears[name].get("bias"))
         if name in normalised:
-            chain.batch_norm(normalised[name], norms[normalised[name]], _BATCH_NORM_EPSILON)
+            signal = signal.batch_norm(
+                normalised[name], norms[normalised[name]], _BATCH_NORM_EPSILON
+            )
         if name in after:
             state = _with_beta(after[name], neurons.get(after[name], {}), options, notes)
             reset = _reset(after[name], state, options, name == order[-1], notes)
-            add_neurons(chain, after[name], state, reset, is_last=name == order[-1])
+            signal = add_neurons(graph, signal, after[name], state, reset, name == order[-1])
     path = [
         part
         for name in ("", *order)
@@ -64,8 +68,8 @@ def import_checkpoint(checkpoint: Any, options: Options) -> Imported:
     notes.append(
         f"A state dict has no graph. Its parts were taken in the order {' → '.join(path)}."
     )
-    layers = chain.finish()
-    return Imported(layers, notes + chain.notes, recorded_steps(checkpoint))
+    layers = graph.finish(signal)
+    return Imported(layers, notes + graph.notes, recorded_steps(checkpoint))
 
 
 def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
@@ -83,7 +87,8 @@ def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
         else:
             others[name or "top level"] = f"with {', '.join(sorted(keys)[:6])}"
     if others:
-        raise unsupported(others)
+        remedy = f"A state dict records no stride, padding or pooling. {_LIVE_MODULE}"
+        raise unsupported(others, remedy if "a convolution" in others.values() else None)
     return linears, norms, neurons
 
 

@@ -12,7 +12,7 @@ import safetensors.torch
 import torch
 
 from cqp_deploy.support.errors import InputError, SetupError
-from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_shape, reading
+from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_archive, reading
 
 
 class _Inert:
@@ -61,7 +61,7 @@ def open_checkpoint(path: Path) -> Any:
     with reading(path), warnings.catch_warnings(), torch.serialization.safe_globals(_STAND_INS):
         warnings.simplefilter("ignore")
         if zipfile.is_zipfile(path):
-            _check_archive(path)
+            _check_zipped_checkpoint(path)
         try:
             with path.open("rb") as file:  # by content, whatever the file is called
                 return torch.load(file, map_location="cpu", weights_only=True)
@@ -85,13 +85,10 @@ def plain(value: Any) -> Any:
     return getattr(value, "state", None) if isinstance(value, _Inert) else value
 
 
-def _check_archive(path: Path) -> None:
+def _check_zipped_checkpoint(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-    check_shape(
-        [sum(member.file_size for member in members)], f"{path}, unpacked,", MAX_MODEL_BYTES
-    )
-    names = {Path(member.filename).name for member in members}
+        check_archive(archive, path, MAX_MODEL_BYTES)
+        names = {Path(name).name for name in archive.namelist()}
     if "data.pkl" not in names or "constants.pkl" in names:
         kind = (
             "a TorchScript program, which is code"

@@ -6,10 +6,10 @@ from typing import Any
 
 import torch
 
-from cqp_deploy.importers.chain import Imported
 from cqp_deploy.importers.checkpoint import import_checkpoint
 from cqp_deploy.importers.checkpoint_file import open_checkpoint, open_safetensors
 from cqp_deploy.importers.hdf5 import read_hdf5
+from cqp_deploy.importers.imported import Imported, ShapeOfData
 from cqp_deploy.importers.netx import import_netx
 from cqp_deploy.importers.nir_graph import import_nir
 from cqp_deploy.importers.options import Options
@@ -38,11 +38,11 @@ def import_file(path: Path, options: Options) -> tuple[Imported, str]:
     raise InputError(f"{path} is not a model in any known format.", _FORMATS)
 
 
-def import_object(model: Any, options: Options) -> tuple[Imported, str]:
+def import_object(model: Any, options: Options, sample_shape: ShapeOfData) -> tuple[Imported, str]:
     if isinstance(model, torch.nn.Module):
-        from cqp_deploy.importers.module import import_module
+        from cqp_deploy.importers.live.module import import_module
 
-        return import_module(model, options), "module"
+        return import_module(model, options, sample_shape), "module"
     if isinstance(model, Mapping):
         return import_checkpoint(dict(model), options), "checkpoint"
     raise InputError(

@@ -7,46 +7,47 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cqp_deploy.importers.chain import Chain, Imported, per_neuron
 from cqp_deploy.importers.hdf5 import Tree, text
-from cqp_deploy.importers.nir_order import NEURONS, Node, ordered_nodes
+from cqp_deploy.importers.imported import Imported
+from cqp_deploy.importers.nir_nodes import MATRICES, NEURONS, PASSING, SLIDING, Node, NodeGraph
 from cqp_deploy.importers.options import Options
+from cqp_deploy.importers.windows import convolved, image_shape, window_of
+from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.geometry import Shape, is_spatial
+from cqp_deploy.ir.graph import MAX_DELAY
 from cqp_deploy.ir.input_coding import Encoding
-from cqp_deploy.ir.network import Neurons
+from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.signals import Signal, broadcast, total
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import check_shape
 
 _USUAL_DT = 1e-4
 
 
 def import_nir(file: Tree, options: Options) -> Imported:
     notes: list[str] = []
-    entry, *nodes = ordered_nodes(file["node"], notes)
-    metadata = file["node"].get("metadata", {})
+    graph = NodeGraph(file["node"], notes)
+    nodes, metadata = graph.nodes.values(), file["node"].get("metadata", {})
     dt = options.dt or float(metadata.get("dt", 0)) or None
-    if dt is None and any(node.kind in NEURONS and "L" in node.kind for node in nodes):
+    timed = (node.kind == "Delay" or (node.kind in NEURONS and "L" in node.kind) for node in nodes)
+    if dt is None and any(timed):
         notes.append(
             f"NIR does not store the time step. {_USUAL_DT} s is assumed; --dt changes that."
         )
-    if options.reset is None and any("F" in node.kind for node in nodes):
+    if options.reset is None and any(node.kind.endswith("IF") for node in nodes):
         notes.append(
             "NIR cannot say whether neurons reset to zero or by subtraction, and snnTorch writes "
             "both alike. Zero is assumed; --reset subtract changes that."
         )
-    chain = Chain(_input_width(entry, nodes))
-    for node in nodes:
-        if node.kind in NEURONS:
-            _add_neurons(chain, node, dt, options)
-        elif node.kind == "Scale":
-            chain.scale(node.name, _tensor(node, "scale"))
-        else:
-            chain.linear(node.name, *_connection(node, chain.width))
-    layers = chain.finish()
+    builder = GraphBuilder()
+    flow = _Flow(graph, dt or _USUAL_DT, builder.notes)
+    for node in graph.neurons_in_order():
+        flow.spikes[node.name] = _add_neurons(builder, flow.into(node), node, dt, options)
+    layers = builder.finish(flow.into(graph.nodes[graph.exit]))
     encoding: Any = text(metadata.get("encoding", ""))
     scaled = "input_offset" in metadata and "input_gain" in metadata
     return Imported(
         layers,
-        notes + chain.notes,
+        notes + builder.notes,
         int(metadata.get("steps", 0)) or None,
         encoding if encoding in get_args(Encoding) else None,
         (torch.tensor(metadata["input_offset"]), torch.tensor(metadata["input_gain"]))
@@ -55,36 +56,109 @@ def import_nir(file: Tree, options: Options) -> Imported:
     )
 
 
-def _input_width(entry: Node, nodes: list[Node]) -> int:
+class _Flow:
+    """Follows the graph back from a node, as far as the neurons and the input that feed it."""
+
+    def __init__(self, graph: NodeGraph, dt: float, notes: list[str]) -> None:
+        self._graph, self._dt, self._notes = graph, dt, notes
+        self.spikes = {graph.entry: Signal.input(_input_shape(graph))}
+
+    def into(self, node: Node) -> Signal:
+        # Feedback takes the shape of the neurons, which only their other input tells.
+        forward = self._sum(node, {**self.spikes, node.name: None})
+        assert forward is not None
+        if node.kind not in NEURONS:
+            return forward
+        known: dict[str, Signal | None] = {**self.spikes, node.name: Signal.feedback(forward.shape)}
+        return self._sum(node, known) or forward
+
+    def _sum(self, node: Node, known: dict[str, Signal | None]) -> Signal | None:
+        """NIR adds up all that enters a node."""
+        for name in self._graph.feeders[node.name]:
+            if name not in known:
+                feeder = self._graph.nodes[name]
+                arriving = self._sum(feeder, known)
+                known[name] = arriving and self._through(feeder, arriving)
+        signals = [signal for name in self._graph.feeders[node.name] if (signal := known[name])]
+        return total(node.name, signals) if signals else None
+
+    def _through(self, node: Node, signal: Signal) -> Signal:
+        if node.kind in PASSING:
+            return signal
+        if node.kind == "Scale":
+            return signal.scale(node.name, node.tensor("scale"))
+        if node.kind == "Delay":
+            return self._delayed(node, signal)
+        if node.kind.endswith("Pool2d"):
+            geometry = (node.tensor(key) for key in ("kernel_size", "stride", "padding"))
+            window = window_of(node.name, 2, *geometry)
+            return signal.sum_pool(node.name, window, 1 / window.area if "Avg" in node.kind else 1)
+        weight, bias = node.tensor("weight"), node.tensor("bias") if "bias" in node.fields else None
+        if node.kind in MATRICES:
+            while weight.ndim > 2 and len(weight) == 1:
+                weight = weight[0]
+            return signal.linear(node.name, weight, bias)
+        if not is_spatial(signal.shape) and (declared := _declared_image(node)):
+            signal = signal.reshaped(node.name, declared)
+        padding = np.asarray(node.fields.get("padding", 0))
+        return convolved(
+            signal,
+            node.name,
+            weight,
+            bias,
+            node.tensor("stride", 1),
+            text(padding) if padding.dtype.kind == "U" else padding,
+            node.tensor("dilation", 1),
+            int(node.tensor("groups", 1)),
+        )
+
+    def _delayed(self, node: Node, signal: Signal) -> Signal:
+        steps = node.tensor("delay") / self._dt
+        if not ((steps >= 0) & (steps <= MAX_DELAY + 0.5)).all():
+            raise InputError(
+                f"'{node.name}' has delays of {float(steps.min()):g} to {float(steps.max()):g} steps "
+                f"of {self._dt:g} s, and the chip allows 0 to {MAX_DELAY}.",
+                "Give the --dt that the network was trained with, or shorten the delay.",
+            )
+        if (steps - steps.round()).abs().max() > 1e-3:
+            self._notes.append(f"The delays of '{node.name}' were rounded to whole steps.")
+        if signal.bias.any() and steps.round().any():
+            self._notes.append(
+                f"'{node.name}' also delays a bias. The chip cannot, so that bias acts from the "
+                "first step, and the first spikes may come early."
+            )
+        return signal.delay(node.name, steps.round())
+
+
+def _declared_image(conv: Node) -> Shape | None:
+    if "input_shape" not in conv.fields:
+        return None
+    channels = conv.tensor("weight").shape[1] * int(conv.tensor("groups", 1))
+    return image_shape((channels, *map(int, np.ravel(conv.fields["input_shape"]))))
+
+
+def _input_shape(graph: NodeGraph) -> Shape:
     """Exporters disagree on what an Input's shape includes, so weights decide where they can."""
-    for node in nodes:
+    declared = tuple(map(int, np.ravel(graph.nodes[graph.entry].fields["shape"])))
+    nearest = graph.after_entry(stop_at=(*MATRICES, *SLIDING))
+    for node in nearest:
+        if node.kind in SLIDING:
+            axes = 2 if node.kind == "Conv1d" else 3
+            return _declared_image(node) or image_shape((1, 1, *declared)[-axes:])
+    for node in nearest:
         if "weight" in node.fields:
-            return int(np.shape(node.fields["weight"])[-1])
-        if (widest := max(np.size(v) for v in node.fields.values() if not isinstance(v, dict))) > 1:
-            return widest
-    shape = np.ravel(entry.fields["shape"]).tolist()
-    check_shape(shape, f"'{entry.name}'")
-    return int(math.prod(shape))
+            return (int(np.shape(node.fields["weight"])[-1]),)
+        parameters = (v for v in node.fields.values() if not isinstance(v, dict))
+        if node.kind not in PASSING and (widest := max(map(np.size, parameters))) > 1:
+            return (widest,)
+    return (math.prod(declared),)
 
 
-def _tensor(node: Node, key: str, default: float | None = None) -> Tensor:
-    if key not in node.fields and default is None:
-        raise InputError(f"The {node.kind} node '{node.name}' has no {key}.", "Export it again.")
-    return torch.from_numpy(np.array(node.fields.get(key, default), dtype=np.float64))
-
-
-def _connection(node: Node, width: int) -> tuple[Tensor, Tensor | None]:
-    if node.kind == "Scale":
-        return torch.diag(per_neuron(_tensor(node, "scale"), width, node.name)), None
-    weight = _tensor(node, "weight")
-    while weight.ndim > 2 and len(weight) == 1:
-        weight = weight[0]
-    return weight, _tensor(node, "bias") if "bias" in node.fields else None
-
-
-def _add_neurons(chain: Chain, node: Node, dt: float | None, options: Options) -> None:
+def _add_neurons(
+    builder: GraphBuilder, signal: Signal, node: Node, dt: float | None, options: Options
+) -> Signal:
     def values(key: str, default: float | None = None) -> Tensor:
-        return per_neuron(_tensor(node, key, default), chain.width, f"{node.name}.{key}")
+        return broadcast(node.tensor(key, default), signal.shape, f"{node.name}.{key}")
 
     def leak(key: str) -> Tensor:
         step, tau = dt or _USUAL_DT, values(key)
@@ -95,11 +169,11 @@ def _add_neurons(chain: Chain, node: Node, dt: float | None, options: Options) -
             )
         return (step / tau).clamp(max=1)
 
-    synaptic_leak = torch.ones(chain.width, dtype=torch.float64)
+    synaptic_leak = torch.ones(signal.size, dtype=torch.float64)
     if node.kind in ("IF", "I"):
         membrane_leak, gain = 0 * synaptic_leak, values("r") * (options.dt or 1.0)
         if options.dt is None:
-            chain.notes.append(
+            builder.notes.append(
                 f"'{node.name}' adds r × input on each step. With --dt, it adds dt × r × input."
             )
     elif node.kind.startswith("Cuba"):
@@ -112,9 +186,9 @@ def _add_neurons(chain: Chain, node: Node, dt: float | None, options: Options) -
     # Voltages are measured from v_reset, since the chip can only reset to zero.
     floor = values("v_reset", 0.0)
     if floor.any():
-        chain.notes.append(f"'{node.name}' is taken to start each sample at its v_reset.")
+        builder.notes.append(f"'{node.name}' is taken to start each sample at its v_reset.")
     neurons = Neurons.of(
-        chain.width,
+        signal.size,
         membrane_decay=1 - membrane_leak,
         synaptic_decay=1 - synaptic_leak,
         threshold=values("v_threshold") - floor if fires else 1.0,
@@ -122,11 +196,4 @@ def _add_neurons(chain: Chain, node: Node, dt: float | None, options: Options) -
         reset=options.reset or "zero",
         fires=fires,
     )
-    chain.scale(node.name, gain)
-    if node.feedback is None:
-        chain.neurons(node.name, neurons)
-        return
-    weight, bias = _connection(node.feedback, chain.width)
-    chain.neurons(
-        node.name, neurons, weight * gain[:, None], None if bias is None else bias.flatten() * gain
-    )
+    return builder.neurons(node.name, signal.scale(node.name, gain), neurons)

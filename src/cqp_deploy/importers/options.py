@@ -5,8 +5,9 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, PositiveFloat, ValidationError
 from typing_extensions import TypedDict
 
+from cqp_deploy.ir.history import Binning, EventValues
 from cqp_deploy.ir.input_coding import Encoding
-from cqp_deploy.ir.network import Reset
+from cqp_deploy.ir.neurons import Reset
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_STEPS
 from cqp_deploy.support.record import Record, describe_problems
@@ -23,6 +24,8 @@ class ModelOptions(TypedDict, total=False):
     dt: float | None
     beta: float | None
     reset: Reset | None
+    events: EventValues | None
+    window: float | None
     label_column: str | None
     seed: int
     device: str
@@ -37,9 +40,18 @@ class Options(Record):
     dt: PositiveFloat | None = None
     beta: Annotated[float, Field(ge=0, le=1)] | None = None
     reset: Reset | None = None
+    events: EventValues | None = None
+    window: PositiveFloat | None = None
     label_column: str | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     device: str = "cpu"
+
+    def binning(self, stored: Binning | None = None) -> Binning:
+        """What the flags say, and otherwise what the model was made with."""
+        stored = stored or Binning()
+        return Binning(
+            values=self.events or stored.values, window_ms=self.window or stored.window_ms
+        )
 
     @classmethod
     def of(cls, given: Any) -> "Options":

@@ -3,8 +3,10 @@
 import torch
 from torch import Tensor
 
-from cqp_deploy.importers.chain import Chain, per_neuron
-from cqp_deploy.ir.network import Neurons, Reset
+from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.geometry import Window
+from cqp_deploy.ir.neurons import Neurons, Reset
+from cqp_deploy.ir.signals import Signal, broadcast
 from cqp_deploy.support.errors import InputError
 
 State = dict[str, Tensor]
@@ -24,32 +26,44 @@ def mechanism_of(state: State, name: str) -> str | None:
     return MECHANISMS[int(code[0])]
 
 
-def add_neurons(chain: Chain, name: str, state: State, reset: Reset, is_last: bool) -> None:
+def add_neurons(
+    graph: GraphBuilder, signal: Signal, name: str, state: State, reset: Reset, is_last: bool
+) -> Signal:
+    """Add the layer that `signal` feeds, and give its spikes."""
+
     def values(key: str, default: float) -> Tensor:
-        return per_neuron(state.get(key, torch.tensor(default)), chain.width, f"{name}.{key}")
+        given = state.get(key, torch.tensor(default))
+        return broadcast(given, signal.arriving_shape, f"{name}.{key}")
 
     threshold, strength = values("threshold", 1.0), values("graded_spikes_factor", 1.0)
-    recurrent = state.get("recurrent.weight")
-    if recurrent is None and (
-        diagonal := next((k for k in ("recurrent.V", "V") if k in state), None)
-    ):
-        recurrent = torch.diag(values(diagonal, 0.0))
+    feedback = _feedback(Signal.feedback(signal.arriving_shape).scale(name, strength), name, state)
+    signal = signal if feedback is None else signal.add(name, feedback)
     silent = reset == "none" or bool((threshold >= _NEVER_REACHED).all())
-    is_readout = is_last and silent and recurrent is None
+    is_readout = is_last and silent and not signal.feeds_back
     if is_readout:
-        chain.notes.append(
+        graph.notes.append(
             f"'{name}' never resets, so it is a non-spiking readout: its summed voltage is the answer."
         )
     neurons = Neurons.of(
-        chain.width,
+        signal.size,
         membrane_decay=values("beta", 0.0).clamp(0, 1),
         synaptic_decay=values("alpha", 0.0).clamp(0, 1),
         threshold=1.0 if is_readout else threshold,
         reset=reset,
         fires=not is_readout,
     )
-    if recurrent is not None and recurrent.shape == (chain.width, chain.width):
-        recurrent = recurrent.detach().cpu() * strength
-    chain.neurons(name, neurons, recurrent, state.get("recurrent.bias"))
-    if not is_last:
-        chain.scale(name, strength)
+    spikes = graph.neurons(name, signal, neurons)
+    return spikes if is_last else spikes.scale(name, strength)
+
+
+def _feedback(spikes: Signal, name: str, state: State) -> Signal | None:
+    weight, bias = state.get("recurrent.weight"), state.get("recurrent.bias")
+    if weight is None:
+        gain = state.get("recurrent.V", state.get("V"))
+        return None if gain is None else spikes.scale(name, gain)
+    if weight.ndim != 4:
+        return spikes.linear(name, weight, bias)
+    rows, columns = weight.shape[2:]
+    return spikes.conv(
+        name, weight, bias, Window((rows, columns), padding=(rows // 2, columns // 2))
+    )

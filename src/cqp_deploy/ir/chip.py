@@ -1,13 +1,16 @@
 """A network in Loihi's integer formats: what is simulated exactly, placed and exported."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 import torch
 from torch import Tensor
 
+from cqp_deploy.ir.connections import INPUT, Connection, Node, Role
+from cqp_deploy.ir.graph import check_graph, quiet_steps
+from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import InputCoding
-from cqp_deploy.ir.network import History, check_chain, check_coding
+from cqp_deploy.ir.network import check_coding
+from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.errors import InputError
 
 
@@ -31,6 +34,7 @@ class NumberFormat:
 
 
 WEIGHT = NumberFormat(-256, 254, step=2)  # the sign takes the lowest of 8 bits
+WEIGHT_BITS = 8
 WEIGHT_EXPONENT = NumberFormat(-8, 7)
 DECAY = NumberFormat(0, 4095)
 THRESHOLD = NumberFormat(0, 2**17 - 1)
@@ -42,43 +46,20 @@ STATE_LIMIT = 2**23
 STATE_UNIT = 64  # one unit of weight or of threshold, in units of u and v
 MAX_DECAY_GROUPS = 4  # each distinct (du, dv) in a layer is a Lava process of its own
 
-Role = Literal["input", "recurrent", "reset", "bias", "flush"]
-"""Where a projection's spikes come from.
-
-input      the layer before, or the network's input
-recurrent  the layer's own spikes of the step before
-reset      the same, through a diagonal that takes the threshold off a neuron that fired
-bias       one control line that spikes on each of the first `steps` steps of the period
-flush      one control line that spikes on the period's last step. It silences a layer with
-           feedback, whose last spikes would otherwise arrive in the next sample
-"""
-FEEDBACK_ROLES: tuple[Role, ...] = ("recurrent", "reset")
-CONTROL_ROLES: tuple[Role, ...] = ("bias", "flush")
-
 
 @dataclass(frozen=True, eq=False)
-class Projection:
-    """a = (weights · s) · 2^exponent, rounded down. Weights are int32, targets × sources."""
+class ChipLayer(Node):
+    """With decay(x, d) = x · (4096 − d) / 4096, rounded toward zero:
 
-    role: Role
-    weights: Tensor
-    exponent: int
-
-
-@dataclass(frozen=True, eq=False)
-class ChipLayer:
-    """With a the sum over `projections`, and decay(x, d) = x · (4096 − d) / 4096 toward zero:
-
+        a = the sum over connections of (weights · s) · 2^exponent, each rounded down
         u = decay(u, du + 1) + 64 · a                          wraps at 24 bits
         v = decay(v, dv) + u + bias · 2^bias_exponent          saturates at 24 bits
         spike = v > 64 · threshold, and then v = 0
 
-    du, dv and bias are int32, one a neuron. The first projection is the input. A readout has
-    `fires` off and the largest threshold. `scale` is the weight that stands for 1.0.
+    du, dv and bias are int32, one a neuron. A readout has `fires` off and the largest threshold.
+    `scale` is the weight that stands for 1.0.
     """
 
-    name: str
-    projections: tuple[Projection, ...]
     du: Tensor
     dv: Tensor
     threshold: int
@@ -88,14 +69,12 @@ class ChipLayer:
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        roles = [projection.role for projection in self.projections]
-        self._require(roles[:1] == ["input"] and len(set(roles)) == len(roles), "projections")
-        self._require(self.weights.ndim == 2 and 0 not in self.weights.shape, "input weights")
-        for projection in self.projections:
-            sources = 1 if projection.role in CONTROL_ROLES else self.size
-            shaped = projection.role == "input" or projection.weights.shape == (self.size, sources)
-            self._require(shaped and WEIGHT.holds(projection.weights), f"{projection.role} weights")
-            self._require(WEIGHT_EXPONENT.holds(projection.exponent), "weight exponent")
+        self._require([c.role for c in self.incoming][:1] == ["input"], "connections")
+        self._require(len(self.shape) in (1, 3), "shape")
+        for connection in self.incoming:
+            sound = connection.is_sound and WEIGHT.holds(connection.weight)
+            self._require(sound, f"{connection.role} weights")
+            self._require(WEIGHT_EXPONENT.holds(connection.exponent), "weight exponent")
         for decay in (self.du, self.dv):
             self._require(decay.shape == (self.size,) and DECAY.holds(decay), "decays")
         self._require(self.bias.shape == (self.size,) and BIAS.holds(self.bias), "biases")
@@ -103,16 +82,10 @@ class ChipLayer:
         self._require(THRESHOLD.holds(self.threshold), "threshold")
 
     @property
-    def weights(self) -> Tensor:
-        return self.projections[0].weights
-
-    @property
-    def size(self) -> int:
-        return self.weights.shape[0]
-
-    @property
-    def has_feedback(self) -> bool:
-        return any(projection.role in FEEDBACK_ROLES for projection in self.projections)
+    def processes(self) -> Tensor:
+        """For each neuron, the number of its Lava process: one for each pair of decays."""
+        numbers: Tensor = (self.du * DECAY_UNITY + self.dv).unique(return_inverse=True)[1]
+        return numbers
 
     def _require(self, condition: bool, what: str) -> None:
         if not condition:
@@ -138,24 +111,48 @@ class ChipNetwork:
 
     def __post_init__(self) -> None:
         check_coding(self.coding)
-        check_chain(
-            self.coding,
-            self.steps,
-            [(layer.name, layer.weights, layer.fires) for layer in self.layers],
-        )
-        if self.period.bit_count() != 1 or not self.steps <= self.period <= 2 * self.steps:
+        firing = [layer.fires for layer in self.layers]
+        check_graph(self.layers, firing, len(self.coding.kept), self.steps)
+        delays = sum(c.delay.longest for layer in self.layers for c in layer.incoming)
+        shortest = self.steps + quiet_steps(self.layers, INPUT)
+        if self.period.bit_count() != 1 or not shortest <= self.period <= 2 * (self.steps + delays):
             raise InputError(
                 f"A period of {self.period} is not the power of two for {self.steps} steps.",
                 "Export the model again.",
             )
 
+    @property
+    def readout(self) -> Readout:
+        return Readout(reads_voltage=not self.layers[-1].fires)
 
-def period_for(steps: int, flushed: bool) -> int:
-    """The shortest period that the chip allows. Flushing takes a step of its own."""
-    return 1 << (steps + flushed - 1).bit_length()
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (len(self.coding.kept), *(layer.size for layer in self.layers))
+
+    def control_line(self, layer: int, role: Role) -> Tensor:
+        """The spikes of a layer's control line over one period."""
+        time = torch.arange(self.period)
+        if role == "bias":
+            return (time < self.steps).float()
+        return (time >= self.period - self.flush_steps(layer)).float()
+
+    def flush_steps(self, layer: int) -> int:
+        return max(1, quiet_steps(self.layers, layer))
 
 
-def control_line(role: Role, steps: int, period: int) -> Tensor:
-    """The spikes of a control line over one period."""
-    time = torch.arange(period)
-    return (time < steps if role == "bias" else time == period - 1).float()
+def weight_bits(connection: Connection) -> int:
+    """The fewest bits that hold these weights: the chip fills the low ones with zeros."""
+    if connection.weight.is_floating_point():
+        return WEIGHT_BITS
+    for bits in range(2, WEIGHT_BITS):
+        if not connection.weight.bitwise_and(2 ** (WEIGHT_BITS + 1 - bits) - 1).any():
+            return bits
+    return WEIGHT_BITS
+
+
+def kernel_bits(connection: Connection) -> int:
+    """The same for a shared kernel, which has no exponent and so may leave its high bits unused."""
+    if connection.weight.is_floating_point():
+        return WEIGHT_BITS
+    reduced = connection.weight >> (WEIGHT_BITS + 1 - weight_bits(connection))
+    return 1 + max(int(reduced.max()), -1 - int(reduced.min()), 1).bit_length()

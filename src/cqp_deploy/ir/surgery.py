@@ -1,4 +1,4 @@
-"""Changes to a float network's shape. Each returns a copy."""
+"""Changes to a float network's weights. Each returns a copy."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,7 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.folding import fold
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.patterns import OneToOne, PatternError, per_channel
+from cqp_deploy.support.errors import InputError
 
 
 def with_layer(network: Network, index: int, layer: Layer) -> Network:
@@ -18,54 +22,12 @@ def remembering_original(network: Network) -> Network:
 
 
 def masked(network: Network, masks: Sequence[Tensor | None]) -> Network:
-    """Remove synapses. Each layer's mask covers its matrices side by side, or is None."""
-
-    def apply(layer: Layer, mask: Tensor | None) -> Layer:
-        if mask is None:
-            return layer
-        weights = torch.cat(layer.matrices, dim=1) * mask
-        sources = layer.weight.shape[1]
-        recurrent = None if layer.recurrent is None else weights[:, sources:].clone()
-        return replace(layer, weight=weights[:, :sources].clone(), recurrent=recurrent)
-
-    return replace(network, layers=tuple(map(apply, network.layers, masks)))
-
-
-def keep_inputs(network: Network, keep: Tensor) -> Network:
-    """Take inputs out of the network altogether. `keep` is boolean, over those it has now."""
-    coding, first, chosen = network.coding, network.layers[0], keep.numpy()
-    coding = replace(
-        coding, kept=coding.kept[chosen], offset=coding.offset[chosen], gain=coding.gain[chosen]
+    """Remove synapses. Each mask covers its layer's `matrix`, or is None."""
+    layers = (
+        layer if mask is None else layer.with_matrix(layer.matrix * mask)
+        for layer, mask in zip(network.layers, masks, strict=True)
     )
-    layers = (replace(first, weight=first.weight[:, keep]), *network.layers[1:])
-    return replace(network, coding=coding, layers=layers)
-
-
-def keep_neurons(network: Network, index: int, keep: Tensor) -> Network:
-    """Take neurons out of a hidden layer."""
-    layer, after = network.layers[index : index + 2]
-    smaller = replace(
-        layer,
-        weight=layer.weight[keep],
-        bias=layer.bias[keep],
-        neurons=layer.neurons.select(keep),
-        recurrent=None if layer.recurrent is None else layer.recurrent[keep][:, keep],
-    )
-    pair = (smaller, replace(after, weight=after.weight[:, keep]))
-    return replace(network, layers=(*network.layers[:index], *pair, *network.layers[index + 2 :]))
-
-
-def without_unused(network: Network) -> Network:
-    """Drop the hidden neurons and the inputs that no synapse leaves. The output is unchanged."""
-    for index in reversed(range(len(network.layers))):
-        used = network.layers[index].weight.any(dim=0)
-        if index and (recurrent := network.layers[index - 1].recurrent) is not None:
-            used |= recurrent.any(dim=0)
-        if used.any() and not used.all():
-            network = (
-                keep_neurons(network, index - 1, used) if index else keep_inputs(network, used)
-            )
-    return network
+    return replace(network, layers=tuple(layers))
 
 
 def with_unit_thresholds(network: Network) -> Network:
@@ -73,17 +35,52 @@ def with_unit_thresholds(network: Network) -> Network:
 
     The chip has one threshold for a whole layer, and learning rates assume that it is near 1.
     """
+    return replace(network, layers=tuple(map(_with_unit_threshold, network.layers)))
 
-    def rescale(layer: Layer) -> Layer:
-        neurons, threshold = layer.neurons, layer.neurons.threshold
-        if not neurons.fires or (threshold == 1).all():
+
+def _with_unit_threshold(layer: Layer) -> Layer:
+    neurons, threshold = layer.neurons, layer.neurons.threshold
+    if not neurons.fires or (threshold == 1).all():
+        return layer
+    gain = 1 / threshold.double()
+    try:
+        weights = [c.pattern.scaled(c.weight.double(), gain).float() for c in layer.incoming]
+    except PatternError as error:
+        raise InputError(
+            f"Layer '{layer.name}' {error}, but a channel shares one kernel on the chip.",
+            "Give each channel one threshold.",
+        ) from error
+    return replace(
+        layer,
+        incoming=tuple(replace(c, weight=w) for c, w in zip(layer.incoming, weights, strict=True)),
+        bias=per_channel(layer.neuron_bias / threshold, layer.shape),
+        neurons=replace(
+            neurons, threshold=torch.ones_like(threshold), drive=neurons.drive / threshold
+        ),
+        chip_scale=None,
+    )
+
+
+def with_rescaled_input(network: Network, gain: Tensor, shift: Tensor) -> Network:
+    """The layers, changed to take x' where the input was gain · x' + shift. The coding stays.
+
+    Raises PatternError if a kernel cannot take the gain, or a delay would move the shift.
+    """
+
+    def changed(layer: Layer) -> Layer:
+        incoming, bias = [], layer.neuron_bias
+        for connection in layer.incoming:
+            if connection.source == INPUT:
+                if connection.delay.longest and shift.any():
+                    raise PatternError("delays an input that is not 0 at rest")
+                pattern, weight = connection.pattern, connection.weight
+                bias = bias + pattern.apply(weight, shift)
+                scaling = OneToOne(pattern.source_shape), gain.view(pattern.source_shape)
+                connection = replace(connection, weight=fold(scaling, (pattern, weight))[1])
+            incoming.append(connection)
+        if not any(connection.source == INPUT for connection in incoming):
             return layer
-        return Layer(
-            layer.name,
-            layer.weight / threshold[:, None],
-            layer.bias / threshold,
-            replace(neurons, threshold=torch.ones_like(threshold), drive=neurons.drive / threshold),
-            None if layer.recurrent is None else layer.recurrent / threshold[:, None],
-        )
+        bias = per_channel(bias, layer.shape)
+        return replace(layer, incoming=tuple(incoming), bias=bias, chip_scale=None)
 
-    return replace(network, layers=tuple(map(rescale, network.layers)))
+    return replace(network, layers=tuple(map(changed, network.layers)))

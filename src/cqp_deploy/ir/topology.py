@@ -1,96 +1,77 @@
-"""Which synapses exist: all that placement and the counting of operations need to know."""
+"""A network as the chip would wire it: all that placement and the counting of operations need."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
 
-from cqp_deploy.ir.chip import ChipNetwork, Projection, Role, period_for
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.connections import CONTROL_LINE, INPUT, Connection, Node, Role
+from cqp_deploy.ir.graph import aligned, period_for, quiet_steps
 from cqp_deploy.ir.network import Layer, Network
-
-
-@dataclass(frozen=True, eq=False)
-class Wiring:
-    """`present` is boolean, targets × sources. `weight_bits` includes the sign."""
-
-    role: Role
-    present: Tensor
-    weight_bits: int = 8
-
-
-@dataclass(frozen=True, eq=False)
-class LayerTopology:
-    name: str
-    wirings: tuple[Wiring, ...]
-
-    @property
-    def size(self) -> int:
-        return self.wirings[0].present.shape[0]
+from cqp_deploy.ir.patterns import Dense, OneToOne
 
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    layers: tuple[LayerTopology, ...]
+    """Its connections have their `wait`, unless they are a float network's as it was trained."""
+
+    layers: tuple[Node, ...]
     graded_input: bool
 
+    @classmethod
+    def of(cls, network: Network | ChipNetwork, deployed: bool = False) -> "Topology":
+        """With `deployed`, a float network gets the connections that the chip will add to it."""
+        nodes = [Node(layer.name, layer.shape, layer.incoming) for layer in network.layers]
+        if isinstance(network, ChipNetwork):
+            return cls(tuple(aligned(nodes)), network.input_levels is not None)
+        if not deployed:
+            return cls(tuple(nodes), network.coding.encoding == "direct")
+        for index, node in enumerate(nodes):
+            added = (chip_wiring(node, index, r) for r in extra_roles(network.layers, index))
+            nodes[index] = Node(node.name, node.shape, (*node.incoming, *added))
+        # A chip without graded spikes gets rate-coded input, so graded input never breaks a limit.
+        return cls(tuple(aligned(nodes)), graded_input=False)
 
-def chip_topology(chip: ChipNetwork) -> Topology:
-    layers = tuple(
-        LayerTopology(
-            layer.name,
-            tuple(Wiring(p.role, p.weights != 0, weight_bits(p)) for p in layer.projections),
-        )
-        for layer in chip.layers
-    )
-    return Topology(layers, graded_input=chip.input_levels is not None)
-
-
-def float_topology(network: Network) -> Topology:
-    """The network as it was trained: without the control lines that the chip may need."""
-    roles: tuple[Role, ...] = ("input", "recurrent")
-    layers = tuple(
-        LayerTopology(
-            layer.name,
-            tuple(Wiring(r, matrix != 0) for r, matrix in zip(roles, layer.matrices, strict=False)),
-        )
-        for layer in network.layers
-    )
-    return Topology(layers, graded_input=network.coding.encoding == "direct")
+    def is_graded(self, connection: Connection) -> bool:
+        return self.graded_input and connection.source == INPUT
 
 
-def extra_roles(layer: Layer) -> tuple[Role, ...]:
-    """The projections that the chip needs for `layer`, beside those that hold its weights."""
-    neurons = layer.neurons
+def extra_roles(layers: Sequence[Layer], index: int) -> tuple[Role, ...]:
+    """The connections that the chip needs for a layer, beside those that hold its weights."""
+    layer, neurons = layers[index], layers[index].neurons
     roles: list[Role] = []
     if neurons.membrane_in_current and neurons.reset != "none":
         roles.append("reset")
-    if roles or layer.recurrent is not None:
-        roles.append("flush")
     # The chip's own bias goes straight to v. One that belongs in u must come through a synapse.
     if (neurons.current_based and layer.bias.any()) or (
-        neurons.membrane_in_current and (layer.bias + neurons.drive).any()
+        neurons.membrane_in_current and (layer.neuron_bias + neurons.drive).any()
     ):
         roles.append("bias")
+    if flush_steps(layers, index):
+        roles.append("flush")
     return tuple(roles)
 
 
-def extra_wirings(layer: Layer) -> tuple[Wiring, ...]:
-    return tuple(
-        Wiring(
-            role, torch.eye(layer.size) > 0 if role == "reset" else torch.ones(layer.size, 1) > 0
-        )
-        for role in extra_roles(layer)
-    )
+def flush_steps(layers: Sequence[Layer], index: int) -> int:
+    """For how many steps at the end of a period a layer must be silenced."""
+    neurons = layers[index].neurons
+    return max(quiet_steps(layers, index), neurons.membrane_in_current and neurons.reset != "none")
+
+
+def chip_wiring(layer: Node, index: int, role: Role) -> Connection:
+    """One of `extra_roles`, with all its weights at 1."""
+    resets = role == "reset"
+    pattern = OneToOne(layer.shape) if resets else Dense((1,), layer.shape)
+    source = index if resets else CONTROL_LINE
+    return Connection(source, torch.ones(pattern.weight_shape), pattern, role=role, fixed=True)
+
+
+def padding_needed(network: Network) -> int:
+    """The steps after a sample's last on which spikes are still under way."""
+    layers = network.layers
+    return max(quiet_steps(layers, INPUT), *(flush_steps(layers, i) for i in range(len(layers))))
 
 
 def deployed_period(network: Network) -> int:
-    flushed = any("flush" in extra_roles(layer) for layer in network.layers)
-    return period_for(network.steps, flushed)
-
-
-def weight_bits(projection: Projection) -> int:
-    """The fewest bits that hold these weights: the chip fills the low ones with zeros."""
-    for bits in range(2, 8):
-        if not projection.weights.bitwise_and(2 ** (9 - bits) - 1).any():
-            return bits
-    return 8
+    return period_for(network.steps, padding_needed(network))

@@ -4,11 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import DECAY_UNITY, MAX_DECAY_GROUPS
+from cqp_deploy.ir.geometry import is_spatial
+from cqp_deploy.ir.graph import input_shape
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.surgery import with_layer, with_unit_thresholds
+from cqp_deploy.ir.patterns import PatternError, per_neuron
+from cqp_deploy.ir.surgery import with_rescaled_input, with_unit_thresholds
+from cqp_deploy.passes.relays import with_relays
+from cqp_deploy.support.errors import InputError
 
 _RANGE_SAMPLES = 5000
 
@@ -18,13 +24,23 @@ def adapt(
 ) -> tuple[Network, list[str]]:
     """The adapted network, and each change that may alter its spikes."""
     changes: list[str] = []
-    network = with_unit_thresholds(network)
-    layers = (_nearest_reset(layer, keep_subtract, changes) for layer in network.layers)
+    network = with_relays(with_unit_thresholds(network))
+    layers = (_pooling_spikes(layer, changes) for layer in network.layers)
+    layers = (_nearest_reset(layer, keep_subtract, changes) for layer in layers)
     network = replace(network, layers=tuple(_grouped_decays(layer, changes) for layer in layers))
     if not graded and network.coding.encoding == "direct":
         network = _rate_coded(network, calibration)
         changes.append("The target has no graded spikes, so the input is now rate-coded.")
     return network.noting(*changes), changes
+
+
+def _pooling_spikes(layer: Layer, changes: list[str]) -> Layer:
+    if layer.max_of_currents:
+        changes.append(
+            f"Layer '{layer.name}': max pooling before the neurons became neuron-then-OR: each "
+            "current has a neuron, and a window fires when any of its neurons does."
+        )
+    return replace(layer, max_of_currents=None)
 
 
 def _nearest_reset(layer: Layer, keep_subtract: bool, changes: list[str]) -> Layer:
@@ -44,9 +60,27 @@ def _grouped_decays(layer: Layer, changes: list[str]) -> Layer:
     """Decays belong to a process, not to a neuron, so a layer gets a few shared values."""
     neurons = layer.neurons
     decays = torch.stack([neurons.synaptic_decay, neurons.membrane_decay], dim=1)
-    distinct = len((decays * DECAY_UNITY).round().unique(dim=0))
-    if distinct <= MAX_DECAY_GROUPS:
+    distinct, by_channel = _distinct(decays), decays.view(layer.channels, -1, 2)
+    if distinct <= MAX_DECAY_GROUPS and (by_channel == by_channel[:, :1]).all():
         return layer
+    decays = by_channel.mean(dim=1)  # a kernel feeds whole channels, so a process holds whole ones
+    if _distinct(decays) > MAX_DECAY_GROUPS:
+        decays = _clustered(decays)
+    changes.append(
+        f"Layer '{layer.name}': {distinct} different decays became {_distinct(decays)}, "
+        "one for each Lava process."
+    )
+    synaptic, membrane = (per_neuron(v.clone(), layer.shape) for v in decays.unbind(dim=1))
+    return replace(
+        layer, neurons=replace(neurons, synaptic_decay=synaptic, membrane_decay=membrane)
+    )
+
+
+def _distinct(decays: Tensor) -> int:
+    return len((decays * DECAY_UNITY).round().unique(dim=0))
+
+
+def _clustered(decays: Tensor) -> Tensor:
     from sklearn.cluster import KMeans
 
     # Near 1 a small change of decay is a large change of time constant.
@@ -56,23 +90,18 @@ def _grouped_decays(layer: Layer, changes: list[str]) -> Layer:
     for group in np.unique(groups):
         members = torch.from_numpy(groups == group)
         decays[members] = decays[members].mean(dim=0)
-    changes.append(
-        f"Layer '{layer.name}': {distinct} different decays became {MAX_DECAY_GROUPS}, "
-        "one for each Lava process."
-    )
-    synaptic, membrane = (values.clone() for values in decays.unbind(dim=1))
-    return replace(
-        layer, neurons=replace(neurons, synaptic_decay=synaptic, membrane_decay=membrane)
-    )
+    return decays
 
 
 def _rate_coded(network: Network, calibration: Split) -> Network:
     """Map each input onto a probability, and undo that in the first layer's weights and bias."""
-    coding, first = network.coding, network.layers[0]
+    coding = network.coding
     values = coding.scale(calibration.inputs[:_RANGE_SAMPLES])
     low, high = values.min(axis=0), values.max(axis=0)
     if low.min() >= 0 and high.max() <= 1.001:
         return replace(network, coding=replace(coding, encoding="rate", send_once=False))
+    if is_spatial(input_shape(network.layers)):  # a kernel cannot scale each pixel differently
+        low, high = np.full_like(low, low.min()), np.full_like(high, high.max())
     span = np.where(high > low, high - low, 1).astype(np.float32)
     coding = replace(
         coding,
@@ -82,12 +111,11 @@ def _rate_coded(network: Network, calibration: Split) -> Network:
         floor=0.0,
         send_once=False,
     )
-    weight, bias = (
-        first.weight * torch.from_numpy(span),
-        first.bias + first.weight @ torch.from_numpy(low),
-    )
-    return with_layer(
-        replace(network, coding=coding),
-        0,
-        replace(first, weight=weight, bias=bias, chip_scale=None),
-    )
+    try:
+        rescaled = with_rescaled_input(network, torch.from_numpy(span), torch.from_numpy(low))
+    except PatternError as error:
+        raise InputError(
+            f"The input cannot be rate-coded for this target: the network {error}.",
+            "Scale the input to 0..1, or use --target loihi2.",
+        ) from error
+    return replace(rescaled, coding=coding)

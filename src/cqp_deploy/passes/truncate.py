@@ -1,4 +1,4 @@
-"""Cut the time steps to T*, and to a period that the chip allows."""
+"""Drop the time steps that barely change the answer, and choose a period that the chip allows."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.topology import deployed_period
+from cqp_deploy.ir.topology import deployed_period, padding_needed
 from cqp_deploy.simulation.scoring import accuracy, correct, recordings
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.loop import train_weights
@@ -36,12 +36,12 @@ def step_profile(network: Network, split: Split) -> tuple[list[float], list[floa
     divergence, right = torch.zeros(network.steps - 1), torch.zeros(network.steps)
     start = 0
     for recording in recordings(network, split):
-        totals = recording.output.cumsum(dim=0)
+        totals = network.readout.running_scores(recording.output)
         log_p = totals.log_softmax(dim=-1)
         divergence += (log_p[:-1].exp() * (log_p[:-1] - log_p[1:])).sum(dim=(1, 2))
         if split.labels is not None:
             labels: Tensor = torch.from_numpy(split.labels[start : start + recording.samples])
-            right += (totals.argmax(dim=-1) == labels).sum(dim=1)
+            right += (network.readout.decisions(totals) == labels).sum(dim=1)
         start += recording.samples
     return (divergence.clamp(min=0) / len(split)).tolist(), (right / len(split)).tolist()
 
@@ -89,7 +89,7 @@ def _deployed(network: Network) -> dict[str, int]:
 
 def longest_steps(network: Network, period: int) -> int:
     """The most steps that fit in `period`; 0 if none do."""
-    return period if deployed_period(replace(network, steps=period)) == period else period - 1
+    return max(0, period - padding_needed(network))
 
 
 def _trained_for_period(
@@ -102,9 +102,10 @@ def _trained_for_period(
         return train_weights(cut, data.train, _SCHEDULE, settings, f"Training for {steps} steps")
 
     period = deployed_period(network)
-    if network.steps == longest_steps(network, period) or period < 4:
+    fewer_steps = longest_steps(network, period // 2)
+    if network.steps == longest_steps(network, period) or period < 4 or not fewer_steps:
         return network
-    shorter = tuned(longest_steps(network, period // 2))
+    shorter = tuned(fewer_steps)
     lost = right_before.double() - correct(shorter, data.validation).double()
     sampling_error = lost.std(correction=0) / len(lost) ** 0.5
     if lost.mean() <= _HALVED_PERIOD_MARGIN + sampling_error:

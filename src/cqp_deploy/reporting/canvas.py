@@ -32,6 +32,11 @@ def legend_above(figure: Figure, columns: int = 2) -> None:
     figure.legend(loc="outside upper center", ncols=columns, frameon=False, fontsize="small")
 
 
+def drawable(text: str, most: int = 16) -> str:
+    """A user's text, in characters that the figures' font is sure to have."""
+    return "".join(c if c == "×" or (c.isascii() and c.isprintable()) else "?" for c in text)[:most]
+
+
 def png(figure: Figure) -> bytes:
     content = io.BytesIO()
     figure.savefig(content, format="png", metadata={"Software": None})

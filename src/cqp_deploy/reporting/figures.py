@@ -23,12 +23,13 @@ from cqp_deploy.reporting.canvas import (
     ORANGE,
     RED,
     canvas,
+    drawable,
     legend_above,
     whole_ticks,
 )
+from cqp_deploy.reporting.graph_figure import MOST_LAYERS, graph_figure
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.search.outcome import Optimization
-from cqp_deploy.support.text import printable
 
 Captioned = tuple[Figure, str]
 
@@ -40,6 +41,9 @@ def report_figures(report: Report) -> dict[str, list[Captioned]]:
     return {
         "search": [(frontier(report.optimization), "Each network tried, on validation data.")]
         if report.optimization
+        else [],
+        "graph": [(graph_figure(report.fit), "The graph. Skips and feedback are orange.")]
+        if 0 < len(report.fit.layers) <= MOST_LAYERS
         else [],
         "inputs": [*_inputs(report.inputs), *_divergence(report.truncation)],
         "weights": [_weights(layer) for layer in report.quantization.layers[:_MOST_LAYERS_DRAWN]],
@@ -219,8 +223,8 @@ def _by_profile(energy: EnergyReport) -> Captioned:
     axes.set_xscale("log")
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.invert_yaxis()
-    names = [name.encode("ascii", "replace").decode()[:16] for name in energy.profiles]
-    axes.set_yticks(range(1, len(names) + 1), map(printable, names), parse_math=False)
+    names = list(map(drawable, energy.profiles))
+    axes.set_yticks(range(1, len(names) + 1), names, parse_math=False)
     legend_above(figure)
     bases = ", ".join(f"{name} {cost.basis}" for name, cost in energy.profiles.items())
     return figure, f"Operations are counted. Their costs are: {bases}."

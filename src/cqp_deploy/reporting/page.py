@@ -1,11 +1,9 @@
 """The report as one HTML file that needs no network and runs no script."""
 
 import base64
-import json
 from pathlib import Path
 
 import jinja2
-from pydantic import ValidationError
 
 from cqp_deploy.reporting.canvas import png
 from cqp_deploy.reporting.document import Fact, Grid
@@ -13,8 +11,7 @@ from cqp_deploy.reporting.figures import frontier, report_figures
 from cqp_deploy.reporting.results import REPORT_VERSION, Report
 from cqp_deploy.reporting.tabular import csv_text
 from cqp_deploy.reporting.views import report_sections
-from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file, check_version, reading
-from cqp_deploy.support.record import describe_problems
+from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file, read_versioned
 
 REPORT_JSON, REPORT_HTML = "report.json", "report.html"
 
@@ -56,10 +53,4 @@ def render_page(report: Report) -> str:
 
 def load_report(path: Path) -> Report:
     check_file(path, MAX_TEXT_BYTES, "report")
-    with reading(path):
-        fields = json.loads(path.read_bytes())
-        check_version(fields.get("format_version"), REPORT_VERSION, path)
-        try:
-            return Report.model_validate(fields)
-        except ValidationError as error:
-            raise ValueError(describe_problems(error)) from error
+    return read_versioned(path, Report, REPORT_VERSION)

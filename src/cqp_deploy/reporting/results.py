@@ -6,7 +6,7 @@ from typing import Literal
 from cqp_deploy.backends.lava.verify.compare import Raster
 from cqp_deploy.backends.lava.verify.verify import Verification
 from cqp_deploy.hardware.costs.energy import EnergyReport
-from cqp_deploy.hardware.fit.check import Fit
+from cqp_deploy.hardware.fit.check import Edge, Fit
 from cqp_deploy.passes.prune.prune import InputMap
 from cqp_deploy.passes.prune.qp import QpOutcome
 from cqp_deploy.passes.quantize.audit import Quantization
@@ -14,7 +14,7 @@ from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.search.outcome import Optimization
 from cqp_deploy.support.record import Record
 
-REPORT_VERSION = 1
+REPORT_VERSION = 2
 
 
 class Stage(Record):
@@ -68,6 +68,8 @@ class LayerSummary(Record):
     """Decays and thresholds are given as their least and greatest value."""
 
     name: str
+    shape: tuple[int, ...]
+    incoming: list[Edge]
     inputs: int
     neurons: int
     synapses: int
@@ -116,7 +118,7 @@ class Provenance(Record):
 class Report(Record):
     """All that `run` or `optimize` found. `energy_reduction` is baseline ÷ deployed, on the target."""
 
-    format_version: Literal[1] = 1
+    format_version: Literal[1, 2] = 2
     passed: bool
     stages: list[Stage]
     fit: Fit

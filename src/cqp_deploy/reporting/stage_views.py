@@ -1,7 +1,10 @@
 """The sections that describe a network on its way to the chip, and its check in Lava."""
 
+from collections.abc import Sequence
+
 from cqp_deploy.backends.lava.verify.verify import Verification
-from cqp_deploy.hardware.fit.check import Fit
+from cqp_deploy.hardware.fit.check import Edge, Fit
+from cqp_deploy.ir.geometry import shape_text
 from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, percent, plural
@@ -75,6 +78,25 @@ def fit_fact(fit: Fit) -> Fact:
     return Fact("Fit", f"{verdict} on {fit.target}: {cores} ({fit.basis})", fit.fits)
 
 
+def graph_section(fit: Fit) -> list[Section]:
+    """Empty for a report of format 1, which has no graph."""
+    names = [layer.name for layer in fit.layers]
+    rows = [
+        [layer.name, shape_text(layer.shape), edges_text(layer.incoming, names), str(layer.cores)]
+        for layer in fit.layers
+    ]
+    grid = Grid(["Layer", "Shape", "Fed by", "Cores"], rows, labels=3)
+    return [Section("Network", [grid])] if rows else []
+
+
+def edges_text(edges: Sequence[Edge], names: Sequence[str]) -> str:
+    def described(edge: Edge) -> str:
+        delay = f", delay {edge.delay}" if edge.delay else ""
+        return f"{'input' if edge.source < 0 else names[edge.source]}: {edge.pattern}{delay}"
+
+    return "\n".join(map(described, edges))
+
+
 def cores_section(fit: Fit) -> Section:
     shown = [resource for resource in fit.limits if resource in _ALWAYS_LISTED]
     columns = ["Core", "Layer", "As", "Binding", *(r.replace("_", " ").capitalize() for r in shown)]
@@ -82,7 +104,7 @@ def cores_section(fit: Fit) -> Section:
         [
             str(core.core),
             core.layer,
-            core.connection,
+            f"{core.connection} {shape_text(core.tile)}" if core.tile else core.connection,
             f"{core.binding.replace('_', ' ')} {core.used[core.binding] / fit.limits[core.binding]:.0%}",
             *(f"{core.used[resource]}/{fit.limits[resource]}" for resource in shown),
         ]
@@ -130,7 +152,9 @@ def verification_details(found: Verification) -> list[Fact]:
             Fact("Overflows", f"{found.overflows:,}: on these, a chip may differ from Lava")
         )
     if found.leaked_spikes:
-        facts.append(
-            Fact("Leaked spikes", f"{found.leaked_spikes:,} reached the sample after their own")
+        text = f"{found.leaked_spikes:,} reached the sample after their own"
+        remedy = (
+            "" if found.passed else ". Export again with data that drives the network this hard"
         )
+        facts.append(Fact("Leaked spikes", text + remedy, None if found.passed else False))
     return facts

@@ -6,6 +6,7 @@ from cqp_deploy.backends.lava.verify.verify import Verification
 from cqp_deploy.hardware.costs.energy import EnergyReport
 from cqp_deploy.hardware.fit.check import Fit
 from cqp_deploy.hardware.profile import Profile
+from cqp_deploy.ir.geometry import shape_text
 from cqp_deploy.reporting import energy_views, stage_views
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, notes_section, percent, plural
 from cqp_deploy.reporting.results import (
@@ -54,6 +55,7 @@ def report_sections(report: Report) -> dict[str, Section]:
     return {
         "verdict": Section("Verdict", [verdict, NEVER_ON_A_CHIP]),
         "stages": stage_views.stages_section(report.stages),
+        **dict(zip(["graph"], stage_views.graph_section(report.fit), strict=False)),
         **(
             {"search": energy_views.optimization_section(report.optimization)}
             if report.optimization
@@ -95,7 +97,10 @@ def _evaluation(result: Evaluation) -> list[Section]:
 def _pruning(result: Pruning) -> list[Section]:
     facts = [
         Fact("Test accuracy", f"{percent(result.accuracy)}, from {percent(result.dense_accuracy)}"),
-        Fact("Inputs", f"{result.inputs:,} kept, {percent(result.column_sparsity, 1)} removed"),
+        Fact(
+            "Inputs",
+            f"{result.inputs:,} kept; {percent(result.column_sparsity, 1)} of columns removed",
+        ),
         Fact(
             "Synapses",
             f"{percent(result.weight_sparsity, 1)} removed; fan-in up to {result.max_fan_in:,}",
@@ -134,6 +139,7 @@ def _export(result: Export) -> list[Section]:
 def _fit(fit: Fit) -> list[Section]:
     return [
         Section("", [[stage_views.fit_fact(fit)]]),
+        *stage_views.graph_section(fit),
         stage_views.cores_section(fit),
         *notes_section(fit.notes),
     ]
@@ -182,7 +188,13 @@ def _inspection(found: Inspection) -> list[Section]:
         for layer in found.layers
     ]
     columns = ["Layer", "Reset", "Neurons", "Synapses", "Fan-in", "α", "β", "Threshold"]
-    return [Section("", [facts, Grid(columns, rows, labels=2)]), *notes_section(found.notes)]
+    names = [layer.name for layer in found.layers]
+    wiring = [
+        [layer.name, shape_text(layer.shape), stage_views.edges_text(layer.incoming, names)]
+        for layer in found.layers
+    ]
+    grids = (Grid(["Layer", "Shape", "Fed by"], wiring, labels=3), Grid(columns, rows, labels=2))
+    return [Section("", [facts, *grids]), *notes_section(found.notes)]
 
 
 @sections.register

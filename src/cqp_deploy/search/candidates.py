@@ -3,12 +3,12 @@
 import math
 from dataclasses import dataclass
 
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.topology import chip_topology
-from cqp_deploy.passes.prune.to_fit import ChipLimits
+from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.search.goal import Goal
@@ -47,7 +47,7 @@ class Judge:
     def judge(self, network: Network, ledger: Ledger, lever: str, last_change: str) -> Candidate:
         chip = self._chip(network)
         right, cost = correct(chip, self._steps.data.validation), self._steps.cost(chip)
-        fit = check_fit(place(chip_topology(chip), self._limits.target), self._limits.max_cores)
+        fit = check_fit(place(Topology.of(chip), self._limits.target), self._limits.max_cores)
         point = Point(
             lever=lever,
             accuracy=int(right.sum()) / len(right),
@@ -59,7 +59,7 @@ class Judge:
             neurons=sum(network.sizes[1:]),
             synapses=network.synapses,
             cores=fit.cores,
-            fits=fit.fits and all(layer.weights.any() for layer in chip.layers),
+            fits=fit.fits and all(layer.is_fed for layer in chip.layers),
         )
         self.tried.append(Candidate(network, (*ledger, (last_change, cost.dynamic_joules)), point))
         left = self._goal.seconds_left()

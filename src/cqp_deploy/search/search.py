@@ -3,14 +3,14 @@
 import math
 from dataclasses import replace
 
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.adapt import adapt
-from cqp_deploy.passes.prune.to_fit import ChipLimits
 from cqp_deploy.search import reshaping
 from cqp_deploy.search.candidates import Candidate, Judge, Ledger
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.search.outcome import Optimization
-from cqp_deploy.search.steps import Levers, SearchSteps
+from cqp_deploy.search.steps import SearchSteps
 from cqp_deploy.support.progress import track
 
 FORM = "the chip's form"
@@ -20,12 +20,13 @@ PRUNING = "pruning"
 FIRING = "firing, as tuning changed it"
 
 _TRIAL_EPOCHS, _STEP_EPOCHS, _POLISH_EPOCHS = 4, 6, 30
-_FIRST_SHARE = 0.6  # of the energy that a step leaves; each failure halves the step
+# When a network misses the goal, the next cut is half as deep. Three misses end the search.
+_FIRST_SHARE = 0.6  # of the energy that a step leaves
 _GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch after each
 _FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 3, 30, 2
 _POLISH_GAIN = 0.002  # about what long tuning adds to the accuracy
 _FEW_STEPS = 4
-SHIFTED_SHARE = 0.4
+_SHIFTED_SHARE = 0.4
 
 
 class Search:
@@ -38,7 +39,7 @@ class Search:
     def run(self) -> tuple[Network, Optimization]:
         network = replace(self._dense, original=None)
         if reshaping.shifts_are_natural(network, self._steps.data.validation):
-            self._steps = replace(self._steps, levers=Levers(shifted_share=SHIFTED_SHARE))
+            self._steps = replace(self._steps, shifted_share=_SHIFTED_SHARE)
         as_it_is, _ = adapt(network, self._train, graded=self._graded, keep_subtract=True)
         self._judge.judge(as_it_is, (), "as it is", FORM)
         self._descend(self._fitting(self._reshaped(network)))

@@ -1,12 +1,11 @@
 """The search's training and pruning steps. Each result is stored, so a killed search resumes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor
-
 from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.meter import Cost, measure
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.chip import ChipNetwork
@@ -14,30 +13,17 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune import scores
 from cqp_deploy.passes.prune.by_energy import energy_bill, prune_by_energy
 from cqp_deploy.passes.prune.plan import PruningPlan
-from cqp_deploy.passes.prune.to_fit import ChipLimits, prune_to_fit
+from cqp_deploy.passes.prune.to_fit import prune_to_fit
 from cqp_deploy.search.goal import Goal
-from cqp_deploy.support.progress import log
 from cqp_deploy.training.cache import ResultCache
 from cqp_deploy.training.loop import HURRIED, train_weights
-from cqp_deploy.training.new_network import dense_schedule
+from cqp_deploy.training.new_network import announce, dense_schedule
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 _ENERGY_SAMPLES = 1000
 _SCORING_BATCHES = 48
 _DENSE_SHARE_OF_TIME = 0.4
 _LARGE_DATA = 10_000
-
-
-@dataclass(frozen=True)
-class Levers:
-    """benchmarks/levers.py measures each. Those that are off here did not pay there."""
-
-    criticality: bool = True
-    energy_weighting: bool = True
-    whole_neurons: bool = True
-    firing_penalty: float = 0.0
-    shifted_share: float = 0.0
-    distillation: float = 0.0
 
 
 @dataclass
@@ -47,19 +33,18 @@ class SearchSteps:
     settings: TrainingSettings
     store: ResultCache
     goal: Goal
-    levers: Levers = Levers()
-    teacher_logits: Tensor | None = None
+    shifted_share: float = 0.0  # of the images that tuning moves by a pixel
 
     def train_dense(self, network: Network) -> Network:
-        log.info("Training a %s network", "-".join(map(str, network.sizes)))
-        return self._fit(network, dense_schedule("tuned"), "Training", _DENSE_SHARE_OF_TIME)
+        announce(network)
+        return self._train(network, dense_schedule(network), "Training", _DENSE_SHARE_OF_TIME)
 
     def tune(self, network: Network, epochs: int, annealed: bool = True) -> Network:
-        return self._fit(network, self._schedule(epochs, annealed), "Tuning")
+        return self._train(network, self._schedule(epochs, annealed), "Tuning")
 
     def prune(self, network: Network, share: float) -> Network:
         """Down to about `share` of its energy."""
-        return self._stored(self._pruned, network, share, self.levers, self.target)
+        return self._stored(self._pruned, network, share, self.target)
 
     def fit(self, network: Network, limits: ChipLimits) -> Network:
         return self._stored(self._fitted, network, limits)
@@ -69,7 +54,7 @@ class SearchSteps:
 
     def _schedule(self, epochs: int, annealed: bool) -> Schedule:
         """A network this small needs little regularising, unless the data is small too."""
-        samples, levers = len(self.data.train), self.levers
+        samples = len(self.data.train)
         return Schedule(
             epochs,
             learning_rate=2e-3,
@@ -78,13 +63,13 @@ class SearchSteps:
             weight_decay=0.01,
             dropout=0.0,
             input_dropout=0.05 if samples > _LARGE_DATA else 0.2,
-            shifted_share=levers.shifted_share,
+            shifted_share=self.shifted_share,
             logit_range=6.0,
-            firing_penalty=levers.firing_penalty,
-            distillation=levers.distillation,
         )
 
-    def _fit(self, network: Network, schedule: Schedule, title: str, share: float = 1.0) -> Network:
+    def _train(
+        self, network: Network, schedule: Schedule, title: str, share: float = 1.0
+    ) -> Network:
         def trained(network: Network, schedule: Schedule) -> Network:
             seconds = max(share * self.goal.seconds_left(), 1e-3)
             return train_weights(
@@ -93,27 +78,18 @@ class SearchSteps:
                 schedule,
                 self.settings,
                 title,
-                teacher_logits=self.teacher_logits,
                 seconds=seconds,
             )
 
         return self._stored(trained, network, schedule)
 
-    def _pruned(self, network: Network, share: float, levers: Levers, target: Target) -> Network:
+    def _pruned(self, network: Network, share: float, target: Target) -> Network:
         train = self.data.train
         measured = scores.gradients(
             network, train, self._schedule(1, False), self.settings, _SCORING_BATCHES
         )
-        bill = energy_bill(network, train, target)
-        if not levers.criticality:
-            flat = [square.mean().expand_as(square) for square in measured.square]
-            measured = replace(measured, square=flat)
         saliency = scores.synapse_saliency(network, measured)
-        if not levers.energy_weighting:  # cancels each source's own cost from its synapses' worth
-            saliency = [
-                s * cost / cost.mean() for s, cost in zip(saliency, bill.synapse, strict=True)
-            ]
-        return prune_by_energy(network, saliency, bill, share, levers.whole_neurons)
+        return prune_by_energy(network, saliency, energy_bill(network, train, target), share)
 
     def _fitted(self, network: Network, limits: ChipLimits) -> Network:
         return prune_to_fit(network, self.data.train, limits, PruningPlan(0.0), self.settings)

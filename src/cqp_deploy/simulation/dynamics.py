@@ -4,18 +4,23 @@ As in snnTorch, no gradient flows through a reset. The CPU runs the fused kernel
 run `plain_dynamics`, which is also what the kernels are tested against.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from cqp_deploy.ir.network import Neurons, Reset
+from cqp_deploy.ir.gates import GATE_WEIGHT
+from cqp_deploy.ir.neurons import Neurons, Reset
 from cqp_deploy.simulation import kernels
 from cqp_deploy.simulation.recording import LayerRecording
 
 Surrogate = Literal["atan", "sigmoid", "linear"]
 SURROGATES: tuple[Surrogate, ...] = get_args(Surrogate)
+
+Feedback = Tensor | Callable[[Sequence[Tensor]], Tensor]
+"""A matrix of recurrent weights; or a function from the spikes so far to the current they cause."""
 
 # Whether a spike makes v: forget its past, stay 0 for a step, lose a threshold, lose it at once.
 _RESET_TERMS: dict[Reset, tuple[int, int, int, int]] = {
@@ -30,7 +35,7 @@ _NO_RECURRENCE = np.zeros((0, 0), np.float32)
 
 def dynamics(
     current: Tensor,
-    recurrent: Tensor | None,
+    recurrent: Feedback | None,
     neurons: Neurons,
     steps: int,
     surrogate: Surrogate = "atan",
@@ -41,15 +46,22 @@ def dynamics(
     With `forced`, the forward pass takes those values, and only the gradients are the float
     model's: this is how a network is tuned through the chip's arithmetic.
     """
-    if current.device.type != "cpu":
+    if current.device.type != "cpu" or callable(recurrent):
         return plain_dynamics(current, recurrent, neurons, steps, surrogate, forced)
     spikes, voltage = _Fused.apply(current, recurrent, neurons, steps, surrogate, forced)
     return LayerRecording(spikes, voltage)
 
 
+def gate_dynamics(current: Tensor) -> LayerRecording:
+    """A spike for any spike that arrives. Those that arrive together share the gradient."""
+    arrived = current / GATE_WEIGHT
+    spikes = _with_value(arrived / arrived.detach().clamp(min=1), current > 1)
+    return LayerRecording(spikes, current.detach())
+
+
 def plain_dynamics(
     current: Tensor,
-    recurrent: Tensor | None,
+    recurrent: Feedback | None,
     neurons: Neurons,
     steps: int,
     surrogate: Surrogate = "atan",
@@ -59,11 +71,12 @@ def plain_dynamics(
     alpha, beta, threshold, drive = (values.to(current.device) for values in neurons.parameters)
     forgets, blanks, subtracts, at_once = _RESET_TERMS[neurons.reset]
     u = v = fired = torch.zeros_like(current[0])
-    spikes, voltage = [], []
+    spikes: list[Tensor] = []
+    voltage = []
     for step, arriving in enumerate(current.expand(steps, -1, -1)):
         u = alpha * u + arriving
-        if recurrent is not None:
-            u = u + fired @ recurrent.T
+        if recurrent is not None and step:
+            u = u + (recurrent(spikes) if callable(recurrent) else fired @ recurrent.T)
         due = (v > threshold).float() if forced is None else fired.detach()
         v = beta * v * (1 - forgets * due) + u + drive
         v = v * (1 - blanks * due) - subtracts * due * threshold

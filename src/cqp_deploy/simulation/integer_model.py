@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -10,19 +11,17 @@ from torch import Tensor
 
 from cqp_deploy.ir.chip import (
     ACCUMULATOR,
-    CONTROL_ROLES,
     DECAY_UNITY,
-    FEEDBACK_ROLES,
     STATE_LIMIT,
     STATE_UNIT,
     ChipLayer,
     ChipNetwork,
-    Projection,
-    control_line,
 )
+from cqp_deploy.ir.connections import CONTROL_ROLES, FEEDBACK_ROLES, INPUT, Connection, Product
 from cqp_deploy.ir.input_coding import to_messages
 from cqp_deploy.simulation import kernels
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
+from cqp_deploy.support.limits import MAX_STEPS
 
 _EXACT_IN_FLOAT32 = 2**24
 
@@ -48,11 +47,11 @@ def simulate_chip_batches(chip: ChipNetwork, raw: NDArray[Any]) -> Iterator[Reco
 
 
 def chip_batch_size(chip: ChipNetwork) -> int:
-    return batch_size_for(chip.period, [max(layer.weights.shape) for layer in chip.layers])
+    return batch_size_for(chip.period, chip.sizes)
 
 
 def run_chip(chip: ChipNetwork, frames: Tensor) -> Recording:
-    """Run on float `frames`, through the fused kernel wherever a layer has no feedback."""
+    """Run on float `frames`, through the fused kernel wherever a layer is not recurrent."""
     return _run(chip, frames, None, None)
 
 
@@ -61,8 +60,8 @@ def run_reference(
 ) -> tuple[Recording, list[Overflows]]:
     """Run in plain PyTorch operations, counting overflows: the model that Lava must equal.
 
-    `spikes_before` holds each layer's spikes, samples × neurons, on the step before the period.
-    The chip's reset does not clear those that are on their way through a feedback connection.
+    `spikes_before` holds each layer's spikes on the last steps before the period. The chip's reset
+    does not clear those that are on their way through feedback or a delay.
     """
     overflows = [Overflows() for _ in chip.layers]
     frames = torch.from_numpy(chip.coding.frames(raw, chip.steps))
@@ -77,79 +76,141 @@ def _run(
 ) -> Recording:
     messages = torch.from_numpy(to_messages(frames.numpy(), chip.input_levels))
     sending_steps = chip.coding.sending_steps(chip.steps)
-    signal, signal_steps, largest = messages, sending_steps, float(messages.abs().max())
-    recordings = []
+    largest = float(messages.abs().max())
+    recordings: list[LayerRecording] = []
     for index, layer in enumerate(chip.layers):
-        arriving = accumulate(layer.projections[0], signal, largest)
-        control = _control_input(layer, chip)
-        if overflows is None and not layer.has_feedback:
-            recording = _fused_neurons(layer, arriving, signal_steps, control)
+        inputs, loops = layer.with_roles("input"), layer.with_roles(*FEEDBACK_ROLES)
+        parts = [
+            _from_input(chip, connection, messages, largest)
+            if connection.source == INPUT
+            else _from_layer(chip, connection, recordings[connection.source].spikes, spikes_before)
+            for connection in inputs
+        ]
+        control = _control_input(chip, index)
+        if overflows is None and not layer.with_roles("recurrent"):
+            alone = len(parts) == 1
+            arriving, steps = parts[0] if alone else (_summed(parts, 0 * control), chip.period)
+            recordings.append(_fused_neurons(layer, arriving, steps, control))
         else:
-            total = control[:, None].repeat(1, frames.shape[1], 1)
-            total[:signal_steps] += arriving
-            before = spikes_before[index] if spikes_before else torch.zeros(total.shape[1:])
+            before = list(spikes_before[index]) if spikes_before else []
+            products = {loop: _product(chip, loop) for loop in loops}
             counts = overflows[index] if overflows else None
-            recording = _plain_neurons(layer, total, before, counts)
-        recordings.append(recording)
-        signal, signal_steps, largest = recording.spikes, chip.period, 1.0
-    reads_voltage = not chip.layers[-1].fires
-    return Recording(messages, sending_steps, chip.steps, tuple(recordings), reads_voltage)
+            recordings.append(
+                _plain_neurons(layer, _summed(parts, control), products, before, counts)
+            )
+    return Recording(
+        messages, sending_steps, chip.steps, tuple(recordings), chip.readout, chip.control_line
+    )
 
 
-def accumulate(projection: Projection, signal: Tensor, largest: float = 1.0) -> Tensor:
-    """One projection's input to each neuron. No value of `signal` is beyond ±`largest`."""
-    weights = projection.weights.float()
+def accumulate(connection: Connection, signal: Tensor, largest: float = 1.0) -> Tensor:
+    """One connection's input to each neuron. No value of `signal` is beyond ±`largest`."""
+    pattern, weight = connection.pattern, connection.weight.float()
+    rows = weight.abs().reshape(pattern.target_shape[0], -1)
     # Float products are much faster than integer ones, and exact while no sum can lose a bit.
-    if float(weights.abs().sum(dim=1).max()) * largest < _EXACT_IN_FLOAT32:
-        total = (signal.float() @ weights.T).to(torch.int32)
+    if float(rows.sum(dim=1).max()) * pattern.fan_in_per_weight * largest < _EXACT_IN_FLOAT32:
+        total = pattern.apply(weight, signal.float()).round_().to(torch.int32)
     else:
-        total = (signal.double() @ weights.double().T).to(torch.int64).to(torch.int32)
-    if projection.exponent >= 0:
-        return total.bitwise_left_shift_(projection.exponent)
-    return total.bitwise_right_shift_(-projection.exponent)
+        total = pattern.apply(weight.double(), signal.double()).round_().long().to(torch.int32)
+    if connection.exponent >= 0:
+        return total.bitwise_left_shift_(connection.exponent)
+    return total.bitwise_right_shift_(-connection.exponent)
+
+
+def _product(chip: ChipNetwork, connection: Connection, largest: float = 1.0) -> Product:
+    """Lava rounds the sum down for each sending process and each delay apart."""
+    whole = partial(accumulate, connection, largest=largest)
+    if connection.exponent >= -1:  # weights are even, so nothing is rounded
+        return whole
+    parts = torch.zeros(1) if connection.delay.at_target else connection.delay.steps
+    if connection.source != INPUT:
+        parts = parts * MAX_STEPS + chip.layers[connection.source].processes
+    masks = [parts == part for part in parts.unique()]
+    if len(masks) == 1:
+        return whole
+    return lambda signal: reduce(torch.add, (whole(signal * mask) for mask in masks))
+
+
+def _from_input(
+    chip: ChipNetwork, connection: Connection, messages: Tensor, largest: float
+) -> tuple[Tensor, int]:
+    """What arrives, and on how many steps from the first. It has one step if it is constant."""
+    product, steps = _product(chip, connection, largest), chip.coding.sending_steps(chip.steps)
+    if not connection.delay.longest:
+        return product(messages), steps
+    sent = messages.new_zeros(chip.period, *messages.shape[1:])
+    sent[:steps] = messages
+    return connection.carry(sent, chip.period, product), chip.period
+
+
+def _from_layer(
+    chip: ChipNetwork, connection: Connection, spikes: Tensor, before: Sequence[Tensor] | None
+) -> tuple[Tensor, int]:
+    if before and connection.delay.longest:
+        spikes = torch.cat([before[connection.source], spikes])
+    arriving = connection.carry(spikes, len(spikes), _product(chip, connection))
+    return arriving[-chip.period :], chip.period
+
+
+def _summed(parts: list[tuple[Tensor, int]], control: Tensor) -> Tensor:
+    total = control[:, None].repeat(1, parts[0][0].shape[1], 1)
+    for arriving, steps in parts:
+        total[:steps] += arriving
+    return total
 
 
 def decay(state: Tensor, rate: Tensor) -> Tensor:
-    kept = state.long() * (DECAY_UNITY - rate)
-    return kept.div(DECAY_UNITY, rounding_mode="trunc").to(torch.int32)
+    """Exact in float64, whose cast rounds toward zero, and faster than an integer division."""
+    return (state * (1 - rate.double() / DECAY_UNITY)).to(torch.int32)
 
 
 def wrap(current: Tensor) -> Tensor:
     """Lava takes off one turn of the 24-bit range at most, and keeps +2^23 rather than −2^23."""
+    if not _leaves(current, 1 - STATE_LIMIT, STATE_LIMIT):
+        return current
     turns = (current > STATE_LIMIT).int() - (current <= -STATE_LIMIT).int()
     return current - turns * 2 * STATE_LIMIT
 
 
-def _control_input(layer: ChipLayer, chip: ChipNetwork) -> Tensor:
-    total = torch.zeros(chip.period, layer.size, dtype=torch.int32)
-    for projection in layer.projections:
-        if projection.role in CONTROL_ROLES:
-            line = control_line(projection.role, chip.steps, chip.period)
-            total += accumulate(projection, line[:, None])
+def _leaves(values: Tensor, low: int, high: int) -> int:
+    """How many values lie outside a range. Usually none do, which is quick to see."""
+    least, most = values.aminmax()
+    return 0 if low <= least and most <= high else int(((values < low) | (values > high)).sum())
+
+
+def _control_input(chip: ChipNetwork, index: int) -> Tensor:
+    total = torch.zeros(chip.period, chip.layers[index].size, dtype=torch.int32)
+    for connection in chip.layers[index].with_roles(*CONTROL_ROLES):
+        total += accumulate(connection, chip.control_line(index, connection.role)[:, None])
     return total
 
 
 def _plain_neurons(
-    layer: ChipLayer, arriving: Tensor, fired: Tensor, overflows: Overflows | None
+    layer: ChipLayer,
+    arriving: Tensor,
+    feedback: dict[Connection, Product],
+    sent: list[Tensor],
+    overflows: Overflows | None,
 ) -> LayerRecording:
-    feedback = [projection for projection in layer.projections if projection.role in FEEDBACK_ROLES]
+    """`sent` starts as the layer's spikes before the period, and grows with each step."""
     bias = layer.bias << layer.bias_exponent
     u = v = torch.zeros_like(arriving[0])
     spikes, voltage = torch.empty(arriving.shape), torch.empty_like(arriving)
     for step, a in enumerate(arriving):
-        for projection in feedback:
-            a = a + accumulate(projection, fired)
+        for connection, product in feedback.items() if sent else ():
+            a = a + connection.carry_last(sent, product)
         unwrapped = decay(u, layer.du + 1) + a * STATE_UNIT
         u = wrap(unwrapped)
         unclipped = decay(v, layer.dv) + u + bias
         v = unclipped.clamp(1 - STATE_LIMIT, STATE_LIMIT - 1)
         if overflows:
-            overflows.accumulator += int(((a < ACCUMULATOR.low) | (a > ACCUMULATOR.high)).sum())
-            overflows.current += int((u != unwrapped).sum())
-            overflows.voltage += int((v != unclipped).sum())
+            overflows.accumulator += _leaves(a, ACCUMULATOR.low, ACCUMULATOR.high)
+            overflows.current += _leaves(unwrapped, 1 - STATE_LIMIT, STATE_LIMIT)
+            overflows.voltage += _leaves(unclipped, 1 - STATE_LIMIT, STATE_LIMIT - 1)
         fired = v > layer.threshold * STATE_UNIT
         spikes[step], voltage[step] = fired, v
-        v = v.masked_fill(fired, 0)
+        sent.append(spikes[step])
+        v = v * ~fired
     return LayerRecording(spikes, voltage)
 
 
@@ -158,9 +219,11 @@ def _fused_neurons(
 ) -> LayerRecording:
     shape = (len(control), *arriving.shape[1:])
     spikes, voltage = torch.empty(shape), torch.empty(shape, dtype=torch.int32)
-    parameters = torch.stack(
-        [DECAY_UNITY - layer.du - 1, DECAY_UNITY - layer.dv, layer.bias << layer.bias_exponent]
-    )
+    reset = torch.zeros_like(layer.bias)
+    for connection in layer.with_roles("reset"):
+        reset += accumulate(connection, torch.ones(layer.size))
+    kept = (DECAY_UNITY - layer.du - 1, DECAY_UNITY - layer.dv)
+    parameters = torch.stack([*kept, layer.bias << layer.bias_exponent, reset])
     kernels.chip_forward(
         arriving.numpy(),
         arriving_steps,

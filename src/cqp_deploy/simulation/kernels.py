@@ -5,30 +5,21 @@ have no branches, so that they vectorise. They run on one thread: a second pool 
 PyTorch's for the cores.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from cqp_deploy.support.compiling import compiled
+
 Floats = NDArray[np.float32]
 Integers = NDArray[np.int32]
-_Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 
 _ONE = np.float32(1)
 _ZERO = np.float32(0)
 
 
-def _compiled(kernel: _Kernel) -> _Kernel:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return cast(_Kernel, numba.njit(cache=True, **options)(kernel))
-    except RuntimeError:  # no folder to keep the compiled code in
-        return cast(_Kernel, numba.njit(**options)(kernel))
-
-
-@_compiled
+@compiled
 def float_forward(
     current: Floats,
     outgoing: Floats,
@@ -59,7 +50,7 @@ def float_forward(
                 _add_rows(outgoing, fired, feedback)
 
 
-@_compiled
+@compiled
 def _add_rows(matrix: Floats, factors: Floats, total: Floats) -> None:
     """total = factors · matrix, skipping the zeros."""
     total[:] = 0
@@ -71,7 +62,7 @@ def _add_rows(matrix: Floats, factors: Floats, total: Floats) -> None:
                 total[i] += factor * values[i]
 
 
-@_compiled
+@compiled
 def _surrogate_slope(kind: int, level: Floats, threshold: Floats, slope: Floats) -> None:
     """The stand-in for a spike's derivative; `kind` indexes `dynamics.SURROGATES`."""
     if kind == 0:
@@ -87,7 +78,7 @@ def _surrogate_slope(kind: int, level: Floats, threshold: Floats, slope: Floats)
             slope[i] = max(_ZERO, _ONE - abs(level[i] - threshold[i]))
 
 
-@_compiled
+@compiled
 def float_backward(
     output_grad: Floats,
     spikes: Floats,
@@ -123,7 +114,7 @@ def float_backward(
                 _add_rows(recurrent, u_grad, feedback)
 
 
-@_compiled
+@compiled
 def drop(values: Floats, bits: NDArray[np.int16], cut: float, gain: float, result: Floats) -> None:
     """Dropout in one pass: a value stays, times `gain`, if its 15 random bits reach `cut`."""
     least, factor = np.int16(np.ceil(cut)), np.float32(gain)
@@ -131,13 +122,13 @@ def drop(values: Floats, bits: NDArray[np.int16], cut: float, gain: float, resul
         result[i] = values[i] * (factor if np.int16(bits[i] & 0x7FFF) >= least else _ZERO)
 
 
-@_compiled
+@compiled
 def _decayed(state: Any, kept: Any) -> Any:
     product = np.int64(state) * kept
     return (product + ((product >> 63) & 4095)) >> 12  # a division that rounds toward zero
 
 
-@_compiled
+@compiled
 def chip_forward(
     arriving: Integers,
     arriving_steps: int,
@@ -147,18 +138,20 @@ def chip_forward(
     spikes: Floats,
     voltage: Integers,
 ) -> None:
-    """Fill `spikes` and `voltage` for a layer without feedback. `control` is steps × neurons."""
+    """Fill `spikes` and `voltage`. `control` is steps × neurons. A reset is the only feedback."""
     steps, samples, size = spikes.shape
-    u_kept, v_kept, bias = parameters[0], parameters[1], parameters[2]
+    u_kept, v_kept, bias, reset = parameters[0], parameters[1], parameters[2], parameters[3]
     u, v, silence = np.zeros(size, np.int32), np.zeros(size, np.int32), np.zeros(size, np.int32)
-    limit = 2**23
+    limit, at_rest = 2**23, np.zeros(size, np.float32)
     for sample in range(samples):
         u[:], v[:] = 0, 0
         for step in range(steps):
             a = arriving[min(step, len(arriving) - 1), sample] if step < arriving_steps else silence
             line, fired, level = control[step], spikes[step, sample], voltage[step, sample]
+            before = spikes[step - 1, sample] if step else at_rest
             for i in range(size):
-                new = np.int32(_decayed(u[i], u_kept[i]) + ((a[i] + line[i]) << 6))
+                added = a[i] + line[i] + reset[i] * np.int32(before[i])
+                new = np.int32(_decayed(u[i], u_kept[i]) + (added << 6))
                 u[i] = new - 2 * limit * (new > limit) + 2 * limit * (new <= -limit)
             for i in range(size):
                 total = np.int32(_decayed(v[i], v_kept[i]) + u[i] + bias[i])

@@ -1,12 +1,15 @@
 """What a batch of samples did in a network, in the float or the integer model."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cqp_deploy.ir.chip import CONTROL_ROLES, FEEDBACK_ROLES, Role, control_line
+from cqp_deploy.ir.connections import CONTROL_LINE, INPUT, Connection, Role
+from cqp_deploy.ir.readout import Readout
 
 _VALUES_A_BATCH = 2**21
 
@@ -21,13 +24,18 @@ class LayerRecording:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """`frames` were sent on the first `sending_steps` steps; a constant input has one frame."""
+    """`frames` were sent on the first `sending_steps` steps; a constant input has one frame.
+
+    `memo` keeps what several meters would each work out from the same spikes.
+    """
 
     frames: Tensor
     sending_steps: int
     steps: int
     layers: tuple[LayerRecording, ...]
-    reads_voltage: bool
+    readout: Readout
+    control_line: Callable[[int, Role], Tensor] | None = None
+    memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
     @property
     def period(self) -> int:
@@ -41,21 +49,27 @@ class Recording:
     def output(self) -> Tensor:
         """The last layer's spikes, or a readout's voltage, on the steps that count."""
         last = self.layers[-1]
-        return (last.voltage if self.reads_voltage else last.spikes)[: self.steps]
+        return (last.voltage if self.readout.reads_voltage else last.spikes)[: self.steps]
 
     @property
     def scores(self) -> Tensor:
-        """Samples × classes. The largest wins, and of equals the first."""
-        return self.output.sum(dim=0)
+        """Samples × classes."""
+        return self.readout.scores(self.output)
 
-    def events(self, layer: int, role: Role) -> Tensor:
-        """1.0 where something is sent into a projection, as period × samples × sources."""
-        if role in CONTROL_ROLES:
-            line = control_line(role, self.steps, self.period)
+    @property
+    def decisions(self) -> Tensor:
+        return self.readout.decisions(self.scores)
+
+    def events(self, layer: int, connection: Connection) -> Tensor:
+        """1.0 where something is sent into a connection of `layer`: period × samples × sources."""
+        if connection.source == CONTROL_LINE:
+            assert self.control_line
+            line = self.control_line(layer, connection.role)
             return line[:, None, None].expand(-1, self.samples, 1)
-        if role in FEEDBACK_ROLES:
-            return self.layers[layer].spikes
-        return self.layers[layer - 1].spikes if layer else self._input_events
+        return self.sent_by(connection.source)
+
+    def sent_by(self, source: int) -> Tensor:
+        return self._input_events if source == INPUT else self.layers[source].spikes
 
     @cached_property
     def _input_events(self) -> Tensor:
@@ -64,6 +78,6 @@ class Recording:
         return sent
 
 
-def batch_size_for(steps: int, widths: list[int]) -> int:
+def batch_size_for(steps: int, widths: Sequence[int]) -> int:
     """As many samples as keep a recording small, however long the network runs."""
     return max(8, min(512, _VALUES_A_BATCH // (steps * max(widths))))

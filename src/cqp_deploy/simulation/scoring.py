@@ -25,7 +25,8 @@ def class_scores(network: Network | ChipNetwork, split: Split) -> Tensor:
 
 def correct(network: Network | ChipNetwork, split: Split) -> Tensor:
     """For each sample of a labelled split, whether the network gets it right."""
-    return class_scores(network, split).argmax(dim=1) == torch.as_tensor(split.labels)
+    decisions = network.readout.decisions(class_scores(network, split))
+    return decisions == torch.as_tensor(split.labels)
 
 
 def accuracy(network: Network | ChipNetwork, split: Split) -> float:

@@ -12,7 +12,7 @@ from torch.nn.functional import cross_entropy, linear
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import masked
-from cqp_deploy.passes.prune.first_layer import criticality_of, solve_for
+from cqp_deploy.passes.prune.by_columns import criticality_of, solve_for
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.scores import column_magnitude, keep_best
 from cqp_deploy.passes.truncate import decision_step, step_profile
@@ -79,7 +79,7 @@ def measure_qp(
 def measure_sensitivity(
     data: Dataset, network: Network, layer: int, sparsity: float
 ) -> dict[str, Any]:
-    weight = network.layers[layer].weight
+    weight = network.layers[layer].matrix
     keep = keep_best(weight.abs(), weight.numel() - PruningPlan(sparsity).removed(weight.numel()))
     masks = [keep if index == layer else None for index in range(len(network.layers))]
     return {"accuracy": accuracy(masked(network, masks), data.test)}
@@ -97,7 +97,7 @@ def measure_ann(data: Dataset, untrained: Network, seed: int, epochs: int) -> di
     protocol = paper_schedule(epochs, 1e-3, cosine=True)
     generator = torch.Generator().manual_seed(seed)
     layers = [
-        (x.weight.clone().requires_grad_(), x.bias.clone().requires_grad_())
+        (x.matrix.clone().requires_grad_(), x.bias.clone().requires_grad_())
         for x in untrained.layers
     ]
 

@@ -30,7 +30,7 @@ def _bars(
 
 def parameters(setup: PaperSetup) -> list[Table]:
     layers = setup.untrained("synthetic", 0).layers
-    ours = [*(layer.weight.numel() for layer in layers), sum(layer.size for layer in layers)]
+    ours = [*(layer.matrix.numel() for layer in layers), sum(layer.size for layer in layers)]
     titles, paper = ("f1", "f2", "f3", "Biases", "Total"), (200_704, 32_768, 1_280, 394, 235_146)
     rows: list[list[Any]] = [
         list(row) for row in zip(titles, paper, [*ours, sum(ours)], strict=True)

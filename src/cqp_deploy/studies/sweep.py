@@ -7,7 +7,7 @@ from typing import Any
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.surgery import with_unit_thresholds
+from cqp_deploy.ir.surgery import remembering_original, with_unit_thresholds
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.reporting.canvas import png
 from cqp_deploy.reporting.tabular import csv_text
@@ -39,7 +39,10 @@ def run_sweep(
     runner: Runner,
     folder: Path,
 ) -> Sweep:
-    ready = {settings: with_unit_thresholds(network) for settings, network in networks.items()}
+    ready = {
+        settings: with_unit_thresholds(remembering_original(network))
+        for settings, network in networks.items()
+    }
     grid = [(plan, settings) for plan in plans for settings in ready]
     jobs = [
         Job(pruning_job, data, (ready[settings], plan, settings, target)) for plan, settings in grid

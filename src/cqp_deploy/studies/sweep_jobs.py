@@ -7,7 +7,8 @@ from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.hardware.costs.meter import measure
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.network import Network
-from cqp_deploy.passes.prune.first_layer import prune_first_layer
+from cqp_deploy.passes.prune.by_columns import prune_columns
+from cqp_deploy.passes.prune.columns import column_sparsity
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.truncate import decision_step, step_profile
 from cqp_deploy.simulation.scoring import accuracy
@@ -29,7 +30,7 @@ def pruning_job(
 ) -> dict[str, Any]:
     """Prune, then score and count the float network: at its own steps, and cut to T*."""
     try:
-        pruned = prune_first_layer(network, data.train, plan, settings)
+        pruned = prune_columns(network, data.train, plan, settings)
     except CheckError as error:
         return {
             "status": "infeasible" if "infeasible" in error.cause else "failed",
@@ -41,7 +42,7 @@ def pruning_job(
     return {
         "status": "done",
         "accuracy": accuracy(network, data.test),
-        "column_sparsity": network.column_sparsity,
+        "column_sparsity": column_sparsity(network),
         "synapses": network.synapses,
         "zombie_weights": pruned.zombie_weights,
         "synops": cost.synops,

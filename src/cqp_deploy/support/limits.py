@@ -1,11 +1,17 @@
 """Limits on what is read from users' files, checked before anything large is allocated."""
 
+import json
 import math
+import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeVar
+
+from pydantic import ValidationError
 
 from cqp_deploy.support.errors import CqpError, InputError
+from cqp_deploy.support.record import Record, describe_problems
 
 MAX_MODEL_BYTES = 2 * 2**30
 MAX_DATA_BYTES = 8 * 2**30
@@ -17,6 +23,7 @@ MAX_NESTING = 32
 MAX_LAYERS = 256
 MAX_STEPS = 2**16
 
+_Record = TypeVar("_Record", bound=Record)
 _LFS_POINTER = b"version https://git-lfs"
 
 
@@ -66,6 +73,27 @@ def check_version(found: object, supported: int, path: Path) -> None:
             f"{path} has format version {found}, and this release reads up to {supported}.",
             "Upgrade cqp-deploy.",
         )
+
+
+def check_archive(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> None:
+    """Refuse a zip file by the size that it would have unpacked."""
+    size = sum(member.file_size for member in archive.infolist())
+    if size > max_bytes:
+        raise InputError(
+            f"{path} unpacks to {size:,} bytes, over the limit of {max_bytes:,}.",
+            "Check that the file is not damaged, or use a smaller one.",
+        )
+
+
+def read_versioned(path: Path, kind: type[_Record], supported: int) -> _Record:
+    """A JSON file of ours, of any format version up to `supported`."""
+    with reading(path):
+        fields = json.loads(path.read_bytes())
+        check_version(fields.get("format_version"), supported, path)
+        try:
+            return kind.model_validate(fields)
+        except ValidationError as error:
+            raise ValueError(describe_problems(error)) from error
 
 
 @contextmanager

@@ -7,20 +7,17 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.simulation.float_model import run_layers
-from cqp_deploy.simulation.recording import LayerRecording, Recording
+from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
 from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.training.randomness import Randomness, shift_images
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 Forcing = Callable[[Sequence[Layer], Tensor], Sequence[LayerRecording]]
 """Gives, for the current weights and a batch, the values that the forward pass must take."""
-
-_TEACHER_TEMPERATURE = 2.0
 
 
 class Learner:
@@ -32,7 +29,6 @@ class Learner:
         split: Split,
         schedule: Schedule,
         settings: TrainingSettings,
-        teacher_logits: Tensor | None = None,
         forcing: Forcing | None = None,
     ) -> None:
         if split.labels is None:
@@ -42,19 +38,26 @@ class Learner:
             )
         self._network, self._split, self._schedule = network, split, schedule
         self._labels = torch.from_numpy(split.labels)
-        self._settings, self._teacher_logits, self._forcing = settings, teacher_logits, forcing
+        self._settings, self._forcing = settings, forcing
         # Each stretch of a run starts from other weights, and so draws other batches.
         self._random = Randomness([settings.seed, network.synapses, network.steps])
         self.layers = [
-            _mapped(layer, lambda values: values.to(settings.device, copy=True).requires_grad_())
+            _mapped(_on(layer, settings.device), lambda values: values.clone().requires_grad_())
             for layer in network.layers
         ]
-        self.matrices = [matrix for layer in self.layers for matrix in layer.matrices]
-        self.biases = [layer.bias for layer in self.layers]
+        self.weights = [c.weight for layer in self.layers for c in layer.learned]
+        self.biases = [layer.bias for layer in self.layers if layer.learned]
+        if not self.weights:
+            raise InputError(
+                "The network has no weights to train: its connections are all one to one.",
+                "Deploy it as it is, with --sparsity 0 and without labelled --data.",
+            )
 
     @property
     def batches_an_epoch(self) -> int:
-        return max(self._schedule.min_batches, -(-len(self._split) // self._schedule.batch_size))
+        schedule = self._schedule
+        samples = min(len(self._split), schedule.epoch_samples or len(self._split))
+        return max(schedule.min_batches, -(-samples // schedule.batch_size))
 
     def batches(self, count: int) -> Iterator[NDArray[np.int64]]:
         size = self._schedule.batch_size
@@ -76,26 +79,24 @@ class Learner:
         )
 
     def loss(self, recording: Recording, batch: NDArray[np.int64]) -> Tensor:
-        schedule, device = self._schedule, self._settings.device
-        outputs = _logits(recording, schedule.logit_range)
-        loss = cross_entropy(outputs, self._labels[batch].to(device))
-        if self._teacher_logits is not None and schedule.distillation:
-            soft = (self._teacher_logits[batch].to(device) / _TEACHER_TEMPERATURE).softmax(dim=1)
-            taught = cross_entropy(outputs / _TEACHER_TEMPERATURE, soft) * _TEACHER_TEMPERATURE**2
-            loss = torch.lerp(loss, taught, schedule.distillation)
-        if schedule.firing_penalty:
-            for hidden in recording.layers[:-1]:
-                loss = loss + schedule.firing_penalty * hidden.spikes.mean()
-        return loss
+        labels = self._labels[batch].to(self._settings.device)
+        return recording.readout.loss(recording.output, labels, self._schedule.logit_range)
+
+    def add_gradients(self, batch: NDArray[np.int64]) -> None:
+        """A large network takes the batch in parts: the system is slow to hand out large arrays."""
+        most = batch_size_for(self._network.steps, self._network.sizes[1:])
+        for part in np.array_split(batch, -(-len(batch) // most)):
+            (self.loss(self.run(part), part) * (len(part) / len(batch))).backward()
 
     def network(self) -> Network:
-        if not all(torch.isfinite(values).all() for values in (*self.matrices, *self.biases)):
+        if not all(torch.isfinite(values).all() for values in (*self.weights, *self.biases)):
             raise CheckError(
                 "Training diverged: the weights became NaN or infinite.",
                 "Check the scale of the inputs (--normalize).",
             )
         layers = (
-            _mapped(layer, lambda values: values.detach().cpu().clone()) for layer in self.layers
+            _on(_mapped(layer, lambda values: values.detach().clone()), "cpu")
+            for layer in self.layers
         )
         history = self._network.history.model_copy(update={"trained": True})
         return replace(self._network, layers=tuple(layers), history=history)
@@ -118,12 +119,20 @@ class Learner:
         return self._random.dropout(spikes, self._schedule.dropout)
 
 
-def _logits(recording: Recording, logit_range: float | None) -> Tensor:
-    if recording.reads_voltage:
-        return recording.scores / recording.steps
-    return recording.scores * (logit_range / recording.steps if logit_range else 1.0)
+def take_gradient(values: Tensor) -> Tensor:
+    """The gradient so far, which is then cleared. Feedback has none in a network of one step."""
+    gradient, values.grad = values.grad, None
+    return torch.zeros_like(values) if gradient is None else gradient
 
 
 def _mapped(layer: Layer, change: Callable[[Tensor], Tensor]) -> Layer:
-    recurrent = None if layer.recurrent is None else change(layer.recurrent)
-    return Layer(layer.name, change(layer.weight), change(layer.bias), layer.neurons, recurrent)
+    """With `change` applied to all that is trained."""
+    if not layer.learned:
+        return layer
+    changed = layer.with_learned(lambda connection: change(connection.weight))
+    return replace(changed, bias=change(layer.bias), chip_scale=None)
+
+
+def _on(layer: Layer, device: str) -> Layer:
+    incoming = tuple(replace(c, weight=c.weight.to(device)) for c in layer.incoming)
+    return replace(layer, incoming=incoming, bias=layer.bias.to(device))

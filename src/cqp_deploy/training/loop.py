@@ -6,13 +6,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
-from torch import Tensor
 from torch.optim.adam import adam
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Network
 from cqp_deploy.support.progress import track
-from cqp_deploy.training.learner import Forcing, Learner
+from cqp_deploy.training.learner import Forcing, Learner, take_gradient
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 HURRIED = "Training was cut short to keep within the time budget."
@@ -26,7 +25,6 @@ def train_weights(
     settings: TrainingSettings,
     description: str = "Training",
     *,
-    teacher_logits: Tensor | None = None,
     forcing: Forcing | None = None,
     seconds: float = math.inf,
 ) -> Network:
@@ -36,12 +34,13 @@ def train_weights(
     """
     if schedule.epochs == 0:
         return network
-    learner = Learner(network, split, schedule, settings, teacher_logits, forcing)
+    schedule = schedule.suited_to(network)
+    learner = Learner(network, split, schedule, settings, forcing)
     optimiser = _Adam(learner, schedule)
     masks = [
-        (matrix, (matrix != 0).float())
-        for matrix in learner.matrices
-        if schedule.zombie_guard and not matrix.all()
+        (weight, (weight != 0).float())
+        for weight in learner.weights
+        if schedule.zombie_guard and not weight.all()
     ]
     updates, started = schedule.epochs * learner.batches_an_epoch, time.monotonic()
     notes: list[str] = []
@@ -49,14 +48,14 @@ def train_weights(
         for epoch in track(range(schedule.epochs), description):
             for batch in learner.batches(learner.batches_an_epoch):
                 done = optimiser.updates / updates
-                # The first tenth is left out of the race: it may include compiling the kernels.
+                # Ignore the first 10% of the time limit: Numba may be compiling.
                 done = max(done, ((time.monotonic() - started) / seconds - 0.1) / 0.9)
                 if done >= 1:
                     return learner.network().noting(*notes, HURRIED)
-                learner.loss(learner.run(batch), batch).backward()
+                learner.add_gradients(batch)
                 # Masked gradients and fresh moments leave nothing that could move a pruned weight.
-                for matrix, mask in masks:
-                    _gradient(matrix).mul_(mask)
+                for weight, mask in masks:
+                    weight.grad = take_gradient(weight).mul_(mask)
                 decay = (1 + math.cos(math.pi * done)) / 2 if schedule.cosine else 1
                 optimiser.step(schedule.learning_rate * decay)
             if epoch < schedule.epochs - 1:
@@ -70,7 +69,7 @@ class _Adam:
     def __init__(self, learner: Learner, schedule: Schedule) -> None:
         self.updates = 0
         self._schedule = schedule
-        self._parameters = [*learner.matrices, *learner.biases]
+        self._parameters = [*learner.weights, *learner.biases]
         self._means = [torch.zeros_like(values) for values in self._parameters]
         self._squares = [torch.zeros_like(values) for values in self._parameters]
         self._counts = [values.new_zeros(()) for values in self._parameters]
@@ -83,7 +82,7 @@ class _Adam:
                     values.mul_(1 - learning_rate * decay)
             adam(
                 self._parameters,
-                [_gradient(values) for values in self._parameters],
+                [take_gradient(values) for values in self._parameters],
                 self._means,
                 self._squares,
                 [],
@@ -97,17 +96,10 @@ class _Adam:
                 eps=1e-8,
                 maximize=False,
             )
-        for values in self._parameters:
-            values.grad = None
         self.updates += 1
 
 
 _HAS_FUSED_ADAM = torch.__version__ >= "2.4"
-
-
-def _gradient(values: Tensor) -> Tensor:
-    assert values.grad is not None
-    return values.grad
 
 
 @torch.no_grad()
@@ -117,7 +109,7 @@ def _attend_to_silence(learner: Learner, wake: bool) -> list[str]:
     batch = next(learner.batches(1))
     recording = learner.run(batch)
     for index, layer in enumerate(learner.layers):
-        if not layer.neurons.fires or recording.layers[index].spikes.any():
+        if not (layer.neurons.fires and layer.learned) or recording.layers[index].spikes.any():
             continue
         remedy = "; its biases were raised" if wake else ""
         notes.append(f"Layer '{layer.name}' was silent during part of training{remedy}.")
@@ -125,7 +117,8 @@ def _attend_to_silence(learner: Learner, wake: bool) -> list[str]:
             # Each neuron's bias rises until about a tenth of the samples make it fire.
             peak = recording.layers[index].voltage.amax(dim=0).quantile(0.9, dim=0)
             shortfall = 1.1 * layer.neurons.threshold.to(peak.device) - peak
-            layer.bias.add_(shortfall.clamp(min=0) / recording.steps)
+            by_bias = shortfall.clamp(min=0).view(len(layer.bias), -1).mean(dim=1)
+            layer.bias.add_(by_bias / recording.steps)
             recording = learner.run(batch)
     return notes
 

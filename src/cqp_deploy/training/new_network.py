@@ -1,16 +1,26 @@
-"""The paper's network, built for a data set and trained from scratch."""
+"""A new network, built for a data set and trained from scratch. By default it is the paper's."""
 
-from collections.abc import Sequence
-from itertools import pairwise
+import math
+from collections import Counter
 
 import torch
+from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.data.matching import coding_for
-from cqp_deploy.ir.input_coding import Encoding
-from cqp_deploy.ir.network import History, Layer, Network, Neurons, Reset
+from cqp_deploy.data.layout import as_image, in_network_order
+from cqp_deploy.data.matching import check_time_axis, coding_for
+from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.geometry import Shape, Window, shape_text
+from cqp_deploy.ir.graph import has_kernels, input_shape
+from cqp_deploy.ir.history import History
+from cqp_deploy.ir.input_coding import Encoding, InputCoding
+from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons import Neurons, Reset
+from cqp_deploy.ir.signals import Signal
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import check_shape
+from cqp_deploy.support.progress import log
+from cqp_deploy.training.architecture import Hidden, Part, parse_hidden
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Recipe, Schedule, TrainingSettings, paper_schedule
 
@@ -19,50 +29,103 @@ PAPER_STEPS = 10
 PAPER_BETA = 0.9
 PAPER_EPOCHS = 25
 _TUNED_EPOCHS = 20
+_KERNEL_STEPS = 8
+_KERNEL_GAIN = 3.0  # with PyTorch's default, spikes die out after two convolutions
 
 
 def new_network(
     data: Dataset,
     seed: int,
     recipe: Recipe = "tuned",
-    hidden: Sequence[int] = PAPER_HIDDEN,
+    hidden: Hidden | None = None,
     steps: int | None = None,
     encoding: Encoding | None = None,
-    beta: float = PAPER_BETA,
-    reset: Reset = "subtract",
+    beta: float | None = None,
+    reset: Reset | None = None,
+    coding: InputCoding | None = None,
 ) -> Network:
-    """Leaky neurons behind linear layers with PyTorch's default initial weights."""
+    """Leaky neurons behind random weights. Without `coding`, one is chosen from the data."""
     if not data.labelled or len(data.class_names) < 2:
         raise InputError(
             "Training needs at least 10 labelled samples, of two classes or more.",
             "Pass such data as --data, or pass a trained model.",
         )
-    if any(size < 1 for size in hidden):
-        raise InputError(f"The hidden sizes {list(hidden)} are not all positive.", "Try 256,128.")
-    coding = coding_for(data, encoding, centred=recipe == "tuned")
-    generator = torch.Generator().manual_seed(seed)
-    layers = []
-    sizes = (coding.features, *hidden, len(data.class_names))
-    for number, (sources, size) in enumerate(pairwise(sizes), start=1):
-        check_shape((size, sources), f"Layer {number}")
-        values = (2 * torch.rand(size, sources + 1, generator=generator) - 1) / sources**0.5
-        neurons = Neurons.of(size, membrane_decay=beta, reset=reset)
-        layers.append(Layer(f"fc{number}", values[:, 1:].clone(), values[:, 0].clone(), neurons))
+    parts = parse_hidden(PAPER_HIDDEN if hidden is None else hidden)
+    sliding = any(part.slides for part in parts)
+    shape = as_image(data.sample_shape) if sliding else (math.prod(data.sample_shape),)
+    if coding:
+        check_time_axis(data, coding.encoding)
+    coding = coding or coding_for(data, encoding, recipe == "tuned", one_scale=sliding)
+    # Kernels are slow to retrain, so they start in the form that the chip runs best.
+    for_chip = sliding and recipe == "tuned"
+    layers = _layers(
+        [*parts, Part("dense", len(data.class_names))],
+        shape,
+        PAPER_BETA if beta is None else beta,
+        reset or ("zero" if for_chip else "subtract"),
+        torch.Generator().manual_seed(seed),
+    )
     history = History(
         data=data.source, data_steps=data.steps, class_names=data.class_names, recipe=recipe
     )
-    return Network(coding, steps or data.steps or PAPER_STEPS, tuple(layers), history)
+    if sliding and len(data.sample_shape) == 1:
+        history = history.noting(f"Each sample is read as an image of {shape_text(shape)}.")
+    steps = steps or data.steps or (_KERNEL_STEPS if for_chip else PAPER_STEPS)
+    return Network(in_network_order(coding, shape), steps, layers, history)
 
 
-def dense_schedule(recipe: Recipe, epochs: int | None = None) -> Schedule:
-    if recipe == "paper":
+def _layers(
+    parts: list[Part], shape: Shape, beta: float, reset: Reset, generator: torch.Generator
+) -> tuple[Layer, ...]:
+    def initial(rows: int, columns: int, fan_in: int, gain: float) -> tuple[Tensor, Tensor]:
+        """Weights and biases as PyTorch draws them."""
+        check_shape((rows, columns), f"Layer '{name}'")
+        values = (2 * torch.rand(rows, columns + 1, generator=generator) - 1) / fan_in**0.5
+        return gain * values[:, 1:], values[:, 0]
+
+    graph, signal = GraphBuilder(), Signal.input(shape)
+    numbers: Counter[str] = Counter()
+    pooled, gain = 1, _KERNEL_GAIN if parts[0].slides else 1.0
+    for part in parts:
+        title = part.kind if part.slides else "fc"
+        numbers[title] += 1
+        name = f"{title}{numbers[title]}"
+        kernel = (part.window if len(shape) > 1 and shape[1] > 1 else 1, part.window)
+        if part.kind == "pool":
+            signal, pooled = (
+                signal.sum_pool(name, Window(kernel, kernel)),
+                pooled * math.prod(kernel),
+            )
+            continue
+        columns = signal.shape[0] * math.prod(kernel) if part.slides else signal.size
+        weight, bias = initial(part.size, columns, columns * pooled, gain)
+        if part.slides:
+            signal = signal.conv(name, weight.reshape(part.size, -1, *kernel), bias, Window(kernel))
+        else:
+            signal = signal.linear(name, weight, bias)
+        if part.kind == "recurrent":
+            loop, _ = initial(part.size, part.size, part.size, 1.0)
+            signal = signal.add(name, Signal.feedback(signal.shape).linear(name, loop))
+        neurons = Neurons.of(signal.size, membrane_decay=beta, reset=reset)
+        signal, pooled = graph.neurons(name, signal, neurons), 1
+    return graph.finish(signal)
+
+
+def dense_schedule(network: Network, epochs: int | None = None) -> Schedule:
+    if network.history.recipe == "paper":
         return paper_schedule(PAPER_EPOCHS if epochs is None else epochs, 1e-3, cosine=True)
-    return Schedule(_TUNED_EPOCHS if epochs is None else epochs, dropout=0.1, input_dropout=0.2)
+    counted, epochs = epochs is not None, _TUNED_EPOCHS if epochs is None else epochs
+    if has_kernels(network.layers):
+        return Schedule(epochs, 3e-3, dropout=0.1, input_dropout=0.1, whole_epochs=counted)
+    return Schedule(epochs, dropout=0.1, input_dropout=0.2)
 
 
 def train_dense(
     network: Network, data: Dataset, settings: TrainingSettings, epochs: int | None = None
 ) -> Network:
-    return train_weights(
-        network, data.train, dense_schedule(network.history.recipe, epochs), settings
-    )
+    return train_weights(network, data.train, dense_schedule(network, epochs), settings)
+
+
+def announce(network: Network) -> None:
+    shapes = (input_shape(network.layers), *(x.shape for x in network.layers))
+    log.info("Training a %s network", "-".join(map(shape_text, shapes)))

@@ -1,14 +1,18 @@
 """How one stretch of training runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 
+from cqp_deploy.ir.graph import has_kernels
+from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.dynamics import Surrogate
 from cqp_deploy.support.errors import InputError, SetupError
 
 Recipe = Literal["tuned", "paper"]
+
+_KERNEL_BATCH, _KERNEL_EPOCH = 64, 20_000
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,20 @@ class Schedule:
     input_noise: float = 0.0
     shifted_share: float = 0.0  # of the images, each moved by one pixel
     logit_range: float | None = 10.0  # the logit of an output that fires on every step
-    firing_penalty: float = 0.0
-    distillation: float = 0.0  # the teacher's share of the loss
     wakes_layers: bool = True
     zombie_guard: bool = True
+    epoch_samples: int | None = None  # None is the whole training split
+    whole_epochs: bool = False  # the user, or the paper, has counted them
+
+    def suited_to(self, network: Network) -> "Schedule":
+        """A kernel learns from every position of a sample, so it needs fewer samples to an update."""
+        if not has_kernels(network.layers):
+            return self
+        return replace(
+            self,
+            batch_size=min(self.batch_size, _KERNEL_BATCH) if self.min_batches else self.batch_size,
+            epoch_samples=None if self.whole_epochs else _KERNEL_EPOCH,
+        )
 
 
 def paper_schedule(epochs: int, learning_rate: float, cosine: bool) -> Schedule:
@@ -45,6 +59,7 @@ def paper_schedule(epochs: int, learning_rate: float, cosine: bool) -> Schedule:
         wakes_layers=False,
         input_noise=0.05,
         logit_range=None,
+        whole_epochs=True,
     )
 
 

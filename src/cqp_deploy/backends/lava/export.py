@@ -7,49 +7,81 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.hardware.fit.placement import Placement
-from cqp_deploy.ir import input_coding
-from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.topology import weight_bits
+from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
+from cqp_deploy.ir import input_coding, unrolling
+from cqp_deploy.ir.chip import ChipLayer, ChipNetwork, weight_bits
+from cqp_deploy.ir.connections import Connection
+from cqp_deploy.ir.graph import depths
 
 _PROGRAM = Path(__file__).parent / "program"
 PROGRAM_FILES = {
     "run.py": _PROGRAM / "run.py",
     "lava_graph.py": _PROGRAM / "lava_graph.py",
+    "lava_synapses.py": _PROGRAM / "lava_synapses.py",
     "input_coding.py": Path(input_coding.__file__),
+    "unrolling.py": Path(unrolling.__file__),
 }
+
+Arrays = dict[str, NDArray[Any]]
 
 
 def write_lava(chip: ChipNetwork, placement: Placement, folder: Path) -> None:
-    layers = []
-    arrays: dict[str, NDArray[Any]] = {}
-    for index, (layer, placed) in enumerate(zip(chip.layers, placement.layers, strict=True)):
-        connections = {
-            projection.role: {
-                "process": "Sparse" if placed.is_sparse(projection.role) else "Dense",
-                "weight_exp": projection.exponent,
-                "num_weight_bits": weight_bits(projection),
-            }
-            for projection in layer.projections
+    write_program(chip, placement, folder, {"format": "lava"}, len(chip.layers))
+
+
+def describe_layers(chip: ChipNetwork) -> list[dict[str, Any]]:
+    """What network.json says of each layer's place in the graph."""
+    return [
+        {
+            "name": layer.name,
+            "size": layer.size,
+            "shape": layer.shape,
+            "fires": layer.fires,
+            "depth": depth,
+            "flush_steps": chip.flush_steps(index),
         }
-        layers.append(
-            {"vth": layer.threshold, "bias_exp": layer.bias_exponent, "connections": connections}
-        )
-        named = {"du": layer.du, "dv": layer.dv, "bias_mant": layer.bias}
-        named |= {projection.role: projection.weights for projection in layer.projections}
-        arrays |= {f"{index}.{name}": values.numpy() for name, values in named.items()}
-    write_program(chip, folder, {"format": "lava"}, layers, arrays)
+        for index, (layer, depth) in enumerate(zip(chip.layers, depths(chip.layers), strict=True))
+    ]
+
+
+def describe_wiring(connection: Connection) -> dict[str, Any]:
+    """What network.json says of an aligned connection, apart from how its weights are stored."""
+    return {
+        "role": connection.role,
+        "source": connection.source,
+        "pattern": connection.pattern.description(),
+        "delay": connection.delay.description(),
+        "wait": connection.wait,
+    }
+
+
+def layer_arrays(index: int, layer: ChipLayer) -> Arrays:
+    named = {"du": layer.du, "dv": layer.dv, "bias_mant": layer.bias} | layer.named_tensors()
+    return {f"{index}.{name}": values.numpy() for name, values in named.items()}
+
+
+def _describe_processes(layer: ChipLayer, placed: LayerPlacement) -> dict[str, Any]:
+    connections = {
+        key: {
+            "process": placed.storage(connection),
+            "weight_exp": connection.exponent,
+            "num_weight_bits": weight_bits(connection),
+        }
+        | describe_wiring(connection)
+        for key, connection in zip(layer.keys, placed.node.incoming, strict=True)
+    }
+    return {"vth": layer.threshold, "bias_exp": layer.bias_exponent, "connections": connections}
 
 
 def write_program(
-    chip: ChipNetwork,
-    folder: Path,
-    settings: dict[str, Any],
-    layers: list[dict[str, Any]],
-    arrays: dict[str, NDArray[Any]],
+    chip: ChipNetwork, placement: Placement, folder: Path, settings: dict[str, Any], built: int
 ) -> None:
-    """What the Lava and the netx form share."""
-    coding = chip.coding
+    """The program builds the first `built` layers itself. lava-dl builds those of a netx file."""
+    coding, layers = chip.coding, describe_layers(chip)
+    arrays: Arrays = {}
+    for index, layer in enumerate(chip.layers[:built]):
+        layers[index] |= _describe_processes(layer, placement.layers[index])
+        arrays |= layer_arrays(index, layer)
     description = settings | {
         "steps": chip.steps,
         "period": chip.period,
@@ -61,10 +93,7 @@ def write_program(
             "send_once": coding.send_once,
             "levels": chip.input_levels,
         },
-        "layers": [
-            {"name": layer.name, "size": layer.size, "fires": layer.fires} | described
-            for layer, described in zip(chip.layers, layers, strict=True)
-        ],
+        "layers": layers,
     }
     (folder / "network.json").write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
     stored: dict[str, Any] = {

@@ -1,14 +1,15 @@
 """Count what a network did, operation by operation, over its whole period."""
 
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from cqp_deploy.hardware.fit.placement import Placement
-from cqp_deploy.ir.chip import FEEDBACK_ROLES, Role
-from cqp_deploy.ir.topology import Topology, Wiring
+from cqp_deploy.hardware.fit.resources import Storage
+from cqp_deploy.ir.connections import FEEDBACK_ROLES, Connection
+from cqp_deploy.ir.topology import Topology
 from cqp_deploy.simulation.recording import Recording
 
 Operation = Literal[
@@ -27,27 +28,16 @@ Operation = Literal[
 or sparse, are what the chip pays for; graded ones are those of them that multiply."""
 OPERATIONS: tuple[Operation, ...] = get_args(Operation)
 
+_EXACT_IN_FLOAT32 = 2**24
+
 
 def column(operation: Operation) -> int:
     return OPERATIONS.index(operation)
 
 
-def sending_cores(placement: Placement, layer: int, role: Role) -> np.ndarray:
-    """For each source of a projection, its core. What comes from outside enters at core 0."""
-    if role not in FEEDBACK_ROLES and (role != "input" or layer == 0):
-        return np.zeros(len(placement.layers[layer].stored[role]), dtype=np.int64)
-    sender = layer if role in FEEDBACK_ROLES else layer - 1
-    sizes = [stop - start for start, stop in placement.layers[sender].spans]
-    return np.repeat(placement.core_numbers(sender), sizes)
-
-
-def active_neurons(recording: Recording, layer: int, reached: Tensor) -> Tensor:
-    """Active means any input or any potential. It does not mean that the neuron fired."""
-    recorded = recording.layers[layer]
-    charged = recorded.voltage != 0
-    active = charged | reached
-    active[1:] |= charged[:-1] & (recorded.spikes[:-1] == 0)
-    return active
+def effective_operations(recording: Recording, layer: int, connection: Connection) -> int:
+    """The times that a non-zero input met a non-zero weight, over all steps and samples."""
+    return int(recording.events(layer, connection).sum(dim=(0, 1)).long() @ connection.fan_out)
 
 
 class OperationCounter:
@@ -55,52 +45,80 @@ class OperationCounter:
 
     def __init__(self, topology: Topology, placement: Placement | None) -> None:
         self.topology, self.placement = topology, placement
-        self._per_event = [
-            {wiring.role: self._operations_per_event(index, wiring) for wiring in layer.wirings}
+        self._per_event = {
+            connection: self._operations_per_event(index, connection)
             for index, layer in enumerate(topology.layers)
-        ]
+            for connection in layer.incoming
+        }
 
     def count(self, recording: Recording, layer: int) -> tuple[Tensor, Tensor]:
-        """Counts as period × samples × operations, and which neurons were active."""
-        spikes = recording.layers[layer].spikes
-        counts = torch.zeros(*spikes.shape[:2], len(OPERATIONS), dtype=torch.float64)
-        reached = torch.zeros(spikes.shape, dtype=torch.bool)
-        undecided = bool((recording.layers[layer].voltage == 0).any())
-        for wiring in self.topology.layers[layer].wirings:
-            events = recording.events(layer, wiring.role)
-            counts += events.double() @ self._per_event[layer][wiring.role]
-            if undecided:
-                arrivals = self._reached(layer, wiring, events)
-                reached |= arrivals.roll(1, dims=0) if wiring.role in FEEDBACK_ROLES else arrivals
-        active = active_neurons(recording, layer, reached)
-        counts[..., column("neuron_active")] = active.sum(dim=-1)
-        counts[..., column("neuron_idle")] = spikes.shape[-1] - counts[..., column("neuron_active")]
-        counts[..., column("firing")] = spikes.sum(dim=-1)
+        """Counts as period × samples × operations, and 1.0 for each neuron that was active."""
+        incoming = self.topology.layers[layer].incoming
+        key = (layer, *(self._storage(layer, connection) == "Dense" for connection in incoming))
+        if key not in recording.memo:
+            active = self._active(recording, layer).float()
+            fired = recording.layers[layer].spikes.sum(dim=-1)
+            recording.memo[key] = active, active.sum(dim=-1), fired
+        active, awake, fired = recording.memo[key]
+        counts = torch.zeros(*awake.shape, len(OPERATIONS), dtype=torch.float64)
+        for connection in incoming:
+            table = self._per_event[connection]
+            counts += recording.events(layer, connection).to(table.dtype) @ table
+        counts[..., column("neuron_active")] = awake
+        counts[..., column("neuron_idle")] = active.shape[-1] - awake
+        counts[..., column("firing")] = fired
         return counts, active
 
-    def _is_sparse(self, layer: int, role: Role) -> bool:
-        return self.placement is None or self.placement.layers[layer].is_sparse(role)
+    def _active(self, recording: Recording, layer: int) -> Tensor:
+        """Active means any input or any potential. It does not mean that the neuron fired."""
+        recorded = recording.layers[layer]
+        charged = recorded.voltage != 0
+        active = charged.clone()
+        active[1:] |= charged[:-1] & (recorded.spikes[:-1] == 0)
+        for connection in self.topology.layers[layer].incoming:
+            if not active.all():
+                active |= self._reached(recording, layer, connection)
+        return active
 
-    def _reached(self, layer: int, wiring: Wiring, events: Tensor) -> Tensor:
-        if self._is_sparse(layer, wiring.role):
-            return events @ wiring.present.float().T > 0
-        return events.sum(dim=-1, keepdim=True) > 0
+    def _reached(self, recording: Recording, layer: int, connection: Connection) -> Tensor:
+        def synapses(events: Tensor) -> Tensor:
+            if self._storage(layer, connection) == "Dense":
+                return events.sum(dim=-1, keepdim=True).expand(-1, -1, connection.pattern.targets)
+            return connection.pattern.apply(connection.present, events)
 
-    def _operations_per_event(self, layer: int, wiring: Wiring) -> Tensor:
+        events = recording.events(layer, connection)
+        arrivals = connection.carry(events, len(events), synapses) > 0.5
+        return arrivals.roll(1, dims=0) if connection.role in FEEDBACK_ROLES else arrivals
+
+    def _storage(self, layer: int, connection: Connection) -> Storage:
+        return self.placement.layers[layer].storage(connection) if self.placement else "Sparse"
+
+    def _operations_per_event(self, layer: int, connection: Connection) -> Tensor:
         """Sources × operations: what one spike of each source sets off."""
-        table = np.zeros((wiring.present.shape[1], len(OPERATIONS)))
-        executed = table[:, column("synop_effective")] = wiring.present.sum(dim=0).numpy()
+        table = np.zeros((connection.pattern.sources, len(OPERATIONS)))
+        executed = table[:, column("synop_effective")] = connection.fan_out.numpy()
         if placement := self.placement:
-            stored = placement.layers[layer].stored[wiring.role]
-            executed, sent = stored.sum(axis=1), stored > 0
-            table[:, column("message")] = sent.sum(axis=1)
-            origins = placement.mesh_position(sending_cores(placement, layer, wiring.role))
-            ends = placement.mesh_position(placement.core_numbers(layer))
-            hops: tuple[Operation, ...] = ("hop_east_west", "hop_north_south")
-            for hop, origin, end in zip(hops, origins, ends, strict=True):
-                table[:, column(hop)] = (np.abs(origin[:, None] - end) * sent).sum(axis=1)
-        sparse = self._is_sparse(layer, wiring.role)
+            stored = placement.layers[layer].stored[connection]
+            executed = np.asarray(stored.sum(axis=1)).ravel()
+            table[:, column("message")] = stored.getnnz(axis=1)
+            table[:, [column("hop_east_west"), column("hop_north_south")]] = _hops(
+                placement, layer, connection, stored.tocoo()
+            )
+        # A kernel's zeros are not executed: the chip's counter matches effective operations.
+        sparse = self._storage(layer, connection) == "Sparse"
         table[:, column("synop_sparse" if sparse else "synop_dense")] = executed
-        if self.topology.graded_input and layer == 0 and wiring.role == "input":
+        if self.topology.is_graded(connection):
             table[:, column("synop_graded")] = executed
-        return torch.from_numpy(table)
+        exact = table.sum(axis=0).max() < _EXACT_IN_FLOAT32
+        return torch.from_numpy(table).to(torch.float32 if exact else torch.float64)
+
+
+def _hops(placement: Placement, layer: int, connection: Connection, sent: Any) -> np.ndarray:
+    """Sources × (east-west, north-south). What comes from outside enters at core 0."""
+    senders = np.zeros(sent.shape[0], dtype=np.int64)
+    if (source := connection.source) >= 0:
+        senders = placement.core_numbers(source)[placement.layers[source].core_of]
+    origins = placement.mesh_position(senders[sent.row])
+    ends = placement.mesh_position(placement.core_numbers(layer)[sent.col])
+    distances = (np.abs(origin - end) for origin, end in zip(origins, ends, strict=True))
+    return np.stack([np.bincount(sent.row, hops, len(senders)) for hops in distances], axis=1)

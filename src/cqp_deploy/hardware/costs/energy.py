@@ -9,7 +9,7 @@ from cqp_deploy.hardware.costs.neurobench import NeuroBench, NeuroBenchMeter
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.topology import chip_topology, float_topology
+from cqp_deploy.ir.topology import Topology
 from cqp_deploy.simulation.scoring import recordings
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.record import Record
@@ -50,7 +50,7 @@ def estimate_energy(
     names = [profile.name for profile in profiles]
     if len(set(names)) < len(names):
         raise InputError(f"Two profiles share a name: {names}.", "Give each its own `name`.")
-    topology, dense_topology = chip_topology(chip), float_topology(baseline)
+    topology, dense_topology = Topology.of(chip), Topology.of(baseline)
     deployed = [Meter(topology, profile, sparse) for profile in profiles]
     neurobench = NeuroBenchMeter(topology)
     for recording in recordings(chip, split):
@@ -62,12 +62,13 @@ def estimate_energy(
     every_step = [Meter(dense_topology, profile, timed=False) for profile in profiles]
     once = [Meter(dense_topology, profile, timed=False) if static else None for profile in profiles]
     for recording in recordings(baseline, split):
+        sent_once = replace(recording, sending_steps=1)
         for repeated, single in zip(every_step, once, strict=True):
             repeated.add(recording)
             if single:
-                single.add(replace(recording, sending_steps=1))
+                single.add(sent_once)
 
-    kept_share = len(chip.coding.kept) / len(baseline.coding.kept)
+    kept_share = _first_columns(chip) / _first_columns(baseline)
     return EnergyReport(
         profiles={
             name: _compared(ours.cost(), repeated.cost(), single.cost() if single else None)
@@ -80,6 +81,14 @@ def estimate_energy(
         nominal_saving=1 - kept_share * chip.steps / baseline.steps,
         neurobench=neurobench.metrics(),
     )
+
+
+def _first_columns(network: ChipNetwork | Network) -> int:
+    """The inputs that are kept; or, of a first layer's kernel, the columns that are."""
+    first = network.layers[0].incoming[0]
+    if not first.pattern.shares_weights:
+        return len(network.coding.kept)
+    return max(1, int(first.weight.flatten(1).any(dim=0).sum()))
 
 
 def _compared(deployed: Cost, baseline: Cost, sent_once: Cost | None) -> ProfileEnergy:

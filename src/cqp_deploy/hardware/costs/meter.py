@@ -5,13 +5,13 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.costs.counting import OPERATIONS, Operation, OperationCounter, column
-from cqp_deploy.hardware.costs.timing import period_seconds
+from cqp_deploy.hardware.costs.timing import Clock
 from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.profile import Basis, Energy, Profile, Target
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.topology import Topology, chip_topology, float_topology
+from cqp_deploy.ir.topology import Topology
 from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.simulation.scoring import recordings
 from cqp_deploy.support.record import Record
@@ -78,7 +78,8 @@ class Meter:
     ) -> None:
         self._profile = profile
         self._placement = place(topology, profile, sparse) if isinstance(profile, Target) else None
-        self._timing = profile.timing if timed else None
+        self._timing = timing = profile.timing if timed else None
+        self._clock = Clock(self._placement, timing) if self._placement and timing else None
         self._counter = OperationCounter(topology, self._placement)
         self._prices = prices(profile.energy_pj)
         self._totals = torch.zeros(len(topology.layers), len(OPERATIONS), dtype=torch.float64)
@@ -92,11 +93,13 @@ class Meter:
         joules = counts.sum(dim=0) @ self._prices
         self._sample_joules.append(joules.sum(dim=0))
         self._padding_joules += float(joules[recording.steps :].sum())
-        if self._placement and self._timing:
+        if self._clock:
             active = [layer_active for _, layer_active in counted]
-            seconds = float(period_seconds(recording, active, self._placement, self._timing).sum())
+            seconds = float(self._clock.period_seconds(recording, active).sum())
             self._period_seconds += seconds
-            self._latency_seconds += seconds * (recording.steps + len(counted)) / recording.period
+            self._latency_seconds += (
+                seconds * (recording.steps + self._clock.depths[-1]) / recording.period
+            )
 
     def cost(self) -> Cost:
         joules = torch.cat(self._sample_joules)
@@ -143,8 +146,7 @@ class Meter:
 
 def measure(network: Network | ChipNetwork, split: Split, profile: Profile) -> Cost:
     """Energy without timing, for comparing networks."""
-    topology = float_topology(network) if isinstance(network, Network) else chip_topology(network)
-    meter = Meter(topology, profile, timed=False)
+    meter = Meter(Topology.of(network), profile, timed=False)
     for recording in recordings(network, split):
         meter.add(recording)
     return meter.cost()

@@ -1,12 +1,16 @@
 """Hold a placement against the limits: one function a rule, and every violation at once."""
 
 from collections.abc import Iterator
-from typing import Literal
 
-from cqp_deploy.hardware.fit.placement import Placement
-from cqp_deploy.hardware.fit.resources import Resource, core_limits
+from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
+from cqp_deploy.hardware.fit.resources import Resource, Storage, core_limits
+from cqp_deploy.ir.connections import INPUT, OWN_ROLES, Node
+from cqp_deploy.ir.geometry import is_spatial
+from cqp_deploy.ir.graph import input_shape, outgoing
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.record import Record
+
+_WIDE_INPUT = 256
 
 
 class Violation(Record):
@@ -25,13 +29,31 @@ class Violation(Record):
 
 
 class CoreUse(Record):
+    """`tile` is channels × height × width, in a layer that has those."""
+
     core: int
     chip: int
     layer: str
-    connection: Literal["Dense", "Sparse"]
+    connection: Storage
     first_neuron: int
     used: dict[Resource, int]
     binding: Resource
+    tile: tuple[int, int, int] | None = None
+
+
+class Edge(Record):
+    """`source` is a layer's position, from 0, or −1 for the input. `delay` is the longest."""
+
+    source: int
+    pattern: str
+    delay: int
+
+
+class LayerUse(Record):
+    name: str
+    shape: tuple[int, ...]
+    cores: int
+    incoming: list[Edge]
 
 
 class Fit(Record):
@@ -47,6 +69,8 @@ class Fit(Record):
     core_use: list[CoreUse]
     basis: str = "an estimate of Intel's compiler"
     notes: tuple[str, ...] = ()
+    input_shape: tuple[int, ...] = ()
+    layers: tuple[LayerUse, ...] = ()
 
 
 def check_fit(
@@ -64,15 +88,16 @@ def check_fit(
         CoreUse(
             core=int(number),
             chip=int(number) // placement.target.chip.cores.value,
-            layer=layer.topology.name,
-            connection="Sparse" if layer.sparse else "Dense",
-            first_neuron=span[0],
+            layer=layer.node.name,
+            connection=layer.storage(layer.node.incoming[0]),
+            first_neuron=int(tile.neurons(layer.node.shape)[0]),
+            tile=tile.shape if is_spatial(layer.node.shape) else None,
             used=used,
             binding=max((used[key] / limit, key) for key, limit in limits.items())[1],
         )
         for index, layer in enumerate(placement.layers)
-        for number, span, used in zip(
-            placement.core_numbers(index), layer.spans, layer.usage, strict=True
+        for number, tile, used in zip(
+            placement.core_numbers(index), layer.tiles, layer.usage, strict=True
         )
     ]
     return Fit(
@@ -84,6 +109,9 @@ def check_fit(
         cores_available=placement.target.cores,
         limits=limits,
         core_use=core_use,
+        notes=tuple(_wide_inputs(placement)),
+        input_shape=input_shape(placement.topology.layers),
+        layers=tuple(map(_layer_use, placement.layers)),
     )
 
 
@@ -94,13 +122,36 @@ def require_fit(fit: Fit) -> None:
         )
 
 
+def edges_into(layer: Node) -> list[Edge]:
+    return [
+        Edge(source=c.source, pattern=str(c.pattern), delay=c.delay.longest)
+        for c in layer.with_roles(*OWN_ROLES)
+    ]
+
+
+def _layer_use(placed: LayerPlacement) -> LayerUse:
+    node = placed.node
+    return LayerUse(name=node.name, shape=node.shape, cores=placed.cores, incoming=edges_into(node))
+
+
+def _wide_inputs(placement: Placement) -> Iterator[str]:
+    for layer in placement.topology.layers:
+        widths = [c.pattern.source_shape[-1] for c in layer.incoming if c.shared]
+        if max(widths, default=0) >= _WIDE_INPUT:
+            yield (
+                f"Layer '{layer.name}' convolves an input of {max(widths)} columns. From "
+                f"{_WIDE_INPUT} up, Intel's compiler warns that a chip may drop spikes from the "
+                f"columns near each multiple of {_WIDE_INPUT}. Lava's simulator drops none."
+            )
+
+
 def _graded_input_rule(placement: Placement) -> Iterator[Violation]:
-    if placement.graded_input and not placement.target.chip.graded_spikes.value:
-        first = placement.layers[0].topology
+    if placement.topology.graded_input and not placement.target.chip.graded_spikes.value:
+        first, connection = next(outgoing(placement.topology.layers, INPUT))
         yield Violation(
-            layer=first.name,
+            layer=placement.topology.layers[first].name,
             resource="graded_inputs",
-            needed=first.wirings[0].present.shape[1],
+            needed=connection.pattern.sources,
             limit=0,
             remedy="This chip has plain spikes only: export the model for it, which rate-codes "
             "static input, or give it spikes of 0 and 1.",
@@ -119,7 +170,7 @@ def _core_resource_rule(placement: Placement, limits: dict[Resource, int]) -> It
                     else f"One neuron alone is too wide for a core: `prune --max-fan-in {fan_in}`."
                 )
                 yield Violation(
-                    layer=layer.topology.name,
+                    layer=layer.node.name,
                     resource=resource,
                     needed=worst[resource],
                     limit=limit,
@@ -130,7 +181,7 @@ def _core_resource_rule(placement: Placement, limits: dict[Resource, int]) -> It
 def _core_count_rule(placement: Placement, max_cores: int | None) -> Iterator[Violation]:
     limit = min(placement.target.cores, max_cores or placement.target.cores)
     if placement.cores > limit:
-        largest = max(placement.layers, key=lambda layer: len(layer.spans))
+        largest = max(placement.layers, key=lambda layer: layer.cores)
         board = (
             f", or use a board with --chips {placement.chips}"
             if limit == placement.target.cores
@@ -141,6 +192,6 @@ def _core_count_rule(placement: Placement, max_cores: int | None) -> Iterator[Vi
             resource="cores",
             needed=placement.cores,
             limit=limit,
-            remedy=f"Layer '{largest.topology.name}' takes {len(largest.spans)} of them. "
+            remedy=f"Layer '{largest.node.name}' takes {largest.cores} of them. "
             f"Run `prune --max-cores {limit}`{board}.",
         )

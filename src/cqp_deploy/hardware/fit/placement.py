@@ -1,37 +1,61 @@
 """Split layers over cores. As under Intel's compiler, a core holds neurons of one layer only."""
 
-from bisect import bisect_left
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
 
-from cqp_deploy.hardware.fit.resources import Demand, Synapses, Usage, core_limits
+from cqp_deploy.hardware.fit.resources import (
+    Demand,
+    Storage,
+    Synapses,
+    Usage,
+    core_limits,
+    storage_of,
+)
+from cqp_deploy.hardware.fit.splitting import split_layer
 from cqp_deploy.hardware.profile import Target
-from cqp_deploy.ir.chip import CONTROL_ROLES, FEEDBACK_ROLES, Role
-from cqp_deploy.ir.topology import LayerTopology, Topology
+from cqp_deploy.ir.connections import FEEDBACK_ROLES, Connection, Node
+from cqp_deploy.ir.geometry import Tile
+from cqp_deploy.ir.topology import Topology
 
 
 @dataclass(frozen=True, eq=False)
 class LayerPlacement:
-    """`spans` are each core's first and past-the-last neuron.
+    """`tiles` are the neurons of each core.
 
-    `stored` has, for each projection, the synapses that each source reaches on each core.
+    `stored` has, for each connection, a sparse matrix of sources × cores: the synapses that each
+    source reaches on each core.
     """
 
-    topology: LayerTopology
+    node: Node
     sparse: bool
-    spans: tuple[tuple[int, int], ...]
+    tiles: tuple[Tile, ...]
     usage: tuple[Usage, ...]
-    stored: dict[Role, NDArray[np.int32]]
+    stored: dict[Connection, Any]
 
-    def is_sparse(self, role: Role) -> bool:
-        return _is_sparse(role, self.sparse)
+    @property
+    def cores(self) -> int:
+        return len(self.tiles)
 
-    def routes(self, role: Role) -> NDArray[np.int64]:
-        """For each source of a projection, the number of cores that it must send to."""
-        counts: NDArray[np.int64] = np.count_nonzero(self.stored[role], axis=1)
+    @cached_property
+    def core_of(self) -> NDArray[np.int64]:
+        """For each neuron, which of the layer's cores holds it."""
+        cores = np.empty(self.node.size, dtype=np.int64)
+        for core, tile in enumerate(self.tiles):
+            cores[tile.neurons(self.node.shape)] = core
+        return cores
+
+    def storage(self, connection: Connection) -> Storage:
+        return storage_of(connection, self.sparse)
+
+    def routes(self, connection: Connection) -> NDArray[np.int64]:
+        """For each source of a connection, the number of cores that it must send to."""
+        counts: NDArray[np.int64] = self.stored[connection].getnnz(axis=1)
         return counts
 
 
@@ -41,19 +65,24 @@ class Placement:
 
     target: Target
     layers: tuple[LayerPlacement, ...]
-    graded_input: bool
+    topology: Topology
 
     @property
     def cores(self) -> int:
-        return sum(len(layer.spans) for layer in self.layers)
+        return sum(layer.cores for layer in self.layers)
 
     @property
     def chips(self) -> int:
         return -(-self.cores // self.target.chip.cores.value)
 
     def core_numbers(self, layer: int) -> NDArray[np.int64]:
-        firsts = [0, *accumulate(len(placed.spans) for placed in self.layers)]
+        firsts = [0, *accumulate(placed.cores for placed in self.layers)]
         return np.arange(firsts[layer], firsts[layer + 1], dtype=np.int64)
+
+    @property
+    def all_sparse(self) -> bool:
+        """Whether the matrices are Sparse, where one choice was made for all."""
+        return self.layers[0].sparse
 
     def mesh_position(
         self, cores: NDArray[np.int64]
@@ -69,76 +98,66 @@ def place(topology: Topology, target: Target, sparse: bool | None = None) -> Pla
     Each layer is Dense or Sparse, whichever costs less, unless `sparse` decides for all.
     """
     placed: list[LayerPlacement] = []
+    onward = [np.zeros(layer.size) for layer in topology.layers]
     # Last layer first: a neuron's output axons depend on how its targets are split.
-    for layer in reversed(topology.layers):
-        routes = placed[-1].routes("input") if placed else None
+    for layer, routes in zip(reversed(topology.layers), reversed(onward), strict=True):
         placed.append(place_layer(layer, target, routes, sparse))
-    return Placement(target, tuple(reversed(placed)), topology.graded_input)
+        for connection in layer.with_roles("input"):
+            if connection.source >= 0:
+                onward[connection.source] += _output_axons(
+                    connection, placed[-1].stored[connection]
+                )
+    return Placement(target, tuple(reversed(placed)), topology)
 
 
 def place_layer(
-    layer: LayerTopology,
+    layer: Node,
     target: Target,
-    routes: NDArray[np.int64] | None = None,
+    routes: NDArray[np.float64] | None = None,
     sparse: bool | None = None,
 ) -> LayerPlacement:
     limits = core_limits(target)
 
     def cost(option: LayerPlacement) -> tuple[bool, int, int]:
         over = any(used[key] > limit for used in option.usage for key, limit in limits.items())
-        return over, len(option.spans), sum(used["synapse_words"] for used in option.usage)
+        return over, option.cores, sum(used["synapse_words"] for used in option.usage)
 
-    onward = np.zeros(layer.size, dtype=np.int64) if routes is None else routes
-    choices = (False, True) if sparse is None else (sparse,)
+    onward = np.zeros(layer.size) if routes is None else routes
+    matters = any(storage_of(c, False) != storage_of(c, True) for c in layer.incoming)
+    choices = (False, True) if sparse is None and matters else (bool(sparse),)
     return min((_place_as(layer, target, onward, choice) for choice in choices), key=cost)
 
 
-def _is_sparse(role: Role, sparse_layer: bool) -> bool:
-    return role == "reset" or (sparse_layer and role not in CONTROL_ROLES)
-
-
 def _place_as(
-    layer: LayerTopology, target: Target, onward: NDArray[np.int64], sparse: bool
+    layer: Node, target: Target, onward: NDArray[np.float64], sparse: bool
 ) -> LayerPlacement:
-    projections = tuple(Synapses.of(w, _is_sparse(w.role, sparse)) for w in layer.wirings)
-    weighted = [w.present.numpy() for w in layer.wirings if w.role in ("input", "recurrent")]
-    fan_in = np.sum([np.count_nonzero(present, axis=1) for present in weighted], axis=0)
-    demand = Demand(projections, fan_in, onward, target.synapses)
+    incoming = tuple(Synapses.of(connection, sparse) for connection in layer.incoming)
+    demand = Demand(layer.shape, incoming, layer.fan_in.numpy(), onward, target.synapses)
     # Feedback is sent to the layer's own cores, so the split is redone until it allows for them.
     while True:
-        spans = _split(demand, layer.size, target)
-        stored = {
-            p.wiring.role: np.stack([p.stored(*span) for span in spans], axis=1)
-            for p in projections
-        }
-        feedback = (stored[role] for role in FEEDBACK_ROLES if role in stored)
-        routes = onward + sum(np.count_nonzero(counts, axis=1) for counts in feedback)
+        tiles = split_layer(demand, target)
+        stored = {synapses.connection: _by_core(synapses, tiles) for synapses in incoming}
+        routes = onward + sum(
+            _output_axons(c, stored[c]) for c in layer.with_roles(*FEEDBACK_ROLES)
+        )
         if (routes <= demand.routes).all():
             exact = replace(demand, routes=routes)
-            usage = tuple(exact.usage(*span) for span in spans)
-            return LayerPlacement(layer, sparse, spans, usage, stored)
+            return LayerPlacement(layer, sparse, tiles, tuple(map(exact.usage, tiles)), stored)
         demand = replace(demand, routes=np.maximum(routes, demand.routes))
 
 
-def _split(demand: Demand, size: int, target: Target) -> tuple[tuple[int, int], ...]:
-    """Fill each core in turn with as many neurons as it takes."""
-    limits = core_limits(target)
-    fill = target.core.synapse_fill.value if target.core.synapse_fill else 1.0
-    budget: Usage = {**limits, "synapse_words": int(limits["synapse_words"] * fill)}
+def _by_core(synapses: Synapses, tiles: tuple[Tile, ...]) -> Any:
+    sources, counts = zip(*map(synapses.stored, tiles), strict=True)
+    matrix = scipy.sparse.csc_matrix(
+        (np.concatenate(counts), np.concatenate(sources), [0, *accumulate(map(len, sources))]),
+        shape=(synapses.connection.pattern.sources, len(tiles)),
+    )
+    matrix.eliminate_zeros()
+    return matrix
 
-    def end_of_core(start: int) -> int:
-        # A limit that one neuron breaks alone cannot be met by splitting. It is reported instead.
-        alone = demand.usage(start, start + 1)
-        within = {key: limit for key, limit in budget.items() if alone[key] <= limits[key]}
 
-        def overfull(stop: int) -> bool:
-            used = demand.usage(start, stop)
-            return any(used[key] > limit for key, limit in within.items())
-
-        stops = range(start + 2, min(size, start + limits["neurons"]) + 1)
-        return start + 1 + bisect_left(stops, True, key=overfull)
-
-    spans = [(0, end_of_core(0))]
-    while (start := spans[-1][1]) < size:
-        spans.append((start, end_of_core(start)))
-    return tuple(spans)
+def _output_axons(connection: Connection, stored: Any) -> NDArray[np.float64]:
+    """For each source. Into a kernel, all channels of a position share their axons."""
+    sharing = connection.pattern.source_shape[0] if connection.shared else 1
+    axons: NDArray[np.float64] = stored.getnnz(axis=1) / sharing
+    return axons

@@ -1,4 +1,4 @@
-"""What a run of neurons would take from one core. Placement, checks and reports all ask here."""
+"""What a tile of neurons would take from one core. Placement, checks and reports all ask here."""
 
 import math
 from dataclasses import dataclass
@@ -8,7 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.hardware.profile import SynapseFormat, Target
-from cqp_deploy.ir.topology import Wiring
+from cqp_deploy.ir.chip import kernel_bits, weight_bits
+from cqp_deploy.ir.connections import CONTROL_ROLES, Connection
+from cqp_deploy.ir.geometry import Shape, Tile, is_spatial, positions
+from cqp_deploy.ir.patterns import Reach
 
 Resource = Literal[
     "neurons",
@@ -21,7 +24,11 @@ Resource = Literal[
 ]
 Usage = dict[Resource, int]
 
+Storage = Literal["Dense", "Sparse", "Conv"]
+"""A full matrix with its zeros; a list of synapses; or one kernel that all positions share."""
+
 _WORDS_A_NEURON = 2
+_WORDS_A_TILED_NEURON = 1  # as the compiler's memory totals for YOLO-KP work out
 _WEIGHT_WIDTHS = (1, 2, 3, 4, 5, 6, 8)
 
 
@@ -34,72 +41,90 @@ def core_limits(target: Target) -> Usage:
 
 
 def words_by_axon(
-    stored: NDArray[np.int32], neurons: int, weight_bits: int, sparse: bool, form: SynapseFormat
+    stored: NDArray[np.int32], neurons: int, bits: int, sparse: bool, form: SynapseFormat
 ) -> NDArray[np.int64]:
     """Synapse memory for axons that each hold `stored` synapses, on a core of `neurons`."""
     index_bits = max(form.min_index_bits.value, math.ceil(math.log2(neurons)))
-    width = next(width for width in _WEIGHT_WIDTHS if width >= weight_bits)
+    width = next(width for width in _WEIGHT_WIDTHS if width >= bits)
     synapse_bits = width + form.overhead_bits.value + (index_bits if sparse else 0)
     start_bits = index_bits if form.dense_start_index.value and not sparse else 0
     entries = -(-stored // form.entry_size.value)
-    bits = entries * (form.entry_header_bits.value + start_bits) + stored * synapse_bits
+    total = entries * (form.entry_header_bits.value + start_bits) + stored * synapse_bits
     # The margin keeps a float that is a hair above a whole word from taking one more.
-    words: NDArray[np.int64] = np.ceil(bits / form.word_bits.value - 1e-9).astype(np.int64)
+    words: NDArray[np.int64] = np.ceil(total / form.word_bits.value - 1e-9).astype(np.int64)
     return words
+
+
+def kernel_words(rows: int, channels: int, bits: int, form: SynapseFormat) -> int:
+    """Synapse memory for the kernels of `channels`, which are stored in powers of two: 48 = 32 + 16."""
+    parts = (1 << place for place in range(channels.bit_length()) if channels >> place & 1)
+    return rows * sum(part * bits // form.word_bits.value + 1 for part in parts)
+
+
+def storage_of(connection: Connection, sparse_layer: bool) -> Storage:
+    if connection.shared:
+        return "Conv"
+    full = connection.role in CONTROL_ROLES or not sparse_layer
+    return "Dense" if connection.pattern.all_to_all and full else "Sparse"
 
 
 @dataclass(frozen=True, eq=False)
 class Synapses:
-    """One projection as it is stored. Running totals make any run of targets cheap to ask about."""
+    """One connection as it is stored."""
 
-    wiring: Wiring
-    sparse: bool
-    running: NDArray[np.int32] | None
+    connection: Connection
+    storage: Storage
+    present: NDArray[np.bool_]
+    bits: int
 
     @classmethod
-    def of(cls, wiring: Wiring, sparse: bool) -> "Synapses":
-        if not sparse:
-            return cls(wiring, False, None)
-        present = wiring.present.numpy()
-        running = np.zeros((len(present) + 1, present.shape[1]), dtype=np.int32)
-        for row, synapses in enumerate(present):  # many times as fast as cumsum down the columns
-            np.add(running[row], synapses, out=running[row + 1])
-        return cls(wiring, True, running)
+    def of(cls, connection: Connection, sparse_layer: bool) -> "Synapses":
+        bits = (kernel_bits if connection.shared else weight_bits)(connection)
+        present = (connection.weight != 0).contiguous().numpy()
+        return cls(connection, storage_of(connection, sparse_layer), present, bits)
 
-    def stored(self, start: int, stop: int) -> NDArray[np.int32]:
-        """For each source, the synapses kept for targets start..stop. Dense keeps its zeros too."""
-        if self.running is None:
-            return np.full(self.wiring.present.shape[1], stop - start, dtype=np.int32)
-        counts: NDArray[np.int32] = self.running[stop] - self.running[start]
-        return counts
+    def stored(self, tile: Tile) -> Reach:
+        """The synapses that each source has on a core. Dense keeps its zeros too."""
+        pattern = self.connection.pattern
+        if self.storage != "Dense":
+            return pattern.reach(self.present, tile)
+        return np.arange(pattern.sources), np.full(pattern.sources, tile.size, dtype=np.int32)
+
+    def kernel_words(self, channels: int, form: SynapseFormat) -> int:
+        rows = self.connection.pattern.kernel_rows if self.storage == "Conv" else None
+        return kernel_words(rows or 0, channels, self.bits, form)
+
+    def memory(self, tile: Tile, form: SynapseFormat) -> tuple[int, int, int]:
+        """Synapse words, input axons, and the most words for one axon."""
+        sources, counts = self.stored(tile)
+        if self.storage == "Conv":  # all channels of a position share an axon
+            places = sources[counts > 0] % positions(self.connection.pattern.source_shape)
+            row = kernel_words(1, len(tile.channels), self.bits, form)
+            return self.kernel_words(len(tile.channels), form), len(np.unique(places)), row
+        words = words_by_axon(counts, tile.size, self.bits, self.storage == "Sparse", form)
+        return int(words.sum()), int(np.count_nonzero(words)), int(words.max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)
 class Demand:
-    """A layer's needs. `routes` is, for each neuron, the number of cores that it sends to."""
+    """A layer's needs. `routes` is, for each neuron, the output axons that it takes."""
 
-    projections: tuple[Synapses, ...]
+    shape: Shape
+    incoming: tuple[Synapses, ...]
     fan_in: NDArray[np.int64]
-    routes: NDArray[np.int64]
+    routes: NDArray[np.float64]
     form: SynapseFormat
 
-    def usage(self, start: int, stop: int) -> Usage:
-        neurons = stop - start
-        words = np.concatenate(
-            [
-                words_by_axon(
-                    p.stored(start, stop), neurons, p.wiring.weight_bits, p.sparse, self.form
-                )
-                for p in self.projections
-            ]
-        )
-        synapse_words, axons = int(words.sum()), int(np.count_nonzero(words))
+    def usage(self, tile: Tile) -> Usage:
+        words, axons, widest = zip(*(s.memory(tile, self.form) for s in self.incoming), strict=True)
+        neurons = tile.neurons(self.shape)
+        each = _WORDS_A_TILED_NEURON if is_spatial(self.shape) else _WORDS_A_NEURON
         return {
-            "neurons": neurons,
-            "synapse_words": synapse_words,
-            "input_axons": axons,
-            "output_axons": int(self.routes[start:stop].sum()),
-            "words_per_axon": int(words.max()),
-            "memory_words": synapse_words + axons + _WORDS_A_NEURON * neurons,
-            "fan_in": int(self.fan_in[start:stop].max()),
+            "neurons": tile.size,
+            "synapse_words": sum(words),
+            "input_axons": sum(axons),
+            "output_axons": round(float(self.routes[neurons].sum())),
+            "words_per_axon": max(widest),
+            "memory_words": sum(words) + sum(axons) + each * tile.size,
+            "fan_in": int(self.fan_in[neurons].max()),
         }

@@ -1,7 +1,7 @@
-"""Prune inputs, hidden neurons and synapses of all layers by what each saves for what it costs.
+"""Prune inputs, channels and synapses of all layers by what each saves for what it costs.
 
 One price, in loss for a joule, holds everywhere: a part stays if its saliency is worth its energy
-at that price. Sensitive layers thus keep more, with no limits to set by hand.
+at that price. Sensitive layers thus keep more, with no budget to set by hand.
 """
 
 import math
@@ -14,74 +14,87 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.costs.counting import Operation, column
 from cqp_deploy.hardware.costs.meter import prices
 from cqp_deploy.hardware.profile import Profile
+from cqp_deploy.ir.channels import ChannelGroup, channel_groups, keep_channels, without_unused
+from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.geometry import positions
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.surgery import keep_neurons, masked, without_unused
+from cqp_deploy.ir.surgery import masked
 from cqp_deploy.ir.topology import deployed_period
+from cqp_deploy.passes.prune import channel_masks
 from cqp_deploy.passes.prune.scores import keep_best
 from cqp_deploy.simulation.scoring import recordings
 
 _ACTIVITY_SAMPLES = 2048
 _LEAST_ACTIVITY = 0.002  # a synapse that is never used still takes memory
 _FEWEST_SYNAPSES = 2  # into each output
+_FEWEST_CHANNELS = 2
 _BISECTIONS = 24
 
 
 @dataclass(frozen=True, eq=False)
 class EnergyBill:
-    """Picojoules an inference: for one synapse of each source, and for each input and neuron itself."""
+    """Picojoules an inference: for each weight of each layer, and for each channel itself."""
 
-    synapse: list[Tensor]
-    inputs: Tensor
-    neurons: list[Tensor]
+    weights: list[Tensor]
+    channels: dict[ChannelGroup, Tensor]
+    unavoidable: float
 
 
 def energy_bill(network: Network, split: Split, profile: Profile) -> EnergyBill:
     split = split.select(slice(_ACTIVITY_SAMPLES))
-    events = [torch.full((size,), _LEAST_ACTIVITY) for size in network.sizes]
+    events = {
+        n: torch.full((size,), _LEAST_ACTIVITY) for n, size in enumerate(network.sizes, INPUT)
+    }
     for recording in recordings(network, split):
-        sent = recording.events(0, "input")[: network.coding.sending_steps(network.steps)]
-        for total, fired in zip(events, (sent, *(x.spikes for x in recording.layers)), strict=True):
-            total += fired.sum(dim=(0, 1)) / len(split)
+        for source, total in events.items():
+            steps = network.coding.sending_steps(network.steps) if source == INPUT else None
+            total += recording.sent_by(source)[:steps].sum(dim=(0, 1)) / len(split)
 
     def price(operation: Operation) -> float:
         return float(prices(profile.energy_pj)[column(operation)]) * 1e12
 
-    sources = [
-        torch.cat(events[index : index + len(layer.matrices)])
-        for index, layer in enumerate(network.layers)
+    own = {INPUT: events[INPUT] * price("message")}
+    for index, layer in enumerate(network.layers):
+        joules = events[index] * (price("firing") + price("message"))
+        joules += deployed_period(network) * price("neuron_active")
+        for wiring in (c for c in layer.incoming if c.fixed):
+            joules += wiring.pattern.apply(wiring.present, events[wiring.source]) * price(
+                "synop_sparse"
+            )
+        own[index] = joules.view(layer.channels, -1).sum(dim=1)
+    channels = {
+        group: torch.stack([own.pop(member) for member in group.members]).sum(dim=0)
+        for group in channel_groups(network)
+    }
+    weights = [
+        layer.side_by_side([c.pattern.load(events[c.source]) for c in layer.learned])
+        * price("synop_sparse")
+        for layer in network.layers
     ]
-    updates = deployed_period(network) * price("neuron_active")
-    return EnergyBill(
-        [activity * price("synop_sparse") for activity in sources],
-        events[0] * price("message"),
-        [updates + fired * (price("firing") + price("message")) for fired in events[1:]],
-    )
+    return EnergyBill(weights, channels, sum(float(joules.sum()) for joules in own.values()))
 
 
 def prune_by_energy(
-    network: Network,
-    saliency: list[Tensor],
-    bill: EnergyBill,
-    share: float,
-    whole_neurons: bool = True,
+    network: Network, saliency: list[Tensor], bill: EnergyBill, share: float
 ) -> Network:
     """Remove what is least worth its energy, until about `share` of the energy is left."""
-    if not network.synapses:
+    present = [layer.matrix != 0 for layer in network.layers]
+    if not any(mask.any() for mask in present):
         return network
-    present = [torch.cat(layer.matrices, dim=1) != 0 for layer in network.layers]
-    goal = share * _joules(present, bill)
-    worth = torch.cat([(s / c)[p] for s, c, p in zip(saliency, bill.synapse, present, strict=True)])
+    goal = share * _joules(network, present, bill)
+    worth = torch.cat([(s / c)[p] for s, c, p in zip(saliency, bill.weights, present, strict=True)])
     high = float(worth.nan_to_num(posinf=0).max().clamp(min=1e-30).log())
     low = high - 40
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        masks = _worth_keeping(network, present, saliency, bill, middle, whole_neurons)
-        low, high = (middle, high) if _joules(masks, bill) > goal else (low, middle)
-    masks = _worth_keeping(network, present, saliency, bill, high, whole_neurons)
+        masks = _worth_keeping(network, present, saliency, bill, middle)
+        low, high = (middle, high) if _joules(network, masks, bill) > goal else (low, middle)
+    masks = _worth_keeping(network, present, saliency, bill, high)
+    alive = {group: _alive(network, group, masks) for group in bill.channels if group.layers}
     network = masked(network, masks)
-    for index, mask in enumerate(masks[:-1]):
-        if (fed := mask.any(dim=1)).any():
-            network = keep_neurons(network, index, fed)
+    for group, keep in alive.items():
+        if keep.any():
+            network = keep_channels(network, group, keep)
     return without_unused(network)
 
 
@@ -91,29 +104,51 @@ def _worth_keeping(
     saliency: list[Tensor],
     bill: EnergyBill,
     log_price: float,
-    whole_neurons: bool,
 ) -> list[Tensor]:
     price = math.exp(log_price)
-    surplus = [(s - price * c).clamp(min=0) for s, c in zip(saliency, bill.synapse, strict=True)]
+    surplus = [(s - price * c).clamp(min=0) for s, c in zip(saliency, bill.weights, strict=True)]
     masks = [gain > 0 for gain in surplus]
-    sizes, outputs = network.sizes, network.sizes[-1]
-    masks[0][:, : sizes[0]] &= surplus[0][:, : sizes[0]].sum(dim=0) > price * bill.inputs
-    for index in range(len(masks) - 1 if whole_neurons else 0):
-        size = sizes[index + 1]
-        # Its synapses in and its synapses out each estimate what a neuron is worth.
-        value = (surplus[index].sum(dim=1) + surplus[index + 1][:, :size].sum(dim=0)) / 2
-        stays = (value > price * bill.neurons[index]) | keep_best(value, min(size, outputs))
-        masks[index] &= stays[:, None]
-        masks[index + 1][:, :size] &= stays
-    fed = masks[-2].any(dim=1) if len(masks) > 1 else torch.ones(sizes[0], dtype=torch.bool)
-    reachable = saliency[-1][:, : len(fed)] * fed
-    best = reachable.topk(min(_FEWEST_SYNAPSES, len(fed)), dim=1).indices
-    masks[-1].scatter_(1, best, True)
+    for group, joules in bill.channels.items():
+        value = channel_masks.worth(network, group, surplus)
+        stays = value > price * joules
+        if INPUT not in group.members:
+            # As many neurons as there are outputs stay, so that each class can have one.
+            per_channel = positions(network.layers[group.layers[-1]].shape)
+            fewest = max(_FEWEST_CHANNELS, -(-network.layers[-1].size // per_channel))
+            stays |= keep_best(value, min(group.channels, fewest))
+        masks = channel_masks.without_channels(network, group, masks, stays)
+    masks[-1] = masks[-1] | _lifelines(network, masks, saliency, bill)
     return [mask & there for mask, there in zip(masks, present, strict=True)]
 
 
-def _joules(masks: list[Tensor], bill: EnergyBill) -> float:
-    total = bill.inputs @ masks[0][:, : len(bill.inputs)].any(dim=0).float()
-    for mask, synapse, neurons in zip(masks, bill.synapse, bill.neurons, strict=True):
-        total += mask.sum(dim=0).float() @ synapse + mask.any(dim=1).float() @ neurons
-    return float(total)
+def _lifelines(
+    network: Network, masks: list[Tensor], saliency: list[Tensor], bill: EnergyBill
+) -> Tensor:
+    """For each output, its best few weights from neurons that are still fed."""
+    reachable = [torch.ones_like(mask) for mask in masks]
+    for group in bill.channels:
+        if INPUT not in group.members:
+            alive = _alive(network, group, masks)
+            reachable = channel_masks.without_channels(network, group, reachable, alive)
+    last = network.layers[-1]
+    forward = last.side_by_side([torch.tensor(c.role == "input") for c in last.learned])
+    scores = saliency[-1] * reachable[-1] * forward
+    best = scores.topk(min(_FEWEST_SYNAPSES, scores.shape[1]), dim=1).indices
+    return torch.zeros_like(masks[-1]).scatter(1, best, True)
+
+
+def _alive(network: Network, group: ChannelGroup, masks: list[Tensor]) -> Tensor:
+    """The channels that a weight still feeds; of inputs, those that one still reads."""
+    entering = None if INPUT in group.members else channel_masks.sums_in(network, group, masks)
+    return (channel_masks.sums_out(network, group, masks) if entering is None else entering) > 0
+
+
+def _joules(network: Network, masks: list[Tensor], bill: EnergyBill) -> float:
+    weights = (
+        float((joules * mask).sum()) for joules, mask in zip(bill.weights, masks, strict=True)
+    )
+    channels = (
+        float(joules[_alive(network, group, masks)].sum())
+        for group, joules in bill.channels.items()
+    )
+    return bill.unavoidable + sum(weights) + sum(channels)

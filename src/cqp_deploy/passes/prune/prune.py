@@ -1,20 +1,26 @@
-"""The pruning stage: the first layer to a sparsity, then all layers to a fit."""
+"""The pruning stage: columns to a sparsity, then all layers to a fit."""
 
 from dataclasses import replace
 
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import remembering_original, with_unit_thresholds
-from cqp_deploy.passes.prune.first_layer import Pruned, criticality_of, prune_first_layer
+from cqp_deploy.passes.prune.by_columns import Pruned, criticality_of, prune_columns
+from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import PruningPlan
-from cqp_deploy.passes.prune.to_fit import ChipLimits, prune_to_fit
+from cqp_deploy.passes.prune.to_fit import prune_to_fit
+from cqp_deploy.passes.relays import with_relays
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.schedule import TrainingSettings
 
 
 class InputMap(Record):
-    """`criticality` has a value for each input of the unpruned network, if there were labels."""
+    """`criticality` has a value for each input of the unpruned network, if there were labels.
+
+    A kernel has columns of its own, so a convolutional network has none.
+    """
 
     sample_shape: tuple[int, ...]
     kept: list[int]
@@ -31,19 +37,20 @@ def prune_network(
     if plan.sparsity == 0 and not limits.is_set:
         return Pruned(network)
     limits.check_depth(network)
-    network = with_unit_thresholds(remembering_original(network))
+    network = with_relays(with_unit_thresholds(remembering_original(network)))
     network = replace(network, history=network.history.model_copy(update={"recipe": plan.recipe}))
-    pruned = prune_first_layer(network, train, plan, settings)
+    pruned = prune_columns(network, train, plan, settings)
     network = prune_to_fit(pruned.network, train, limits, plan, settings)
     for layer in network.layers:
-        if not layer.weight.any():
+        if not layer.is_fed:
             raise CheckError(f"Pruning left layer '{layer.name}' with no synapses.", "Prune less.")
     return replace(pruned, network=network)
 
 
 def input_map(network: Network, train: Split, settings: TrainingSettings) -> InputMap:
     baseline, criticality = with_unit_thresholds(network.baseline), None
-    if train.labels is not None:
+    first = prunable_columns(baseline)[:1]
+    if train.labels is not None and first and first[0].are_inputs:
         criticality = [0.0] * baseline.coding.features
         values = criticality_of(
             baseline, train, PruningPlan(0, recipe=network.history.recipe), settings

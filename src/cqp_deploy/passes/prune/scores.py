@@ -7,7 +7,8 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Network
-from cqp_deploy.training.learner import Learner
+from cqp_deploy.passes.prune.columns import Columns, prunable_columns
+from cqp_deploy.training.learner import Learner, take_gradient
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 PAPER_BATCHES = 8
@@ -15,7 +16,7 @@ PAPER_BATCHES = 8
 
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """Means over mini-batches. Each layer's matrices lie side by side, input first."""
+    """Means over mini-batches. Each has the shape of its layer's `matrix`."""
 
     magnitude: list[Tensor]
     square: list[Tensor]
@@ -24,30 +25,28 @@ class Gradients:
 def gradients(
     network: Network, split: Split, schedule: Schedule, settings: TrainingSettings, batches: int
 ) -> Gradients:
-    learner = Learner(network, split, schedule, settings)
-    magnitude = [torch.zeros_like(torch.cat(layer.matrices, dim=1)) for layer in network.layers]
+    learner = Learner(network, split, schedule.suited_to(network), settings)
+    magnitude = [torch.zeros_like(layer.matrix) for layer in network.layers]
     square = [values.clone() for values in magnitude]
     for batch in learner.batches(batches):
         with torch.enable_grad():
-            found = iter(
-                torch.autograd.grad(learner.loss(learner.run(batch), batch), learner.matrices)
-            )
-        for index, layer in enumerate(network.layers):
-            gradient = torch.cat([next(found) for _ in layer.matrices], dim=1).cpu()
+            learner.add_gradients(batch)
+        for index, layer in enumerate(learner.layers):
+            gradient = layer.side_by_side([take_gradient(c.weight) for c in layer.learned]).cpu()
             magnitude[index] += gradient.abs() / batches
             square[index] += gradient.square() / batches
     return Gradients(magnitude, square)
 
 
-def input_criticality(network: Network, measured: Gradients) -> Tensor:
-    """c_i: the ℓ1 norm of the gradient of input i's column, scaled so that it spans 0..1."""
-    norms = measured.magnitude[0][:, : len(network.coding.kept)].sum(dim=0)
+def criticality(columns: Columns, measured: Gradients) -> Tensor:
+    """c_i: the ℓ1 norm of the gradient of column i, scaled so that it spans 0..1."""
+    norms = columns.of(measured.magnitude).sum(dim=0)
     span = norms.max() - norms.min()
     return (norms - norms.min()) / span if span > 0 else torch.ones_like(norms)
 
 
-def column_magnitude(network: Network) -> Tensor:
-    return network.layers[0].weight.abs().sum(dim=0)
+def column_magnitude(network: Network, columns: Columns | None = None) -> Tensor:
+    return (columns or prunable_columns(network)[0]).weights(network).abs().sum(dim=0)
 
 
 def importance(magnitude: Tensor, criticality: Tensor, alpha: float) -> Tensor:
@@ -62,7 +61,7 @@ def synapse_saliency(network: Network, measured: Gradients) -> list[Tensor]:
     up over the synapses of an input or a neuron.
     """
     return [
-        torch.cat(layer.matrices, dim=1).square() * square
+        layer.matrix.square() * square
         for layer, square in zip(network.layers, measured.square, strict=True)
     ]
 

@@ -1,50 +1,32 @@
 """The least pruning, over all layers, that meets a limit on cores and on fan-in."""
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.fit.check import Fit, check_fit, require_fit
 from cqp_deploy.hardware.fit.placement import Placement, place, place_layer
 from cqp_deploy.hardware.profile import Target
+from cqp_deploy.ir.channels import ChannelGroup, channel_groups, is_tiled, without_unused
+from cqp_deploy.ir.connections import Node
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.surgery import masked, without_unused
-from cqp_deploy.ir.topology import LayerTopology, Topology, Wiring, extra_wirings
-from cqp_deploy.passes.prune import scores
+from cqp_deploy.ir.surgery import masked
+from cqp_deploy.ir.topology import Topology
+from cqp_deploy.passes.prune import channel_masks, scores
 from cqp_deploy.passes.prune.plan import PruningPlan
-from cqp_deploy.support.errors import CheckError, InputError
+from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.progress import track
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import TrainingSettings
 
 _SCORING_BATCHES = 32
 
-
-@dataclass(frozen=True)
-class ChipLimits:
-    target: Target
-    max_cores: int | None = None
-    max_fan_in: int | None = None
-
-    def __post_init__(self) -> None:
-        for flag, limit in (("--max-cores", self.max_cores), ("--max-fan-in", self.max_fan_in)):
-            if limit is not None and limit < 1:
-                raise InputError(f"{flag} is {limit}.", "Use 1 or more.")
-
-    @property
-    def is_set(self) -> bool:
-        return self.max_cores is not None or self.max_fan_in is not None
-
-    def check_depth(self, network: Network) -> None:
-        if self.max_cores is not None and self.max_cores < len(network.layers):
-            raise CheckError(
-                f"{len(network.layers)} layers cannot share {self.max_cores} cores: "
-                "a core holds neurons of one layer only.",
-                f"Use --max-cores {len(network.layers)} or more, or a network with fewer layers.",
-            )
+_Masks = list[Tensor]
 
 
 def prune_to_fit(
@@ -74,7 +56,7 @@ def prune_to_fit(
         network = train_weights(network, train, schedule, settings, "Fine-tuning")
         network = network if schedule.zombie_guard else masked(network, masks)
     smaller = without_unused(network)
-    network = smaller if is_within(smaller, limits) else network
+    network = smaller if is_within(smaller, limits) else without_unused(network, only_tiled=True)
     if not is_within(network, limits):
         require_fit(_fit(network, limits))
     return network
@@ -85,45 +67,83 @@ def is_within(network: Network, limits: ChipLimits) -> bool:
     return narrow_enough and (limits.max_cores is None or _fit(network, limits).fits)
 
 
-def fitting_masks(network: Network, saliency: list[Tensor], limits: ChipLimits) -> list[Tensor]:
-    """Take cores away one at a time, from whichever layer loses the least saliency by it."""
+def fitting_masks(network: Network, saliency: list[Tensor], limits: ChipLimits) -> _Masks:
+    """Take cores away one at a time, wherever the least saliency is lost by it."""
     masks = [
-        _within_fan_in(_present(layer), score, _widest(limits))
+        _within_fan_in(layer, score, _widest(limits))
         for layer, score in zip(network.layers, saliency, strict=True)
     ]
     if limits.max_cores is None:
         return masks
-    limit = min(limits.max_cores, limits.target.cores)
-    while (placement := _placement(network, masks, limits.target)).cores > limit:
+    target, limit = limits.target, min(limits.max_cores, limits.target.cores)
+    while (placement := _placement(network, masks, target)).cores > limit:
         # Far from the limit, a tenth of the excess goes at once.
         step = max(1, (placement.cores - limit) // 10)
-        options = {}
-        for index, placed in enumerate(placement.layers):
-            cores = max(1, len(placed.spans) - step)
-            smaller = (
-                _largest_mask(
-                    network.layers[index], masks[index], saliency[index], cores, limits.target
-                )
-                if cores < len(placed.spans)
-                else None
-            )
-            if smaller is not None and smaller.sum() < masks[index].sum():
-                lost = float(saliency[index][masks[index] & ~smaller].sum())
-                options[lost / (len(placed.spans) - cores), index] = smaller
+        options = [
+            *_with_fewer_synapses(network, masks, saliency, placement, step),
+            *_with_fewer_channels(network, masks, saliency, placement, step),
+        ]
         if not options:
             raise CheckError(
-                f"Removing synapses gets the network down to {placement.cores} cores, not {limit}: "
+                f"Pruning gets the network down to {placement.cores} cores, not {limit}: "
                 "its neurons and their axons need that many.",
                 f"Use --max-cores {placement.cores}, or smaller layers.",
             )
-        masks[min(options)[1]] = options[min(options)]
+        losses = [_lost(saliency, masks, fewer) / saved for fewer, saved in options]
+        masks = options[losses.index(min(losses))][0]
     return masks
 
 
+def _lost(saliency: list[Tensor], before: _Masks, after: _Masks) -> float:
+    return sum(float(s[b & ~a].sum()) for s, b, a in zip(saliency, before, after, strict=True))
+
+
+def _with_fewer_synapses(
+    network: Network, masks: _Masks, saliency: list[Tensor], placement: Placement, step: int
+) -> Iterator[tuple[_Masks, int]]:
+    """For each layer that thinning helps, the masks that save about `step` cores, and how many."""
+    nodes = Topology.of(network, deployed=True).layers
+    for index, (layer, placed) in enumerate(zip(network.layers, placement.layers, strict=True)):
+        cores = max(1, placed.cores - step)
+        # A kernel takes the same memory however many of its weights are 0.
+        if cores == placed.cores or all(c.shared or c.fixed for c in nodes[index].incoming):
+            continue
+        smaller = _largest_mask(
+            layer, nodes[index], masks[index], saliency[index], cores, placement.target
+        )
+        if smaller is not None and smaller.sum() < masks[index].sum():
+            yield [*masks[:index], smaller, *masks[index + 1 :]], placed.cores - cores
+
+
+def _with_fewer_channels(
+    network: Network, masks: _Masks, saliency: list[Tensor], placement: Placement, step: int
+) -> Iterator[tuple[_Masks, int]]:
+    """The same for each group of spatial layers, whose cores are filled by neurons."""
+    kept = [score * mask for score, mask in zip(saliency, masks, strict=True)]
+
+    def option(group: ChannelGroup) -> tuple[_Masks, int]:
+        alive = channel_masks.sums_out(network, group, masks) > 0
+        value = channel_masks.worth(network, group, kept).masked_fill(~alive, -1)
+
+        def keeping(count: int) -> tuple[_Masks, int]:
+            stays = scores.keep_best(value, count)
+            fewer = channel_masks.without_channels(network, group, masks, stays)
+            return fewer, placement.cores - _placement(network, fewer, placement.target).cores
+
+        counts = range(int(alive.sum()) - 1, 0, -1)
+        if not counts:
+            return masks, 0
+        wanted = min(step, keeping(1)[1])
+        return keeping(counts[bisect_left(counts, True, key=lambda n: keeping(n)[1] >= wanted)])
+
+    options = (option(group) for group in channel_groups(network) if is_tiled(network, group))
+    return ((fewer, saved) for fewer, saved in options if saved > 0)
+
+
 def _largest_mask(
-    layer: Layer, mask: Tensor, score: Tensor, cores: int, target: Target
+    layer: Layer, node: Node, mask: Tensor, score: Tensor, cores: int, target: Target
 ) -> Tensor | None:
-    """The most synapses, best first, that `cores` hold; None if that is under one a neuron."""
+    """The most weights, best first, that `cores` hold; None if that is under one a channel."""
     ranks = torch.empty(mask.numel(), dtype=torch.int64)
     order = score.masked_fill(~mask, -1).flatten().argsort(descending=True, stable=True)
     ranks[order] = torch.arange(mask.numel())
@@ -132,9 +152,12 @@ def _largest_mask(
         return (ranks < count).view(mask.shape)
 
     def too_many(count: int) -> bool:
-        return len(place_layer(_topology(layer, best(count)), target).spans) > cores
+        thinned = layer.with_matrix(best(count).float()).incoming
+        own = (replace(c, weight=t.weight) for c, t in zip(node.incoming, thinned, strict=False))
+        incoming = (*own, *node.incoming[len(thinned) :])
+        return place_layer(replace(node, incoming=incoming), target).cores > cores
 
-    counts = range(layer.size, int(mask.sum()) + 1)
+    counts = range(layer.channels, int(mask.sum()) + 1)
     fitting = bisect_left(counts, True, key=too_many)
     return best(counts[fitting - 1]) if fitting else None
 
@@ -150,11 +173,15 @@ def _widest(limits: ChipLimits) -> int | None:
     return min((bound for bound in bounds if bound is not None), default=None)
 
 
-def _within_fan_in(mask: Tensor, score: Tensor, limit: int | None) -> Tensor:
-    if limit is None:
+def _within_fan_in(layer: Layer, score: Tensor, limit: int | None) -> Tensor:
+    mask = _present(layer)
+    if limit is None or not layer.learned:
         return mask
+    wiring = sum(int(c.fan_in.max()) for c in layer.incoming if c.fixed)
+    each = layer.side_by_side([torch.tensor(c.pattern.fan_in_per_weight) for c in layer.learned])
     order = score.masked_fill(~mask, -1).argsort(dim=1, descending=True, stable=True)
-    return mask.scatter(1, order[:, limit:], False)
+    fits = each.gather(1, order).cumsum(dim=1) <= limit - wiring
+    return mask & torch.zeros_like(mask).scatter(1, order, fits)
 
 
 def _part_way(layer: Layer, wanted: Tensor, score: Tensor, part: float) -> Tensor:
@@ -165,20 +192,14 @@ def _part_way(layer: Layer, wanted: Tensor, score: Tensor, part: float) -> Tenso
 
 
 def _present(layer: Layer) -> Tensor:
-    return torch.cat(layer.matrices, dim=1) != 0
+    return layer.matrix != 0
 
 
-def _topology(layer: Layer, mask: Tensor) -> LayerTopology:
-    sources = layer.weight.shape[1]
-    recurrent = () if layer.recurrent is None else (Wiring("recurrent", mask[:, sources:]),)
-    wirings = (Wiring("input", mask[:, :sources]), *recurrent, *extra_wirings(layer))
-    return LayerTopology(layer.name, wirings)
-
-
-def _placement(network: Network, masks: list[Tensor], target: Target) -> Placement:
-    return place(Topology(tuple(map(_topology, network.layers, masks)), False), target)
+def _placement(network: Network, masks: _Masks, target: Target) -> Placement:
+    pruned = without_unused(masked(network, masks), only_tiled=True)
+    return place(Topology.of(pruned, deployed=True), target)
 
 
 def _fit(network: Network, limits: ChipLimits) -> Fit:
-    placement = _placement(network, list(map(_present, network.layers)), limits.target)
+    placement = place(Topology.of(network, deployed=True), limits.target)
     return check_fit(placement, limits.max_cores, limits.max_fan_in)

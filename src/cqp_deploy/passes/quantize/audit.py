@@ -5,7 +5,8 @@ import torch
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import WEIGHT, ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.passes.quantize.calibrate import CALIBRATION_SAMPLES, Formats
+from cqp_deploy.passes.quantize.calibrate import Formats
+from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.quantize.rounding import mantissas
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
@@ -85,19 +86,20 @@ def audit(
 
 
 def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> Agreement:
-    """Over all layers and the steps that count. The two must have the same layers and steps."""
+    """Over the steps that count, and all layers of `network`. `other` may have relays too."""
     decided = equal = values = both = either = 0
     split = split.select(slice(CALIBRATION_SAMPLES))
-    for batch in split.batches(batch_size_for(network.steps, list(network.sizes))):
+    names = [layer.name for layer in other.layers]
+    for batch in split.batches(batch_size_for(network.steps, network.sizes)):
         ours = simulate(network, batch.inputs)
         run = (
             simulate(other, batch.inputs)
             if isinstance(other, Network)
             else simulate_chip(other, batch.inputs)
         )
-        decided += int((ours.scores.argmax(dim=1) == run.scores.argmax(dim=1)).sum())
-        for one, two in zip(ours.layers, run.layers, strict=True):
-            fired = one.spikes + two.spikes[: network.steps]
+        decided += int((ours.decisions == run.decisions).sum())
+        for layer, one in zip(network.layers, ours.layers, strict=True):
+            fired = one.spikes + run.layers[names.index(layer.name)].spikes[: network.steps]
             equal, values = equal + int((fired != 1).sum()), values + fired.numel()
             both, either = both + int((fired == 2).sum()), either + int((fired > 0).sum())
     return Agreement(
@@ -111,19 +113,18 @@ def _audit_layer(
     network: Network, chip: ChipNetwork, formats: Formats, index: int, counts: list[int]
 ) -> LayerQuantization:
     rounded, form = chip.layers[index], formats.layers[index]
-    levels = (formats.input_levels or 1.0) if index == 0 else 1.0
-    exact = torch.cat(mantissas(network.layers[index], form, levels), dim=1)
+    exact = torch.cat([w.flatten() for w in mantissas(network.layers[index], index, formats)])
     present, kept = exact[exact != 0], int(WEIGHT.nearest(exact).count_nonzero())
     half_step = WEIGHT.step / 2
     histogram = present.clamp(*HISTOGRAM_RANGE).histc(_HISTOGRAM_BINS, *HISTOGRAM_RANGE)
     return LayerQuantization(
         name=rounded.name,
         scale=form.scale,
-        exponent=form.exponent,
+        exponent=form.exponents[0],
         threshold=rounded.threshold,
         du=rounded.du.unique().tolist(),
         dv=rounded.dv.unique().tolist(),
-        synapses=kept,
+        synapses=rounded.synapses,
         sparsity=1 - kept / exact.numel(),
         clipped=int(
             ((present > WEIGHT.high + half_step) | (present < WEIGHT.low - half_step)).sum()
@@ -145,6 +146,6 @@ def _warnings(layer: LayerQuantization, fires: bool, samples: int) -> list[str]:
         f"overflows its accumulator or current {overflows:,} times on {samples:,} samples. "
         "A chip may then differ from Lava.": overflows > 0,
         f"loses {layer.zeroed:,} weights to rounding: a few others are far larger.": layer.zeroed
-        > layer.synapses,
+        > sum(layer.histogram) - layer.zeroed,
     }
     return [f"Layer '{layer.name}' {problem}" for problem, holds in problems.items() if holds]

@@ -4,34 +4,21 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.nn.functional import linear
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.ir.chip import (
-    ACCUMULATOR,
-    BIAS,
-    BIAS_EXPONENT,
-    STATE_LIMIT,
-    STATE_UNIT,
-    THRESHOLD,
-    WEIGHT,
-    WEIGHT_EXPONENT,
-)
+from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT
+from cqp_deploy.ir.connections import INPUT, Connection
+from cqp_deploy.ir.graph import aligned, outgoing
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.topology import extra_roles
-from cqp_deploy.simulation.recording import LayerRecording
-from cqp_deploy.simulation.scoring import recordings
+from cqp_deploy.passes.quantize.ranges import Ranges, largest_scale, measure_ranges
 
-CALIBRATION_SAMPLES = 2000
-FLUSH_STRENGTH = 2**14  # half the accumulator, so that other inhibition still has room
-NETX_BIAS_EXPONENT = 6
-
-_HEADROOM = 2.0  # for samples, and for tuned weights, that calibration has not seen
 _INPUT_LEVELS = 256
 _FEWEST_NETX_LEVELS = 16
 _CLIP_CHOICES = [2 ** (-step / 4) for step in range(32)]
+
+_Weighed = list[tuple[Tensor, Tensor]]
+"""Weights, each with how much an error in it matters."""
 
 
 @dataclass(frozen=True)
@@ -39,50 +26,30 @@ class LayerFormat:
     """`scale` is the weight that stands for 1.0, and so the threshold of a layer that fires."""
 
     scale: float
-    exponent: int
-    recurrent_exponent: int
+    exponents: tuple[int, ...]  # one for each connection
 
 
 @dataclass(frozen=True)
 class Formats:
-    """With `netx`, all weight exponents are 0 and the bias exponent is 6, as lava-dl fixes them."""
+    """With `netx`, weight exponents are 0 and the bias exponent is 6, as lava-dl fixes them."""
 
     input_levels: float | None
     layers: tuple[LayerFormat, ...]
     netx: bool
 
-
-@dataclass
-class _Peaks:
-    """The largest values seen in one layer, and the mean square of each of its inputs."""
-
-    input_power: Tensor
-    accumulated: float = 0.0
-    current: float = 0.0
-    voltage: float = 0.0
-    positive_voltage: float = 0.0
+    def levels_of(self, connection: Connection) -> float:
+        """The message that stands for 1.0 on the way into a connection."""
+        return (self.input_levels or 1.0) if connection.source == INPUT else 1.0
 
 
 def calibrate(network: Network, split: Split, netx: bool = False) -> Formats:
     """`network` must be adapted, so that every threshold is 1."""
-    peaks = [_Peaks(torch.zeros(layer.weight.shape[1])) for layer in network.layers]
-    largest_input, binary = 0.0, network.coding.encoding != "direct"
-    for recording in recordings(network, split.select(slice(CALIBRATION_SAMPLES))):
-        signal = recording.frames
-        largest_input = max(largest_input, float(signal.abs().max()))
-        binary = binary and bool(((signal == 0) | (signal == 1)).all())
-        for layer, recorded, seen in zip(network.layers, recording.layers, peaks, strict=True):
-            _observe(layer, signal, recorded, seen)
-            signal = recorded.spikes
-    limits = [_largest_scale(*pair, netx) for pair in zip(network.layers, peaks, strict=True)]
-    levels = None if binary else _input_levels(network.layers[0], largest_input, limits[0], netx)
-    layers = tuple(
-        _layer_format(layer, seen.input_power, limit, (levels or 1.0) if index == 0 else 1.0, netx)
-        for index, (layer, seen, limit) in enumerate(
-            zip(network.layers, peaks, limits, strict=True)
-        )
-    )
-    return Formats(levels, layers, netx)
+    ranges, layers = measure_ranges(network, split), aligned(network.layers)
+    limits = [largest_scale(network, n, peaks, netx) for n, peaks in enumerate(ranges.peaks)]
+    levels = None if ranges.binary_input else _input_levels(layers, ranges, limits, netx)
+    formats = Formats(levels, (), netx)
+    chosen = (_layer_format(*pair, ranges, formats) for pair in zip(layers, limits, strict=True))
+    return Formats(levels, tuple(chosen), netx)
 
 
 def exponent_for(values: Tensor) -> int:
@@ -91,74 +58,88 @@ def exponent_for(values: Tensor) -> int:
     return _allowed(math.ceil(math.log2(needed) - 1e-6))
 
 
-def _observe(layer: Layer, signal: Tensor, recorded: LayerRecording, peaks: _Peaks) -> None:
-    accumulated = linear(signal, layer.weight, layer.bias).expand_as(recorded.voltage).clone()
-    if layer.recurrent is not None:
-        accumulated[1:] += linear(recorded.spikes[:-1], layer.recurrent)
-    current = accumulated.clone()
-    for step in range(1, len(current) if layer.neurons.current_based else 0):
-        current[step] += layer.neurons.synaptic_decay * current[step - 1]
-    peaks.input_power += signal.square().mean(dim=(0, 1))
-    peaks.accumulated = max(peaks.accumulated, float(accumulated.abs().max()))
-    peaks.current = max(peaks.current, float(current.abs().max()))
-    peaks.voltage = max(peaks.voltage, float(recorded.voltage.abs().max()))
-    peaks.positive_voltage = max(peaks.positive_voltage, float(recorded.voltage.max()))
+def _lacks_exponent(connection: Connection, netx: bool) -> bool:
+    """Lava's Conv ignores its exponent, and netx stores none. Its input block is fed by us."""
+    return connection.shared or (netx and not (connection.fixed and connection.source == INPUT))
 
 
-def _largest_scale(layer: Layer, peaks: _Peaks, netx: bool) -> float:
-    """The scale at which the first of the chip's ranges would be full."""
-    state_range = STATE_LIMIT / STATE_UNIT
-    bias_range = BIAS.high * 2 ** (NETX_BIAS_EXPONENT if netx else BIAS_EXPONENT.high) / STATE_UNIT
-    needs = [
-        _HEADROOM * peaks.accumulated / ACCUMULATOR.high,
-        _HEADROOM * max(peaks.current, peaks.voltage) / state_range,
-        1.25 * float((layer.bias.abs() + layer.neurons.drive.abs()).max()) / bias_range,
-        _HEADROOM / THRESHOLD.high if layer.neurons.fires else 1e-30,
-    ]
-    if "flush" in extra_roles(layer):
-        needs.append(
-            _HEADROOM * max(peaks.positive_voltage, peaks.accumulated + 1) / FLUSH_STRENGTH
-        )
-    return 1 / max(needs)
-
-
-def _input_levels(first: Layer, largest_input: float, largest_scale: float, netx: bool) -> float:
-    """A power of two, so that inputs such as 1 and 1/16 arrive unrounded."""
-    largest_input = largest_input or 1.0
-    levels = _INPUT_LEVELS / largest_input
-    if first.chip_scale and float(np.float32(largest_input)).is_integer():
+def _input_levels(layers: list[Layer], ranges: Ranges, limits: list[float], netx: bool) -> float:
+    readers = sorted(outgoing(layers, INPUT), key=lambda reader: not reader[1].shared)
+    (index, first), largest_input = readers[0], ranges.largest_input or 1.0
+    chip_scale, weight = layers[index].chip_scale, float(first.weight.abs().max())
+    if chip_scale and first.fixed and weight:
+        return round(weight * chip_scale, 3)  # as lava-dl's host rounds an input block's current
+    if chip_scale and float(np.float32(largest_input)).is_integer():
         return 1.0
-    if netx:  # no exponent can scale the sum down, so input levels and weight bits share its range
-        room = largest_scale * float(first.weight.abs().max()) / WEIGHT.high
-        levels = min(levels, max(room, _FEWEST_NETX_LEVELS / largest_input))
+    if first.shared and weight:
+        return _levels_for_kernel(first, ranges, limits[index])
+    levels = _INPUT_LEVELS / largest_input
+    if _lacks_exponent(first, netx):  # so input levels and weight bits share the sum's range
+        levels = min(
+            levels, max(limits[index] * weight / WEIGHT.high, _FEWEST_NETX_LEVELS / largest_input)
+        )
+    # A power of two, so that inputs such as 1 and 1/16 arrive unrounded.
     return 2.0 ** math.floor(math.log2(levels) + 1e-6)
 
 
-def _layer_format(
-    layer: Layer, input_power: Tensor, largest_scale: float, levels: float, netx: bool
-) -> LayerFormat:
-    weight = layer.weight / levels
-    recurrent = torch.zeros(1, 1) if layer.recurrent is None else layer.recurrent
-    if layer.chip_scale and (levels == 1 or not netx):
-        exponents = (0 if netx else exponent_for(w * layer.chip_scale) for w in (weight, recurrent))
-        return LayerFormat(layer.chip_scale, *exponents)
-    # Errors on busy inputs matter most, but an input that calibration never saw still counts.
-    power = input_power + 0.05 * input_power.mean() + 1e-12
-    if netx and layer.recurrent is not None:
-        weight = torch.cat([weight, recurrent], dim=1)
-        power = torch.cat([power * levels**2, power.mean().expand(layer.size)])
-    peak = float(weight.abs().max()) or 1.0
-    gain = min(
-        (WEIGHT.high / (peak * clip) for clip in _CLIP_CHOICES),
-        key=lambda g: _error(weight, g, power),
+def _levels_for_kernel(kernel: Connection, ranges: Ranges, limit: float) -> float:
+    """More levels leave fewer bits for the weights. Take those with the least error in the sums."""
+    frames, peak = ranges.example_frames, float(kernel.weight.abs().max())
+    exact = kernel.pattern.apply(kernel.weight, frames)
+
+    def error(levels: float) -> float:
+        gain = min(limit / levels, WEIGHT.high / peak)
+        weight = WEIGHT.nearest(kernel.weight * gain) / gain
+        sums = kernel.pattern.apply(weight, (frames * levels).round() / levels)
+        return float((sums - exact).square().sum())
+
+    finest = math.floor(4 * math.log2(_INPUT_LEVELS / (ranges.largest_input or 1.0)))
+    return min((2 ** (quarters / 4) for quarters in range(finest - 32, finest + 1)), key=error)
+
+
+def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) -> LayerFormat:
+    weights = [c.weight / formats.levels_of(c) for c in layer.incoming]
+    lacking = [_lacks_exponent(c, formats.netx) for c in layer.incoming]
+    graded = [formats.levels_of(c) != 1 for c in layer.incoming]
+    if layer.chip_scale and not any(np.logical_and(lacking, graded)):
+        whole = zip(weights, lacking, strict=True)
+        scale = layer.chip_scale
+        return LayerFormat(
+            scale, tuple(0 if lacks else exponent_for(w * scale) for w, lacks in whole)
+        )
+    weighed = list(zip(weights, _importance(layer, ranges, formats), strict=True))
+    # The scale is set by the weights that have no exponent to adapt with, or else by the first.
+    leading = [pair for pair, lacks in zip(weighed, lacking, strict=True) if lacks] or weighed[:1]
+    peak = max(float(weight.abs().max()) for weight, _ in leading) or 1.0
+    gains = (WEIGHT.high / (peak * clip) for clip in _CLIP_CHOICES)
+    gain = min(gains, key=lambda gain: _error(leading, gain))
+    exponent = 0 if any(lacking) else _allowed(math.floor(math.log2(limit / gain)))
+    candidates = _thresholds_below(min(gain * 2**exponent, limit), layer.neurons.fires)
+    scale = min(candidates, key=lambda scale: _error(leading, scale / 2**exponent))
+    exponents = (
+        exponent if any(pair is leader for leader in leading) else _best_exponent(pair, scale)
+        for pair in weighed
     )
-    exponent = 0 if netx else _allowed(math.floor(math.log2(largest_scale / gain)))
-    candidates = _thresholds_below(min(gain * 2**exponent, largest_scale), layer.neurons.fires)
-    scale = min(candidates, key=lambda scale: _error(weight, scale / 2**exponent, power))
-    widest = exponent_for(recurrent * scale)
+    return LayerFormat(scale, tuple(exponents))
+
+
+def _importance(layer: Layer, ranges: Ranges, formats: Formats) -> list[Tensor]:
+    """Errors on busy inputs matter most, but an input that calibration never saw still counts."""
+    found: list[Tensor] = []
+    for connection in layer.incoming:
+        if connection.role == "recurrent":
+            found.append(found[0].mean() / formats.levels_of(layer.incoming[0]) ** 2)
+            continue
+        power = ranges.power[connection.source]
+        load = connection.pattern.load(power + 0.05 * power.mean() + 1e-12)
+        found.append(load * formats.levels_of(connection) ** 2)
+    return found
+
+
+def _best_exponent(weighed: tuple[Tensor, Tensor], scale: float) -> int:
+    widest = exponent_for(weighed[0] * scale)
     finer = {_allowed(widest - step) for step in range(4)}
-    best = min(sorted(finer), key=lambda e: _error(recurrent, scale / 2**e, torch.ones(1)))
-    return LayerFormat(scale, exponent, 0 if netx else best)
+    return min(sorted(finer), key=lambda exponent: _error([weighed], scale / 2**exponent))
 
 
 def _thresholds_below(scale: float, whole: bool) -> list[float]:
@@ -170,8 +151,11 @@ def _thresholds_below(scale: float, whole: bool) -> list[float]:
     return [count * unit for count in range(top, max(top - 8, 0), -1)] + [power]
 
 
-def _error(weights: Tensor, gain: float, power: Tensor) -> float:
-    return float(((WEIGHT.nearest(weights * gain) / gain - weights).square() * power).sum())
+def _error(weighed: _Weighed, gain: float) -> float:
+    return sum(
+        float(((WEIGHT.nearest(weight * gain) / gain - weight).square() * importance).sum())
+        for weight, importance in weighed
+    )
 
 
 def _allowed(exponent: int) -> int:

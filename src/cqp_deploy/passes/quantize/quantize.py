@@ -43,7 +43,7 @@ def quantize(
     formats = calibrate(network, data.train, netx)
     chip, fine_tuned = to_chip(network, formats), False
     _require_synapses(chip)
-    if fine_tune and data.labelled:
+    if fine_tune and data.labelled and any(layer.learned for layer in network.layers):
         rounded = accuracy(chip, data.validation)
         if rounded < accuracy(network, data.validation) - _TOLERATED_LOSS:
             tuned = tune_through_chip(network, formats, data, settings)
@@ -75,7 +75,7 @@ def tune_through_chip(
 
 def _require_synapses(chip: ChipNetwork) -> None:
     for layer in chip.layers:
-        if not layer.weights.any():
+        if not layer.is_fed:
             raise CheckError(
                 f"Layer '{layer.name}' has no synapses left: its weights are all 0, or round to 0.",
                 "Prune less, or check that the model was trained.",

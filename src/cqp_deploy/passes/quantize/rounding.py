@@ -17,57 +17,46 @@ from cqp_deploy.ir.chip import (
     WEIGHT,
     ChipLayer,
     ChipNetwork,
-    Projection,
-    Role,
 )
-from cqp_deploy.ir.network import Layer, Network, Neurons
-from cqp_deploy.ir.topology import deployed_period, extra_roles
-from cqp_deploy.passes.quantize.calibrate import (
-    FLUSH_STRENGTH,
-    NETX_BIAS_EXPONENT,
-    Formats,
-    LayerFormat,
-    exponent_for,
-)
+from cqp_deploy.ir.connections import Connection, Role
+from cqp_deploy.ir.graph import period_for
+from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.topology import chip_wiring, extra_roles, padding_needed
+from cqp_deploy.passes.quantize.calibrate import Formats, exponent_for
+from cqp_deploy.passes.quantize.ranges import NETX_BIAS_EXPONENT, flush_strength, holds_input
 
 
 def to_chip(
     network: Network, formats: Formats, layers: Sequence[Layer] | None = None
 ) -> ChipNetwork:
     """`layers` stand in for the network's own while they are being trained."""
-    levels = [formats.input_levels or 1.0] + [1.0] * (len(network.layers) - 1)
-    rounded = tuple(
-        _chip_layer(layer, form, input_levels, formats.netx, extra_roles(original))
-        for layer, original, form, input_levels in zip(
-            layers or network.layers, network.layers, formats.layers, levels, strict=True
-        )
-    )
-    if network.coding.send_once:  # with the least decay, u holds the input for the whole period
-        rounded = (replace(rounded[0], du=torch.zeros_like(rounded[0].du)), *rounded[1:])
-    period = deployed_period(network)
+    layers = layers or network.layers
+    rounded = tuple(_chip_layer(network, n, layer, formats) for n, layer in enumerate(layers))
+    padding = padding_needed(network)
+    if formats.netx:  # nothing silences a layer there, so spikes must run out through every delay
+        padding = max(padding, sum(c.delay.longest for x in layers for c in x.incoming))
+    period = period_for(network.steps, padding)
     return ChipNetwork(
         network.coding, formats.input_levels, network.steps, period, rounded, network.history
     )
 
 
-def mantissas(layer: Layer, form: LayerFormat, input_levels: float) -> list[Tensor]:
-    """The layer's weight matrices in units of the chip's mantissa, before rounding and clipping."""
-    gains = (form.scale / input_levels / 2**form.exponent, form.scale / 2**form.recurrent_exponent)
+def mantissas(layer: Layer, index: int, formats: Formats) -> list[Tensor]:
+    """Each connection's weights in units of the chip's mantissa, before rounding and clipping."""
+    form = formats.layers[index]
     return [
-        matrix.detach().cpu() * gain for matrix, gain in zip(layer.matrices, gains, strict=False)
+        c.weight.detach().cpu() * (form.scale / formats.levels_of(c) / 2**exponent)
+        for c, exponent in zip(layer.incoming, form.exponents, strict=True)
     ]
 
 
-def _chip_layer(
-    layer: Layer, form: LayerFormat, input_levels: float, netx: bool, extras: tuple[Role, ...]
-) -> ChipLayer:
-    neurons, bias = layer.neurons, layer.bias.detach().cpu()
-    roles: tuple[Role, ...] = ("input", "recurrent")
-    exponents = (form.exponent, form.recurrent_exponent)
-    projections = [
-        Projection(role, WEIGHT.nearest(values), exponent)
-        for role, values, exponent in zip(
-            roles, mantissas(layer, form, input_levels), exponents, strict=False
+def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) -> ChipLayer:
+    form, neurons, bias = formats.layers[index], layer.neurons, layer.neuron_bias.detach().cpu()
+    incoming = [
+        replace(connection, weight=WEIGHT.nearest(values), exponent=exponent)
+        for connection, values, exponent in zip(
+            layer.incoming, mantissas(layer, index, formats), form.exponents, strict=True
         )
     ]
     if neurons.membrane_in_current:
@@ -75,24 +64,29 @@ def _chip_layer(
     else:
         into_current = bias if neurons.current_based else torch.zeros_like(bias)
         into_voltage = bias - into_current + neurons.drive
-    if "reset" in extras:
-        # An immediate subtraction has decayed once by the time that this synapse delivers it.
-        share = (
-            neurons.membrane_decay
-            if neurons.reset == "subtract-immediate"
-            else torch.ones_like(bias)
-        )
-        projections.append(_fitted("reset", torch.diag(-form.scale * share)))
-    if "bias" in extras:
-        projections.append(_fitted("bias", form.scale * into_current[:, None]))
-    if "flush" in extras and not netx:
-        projections.append(_fitted("flush", torch.full((layer.size, 1), -float(FLUSH_STRENGTH))))
+
+    def weights_of(role: Role) -> Tensor:
+        if role == "bias":
+            return form.scale * into_current
+        if role == "flush":
+            return torch.full_like(bias, -flush_strength(network, index))
+        # An immediate subtraction has decayed once by the time that the synapse delivers it.
+        decayed = neurons.reset == "subtract-immediate"
+        return -form.scale * (neurons.membrane_decay if decayed else torch.ones_like(bias))
+
+    for role in extra_roles(network.layers, index):
+        if role != "flush" or not formats.netx:
+            incoming.append(_holding(chip_wiring(layer, index, role), weights_of(role)))
     own_bias = into_voltage * form.scale * STATE_UNIT
-    bias_exponent = NETX_BIAS_EXPONENT if netx else _bias_exponent(own_bias)
+    bias_exponent = NETX_BIAS_EXPONENT if formats.netx else _bias_exponent(own_bias)
+    du, dv = _decays(neurons)
     return ChipLayer(
         layer.name,
-        tuple(projections),
-        *_decays(neurons),
+        layer.shape,
+        tuple(incoming),
+        # With the least decay, u holds an input for the whole period.
+        du=torch.zeros_like(du) if holds_input(network, layer) else du,
+        dv=dv,
         threshold=round(form.scale) if neurons.fires else THRESHOLD.high,
         bias=BIAS.nearest(own_bias / 2**bias_exponent),
         bias_exponent=bias_exponent,
@@ -111,9 +105,10 @@ def _decays(neurons: Neurons) -> tuple[Tensor, Tensor]:
     )
 
 
-def _fitted(role: Role, values: Tensor) -> Projection:
+def _holding(wiring: Connection, values: Tensor) -> Connection:
     exponent = exponent_for(values)
-    return Projection(role, WEIGHT.nearest(values / 2**exponent), exponent)
+    weight = WEIGHT.nearest(values / 2**exponent).view(wiring.weight.shape)
+    return replace(wiring, weight=weight, exponent=exponent)
 
 
 def _bias_exponent(bias: Tensor) -> int:

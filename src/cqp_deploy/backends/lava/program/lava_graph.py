@@ -7,45 +7,26 @@
     graph.output.connect(your_process.a_in)
     source.run(RunSteps(model.run_steps(len(samples))), Loihi2SimCfg(select_tag="fixed_pt"))
 
-Samples follow each other with no gap, one `period` each. Layer l, counted from 0, answers
-l + 1 steps after its input was sent, and clears its own state as each sample reaches it.
+Samples follow each other with no gap, one `period` each. A layer answers `depth` steps after the
+input was sent, and clears its own state as each sample reaches it. In a chain, the depth of
+layer l, counted from 0, is l + 1. The input and the output are flat, in PyTorch's order.
 """
 
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from input_coding import MESSAGE_BITS, InputCoding
-from lava.proc.dense.process import Dense
 from lava.proc.io.source import RingBuffer
 from lava.proc.lif.process import LIFReset
-from lava.proc.sparse.process import Sparse
-from lava.utils.weightutils import SignMode
+from lava_synapses import Connection, Population, Synapses, in_lava_order
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-
-
-@dataclass
-class Population:
-    """The `neurons` of a layer that share their decays, and so a process."""
-
-    neurons: Array
-    process: Any
-
-
-@dataclass
-class Connection:
-    """The synapses of one role, from `sources` to `targets`."""
-
-    role: str
-    targets: Array
-    sources: Array
-    process: Any
 
 
 @dataclass
@@ -61,15 +42,17 @@ class Graph:
     input_ports: list[Any]
 
     def connect_input(self, port: Any) -> None:
-        port.connect(self.input_ports)
+        for target in self.input_ports:
+            in_lava_order(port, target.shape).connect(target)
 
-    @property
+    @cached_property
     def output(self) -> Any:
         """The last layer's spikes. A readout has none: read its process's `v` instead."""
         first, *others = self.layers[-1].populations
         if others:
             raise ValueError("The last layer has several processes: use layers[-1].populations.")
-        return first.process.s_out
+        spikes = first.process.s_out
+        return spikes if first.neurons.ndim == 1 else spikes.transpose([2, 1, 0]).flatten()
 
 
 class Model:
@@ -81,6 +64,7 @@ class Model:
         self.steps: int = self.description["steps"]
         self.period: int = self.description["period"]
         self.layers: list[dict[str, Any]] = self.description["layers"]
+        self.lag: int = self.layers[-1]["depth"]
         given = self.description["input"]
         self.input_levels: float | None = given["levels"]
         self.input_bits: int = 0 if self.input_levels is None else MESSAGE_BITS
@@ -101,100 +85,86 @@ class Model:
 
     def run_steps(self, samples: int) -> int:
         """How long to run until the last sample has left the last layer."""
-        return samples * self.period + len(self.layers)
+        return samples * self.period + self.lag
 
     def decode(self, output: Array) -> Array:
         """Class scores, samples × classes, from the last layer's output as neurons × time."""
-        periods = output[:, len(self.layers) :].reshape(len(output), -1, self.period)
+        periods = output[:, self.lag :].reshape(len(output), -1, self.period)
         scores: Array = periods[:, :, : self.steps].sum(axis=2).T
         return scores
 
-    def build(self, copies: int = 1, onto_chip: Callable[[Any], Any] = lambda port: port) -> Graph:
+    def build(
+        self,
+        copies: int = 1,
+        onto_chip: Callable[[Any], Any] = lambda port: port,
+        unrolled: bool = False,
+    ) -> Graph:
         """With `copies`, every port is that many times as wide, for as many samples side by side.
 
-        `onto_chip` is put between each control line's source and its synapses.
+        `onto_chip` is put between each control line's source and its synapses. `unrolled`, which
+        `copies` implies, makes every connection a Sparse: the same spikes, simulated much faster.
         """
         if self.description["format"] == "netx":
             return self._build_netx()
-        graph = Graph([], [])
+        graph, unrolled = Graph([], []), unrolled or copies > 1
         for index in range(len(self.layers)):
-            layer = Layer(self._populations(index, copies))
-            graph.layers.append(layer)
-            for role in self.layers[index]["connections"]:
-                for sources, port in self._senders(graph, role, onto_chip):
-                    ports = self._connect(layer, index, role, sources, copies)
-                    if port is None:
-                        graph.input_ports += ports
-                    elif ports:
-                        port.connect(ports)
+            graph.layers.append(Layer(self._populations(index, copies, unrolled)))
+            self._connect(graph, copies, unrolled, onto_chip)
         return graph
 
-    def _populations(self, index: int, copies: int) -> list[Population]:
+    def _populations(self, index: int, copies: int, unrolled: bool) -> list[Population]:
         described = self.layers[index]
         du, dv, bias = (self.parameters[f"{index}.{name}"] for name in ("du", "dv", "bias_mant"))
         populations = []
         for shared_du, shared_dv in np.unique(np.stack([du, dv], axis=1), axis=0).tolist():
-            neurons = np.flatnonzero((du == shared_du) & (dv == shared_dv))
+            members = ((du == shared_du) & (dv == shared_dv)).reshape(described["shape"])
+            neurons = np.flatnonzero(members)
+            if members.ndim > 1 and not unrolled and (members == members[:, :1, :1]).all():
+                neurons = neurons.reshape(-1, *members.shape[1:]).T
+            biases = np.tile(bias[neurons], copies)
             process = LIFReset(
-                shape=(copies * len(neurons),),
+                shape=biases.shape,
                 du=shared_du,
                 dv=shared_dv,
                 vth=described["vth"],
-                bias_mant=np.tile(bias[neurons], copies),
+                bias_mant=biases,
                 bias_exp=described["bias_exp"],
                 reset_interval=self.period,
-                reset_offset=index + 2,  # time starts at 1, and each connection takes a step
+                reset_offset=described["depth"] + 1,  # time starts at 1
             )
             populations.append(Population(neurons, process))
         return populations
 
-    def _senders(self, graph: Graph, role: str, onto_chip: Callable[[Any], Any]) -> list[Any]:
-        """(source numbers, port) pairs for the newest layer. The network's input has no port yet."""
-        index = len(graph.layers) - 1
-        if role in ("bias", "flush"):
-            time = np.arange(self.period)
-            line = time < self.steps if role == "bias" else time == self.period - 1
-            source = RingBuffer(data=np.roll(line, index)[None].astype(np.int32))
-            graph.layers[index].control_lines[role] = source
-            return [(np.arange(1), onto_chip(source.s_out))]
-        if role == "input" and index == 0:
-            return [(np.arange(len(self.coding.kept)), None)]
-        sender = graph.layers[index - 1 if role == "input" else index]
-        return [(group.neurons, group.process.s_out) for group in sender.populations]
-
     def _connect(
-        self, layer: Layer, index: int, role: str, sources: Array, copies: int
-    ) -> list[Any]:
-        """Add the synapses from `sources` to each population, and return their input ports."""
-        described = self.layers[index]["connections"][role]
-        bits = self.input_bits if index == 0 and role == "input" else 0
-        ports = []
-        for group in layer.populations:
-            weights = self.parameters[f"{index}.{role}"][np.ix_(group.neurons, sources)].astype(
-                np.int32
+        self, graph: Graph, copies: int, unrolled: bool, onto_chip: Callable[[Any], Any]
+    ) -> None:
+        """Add the connections into the newest layer."""
+        index, layer = len(graph.layers) - 1, graph.layers[-1]
+        for key, described in self.layers[index].get("connections", {}).items():
+            source, bits = described["source"], 0
+            if described["role"] in ("bias", "flush"):
+                layer.control_lines[key] = self._control_line(index, described["role"])
+                senders = [(np.arange(1), onto_chip(layer.control_lines[key].s_out))]
+            elif source < 0:  # the network's input has no port yet
+                senders, bits = [(np.arange(len(self.coding.kept)), None)], self.input_bits
+            else:
+                senders = [(p.neurons, p.process.s_out) for p in graph.layers[source].populations]
+            name = f"{index}.{key}"
+            delay = self.parameters.get(f"{name}.delay", described["delay"])
+            synapses = Synapses(
+                key, described, self.parameters[name], delay, bits, copies, unrolled
             )
-            if role != "input" and not weights.any():
-                continue
-            sparse = described["process"] == "Sparse" and weights.any()
-            if role in layer.control_lines:
-                weights = np.tile(weights, (copies, 1))
-            elif copies > 1:
-                # Plain spikes sent as graded ones give the same sums, and Lava adds those faster.
-                weights = scipy.sparse.block_diag(
-                    [scipy.sparse.csr_matrix(weights)] * copies, "csr"
-                )
-                sparse, bits = True, MESSAGE_BITS
-            process = (Sparse if sparse else Dense)(
-                weights=weights,
-                weight_exp=described["weight_exp"],
-                num_weight_bits=described["num_weight_bits"],
-                sign_mode=SignMode.MIXED,
-                num_message_bits=bits,
-            )
-            process.a_out.connect(group.process.a_in)
-            layer.connections.append(Connection(role, group.neurons, sources, process))
-            ports.append(process.s_in)
-        return ports
+            for sources, port in senders:
+                made = synapses.between(sources, port, layer.populations)
+                layer.connections += made
+                graph.input_ports += [] if port else [c.process.s_in for c in made]
+
+    def _control_line(self, index: int, role: str) -> Any:
+        time, described = np.arange(self.period), self.layers[index]
+        line = (
+            time < self.steps if role == "bias" else time >= self.period - described["flush_steps"]
+        )
+        return RingBuffer(data=np.roll(line, described["depth"] - 1)[None].astype(np.int32))
 
     def _build_netx(self) -> Graph:
         from lava.lib.dl.netx.hdf5 import Network
@@ -206,14 +176,23 @@ class Model:
             reset_offset=1,
             sparse_fc_layer=self.description["sparse_fc_layer"],
         )
-        layers = []
+        graph = Graph([], [])
         for block in network.layers:
-            neurons, sources = np.arange(block.shape[0]), np.arange(block.inp.shape[0])
-            connections = [Connection("input", neurons, sources, block.synapse)]
+            neurons = np.arange(np.prod(block.shape))
+            population = Population(neurons.reshape(block.shape[::-1]).T, block.neuron)
+            graph.layers.append(layer := Layer([population]))
+            if not hasattr(block, "synapse"):
+                # lava-dl leaves an input block's weight and bias to the host.
+                block.neuron.bias_mant.init = self.parameters["0.bias_mant"][population.neurons]
+                self._connect(graph, 1, False, lambda port: port)
+                continue
+            graph.input_ports = graph.input_ports or [network.inp]
+            sources = np.arange(np.prod(block.inp.shape))
+            layer.connections.append(Connection("input", neurons, sources, block.synapse, "input"))
             if hasattr(block, "synapse_rec"):
-                connections.append(Connection("recurrent", neurons, neurons, block.synapse_rec))
-            layers.append(Layer([Population(neurons, block.neuron)], connections))
-        return Graph(layers, [network.inp])
+                loop = Connection("recurrent", neurons, neurons, block.synapse_rec, "recurrent")
+                layer.connections.append(loop)
+        return graph
 
 
 def load(folder: str | Path = Path(__file__).parent) -> Model:

@@ -7,7 +7,9 @@ import torch
 
 from cqp_deploy.backends.lava.verify.lava_run import Array, LavaBatch, LavaRun
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.costs.counting import effective_operations
 from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.graph import outgoing, quiet_steps
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference
 from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.support.record import Record
@@ -45,12 +47,15 @@ class Comparison:
     synops_lava: int = 0
     right: int = 0
     leaked_spikes: int = 0
+    leaked_through_delays: int = 0
     overflows: int = 0
     first_mismatch: Mismatch | None = None
     rasters: list[Raster] = field(default_factory=list)
 
 
-def compare(chip: ChipNetwork, split: Split, run: LavaRun, weights: dict[str, Array]) -> Comparison:
+def compare(
+    chip: ChipNetwork, split: Split, run: LavaRun, fan_out: list[dict[str, Array]]
+) -> Comparison:
     result = Comparison(np.zeros(len(split), dtype=np.int64))
     size = max(1, chip_batch_size(chip) // run.copies) * run.copies
     for number, batch in enumerate(split.batches(size)):
@@ -62,16 +67,20 @@ def compare(chip: ChipNetwork, split: Split, run: LavaRun, weights: dict[str, Ar
         differing = sum((mine != theirs).sum(axis=(0, 2)) for mine, theirs in pairs)
         result.mismatches[start : start + len(batch)] = differing
         result.values += sum(mine.size for mine, _ in pairs)
-        result.synops_torch += _synaptic_operations(chip, ours)
-        result.synops_lava += run.synaptic_operations(lava, weights)
-        result.overflows += sum(seen.accumulator + seen.current for seen in overflows)
-        result.leaked_spikes += sum(
-            int(spikes.sum())
-            for spikes, layer in zip(lava.before, chip.layers, strict=True)
-            if layer.has_feedback
+        result.synops_torch += sum(
+            effective_operations(ours, index, connection)
+            for index, layer in enumerate(chip.layers)
+            for connection in layer.incoming
         )
-        scores = pairs[-1][1][: chip.steps].sum(axis=0, dtype=np.int64)
-        result.right += int(np.sum(scores.argmax(axis=1) == batch.labels))
+        result.synops_lava += run.synaptic_operations(lava, fan_out)
+        result.overflows += sum(seen.accumulator + seen.current for seen in overflows)
+        for index, spikes in enumerate(lava.before):
+            leaked = int(spikes.sum()) if quiet_steps(chip.layers, index) else 0
+            result.leaked_spikes += leaked
+            if any(c.delay.longest for _, c in outgoing(chip.layers, index)):
+                result.leaked_through_delays += leaked
+        scores = chip.readout.scores(torch.from_numpy(pairs[-1][1][: chip.steps].astype(np.int64)))
+        result.right += int(np.sum(chip.readout.decisions(scores).numpy() == batch.labels))
         wrong = np.flatnonzero(differing)
         if len(wrong) and result.first_mismatch is None:
             result.first_mismatch = _first_mismatch(chip, pairs, int(wrong[0]), start)
@@ -80,13 +89,18 @@ def compare(chip: ChipNetwork, split: Split, run: LavaRun, weights: dict[str, Ar
     return result
 
 
-def differing_weights(chip: ChipNetwork, in_lava: dict[str, Array]) -> int:
-    ours = {
-        f"{index}.{projection.role}": projection.weights.numpy() * 2.0**projection.exponent
-        for index, layer in enumerate(chip.layers)
-        for projection in layer.projections
-    }
-    return sum(int(np.sum(ours.get(key, 0) != in_lava.get(key, 0))) for key in ours | in_lava)
+def compare_synapses(chip: ChipNetwork, run: LavaRun) -> tuple[int, list[dict[str, Array]]]:
+    """How many of Lava's synapses differ from ours, and how many leave each source in Lava."""
+    differing, fan_out = 0, []
+    for index, layer in enumerate(chip.layers):
+        counts = {}
+        for key, connection in zip(layer.keys, layer.incoming, strict=True):
+            ours = connection.pattern.synapses(connection.weight * 2.0**connection.exponent)
+            theirs = run.synapses(index, key, ours.shape)
+            differing += int((ours != theirs).nnz)
+            counts[key] = theirs.getnnz(axis=0)
+        fan_out.append(counts)
+    return differing, fan_out
 
 
 def _paired_values(ours: Recording, lava: LavaBatch) -> list[tuple[Array, Array]]:
@@ -97,17 +111,6 @@ def _paired_values(ours: Recording, lava: LavaBatch) -> list[tuple[Array, Array]
         last = ours.layers[-1]
         pairs[-1] = (last.voltage.masked_fill(last.spikes > 0, 0).numpy(), lava.voltage)
     return pairs
-
-
-def _synaptic_operations(chip: ChipNetwork, recording: Recording) -> int:
-    return sum(
-        int(
-            recording.events(index, projection.role).sum(dim=(0, 1)).long()
-            @ projection.weights.count_nonzero(dim=0)
-        )
-        for index, layer in enumerate(chip.layers)
-        for projection in layer.projections
-    )
 
 
 def _first_mismatch(

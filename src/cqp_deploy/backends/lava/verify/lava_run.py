@@ -6,14 +6,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import NDArray
+
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.connections import CONTROL_LINE, INPUT
+from cqp_deploy.ir.graph import depths
 
 Array = NDArray[Any]
 
 
 @dataclass(frozen=True, eq=False)
 class LavaBatch:
-    """Arrays are period × samples × neurons. `before` is each layer's step before the period."""
+    """Arrays are period × samples × neurons. `before` has each layer's last steps before that."""
 
     sent: Array
     spikes: list[Array]
@@ -22,64 +27,78 @@ class LavaBatch:
 
 
 class LavaRun:
-    def __init__(self, folder: Path, copies: int, inputs: int, period: int) -> None:
+    """`chip` gives only the graph's outline: which layer feeds which, and so when each answers."""
+
+    def __init__(self, folder: Path, copies: int, chip: ChipNetwork) -> None:
         self.copies = copies
-        self._folder, self._inputs, self._period = folder, inputs, period
+        self._folder, self._chip, self._depths = folder, chip, depths(chip.layers)
         result = json.loads((folder / "result.json").read_text())
         self.versions: dict[str, str] = result["versions"]
         self._layers: list[dict[str, Any]] = result["layers"]
+        for layer in self._layers:
+            layer["populations"] = list(map(np.array, layer["populations"]))
 
-    def weights(self) -> dict[str, Array]:
-        """By "layer.role", each times 2^exponent. Only a single graph is asked for them."""
+    def synapses(self, layer: int, key: str, shape: tuple[int, int]) -> Any:
+        """A connection's weights times 2^exponent. Only the deployed graph is asked for them."""
         with np.load(self._folder / "weights.npz") as arrays:
-            return dict(arrays)
+            if f"{layer}.{key}.weights" not in arrays:
+                return scipy.sparse.csr_matrix(shape)
+            weights, *ends = (
+                arrays[f"{layer}.{key}.{n}"] for n in ("weights", "targets", "sources")
+            )
+        matrix = scipy.sparse.csr_matrix((weights, tuple(ends)), shape)
+        matrix.eliminate_zeros()
+        return matrix
 
     def batch(self, start: int, count: int) -> LavaBatch:
         """`start` is a multiple of `copies`."""
-        first_row, rounds = start // self.copies * self._period, -(-count // self.copies)
-        rows = rounds * self._period
+        chip, period = self._chip, self._chip.period
+        first_row, rounds = start // self.copies * period, -(-count // self.copies)
+        rows = rounds * period
 
         def by_sample(values: Array) -> Array:
-            periods = values.reshape(rounds, self._period, self.copies, -1)
-            return periods.swapaxes(0, 1).reshape(self._period, rounds * self.copies, -1)[:, :count]
+            periods = values[:rows].reshape(rounds, period, self.copies, -1)
+            return periods.swapaxes(0, 1).reshape(period, rounds * self.copies, -1)[:, :count]
 
-        # Layer l answers l + 1 steps after the input. No other shift is ever tried.
-        layers = [
-            self._layer("spikes", index, first_row + index, rows + 1)
-            for index in range(len(self._layers))
-        ]
-        last = len(layers) - 1
-        reads_voltage = (self._folder / f"voltage-{last}-0.bin").exists()
-        return LavaBatch(
-            sent=by_sample(self._rows("input.bin", self._inputs, first_row, rows)),
-            spikes=[by_sample(spikes[1:]) for spikes in layers],
-            before=[by_sample(spikes[:-1])[0] for spikes in layers],
-            voltage=by_sample(self._layer("voltage", last, first_row + last + 1, rows))
-            if reads_voltage
-            else None,
-        )
+        spikes, before = [], []
+        for index, depth in enumerate(self._depths):
+            # A layer answers `depth` steps after the input. No other shift is ever tried.
+            earlier = chip.flush_steps(index)
+            recorded = self._layer("spikes", index, first_row + depth - earlier, rows + earlier)
+            spikes.append(by_sample(recorded[earlier:]))
+            before.append(by_sample(recorded)[:earlier])
+        voltage = None
+        if (self._folder / f"voltage-{len(spikes) - 1}-0.bin").exists():
+            voltage = self._layer("voltage", len(spikes) - 1, first_row + self._depths[-1], rows)
+        sent = by_sample(self._rows("input.bin", chip.sizes[0], first_row, rows))
+        return LavaBatch(sent, spikes, before, None if voltage is None else by_sample(voltage))
 
-    def synaptic_operations(self, batch: LavaBatch, weights: dict[str, Array]) -> int:
+    def synaptic_operations(self, batch: LavaBatch, fan_out: list[dict[str, Array]]) -> int:
         """Pairs of a recorded spike and a weight that is not zero."""
+        fired = {
+            source: spikes.sum(axis=(0, 1), dtype=np.int32).astype(np.int64)
+            for source, spikes in enumerate((batch.sent, *batch.spikes), start=INPUT)
+        }
         total = 0
-        for key, matrix in weights.items():
-            number, role = key.split(".")
-            index, fan_out = int(number), np.count_nonzero(matrix, axis=0)
-            if (per_period := self._layers[index]["control_spikes"].get(role)) is not None:
-                total += per_period * batch.sent.shape[1] * int(fan_out.sum())
-                continue
-            source = [batch.sent, *batch.spikes][index + (role != "input")]
-            total += int(source.sum(axis=(0, 1), dtype=np.int64) @ fan_out)
+        for layer, recorded, counts in zip(self._chip.layers, self._layers, fan_out, strict=True):
+            for key, connection in zip(layer.keys, layer.incoming, strict=True):
+                if connection.source == CONTROL_LINE:
+                    spikes = recorded["control_spikes"].get(key, 0) * batch.sent.shape[1]
+                    total += spikes * int(counts[key].sum())
+                else:
+                    total += int(fired[connection.source] @ counts[key])
         return total
 
     def _layer(self, kind: str, index: int, first: int, count: int) -> Array:
         populations = self._layers[index]["populations"]
         shape = (count, self.copies, sum(map(len, populations)))
-        values = np.empty(shape, dtype=np.int32 if kind == "voltage" else np.uint8)
+        values = np.zeros(shape, dtype=np.int32 if kind == "voltage" else np.uint8)
+        unborn = max(0, -first)  # the steps before the run began
         for number, neurons in enumerate(populations):
-            values[..., neurons] = self._rows(
-                f"{kind}-{index}-{number}.bin", len(neurons), first, count
-            )
+            name = f"{kind}-{index}-{number}.bin"
+            recorded = self._rows(name, len(neurons), first + unborn, count - unborn)
+            in_order = np.array_equal(neurons, np.arange(shape[-1]))
+            values[unborn:, :, slice(None) if in_order else neurons] = recorded
         return values
 
     def _rows(self, name: str, size: int, first: int, count: int) -> Array:

@@ -4,19 +4,29 @@ import json
 import shutil
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from cqp_deploy.backends.bundle import FILES, Bundle, sha256
-from cqp_deploy.backends.lava.export import PROGRAM_FILES
+from cqp_deploy.backends.bundle import Bundle, sha256
+from cqp_deploy.backends.lava.export import (
+    PROGRAM_FILES,
+    describe_layers,
+    describe_wiring,
+    layer_arrays,
+)
+from cqp_deploy.backends.netx import has_input_block
+from cqp_deploy.hardware.fit.resources import Storage
 from cqp_deploy.importers.hdf5 import read_hdf5
-from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.chip import ChipLayer
+from cqp_deploy.ir.graph import MAX_DELAY, aligned
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_shape, reading
+from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_archive, reading
 
 # SHA-256 of the program files that earlier releases wrote. Add the old one when a file changes.
-_RELEASED_PROGRAM_FILES: frozenset[str] = frozenset()
+_RELEASED_PROGRAM_FILES = {
+    "lava_graph.py": ("b692596ef59f00dc7f5626db7302fb02b7b1c4c56423b05b4798695becedbcee",),
+}
 
 
 def stage(bundle: Bundle, folder: Path, trust_program: bool) -> None:
@@ -27,13 +37,11 @@ def stage(bundle: Bundle, folder: Path, trust_program: bool) -> None:
             "Export the model with --format lava or netx, and verify that.",
         )
     folder.mkdir()
-    for name in FILES[bundle.manifest.format]:
+    for name in bundle.manifest.files:
         shutil.copyfile(bundle.folder / name, folder / name)
-    for name, source in PROGRAM_FILES.items():
-        if not trust_program and sha256(folder / name) not in {
-            sha256(source),
-            *_RELEASED_PROGRAM_FILES,
-        }:
+    for name in filter(PROGRAM_FILES.get, bundle.manifest.files):
+        known = (sha256(PROGRAM_FILES[name]), *_RELEASED_PROGRAM_FILES.get(name, ()))
+        if not trust_program and sha256(folder / name) not in known:
             raise InputError(
                 f"{bundle.folder / name} is not a program that cqp-deploy wrote, so it was not run.",
                 "Export the model again; or, if you have read and trust it, pass --trust-program.",
@@ -42,7 +50,7 @@ def stage(bundle: Bundle, folder: Path, trust_program: bool) -> None:
         description = json.loads((folder / "network.json").read_bytes())
         _check_description(description, bundle)
     with reading(bundle.folder / "parameters.npz"):
-        _check_parameters(folder / "parameters.npz", description, bundle.chip)
+        _check_parameters(folder / "parameters.npz", bundle)
     if bundle.manifest.format == "netx":
         read_hdf5(bundle.folder / "network.net")
 
@@ -67,32 +75,53 @@ def _check_description(description: Any, bundle: Bundle) -> None:
     if description["format"] == "netx":
         numbers.append(description["sparse_fc_layer"])
     whole = []
-    for described, layer in zip(description["layers"], chip.layers, strict=True):
-        for projection in layer.projections if description["format"] == "lava" else ():
-            connection = described["connections"][projection.role]
+    for described, layer in zip(description["layers"], _built_layers(bundle), strict=False):
+        for key in layer.keys:
+            connection = described["connections"][key]
             whole += [described["vth"], described["bias_exp"], connection["weight_exp"]]
-            whole += [
-                connection["num_weight_bits"],
-                ("Dense", "Sparse").index(connection["process"]),
-            ]
+            whole += [connection["num_weight_bits"], get_args(Storage).index(connection["process"])]
+    if bundle.manifest.format_version > 1:
+        _check_graph(description["layers"], bundle)
     if not all(isinstance(n, int | float) for n in numbers) or not all(
         isinstance(n, int) and abs(n) < 2**31 for n in whole
     ):
         raise ValueError("a parameter is not a number that Lava takes")
 
 
-def _check_parameters(path: Path, description: Any, chip: ChipNetwork) -> None:
+def _check_graph(layers: list[Any], bundle: Bundle) -> None:
+    pairs = list(zip(layers, describe_layers(bundle.chip), strict=True))
+    for described, layer in zip(layers, _built_layers(bundle), strict=False):
+        wiring = described["connections"]
+        if list(wiring) != layer.keys:
+            raise ValueError(f"the connections of '{layer.name}' are not those of chip.safetensors")
+        pairs += zip(wiring.values(), map(describe_wiring, layer.incoming), strict=True)
+    for found, expected in pairs:
+        for key, value in json.loads(json.dumps(expected)).items():
+            if key != "name" and found[key] != value:
+                raise ValueError(f"a '{key}' is not that of chip.safetensors")
+
+
+def _built_layers(bundle: Bundle) -> list[ChipLayer]:
+    """Those that the program builds from its own parameters, and not through lava-dl."""
+    layers = aligned(bundle.chip.layers)
+    return layers if bundle.manifest.format == "lava" else layers[: has_input_block(bundle.chip)]
+
+
+def _check_parameters(path: Path, bundle: Bundle) -> None:
     with zipfile.ZipFile(path) as archive:
-        check_shape(
-            [sum(member.file_size for member in archive.infolist())], path.name, MAX_MODEL_BYTES
-        )
-    shapes = {f"input.{name}": chip.coding.kept.shape for name in ("kept", "offset", "gain")}
-    for index, layer in enumerate(chip.layers if description["format"] == "lava" else ()):
-        shapes |= {f"{index}.{name}": (layer.size,) for name in ("du", "dv", "bias_mant")}
-        shapes |= {f"{index}.{p.role}": tuple(p.weights.shape) for p in layer.projections}
+        check_archive(archive, path, MAX_MODEL_BYTES)
+    coding = bundle.chip.coding
+    shapes = {f"input.{name}": coding.kept.shape for name in ("kept", "offset", "gain")}
+    for index, layer in enumerate(_built_layers(bundle)):
+        shapes |= {name: values.shape for name, values in layer_arrays(index, layer).items()}
+        if bundle.manifest.format_version == 1 and layer.with_roles("reset"):
+            shapes[f"{index}.reset"] = (layer.size, layer.size)
     with np.load(path, allow_pickle=False) as arrays:
         for name, shape in shapes.items():
             if arrays[name].shape != shape:
                 raise ValueError(f"'{name}' has shape {arrays[name].shape}, not {shape}")
-        if not 0 <= arrays["input.kept"].min() <= arrays["input.kept"].max() < chip.coding.features:
+            # Lava hangs on a delay that is out of range.
+            if name.endswith(".delay") and not np.isin(arrays[name], range(MAX_DELAY + 1)).all():
+                raise ValueError(f"'{name}' has a delay outside 0..{MAX_DELAY}")
+        if not 0 <= arrays["input.kept"].min() <= arrays["input.kept"].max() < coding.features:
             raise ValueError("'input.kept' names inputs that do not exist")

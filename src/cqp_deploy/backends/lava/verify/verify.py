@@ -9,25 +9,29 @@ from pathlib import Path
 import numpy as np
 
 from cqp_deploy.backends.bundle import Bundle
-from cqp_deploy.backends.lava.verify.compare import Mismatch, Raster, compare, differing_weights
+from cqp_deploy.backends.lava.verify.compare import Mismatch, Raster, compare, compare_synapses
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.lava_run import LavaRun
 from cqp_deploy.backends.lava.verify.runner import run_child
 from cqp_deploy.backends.lava.verify.staging import stage
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.graph import aligned, has_kernels
 from cqp_deploy.support.errors import SetupError
 from cqp_deploy.support.record import Record
 
 _SINGLE_GRAPH_SAMPLES = 4
 _MOST_COPIES = 100
 _SYNAPSES_SIDE_BY_SIDE = 4_000_000
+# A large network still gets a few copies, to spread Lava's cost for each step, if memory allows.
+_FEW_COPIES, _MOST_SYNAPSES = 8, 24_000_000
 
 
 class Verification(Record):
     """Counts are totals over `samples`. `accuracy` is from Lava's spikes.
 
-    `leaked_spikes` crossed from one sample into the next through feedback, in both models alike.
+    `leaked_spikes` crossed from one sample into the next through feedback or a delay, in both
+    models alike. A leak through a delay does not pass.
     """
 
     passed: bool
@@ -54,29 +58,32 @@ def verify_bundle(
     timeout: float | None = None,
     trust_program: bool = False,
 ) -> tuple[Verification, list[Raster]]:
-    """The first samples go through the graph as it is deployed; then all, in copies side by side."""
+    """The first samples go through the graph as it is deployed; then all, unrolled side by side."""
     chip, netx = bundle.chip, bundle.manifest.format == "netx"
-    copies = 1 if netx or len(split) <= _SINGLE_GRAPH_SAMPLES else _copies(chip, len(split))
-    first = split if copies == 1 else split.select(slice(_SINGLE_GRAPH_SAMPLES))
+    copies = 1 if netx else _copies(chip, len(split))
+    in_bulk = (
+        len(split) > _SINGLE_GRAPH_SAMPLES and not netx and (copies > 1 or has_kernels(chip.layers))
+    )
+    first = split.select(slice(_SINGLE_GRAPH_SAMPLES)) if in_bulk else split
     with _work_folder() as work:
         stage(bundle, work / "bundle", trust_program)
         python = lava_python(python, netx)
-        deadline = time.monotonic() + (timeout or _time_limit(chip, len(split), copies))
+        deadline = time.monotonic() + (timeout or _time_limit(chip, len(first), len(split), copies))
         split.inputs.tofile(work / "samples.bin")
-        single = _run(python, work, chip, first, 1, deadline)
-        weights = single.weights()
-        alone = whole = compare(chip, first, single, weights)
-        if copies > 1:
-            whole = compare(chip, split, _run(python, work, chip, split, copies, deadline), weights)
+        single = _run(python, work, chip, first, None, deadline)
+        wrong_weights, fan_out = compare_synapses(chip, single)
+        alone = whole = compare(chip, first, single, fan_out)
+        if in_bulk:
+            whole = compare(chip, split, _run(python, work, chip, split, copies, deadline), fan_out)
     by_sample = whole.mismatches.copy()
     by_sample[: len(first)] = np.maximum(by_sample[: len(first)], alone.mismatches)
     shown = alone if alone.first_mismatch else whole
     mismatches, changed = int(by_sample.sum()), bundle.changed_files()
-    wrong_weights = differing_weights(chip, weights)
+    leaked = alone.leaked_through_delays or whole.leaked_through_delays
     counts_equal = all(run.synops_torch == run.synops_lava for run in (alone, whole))
     library = "lava-dl" if netx else "lava-nc"
     verification = Verification(
-        passed=counts_equal and not (mismatches or wrong_weights or changed),
+        passed=counts_equal and not (mismatches or wrong_weights or changed or leaked),
         backend=f"{library} {single.versions.get(library, '(from source)')}, fixed-point CPU simulation",
         samples=len(split),
         accuracy=None if split.labels is None else whole.right / len(split),
@@ -107,30 +114,43 @@ def _work_folder() -> Iterator[Path]:
 
 
 def _run(
-    python: Path, work: Path, chip: ChipNetwork, split: Split, copies: int, deadline: float
+    python: Path, work: Path, chip: ChipNetwork, split: Split, copies: int | None, deadline: float
 ) -> LavaRun:
+    """Without `copies`, the graph as it is deployed."""
+    folder, width = work / ("bulk" if copies else "single"), copies or 1
     job = {
         "work": str(work),
-        "copies": copies,
+        "copies": width,
+        "unrolled": copies is not None,
         "samples": len(split),
         "sample_shape": split.inputs.shape[1:],
         "dtype": split.inputs.dtype.str,
     }
-    folder, inputs = work / str(copies), len(chip.coding.kept)
-    rows = -(-len(split) // copies) * chip.period
-    run_child(python, folder, job, -(-copies * inputs // 8), rows, deadline)
-    return LavaRun(folder, copies, inputs, chip.period)
+    rows = -(-len(split) // width) * chip.period
+    run_child(python, folder, job, -(-width * chip.sizes[0] // 8), rows, deadline)
+    return LavaRun(folder, width, chip)
 
 
 def _copies(chip: ChipNetwork, samples: int) -> int:
-    synapses = sum(
-        int(p.weights.count_nonzero()) for layer in chip.layers for p in layer.projections
-    )
-    return max(1, min(_MOST_COPIES, samples, _SYNAPSES_SIDE_BY_SIDE // max(1, synapses)))
+    synapses = 1 + sum(int(c.fan_out.sum()) for layer in chip.layers for c in layer.incoming)
+    copies = max(_SYNAPSES_SIDE_BY_SIDE // synapses, min(_FEW_COPIES, _MOST_SYNAPSES // synapses))
+    return max(1, min(_MOST_COPIES, samples, copies))
 
 
-def _time_limit(chip: ChipNetwork, samples: int, copies: int) -> float:
+def _time_limit(chip: ChipNetwork, single: int, samples: int, copies: int) -> float:
     """Some ten times what a slow machine needs."""
-    weights = sum(p.weights.numel() for layer in chip.layers for p in layer.projections)
-    steps = (samples / copies + _SINGLE_GRAPH_SAMPLES) * chip.period
-    return 120 + 1e-3 * weights + steps * (0.03 * len(chip.layers) + 2e-8 * weights * copies)
+    start_up, single_step, bulk_step = 120.0, 0.0, 0.0
+    for connection in (c for layer in aligned(chip.layers) for c in layer.incoming):
+        weights = connection.weight.numel()
+        synapses = max(
+            weights * connection.pattern.fan_in_per_weight, int(connection.fan_out.sum())
+        )
+        # On every step, a delay rebuilds its weights for each of its lengths.
+        rebuilds = 1 + 5 * (connection.delay.longest + connection.wait)
+        start_up += 1e-3 * weights + 1e-5 * synapses
+        single_step += (
+            0.03 * rebuilds + 3e-7 * synapses * rebuilds + 1e-4 * weights * connection.shared
+        )
+        bulk_step += 0.03 * rebuilds + 2e-8 * synapses * copies * rebuilds
+    steps = single * chip.period + len(chip.layers)
+    return start_up + steps * single_step + samples / copies * chip.period * bulk_step

@@ -43,23 +43,49 @@ def input_rows(model: Any, job: dict[str, Any]) -> Iterator[Any]:
 
 
 def weights_in_lava(graph: Any) -> dict[str, Any]:
-    """The weights that the running processes hold, after Lava's own clipping and truncation."""
-    found: dict[str, Any] = {}
+    """Every synapse that the running processes hold, after Lava's own clipping and truncation."""
+    found: dict[str, list[Any]] = {}
     for index, layer in enumerate(graph.layers):
-        size = sum(len(population.neurons) for population in layer.populations)
         for connection in layer.connections:
-            same_role = [other for other in layer.connections if other.role == connection.role]
-            width = 1 + max(other.sources.max() for other in same_role)
-            shape = (size, size if connection.role in ("recurrent", "reset") else width)
-            matrix = found.setdefault(f"{index}.{connection.role}", np.zeros(shape))
             try:
-                weights = connection.process.weights.get()
+                held = synapses_of(connection.process)
             except ValueError:  # Lava dropped sparse weights that its truncation made zero
                 continue
-            weights = weights.toarray() if hasattr(weights, "toarray") else weights
-            scale = 2.0 ** connection.process.proc_params["weight_exp"]
-            matrix[np.ix_(connection.targets, connection.sources)] = weights * scale
-    return found
+            key = getattr(connection, "key", connection.role)  # format 1 had one of each role
+            targets, sources = (
+                ends.astype(np.int32) for ends in (connection.targets, connection.sources)
+            )
+            parts = (
+                ("targets", targets[held.row]),
+                ("sources", sources[held.col]),
+                ("weights", held.data),
+            )
+            for name, values in parts:
+                found.setdefault(f"{index}.{key}.{name}", []).append(values)
+    return {name: np.concatenate(values) for name, values in found.items()}
+
+
+def synapses_of(process: Any) -> Any:
+    """A sparse matrix of targets × sources, with the exponent that Lava applies."""
+    import scipy.sparse
+
+    if hasattr(process, "weights"):
+        scale = np.float32(2.0 ** process.proc_params["weight_exp"])
+        return scipy.sparse.coo_matrix(process.weights.get()).astype(np.float32) * scale
+    from unrolling import unroll
+
+    kernel = process.weight.get().transpose(0, 3, 2, 1)[:, :, ::-1, ::-1].astype(np.float32)
+    window = {
+        name: getattr(process, name).get().astype(int)[::-1]
+        for name in ("stride", "padding", "dilation")
+    }
+    pattern = {
+        "kind": "conv",
+        "source_shape": process.s_in.shape[::-1],
+        "groups": int(process.groups.get()[0]),
+        "window": window | {"kernel": kernel.shape[2:]},
+    }
+    return unroll(pattern, kernel).tocoo()
 
 
 def record(folder: Path, job: dict[str, Any]) -> None:
@@ -70,25 +96,28 @@ def record(folder: Path, job: dict[str, Any]) -> None:
     from recording_io import Feed, SpikeRecorder, VoltageRecorder
 
     model, copies = lava_graph.load(), job["copies"]
-    graph = model.build(copies)
+    # A format 1 program has no `unrolled`, and needs none: it has no convolutions.
+    graph = model.build(unrolled=True) if job["unrolled"] and copies == 1 else model.build(copies)
     feed = Feed(copies * len(model.coding.kept), input_rows(model, job), folder / "input.bin")
     graph.connect_input(feed.s_out)
     for index, layer in enumerate(graph.layers):
         for number, population in enumerate(layer.populations):
-            width = copies * len(population.neurons)
-            spikes = SpikeRecorder(width, folder / f"spikes-{index}-{number}.bin")
+            shape = population.process.s_out.shape
+            spikes = SpikeRecorder(shape, folder / f"spikes-{index}-{number}.bin")
             population.process.s_out.connect(spikes.s_in)
             if not model.layers[index]["fires"]:
-                voltage = VoltageRecorder(width, folder / f"voltage-{index}-{number}.bin")
+                voltage = VoltageRecorder(shape, folder / f"voltage-{index}-{number}.bin")
                 voltage.state.connect_var(population.process.v)
     feed.run(
         RunSteps(model.run_steps(-(-job["samples"] // copies))), Loihi2SimCfg(select_tag="fixed_pt")
     )
-    if copies == 1:
+    if not job["unrolled"]:
         np.savez(folder / "weights.npz", **weights_in_lava(graph))
     layers = [
         {
-            "populations": [population.neurons.tolist() for population in layer.populations],
+            "populations": [
+                population.neurons.ravel().tolist() for population in layer.populations
+            ],
             "control_spikes": {
                 role: int(line.data.init.sum()) for role, line in layer.control_lines.items()
             },

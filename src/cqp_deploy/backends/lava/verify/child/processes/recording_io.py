@@ -28,15 +28,15 @@ class Feed(AbstractProcess):
 
 
 class SpikeRecorder(AbstractProcess):
-    def __init__(self, width: int, path: Path) -> None:
+    def __init__(self, shape: tuple[int, ...], path: Path) -> None:
         super().__init__(path=path)
-        self.s_in = InPort(shape=(width,))
+        self.s_in = InPort(shape=shape)
 
 
 class VoltageRecorder(AbstractProcess):
-    def __init__(self, width: int, path: Path) -> None:
+    def __init__(self, shape: tuple[int, ...], path: Path) -> None:
         super().__init__(path=path)
-        self.state = RefPort(shape=(width,))
+        self.state = RefPort(shape=shape)
 
 
 class _Writer(PyLoihiProcessModel):

@@ -1,0 +1,35 @@
+"""What every importer returns, and how it refuses."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.ir.network import Layer
+from cqp_deploy.support.errors import InputError
+
+ShapeOfData = Callable[[int | None], tuple[int, ...] | None]
+"""Gives the shape of a sample, if there is data. It takes the steps that a model records."""
+
+
+@dataclass(frozen=True, eq=False)
+class Imported:
+    """Layers, the assumptions made for them, and whatever the source says about its input."""
+
+    layers: tuple[Layer, ...]
+    notes: list[str] = field(default_factory=list)
+    steps: int | None = None
+    encoding: Encoding | None = None
+    scaling: tuple[Tensor, Tensor] | None = None  # offset and gain
+    takes_spikes: bool = False
+
+
+def unsupported(parts: dict[str, str], remedy: str | None = None) -> InputError:
+    """`parts` maps each name to its kind."""
+    listed = ", ".join(f"'{name}' ({kind})" for name, kind in list(parts.items())[:20])
+    return InputError(
+        f"The model has parts that are not supported: {listed}.",
+        remedy
+        or "Use linear layers, convolutions, batch norm, pooling, sums, delays and LIF neurons.",
+    )

@@ -1,0 +1,1 @@
+"""A live PyTorch module: run it, record what it computes, and turn that into layers."""

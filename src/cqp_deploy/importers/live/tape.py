@@ -1,0 +1,157 @@
+"""Record every tensor operation between a module's input and its neurons, whatever calls it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils.weak import WeakTensorKeyDictionary
+
+WEIGHTS = ("linear", "matmul", "conv1d", "conv2d", "batch_norm")
+POOLS = tuple(
+    f"{adaptive}{kind}_pool{axes}d"
+    for adaptive in ("", "adaptive_")
+    for kind in ("avg", "max")
+    for axes in (1, 2)
+)
+_OPERATORS = {
+    **dict.fromkeys(("iadd", "radd"), "add"),
+    **dict.fromkeys(("imul", "rmul", "multiply"), "mul"),
+    **dict.fromkeys(("truediv", "itruediv", "idiv", "true_divide"), "div"),
+    **dict.fromkeys(("isub", "subtract"), "sub"),
+    "mm": "matmul",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Value:
+    """A tensor that depends on the input, and the call that made it.
+
+    Among the arguments, other such tensors stand as their `Value`. `position` says which of
+    several results it is, and `scope` in which submodule the call was made. `neurons` names those
+    whose spikes are in it, and `oldest` is the earliest step of those spikes. A value that is
+    `raw` is still the input, with no weight applied.
+    """
+
+    operation: str
+    shape: tuple[int, ...]
+    scope: str = ""
+    function: Any = None
+    arguments: tuple[Any, ...] = ()
+    keywords: dict[str, Any] = field(default_factory=dict)
+    position: int = 0
+    neurons: frozenset[str] = frozenset()
+    oldest: int = 0
+    raw: bool = False
+
+    @property
+    def name(self) -> str:
+        return self.scope or self.operation
+
+    @property
+    def operands(self) -> list["Value"]:
+        return [
+            leaf for leaf in tree_leaves((self.arguments, self.keywords)) if isinstance(leaf, Value)
+        ]
+
+
+@dataclass
+class NeuronCalls:
+    """What a group of neurons received and gave on each step, and how its last input was made."""
+
+    inputs: list[Tensor] = field(default_factory=list)
+    outputs: list[Tensor] = field(default_factory=list)
+    last_input: Value | None = None
+
+
+class Tape(TorchFunctionMode):
+    """`frames` is the input as it first met a weight or a neuron, on each call of that place."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.values: list[Value] = []
+        self.neurons: dict[str, NeuronCalls] = {}
+        self.frames: list[Tensor] = []
+        self.called: dict[str, None] = {}
+        self._made: Any = WeakTensorKeyDictionary()
+        self._scopes: list[str] = []
+        self._inside_neurons = False
+        self._entry: tuple[Any, ...] | None = None
+
+    def give(self, tensor: Tensor) -> Tensor:
+        self._made[tensor] = Value("input", tuple(tensor.shape), raw=True)
+        return tensor
+
+    def values_in(self, result: Any) -> list[Value]:
+        tensors = (leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor))
+        return [self._made[tensor] for tensor in tensors if tensor in self._made]
+
+    def enter(self, name: str, is_neuron: bool) -> None:
+        self._scopes.append(name)
+        self.called[name] = None
+        self._inside_neurons = is_neuron
+
+    def leave(self, is_neuron: bool, arguments: Any, result: Any) -> None:
+        name = self._scopes.pop()
+        if is_neuron:
+            current, (spikes, *states) = tree_leaves(arguments)[0], tree_leaves(result)
+            calls = self.neurons.setdefault(name, NeuronCalls())
+            calls.last_input = self._made.get(current)
+            self._note_frame(("neurons", name), [current])
+            for tensor, kind in (*((state, "voltage") for state in states), (spikes, "spikes")):
+                step, shape = len(calls.inputs), tuple(tensor.shape)
+                self._add(tensor, Value(kind, shape, name, neurons=frozenset([name]), oldest=step))
+            calls.inputs.append(_copy(current))
+            calls.outputs.append(_copy(spikes))
+        self._inside_neurons = False
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        traced = [] if self._inside_neurons else self.values_in((args, kwargs))
+        result = func(*args, **kwargs)
+        name = getattr(func, "__name__", "").strip("_")
+        # These take only a shape from their argument.
+        if not traced or name.endswith("_like") or name.startswith("new_"):
+            return result
+        operation, scope = _OPERATORS.get(name, name), self._scopes[-1] if self._scopes else ""
+        spiking = [value for value in traced if value.neurons]
+        raw = all(value.raw for value in traced) and operation not in (*WEIGHTS, *POOLS, "pad")
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        if not raw:
+            self._note_frame((operation, scope, *(tensor.shape for tensor in tensors)), tensors)
+        arguments, keywords = tree_map(self._stand_in, (args, kwargs))
+        for position, tensor in enumerate(tree_leaves(args[0] if name == "setitem" else result)):
+            if isinstance(tensor, Tensor):
+                value = Value(
+                    operation,
+                    tuple(tensor.shape),
+                    scope,
+                    func,
+                    arguments,
+                    keywords,
+                    position,
+                    frozenset().union(*(value.neurons for value in spiking)),
+                    min((value.oldest for value in spiking), default=0),
+                    raw,
+                )
+                self._add(tensor, value)
+        return result
+
+    def _add(self, tensor: Tensor, value: Value) -> None:
+        self._made[tensor] = value
+        self.values.append(value)
+
+    def _stand_in(self, leaf: Any) -> Any:
+        return self._made.get(leaf, leaf) if isinstance(leaf, Tensor) else leaf
+
+    def _note_frame(self, place: tuple[Any, ...], tensors: list[Tensor]) -> None:
+        raw = [tensor for tensor in tensors if tensor in self._made and self._made[tensor].raw]
+        if raw and self._entry in (None, place):
+            self._entry = place
+            self.frames.append(_copy(raw[0]))
+
+
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.detach().to("cpu", torch.float32, copy=True)

@@ -1,0 +1,225 @@
+"""Follow a recorded value back to the spikes and the input that it was made from.
+
+Only one sample on one step is followed: a list of element numbers in each tensor on the way. A
+call that merely moves elements is repeated on a tensor of such numbers, which shows where they go.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map
+
+from cqp_deploy.importers.imported import unsupported
+from cqp_deploy.importers.live.operations import ImageOperations, over_time
+from cqp_deploy.importers.live.tape import Value
+from cqp_deploy.importers.windows import image_shape
+from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.signals import Signal, total
+
+UNCHANGING = (
+    *("clone", "contiguous", "detach", "to", "type", "type_as", "float", "double", "half", "cpu"),
+    *("bfloat16", "cuda", "dropout", "dropout1d", "dropout2d", "alpha_dropout", "requires_grad"),
+)
+MOVING = (
+    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "unsqueeze"),
+    *("permute", "transpose", "swapaxes", "movedim", "moveaxis", "t", "get", "roll", "flip"),
+    *("getitem", "setitem", "select", "narrow", "unbind", "chunk", "split", "copy"),
+    *("stack", "cat", "concat", "concatenate", "repeat", "expand", "expand_as"),
+)
+_ARITHMETIC = ("add", "sub", "rsub", "mul", "div", "neg")
+_DEEPEST = 100  # calls between two groups of neurons; a running total over the steps has more
+
+
+@dataclass(frozen=True, eq=False)
+class _Piece:
+    """The wanted elements at `places` are those of `signal` at `taken`."""
+
+    places: Tensor
+    signal: Signal
+    taken: Tensor
+
+    @property
+    def is_whole(self) -> bool:
+        return torch.equal(self.taken, torch.arange(self.signal.size))
+
+
+class Tracer:
+    """`spikes_of` gives the signal for a value that neurons returned."""
+
+    def __init__(
+        self,
+        graph: GraphBuilder,
+        parts: dict[str, nn.Module],
+        entering: Signal,
+        spikes_of: Callable[[Value], Signal],
+    ) -> None:
+        self.visited: set[Value] = set()
+        self._graph, self._parts, self._input, self._spikes_of = graph, parts, entering, spikes_of
+        self._images: dict[tuple[Value, int], Signal] = {}
+        self._depth = 0
+
+    def last_row(self, value: Value, size: int) -> Signal:
+        """The last `size` elements: the last sample on the last step."""
+        return self._whole(value, torch.arange(size) + math.prod(value.shape) - size, value)
+
+    def refusal(self, value: Value, what: str | None = None) -> Exception:
+        part = self._parts.get(value.scope)
+        kind = f"the function {value.operation}" if part is None else type(part).__name__
+        return unsupported({value.name: what or kind})
+
+    def _whole(self, value: Any, wanted: Tensor, reader: Value) -> Signal:
+        first, *others = self._pieces(value, wanted)
+        if others or not first.is_whole:
+            raise self.refusal(reader, "takes values that are joined, cut or reordered")
+        return first.signal
+
+    def _pieces(self, value: Any, wanted: Tensor) -> list[_Piece]:
+        places = torch.arange(len(wanted))
+        if not isinstance(value, Value):
+            return [
+                _Piece(places, Signal.constant(torch.as_tensor(value).flatten()[wanted]), places)
+            ]
+        self.visited.add(value)
+        if value.raw or value.operation == "spikes":
+            signal = self._input if value.raw else self._spikes_of(value)
+            return [_Piece(places, signal, wanted % signal.size)]
+        if self._depth > _DEEPEST:
+            raise over_time(value)
+        self._depth += 1
+        try:
+            if value.operation in UNCHANGING:
+                return self._pieces(value.operands[0], wanted)
+            if value.operation in MOVING:
+                return self._moved(value, wanted)
+            return [_Piece(places, *self._computed(value, wanted))]
+        finally:
+            self._depth -= 1
+
+    def _moved(self, value: Value, wanted: Tensor) -> list[_Piece]:
+        sources: list[tuple[Any, int]] = []
+
+        def numbered(leaf: Any) -> Any:
+            if not isinstance(leaf, Value) and not (
+                torch.is_tensor(leaf) and leaf.is_floating_point()
+            ):
+                return leaf
+            start = sum(math.prod(source.shape) for source, _ in sources)
+            sources.append((leaf, start))
+            return torch.arange(start, start + math.prod(leaf.shape)).view(leaf.shape)
+
+        arguments, keywords = tree_map(numbered, (value.arguments, value.keywords))
+        if value.operation == "setitem" and not torch.is_tensor(arguments[2]):
+            arguments = (*arguments[:2], numbered(torch.tensor(float(arguments[2]))))
+        result = value.function(*arguments, **keywords)
+        origins = tree_leaves(arguments[0] if result is None else result)[value.position]
+        origins = origins.flatten()[wanted]
+        pieces = []
+        for source, start in sources:
+            (places,) = torch.where(
+                (origins >= start) & (origins < start + math.prod(source.shape))
+            )
+            found = self._pieces(source, origins[places] - start) if len(places) else ()
+            pieces += [replace(piece, places=places[piece.places]) for piece in found]
+        return pieces
+
+    def _computed(self, value: Value, wanted: Tensor) -> tuple[Signal, Tensor]:
+        """A signal, and where in it the wanted elements are."""
+        if value.operation == "voltage":
+            raise self.refusal(value, "passes on its voltage, where the chip sends only spikes")
+        if value.operation in (*_ARITHMETIC, "batch_norm"):
+            row, taken = wanted.unique(return_inverse=True)
+            each: Any = self._normalised if value.operation == "batch_norm" else self._arithmetic
+            return each(value, row, *value.arguments, **value.keywords), taken
+        is_linear = value.operation in ("linear", "matmul")
+        method = ImageOperations.method_for(value.operation)
+        if not (is_linear or method) or value.operands != list(value.arguments[:1]):
+            raise self.refusal(value)
+        axes = 1 if is_linear else len(value.shape) - 1
+        size = math.prod(value.shape[len(value.shape) - axes :])
+        row = int(wanted[0]) // size
+        if (wanted // size != row).any() or (method and len(value.operands[0].shape) not in (3, 4)):
+            raise over_time(value)
+        if (value, row) not in self._images:  # a max pooling that two branches read is one layer
+            self._images[value, row] = (
+                self._on_image(value, row, method) if method else self._linear(value, row)
+            )
+        return self._images[value, row], wanted % size
+
+    def _linear(self, value: Value, row: int) -> Signal:
+        source, weight, *rest = (*value.arguments, *value.keywords.values())
+        if weight.ndim != 2:
+            raise self.refusal(value)
+        weight = (weight if value.operation == "linear" else weight.T).detach().cpu().double()
+        signals = []
+        for piece in self._pieces(source, torch.arange(weight.shape[1]) + row * weight.shape[1]):
+            columns = weight.new_zeros(len(weight), piece.signal.size)
+            columns.index_add_(1, piece.taken, weight[:, piece.places])
+            signals.append(piece.signal.linear(value.name, columns))
+        return total(value.name, signals).scale(
+            value.name, torch.ones(1), rest[0] if rest else None
+        )
+
+    def _on_image(self, value: Value, row: int, method: Callable[..., Signal]) -> Signal:
+        source, arguments = value.arguments[0], value.arguments[1:]
+        shape = image_shape(source.shape[1:])
+        if value.operation in ("sum", "mean") and value.shape[:2] != source.shape[:2]:
+            raise over_time(value)
+        image = self._whole(source, torch.arange(math.prod(shape)) + row * math.prod(shape), value)
+        operations = ImageOperations(self._graph, value, image.reshaped(value.name, shape))
+        return method(operations, *arguments, **value.keywords)
+
+    def _normalised(
+        self,
+        value: Value,
+        row: Tensor,
+        source: Value,
+        running_mean: Tensor | None,
+        running_var: Tensor,
+        weight: Tensor | None = None,
+        bias: Tensor | None = None,
+        training: bool = False,
+        momentum: float = 0.1,
+        eps: float = 1e-5,
+    ) -> Signal:
+        if running_mean is None or training:
+            raise self.refusal(value, "batch norm without running statistics")
+        channels = row // math.prod(value.shape[2:]) % value.shape[1]
+        given = {
+            "running_mean": running_mean,
+            "running_var": running_var,
+            "weight": weight,
+            "bias": bias,
+        }
+        statistics = {key: v.detach().cpu()[channels] for key, v in given.items() if v is not None}
+        return self._whole(source, row, value).batch_norm(value.name, statistics, eps)
+
+    def _arithmetic(
+        self,
+        value: Value,
+        row: Tensor,
+        first: Any,
+        other: Any = -1.0,
+        alpha: float = 1.0,
+        **rest: Any,
+    ) -> Signal:
+        def operand(given: Any) -> Signal:
+            given = (
+                given if isinstance(given, Value) else torch.as_tensor(given, dtype=torch.float64)
+            )
+            numbers = torch.arange(math.prod(given.shape)).view(given.shape).expand(value.shape)
+            return self._whole(given, numbers.flatten()[row], value)
+
+        name, operation, one, two = value.name, value.operation, operand(first), operand(other)
+        if operation in ("add", "sub", "rsub") and not rest:
+            one, two = (two, one) if operation == "rsub" else (one, two)
+            two = two.scale(name, torch.tensor(float(alpha if operation == "add" else -alpha)))
+            return one.add(name, two) if one.terms else two.add(name, one)
+        if not one.terms and operation == "mul":
+            one, two = two, one
+        if two.terms or any(rest.values()):
+            raise self.refusal(value, f"a {operation} of two signals, or one that rounds")
+        return one.scale(name, 1 / two.bias if operation == "div" else two.bias)

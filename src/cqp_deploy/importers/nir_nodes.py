@@ -1,0 +1,129 @@
+"""A NIR graph's nodes and what feeds each, with nested graphs opened."""
+
+from dataclasses import dataclass
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from cqp_deploy.importers.hdf5 import Tree, text
+from cqp_deploy.importers.imported import unsupported
+from cqp_deploy.support.errors import InputError
+
+NEURONS = ("LIF", "CubaLIF", "IF", "LI", "CubaLI", "I")
+MATRICES = ("Affine", "Linear")
+SLIDING = ("Conv1d", "Conv2d", "SumPool2d", "AvgPool2d")
+PASSING = ("Input", "Output", "Flatten", "Identity")
+_KNOWN = (*NEURONS, *MATRICES, *SLIDING, *PASSING, "Scale", "Delay")
+
+Edges = set[tuple[str, str]]
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    name: str
+    kind: str
+    fields: Tree
+
+    def tensor(self, key: str, default: float | None = None) -> Tensor:
+        if key not in self.fields and default is None:
+            raise InputError(
+                f"The {self.kind} node '{self.name}' has no {key}.", "Export it again."
+            )
+        return torch.from_numpy(np.array(self.fields.get(key, default), dtype=np.float64))
+
+
+class NodeGraph:
+    def __init__(self, graph: Tree, notes: list[str]) -> None:
+        self.nodes: dict[str, Node] = {}
+        edges: Edges = set()
+        self.entry, self.exit = _open(graph, "", self.nodes, edges, notes)
+        if others := {n.name: n.kind for n in self.nodes.values() if n.kind not in _KNOWN}:
+            raise unsupported(others)
+        self.feeders: dict[str, list[str]] = {name: [] for name in self.nodes}
+        self._readers: dict[str, list[str]] = {name: [] for name in self.nodes}
+        for before, after in sorted(edges):
+            self.feeders[after].append(before)
+            self._readers[before].append(after)
+        fed = {self.entry, *self._reached(self.entry, self._readers)}
+        heard = {self.exit, *self._reached(self.exit, self.feeders)}
+        if stray := set(self.nodes) - (fed & heard):
+            raise unsupported(dict.fromkeys(sorted(stray), "not on the path from input to output"))
+
+    def after_entry(self, stop_at: tuple[str, ...]) -> list[Node]:
+        """Nearest first, up to and with the nodes of those kinds."""
+        return list(self._reached(self.entry, self._readers, stop_at).values())
+
+    def neurons_in_order(self) -> list[Node]:
+        """Each after all that feed it. Only a loop from neurons straight back to them is allowed."""
+        plain = {name for name, node in self.nodes.items() if node.kind not in NEURONS}
+        self._sorted({name: sorted(plain & set(self.feeders[name])) for name in sorted(plain)})
+        needs = {
+            name: [
+                n
+                for n in self._reached(name, self.feeders, NEURONS)
+                if n not in plain and n != name
+            ]
+            for name in sorted(set(self.nodes) - plain)
+        }
+        return [self.nodes[name] for name in self._sorted(needs)]
+
+    def _sorted(self, needs: dict[str, list[str]]) -> list[str]:
+        try:
+            return list(TopologicalSorter(needs).static_order())
+        except CycleError as error:
+            loop = error.args[1]
+            raise unsupported(
+                {loop[0]: f"in the loop {' → '.join(loop)}"},
+                "Feed a layer's spikes back only to that layer.",
+            ) from error
+
+    def _reached(
+        self, start: str, onward: dict[str, list[str]], stop_at: tuple[str, ...] = ()
+    ) -> dict[str, Node]:
+        found: dict[str, Node] = {}
+        waiting = list(onward[start])
+        for name in waiting:
+            if name not in found:
+                found[name] = self.nodes[name]
+                waiting += [] if found[name].kind in stop_at else onward[name]
+        return found
+
+
+def _open(
+    graph: Tree, prefix: str, nodes: dict[str, Node], edges: Edges, notes: list[str]
+) -> tuple[str, str]:
+    """Add a graph's nodes and edges, and return the names of its input and its output."""
+    title = f"The graph '{prefix[:-1]}'" if prefix else "The graph"
+    ends: dict[str, tuple[str, str]] = {}
+    kinds = {name: text(fields["type"]) for name, fields in graph.get("nodes", {}).items()}
+    for name, kind in kinds.items():
+        if kind == "NIRGraph":
+            ends[name] = _open(graph["nodes"][name], f"{prefix}{name}.", nodes, edges, notes)
+        else:
+            nodes[prefix + name] = Node(prefix + name, kind, graph["nodes"][name])
+            ends[name] = (prefix + name, prefix + name)
+    pairs: list[Any] = np.reshape(graph.get("edges", []), (-1, 2)).tolist()
+    named = {name for pair in pairs for name in pair}
+    missing, unnamed = named - set(ends), set(ends) - named
+    if len(missing) == len(unnamed) == 1:  # as some releases of snnTorch write a recurrent layer
+        ends[min(missing)] = ends[min(unnamed)]
+        notes.append(
+            f"{title} has edges to '{min(missing)}', taken to mean its node '{min(unnamed)}'."
+        )
+    elif missing:
+        raise InputError(
+            f"{title} has an edge to '{min(missing)}', which is no node.", "Export it again."
+        )
+    edges |= {(ends[before][1], ends[after][0]) for before, after in pairs}
+    inputs, outputs = (
+        [n for n, kind in kinds.items() if kind == end] for end in ("Input", "Output")
+    )
+    if len(inputs) != 1 or len(outputs) != 1:
+        raise InputError(
+            f"{title} has the inputs {inputs} and the outputs {outputs}, among {sorted(kinds)[:20]}.",
+            "Export a graph with one Input and one Output node.",
+        )
+    return prefix + inputs[0], prefix + outputs[0]

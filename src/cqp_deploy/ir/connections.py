@@ -1,0 +1,208 @@
+"""Connections, and what float and integer layers have in common: a shape, and what feeds it."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.ir.geometry import Shape
+from cqp_deploy.ir.patterns import Pattern, per_neuron
+
+INPUT = -1
+CONTROL_LINE = -2
+
+Role = Literal["input", "recurrent", "reset", "bias", "flush"]
+"""Where a connection's spikes come from.
+
+input      an earlier layer, or the network's input
+recurrent  the layer's own spikes of the step before
+reset      the same, one to one: it takes the threshold off a neuron that fired
+bias       a control line that spikes on each of the first `steps` steps of the period
+flush      a control line that spikes on the period's last steps. It silences a layer whose
+           spikes would otherwise reach the next sample, through feedback or a delay
+"""
+OWN_ROLES: tuple[Role, ...] = ("input", "recurrent")  # the others are added for the chip
+FEEDBACK_ROLES: tuple[Role, ...] = ("recurrent", "reset")
+CONTROL_ROLES: tuple[Role, ...] = ("bias", "flush")
+
+Product = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Delay:
+    """Whole steps: one number for all synapses, one for each source, or one for each target."""
+
+    steps: Tensor
+    at_target: bool = False
+
+    @classmethod
+    def of(cls, steps: int | Tensor, at_target: bool = False) -> "Delay":
+        values = torch.as_tensor(steps).long().flatten()
+        return cls(values, at_target) if (values != values[0]).any() else cls(values[:1].clone())
+
+    @property
+    def longest(self) -> int:
+        return int(self.steps.max())
+
+    @property
+    def uniform(self) -> bool:
+        return len(self.steps) == 1
+
+    def description(self) -> int | str:
+        """For a file's header: the one number, or the end that a stored tensor has numbers for."""
+        return self.longest if self.uniform else ("source", "target")[self.at_target]
+
+    def shift(self, signal: Tensor) -> Tensor:
+        """`signal` is steps × samples × neurons. Nothing comes from before its first step."""
+        padded = torch.cat([signal.new_zeros(self.longest, *signal.shape[1:]), signal])
+        if self.uniform:
+            return padded[: len(signal)]
+        sent = torch.arange(len(signal))[:, None, None] + self.longest - self.steps
+        return padded.gather(0, sent.to(signal.device).expand(signal.shape))
+
+
+NO_DELAY = Delay.of(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Connection:
+    """Synapses from `source`: a layer's number, INPUT or CONTROL_LINE. A weight of 0 is no synapse.
+
+    A `fixed` connection is wiring, such as a pooling or an identity skip: it is neither trained
+    nor pruned. On the chip, weights are int32 and their sum is multiplied by 2^exponent, and a
+    short path is held back by `wait` further steps, which `graph.aligned` fills in.
+    """
+
+    source: int
+    weight: Tensor
+    pattern: Pattern
+    delay: Delay = NO_DELAY
+    role: Role = "input"
+    fixed: bool = False
+    exponent: int = 0
+    wait: int = 0
+
+    @property
+    def shared(self) -> bool:
+        """Whether the chip holds it as one kernel. Lava's Conv has no delays."""
+        return self.pattern.kernel_rows is not None and not self.delay.longest + self.wait
+
+    @property
+    def present(self) -> Tensor:
+        return (self.weight.detach() != 0).float()
+
+    @property
+    def fan_in(self) -> Tensor:
+        """The synapses into each target."""
+        return self.pattern.apply(self.present, torch.ones(self.pattern.sources)).round().long()
+
+    @cached_property
+    def fan_out(self) -> Tensor:
+        """The synapses out of each source."""
+        return self.pattern.spread(self.present, torch.ones(self.pattern.targets)).round().long()
+
+    @property
+    def is_sound(self) -> bool:
+        pattern, delay = self.pattern, self.delay
+        delayed = pattern.targets if delay.at_target else pattern.sources
+        return (
+            tuple(self.weight.shape) == pattern.weight_shape
+            and delay.steps.shape in ((1,), (delayed,))
+            and int(delay.steps.min()) >= 0
+        )
+
+    def carry(self, signal: Tensor, steps: int, product: Product | None = None) -> Tensor:
+        """What arrives on each step. A constant signal has one step, and stays so without a delay.
+
+        `product` stands in for the weighted sum.
+        """
+        product = product or self._product
+        if not self.delay.longest:
+            return product(signal)
+        if self.delay.at_target or self.delay.uniform:
+            return self.delay.shift(product(signal).expand(steps, -1, -1))
+        return product(self.delay.shift(signal.expand(steps, -1, -1)))
+
+    def carry_last(self, sent: Sequence[Tensor], product: Product | None = None) -> Tensor:
+        """What arrives on the last of the steps in `sent`, each of which is samples × sources."""
+        product = product or self._product
+        if not self.delay.longest:
+            return product(sent[-1])
+        recent = torch.stack(list(sent[-1 - self.delay.longest :]))
+        if self.delay.at_target:
+            return self.delay.shift(product(recent))[-1]
+        return product(self.delay.shift(recent)[-1])
+
+    def select(self, sources: Tensor, targets: Tensor) -> "Connection":
+        """What is left between the channels that two masks keep."""
+        pattern, weight = self.pattern.select(self.weight, sources, targets)
+        delay = self.delay
+        if not delay.uniform:
+            kept = (
+                per_neuron(targets, self.pattern.target_shape)
+                if delay.at_target
+                else per_neuron(sources, self.pattern.source_shape)
+            )
+            delay = Delay.of(delay.steps[kept], delay.at_target)
+        return replace(self, weight=weight, pattern=pattern, delay=delay)
+
+    def _product(self, signal: Tensor) -> Tensor:
+        return self.pattern.apply(self.weight, signal)
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A population of neurons, and the connections into it. The first is of the role "input"."""
+
+    name: str
+    shape: Shape
+    incoming: tuple[Connection, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def channels(self) -> int:
+        return self.shape[0]
+
+    @property
+    def fan_in(self) -> Tensor:
+        """The synapses into each neuron, without those that are added for the chip."""
+        return torch.stack([c.fan_in for c in self.with_roles(*OWN_ROLES)]).sum(dim=0)
+
+    @property
+    def synapses(self) -> int:
+        return int(self.fan_in.sum())
+
+    @property
+    def is_fed(self) -> bool:
+        return any(connection.weight.any() for connection in self.with_roles("input"))
+
+    @property
+    def keys(self) -> list[str]:
+        """A name for each connection: its role, numbered from the second of that role on."""
+        seen: Counter[str] = Counter()
+        names = []
+        for connection in self.incoming:
+            seen[connection.role] += 1
+            number = seen[connection.role]
+            names.append(connection.role if number == 1 else f"{connection.role}{number}")
+        return names
+
+    def named_tensors(self) -> dict[str, Tensor]:
+        """Each connection's weights under its key, and its delays if they differ."""
+        named = {}
+        for key, connection in zip(self.keys, self.incoming, strict=True):
+            named[key] = connection.weight
+            if not connection.delay.uniform:
+                named[f"{key}.delay"] = connection.delay.steps
+        return named
+
+    def with_roles(self, *roles: Role) -> list[Connection]:
+        return [connection for connection in self.incoming if connection.role in roles]

@@ -1,0 +1,128 @@
+"""How layers follow each other: their checks, and when each answers on the chip."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from cqp_deploy.ir.connections import (
+    CONTROL_LINE,
+    CONTROL_ROLES,
+    FEEDBACK_ROLES,
+    INPUT,
+    Connection,
+    Node,
+)
+from cqp_deploy.ir.geometry import Shape
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_LAYERS, MAX_STEPS, check_shape
+
+MAX_DELAY = 63
+
+_Node = TypeVar("_Node", bound=Node)
+
+
+def depths(layers: Sequence[Node]) -> list[int]:
+    """By how many steps each layer lags the input: every connection on its longest path takes one."""
+    found = {INPUT: 0}
+    for index, layer in enumerate(layers):
+        found[index] = 1 + max(found[c.source] for c in layer.with_roles("input"))
+    # A kernel cannot wait. So a relay, whose own input can, runs just before the layer it feeds.
+    for index, layer in reversed(list(enumerate(layers))):
+        leaving = [(target, c) for target, c in outgoing(layers, index) if c.role == "input"]
+        kernels = [c.pattern.kernel_rows for _, c in leaving]
+        if leaving and all(kernels) and not any(c.pattern.kernel_rows for c in layer.incoming):
+            found[index] = min(found[target] for target, _ in leaving) - 1
+    return [found[index] for index in range(len(layers))]
+
+
+def aligned(layers: Sequence[_Node]) -> list[_Node]:
+    """With each connection's `wait` set, so that all paths into a layer take equally long."""
+    depth = {INPUT: 0, **dict(enumerate(depths(layers)))}
+
+    def waiting(connection: Connection, target: int) -> Connection:
+        if connection.role != "input":
+            return connection
+        return replace(connection, wait=depth[target] - depth[connection.source] - 1)
+
+    return [
+        replace(layer, incoming=tuple(waiting(connection, index) for connection in layer.incoming))
+        for index, layer in enumerate(layers)
+    ]
+
+
+def outgoing(layers: Sequence[Node], source: int) -> Iterator[tuple[int, Connection]]:
+    """Each connection that leaves `source`, with the layer that it enters."""
+    for index, layer in enumerate(layers):
+        yield from ((index, c) for c in layer.incoming if c.source == source)
+
+
+def input_shape(layers: Sequence[Node]) -> Shape:
+    """The input as an image if any layer reads it as one; otherwise flat."""
+    return max((c.pattern.source_shape for _, c in outgoing(layers, INPUT)), key=len)
+
+
+def has_kernels(layers: Sequence[Node]) -> bool:
+    return any(c.pattern.shares_weights for layer in layers for c in layer.incoming)
+
+
+def quiet_steps(layers: Sequence[Node], source: int) -> int:
+    """On how many of a period's last steps a spike from `source` would reach the next sample."""
+    return max(
+        (c.delay.longest + (c.role in FEEDBACK_ROLES) for _, c in outgoing(layers, source)),
+        default=0,
+    )
+
+
+def period_for(steps: int, quiet: int) -> int:
+    """The shortest period that the chip allows: a power of two."""
+    return 1 << (steps + quiet - 1).bit_length()
+
+
+def check_delays(layers: Sequence[Node]) -> None:
+    for layer in aligned([Node(layer.name, layer.shape, layer.incoming) for layer in layers]):
+        for connection in layer.incoming:
+            wait = connection.wait
+            if (steps := connection.delay.longest + wait) > MAX_DELAY:
+                share = f", of which {wait} are a skip's wait for the longer path" if wait else ""
+                raise InputError(
+                    f"Layer '{layer.name}' has a delay of {steps} steps{share}, "
+                    f"and the chip allows {MAX_DELAY}.",
+                    "Shorten the delay, or train with a longer time step.",
+                )
+
+
+def check_graph(layers: Sequence[Node], firing: Sequence[bool], inputs: int, steps: int) -> None:
+    if not 1 <= steps <= MAX_STEPS:
+        raise InputError(f"A network cannot run for {steps} steps.", f"Use 1 to {MAX_STEPS}.")
+    if not 1 <= len(layers) <= MAX_LAYERS:
+        raise InputError(f"The network has {len(layers)} layers.", f"Use 1 to {MAX_LAYERS}.")
+    sizes = {CONTROL_LINE: 1, INPUT: inputs}
+    for index, layer in enumerate(layers):
+        check_shape(layer.shape, f"Layer '{layer.name}'")
+        sizes[index] = layer.size
+        for connection in layer.incoming:
+            _check_connection(connection, layer, index, sizes)
+        if not firing[index] and index < len(layers) - 1:
+            raise InputError(
+                f"Layer '{layer.name}' never fires, so nothing would reach the next layer.",
+                "Only the last layer can be a non-spiking readout.",
+            )
+    check_delays(layers)
+
+
+def _check_connection(
+    connection: Connection, layer: Node, index: int, sizes: dict[int, int]
+) -> None:
+    allowed = range(INPUT, index)
+    if connection.role != "input":
+        only = CONTROL_LINE if connection.role in CONTROL_ROLES else index
+        allowed = range(only, only + 1)
+    remedy = "Check the order and the sizes of the layers."
+    if connection.source not in allowed or connection.pattern.targets != layer.size:
+        raise InputError(f"Layer '{layer.name}' has a connection that does not lead to it.", remedy)
+    if connection.pattern.sources != sizes[connection.source]:
+        raise InputError(
+            f"Layer '{layer.name}' takes {connection.pattern.sources} inputs, "
+            f"but gets {sizes[connection.source]}.",
+            remedy,
+        )

@@ -1,0 +1,72 @@
+"""The JSON header of a stored network. Its tensors lie beside it, in the same file."""
+
+from typing import Literal
+
+from pydantic import PositiveFloat, PositiveInt
+
+from cqp_deploy.ir.connections import Role
+from cqp_deploy.ir.geometry import Shape, Window
+from cqp_deploy.ir.history import History
+from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.ir.neurons import Reset
+from cqp_deploy.ir.patterns import AnyPattern
+from cqp_deploy.support.record import Record
+
+
+class CodingHeader(Record):
+    encoding: Encoding
+    sample_shape: tuple[PositiveInt, ...]
+    floor: float
+    send_once: bool
+
+
+class ConnectionHeader(Record):
+    """`delay` is a number of steps, or the end for which a tensor has a number for each neuron."""
+
+    role: Role
+    source: int
+    pattern: AnyPattern
+    delay: int | Literal["source", "target"] = 0
+    fixed: bool = False
+    exponent: int = 0
+
+
+class NodeHeader(Record):
+    """`connections` is keyed by the name of each one's weights."""
+
+    name: str
+    shape: Shape
+    connections: dict[str, ConnectionHeader]
+    fires: bool
+
+
+class LayerHeader(NodeHeader):
+    reset: Reset
+    chip_scale: PositiveFloat | None
+    gate: bool = False
+    max_of_currents: Window | None = None
+
+
+class NetworkHeader(Record):
+    kind: Literal["network"] = "network"
+    coding: CodingHeader
+    steps: int
+    layers: list[LayerHeader]
+    history: History
+    original: "NetworkHeader | None"
+
+
+class ChipLayerHeader(NodeHeader):
+    threshold: int
+    bias_exponent: int
+    scale: PositiveFloat
+
+
+class ChipHeader(Record):
+    kind: Literal["chip"] = "chip"
+    coding: CodingHeader
+    input_levels: PositiveFloat | None
+    steps: int
+    period: int
+    layers: list[ChipLayerHeader]
+    history: History

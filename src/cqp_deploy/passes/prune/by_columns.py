@@ -1,0 +1,192 @@
+"""CQP and its baselines: rounds of scoring, pruning and fine-tuning on whole columns."""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.channels import keep_channels, without_unused
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.surgery import masked
+from cqp_deploy.passes.prune import scores
+from cqp_deploy.passes.prune.columns import Columns, prunable_columns
+from cqp_deploy.passes.prune.plan import UNSTRUCTURED, PruningPlan
+from cqp_deploy.passes.prune.qp import PAPER_TAU, QpOutcome, rounded, solve_qp
+from cqp_deploy.support.errors import CheckError, InputError
+from cqp_deploy.support.progress import track
+from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Pruned:
+    """`zombie_weights` came back to life in the last round, and were cut again at the end."""
+
+    network: Network
+    zombie_weights: int = 0
+    qp: QpOutcome | None = None
+
+
+def prune_columns(
+    network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
+) -> Pruned:
+    """Pruned columns stay as zeros until the end, so each round scores as the paper does."""
+    every = prunable_columns(network)
+    if plan.sparsity and not every:
+        raise InputError("The network has no weights to prune.", "Use --sparsity 0.")
+    keeps = [_present(network, columns, plan) for columns in every]
+    totals = [_total(columns, keep) for columns, keep in zip(every, keeps, strict=True)]
+    if all(n - plan.removed(n) >= keep.sum() for n, keep in zip(totals, keeps, strict=True)):
+        return Pruned(network)
+    qps = []
+    if plan.method == "qp":
+        qps = [solve_for(network, train, plan, settings, columns) for columns in every]
+        keeps = list(map(rounded, qps))
+    shares = plan.shares()
+    for number, share in enumerate(track(shares, "Pruning"), start=1):
+        remaining = [total - plan.removed(total, share) for total in totals]
+        if not qps and any(n < keep.sum() for n, keep in zip(remaining, keeps, strict=True)):
+            rankings = _scores(network, every, train, plan, settings, share)
+            # Masks only grow: what has gone ranks below everything else.
+            keeps = [
+                scores.keep_best(ranking.masked_fill(~keep, -torch.inf), min(n, int(keep.sum())))
+                for ranking, keep, n in zip(rankings, keeps, remaining, strict=True)
+            ]
+        schedule = plan.schedule(number == len(shares))
+        network = _fine_tune(
+            _cut(network, every, keeps), every[0], keeps[0], train, schedule, settings
+        )
+    zombies = sum(
+        int((columns.weights(network) * ~keep).count_nonzero())
+        for columns, keep in zip(every, keeps, strict=True)
+    )
+    network, group = _cut(network, every, keeps), every[0].group
+    if group and keeps[0].ndim == 1:
+        network = keep_channels(network, group, keeps[0])
+    if not group or keeps[0].ndim > 1 or len(every) > 1:
+        network = without_unused(network)
+    return Pruned(network, zombies, qps[0] if qps else None)
+
+
+def criticality_of(
+    network: Network,
+    train: Split,
+    plan: PruningPlan,
+    settings: TrainingSettings,
+    columns: Columns | None = None,
+) -> Tensor:
+    """By default, of the first layer's columns."""
+    measured = _gradients(network, train, plan, settings)
+    return scores.criticality(columns or prunable_columns(network)[0], measured)
+
+
+def solve_for(
+    network: Network,
+    train: Split,
+    plan: PruningPlan,
+    settings: TrainingSettings,
+    columns: Columns | None = None,
+) -> QpOutcome:
+    columns = columns or prunable_columns(network)[0]
+    magnitude = scores.column_magnitude(network, columns)
+    return solve_qp(
+        magnitude,
+        criticality_of(network, train, plan, settings, columns),
+        plan.removed(columns.total) - (columns.total - len(magnitude)),
+        PAPER_TAU if plan.tau is None else plan.tau,
+        plan.qp_lambda,
+    )
+
+
+def _present(network: Network, columns: Columns, plan: PruningPlan) -> Tensor:
+    """What is left to prune: single weights, or columns. An input counts until it is removed."""
+    present = columns.weights(network) != 0
+    if plan.method in UNSTRUCTURED:
+        return present
+    return present.any(dim=0) | bool(columns.group)
+
+
+def _total(columns: Columns, keep: Tensor) -> int:
+    return columns.total * (len(keep) if keep.ndim == 2 else 1)
+
+
+def _cut(network: Network, every: list[Columns], keeps: list[Tensor]) -> Network:
+    for columns, keep in zip(every, keeps, strict=True):
+        network = masked(network, columns.masks(network, keep))
+    return network
+
+
+def _gradients(
+    network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
+) -> scores.Gradients:
+    batches = scores.PAPER_BATCHES * (1 if plan.recipe == "paper" else 4)
+    return scores.gradients(network, train, plan.schedule(), settings, batches)
+
+
+def _scores(
+    network: Network,
+    every: list[Columns],
+    train: Split,
+    plan: PruningPlan,
+    settings: TrainingSettings,
+    share: Fraction,
+) -> list[Tensor]:
+    generator = torch.Generator().manual_seed(settings.seed)
+    if plan.method in UNSTRUCTURED:
+        return [
+            weight.abs() if plan.method == "l1" else torch.rand(weight.shape, generator=generator)
+            for weight in (columns.weights(network) for columns in every)
+        ]
+    measured = _gradients(network, train, plan, settings)
+
+    def ranking(columns: Columns) -> Tensor:
+        criticality = scores.criticality(columns, measured)
+        magnitude = scores.column_magnitude(network, columns)
+        found = {
+            "cqp": scores.importance(magnitude, criticality, plan.alpha),
+            "magnitude": magnitude,
+            "gradient": criticality,
+            "saliency": columns.of(scores.synapse_saliency(network, measured)).sum(dim=0),
+            "random": torch.rand(len(magnitude), generator=generator),
+        }[plan.method]
+        if plan.tau is None:
+            return found
+        protected = (criticality > plan.tau) & (magnitude > 0)
+        remaining = columns.total - plan.removed(columns.total, share)
+        if protected.sum() > remaining:
+            raise CheckError(
+                f"Pruning is infeasible: tau = {plan.tau} protects {int(protected.sum())} inputs, "
+                f"and only {remaining} may stay.",
+                "Raise --tau or lower --sparsity.",
+            )
+        return found.masked_fill(protected, torch.inf)
+
+    return list(map(ranking, every))
+
+
+def _fine_tune(
+    network: Network,
+    columns: Columns,
+    keep: Tensor,
+    train: Split,
+    schedule: Schedule,
+    settings: TrainingSettings,
+) -> Network:
+    if columns.group is None or keep.ndim == 2 or not schedule.zombie_guard:
+        return train_weights(network, train, schedule, settings, "Fine-tuning")
+    # Training on the surviving inputs alone is faster, and leaves no place for a zombie.
+    narrow = keep_channels(network, columns.group, keep)
+    narrow = train_weights(narrow, train, schedule, settings, "Fine-tuning")
+    layers = []
+    for layer, trained, mask in zip(
+        network.layers, narrow.layers, columns.masks(network, keep), strict=True
+    ):
+        if mask is not None:
+            widened = torch.zeros_like(mask).masked_scatter(mask > 0, trained.matrix)
+            trained = replace(
+                layer.with_matrix(widened), bias=trained.bias, chip_scale=trained.chip_scale
+            )
+        layers.append(trained if layer.learned else layer)
+    return replace(narrow, coding=network.coding, layers=tuple(layers))

@@ -1,0 +1,87 @@
+"""The columns that a sparsity is a share of: the first layer's inputs, and each kernel's taps.
+
+Unrolled, a kernel is a matrix with a row for each channel, and a column for each source channel
+and offset. Removing a column lowers every neuron's fan-in by one, as removing an input does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.ir.channels import ChannelGroup, group_of
+from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.network import Network
+
+
+@dataclass(frozen=True)
+class Columns:
+    """`places` are layers, each with the part of its `matrix` that holds these columns.
+
+    `total` is how many there were before any pruning. With `group`, each is one of its channels.
+    """
+
+    places: tuple[tuple[int, slice], ...]
+    total: int
+    group: ChannelGroup | None = None
+
+    @property
+    def are_inputs(self) -> bool:
+        return self.group is not None and INPUT in self.group.members
+
+    def of(self, matrices: Sequence[Tensor]) -> Tensor:
+        """From a tensor in the shape of each layer's matrix, these columns."""
+        return torch.cat([matrices[layer][:, part] for layer, part in self.places])
+
+    def weights(self, network: Network) -> Tensor:
+        return torch.cat([network.layers[layer].matrix[:, part] for layer, part in self.places])
+
+    def masks(self, network: Network, keep: Tensor) -> list[Tensor | None]:
+        """For `masked`. `keep` is over the columns, or over their single weights."""
+        masks: list[Tensor | None] = [None] * len(network.layers)
+        rows = [network.layers[layer].channels for layer, _ in self.places]
+        blocks = keep.expand(sum(rows), -1).split(rows)
+        for (layer, part), block in zip(self.places, blocks, strict=True):
+            earlier = masks[layer]
+            mask = torch.ones_like(network.layers[layer].matrix) if earlier is None else earlier
+            mask[:, part] = block
+            masks[layer] = mask
+        return masks
+
+
+def prunable_columns(network: Network) -> list[Columns]:
+    found: list[Columns] = []
+    for index, layer in enumerate(network.layers):
+        for position, connection in enumerate(layer.learned):
+            if connection.pattern.shares_weights or not found:
+                found.append(_columns(network, index, position))
+    return found
+
+
+def column_sparsity(network: Network) -> float:
+    """The share of those columns that has gone."""
+    every = prunable_columns(network)
+    left = sum(
+        columns.group.channels if columns.group else int(columns.weights(network).any(dim=0).sum())
+        for columns in every
+    )
+    total = sum(columns.total for columns in every)
+    return (total - left) / total if total else 0.0
+
+
+def _columns(network: Network, index: int, position: int) -> Columns:
+    layer = network.layers[index]
+    connection = layer.learned[position]
+    unpruned = next((x for x in network.baseline.layers if x.name == layer.name), layer)
+    whole = unpruned.learned[position] if position < len(unpruned.learned) else connection
+    total = whole.weight.numel() // whole.pattern.target_shape[0]
+    group = group_of(network, connection.source)
+    if group and not any(network.layers[member].learned for member in group.layers):
+        readers = group.readers(network)
+        if all(c.weight.shape == (network.layers[n].channels, group.channels) for n, c in readers):
+            places = tuple((n, network.layers[n].columns(c)) for n, c in readers)
+            return Columns(
+                places, network.coding.features if INPUT in group.members else total, group
+            )
+    return Columns(((index, layer.columns(connection)),), total)

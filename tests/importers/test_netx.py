@@ -1,0 +1,133 @@
+import h5py
+import numpy as np
+import pytest
+import torch
+from helpers import opened, quantized
+
+import cqp_deploy
+from cqp_deploy import InputError
+from cqp_deploy.backends.bundle import open_bundle
+from cqp_deploy.flow.sources import open_model
+from cqp_deploy.importers.options import Options
+from cqp_deploy.simulation.integer_model import simulate_chip
+
+CUBA = {"type": "CUBA", "iDecay": 4096, "vDecay": 512, "vThMant": 40, "refDelay": 1}
+
+
+def written(path, *blocks):
+    with h5py.File(path, "w") as file:
+        for number, (kind, shape, fields) in enumerate(blocks):
+            neuron = {f"neuron/{key}": value for key, value in CUBA.items() if fields}
+            for key, value in (
+                {"type": np.array([kind], "S10"), "shape": shape} | fields | neuron
+            ).items():
+                file[f"layer/{number}/{key}"] = value
+    return path
+
+
+def cuba(currents):
+    """Steps × samples × neurons, in the chip's integers."""
+    v, spikes = 0, []
+    for current in currents:
+        v = (v * (4096 - 512) / 4096).trunc() if spikes else 0
+        v = v + 64 * current
+        spikes.append((v > 64 * 40).double())
+        v = v * (1 - spikes[-1])
+    return torch.stack(spikes)
+
+
+def test_an_input_block_a_convolution_a_pooling_and_delays_keep_their_integers(tmp_path):
+    stream = np.random.default_rng(0)
+    kernel, matrix = (2.0 * stream.integers(-5, 8, shape) for shape in ((3, 2, 3, 2), (4, 27)))
+    delays, bias = np.array([0, 3, 1, 2]), np.array([2.0, -4.0, 0.0])
+    path = written(
+        tmp_path / "network.net",
+        ("input", [2, 9, 7], {"weight": [37.0], "bias": [5.0]}),
+        ("conv", [3, 5, 6], {"weight": kernel, "bias": bias, "stride": [2, 1], "padding": [1, 0]}),
+        (
+            "pool",
+            [3, 3, 3],
+            {"weight": np.full((2, 2), 22.0), "kernelSize": [2, 2], "stride": [2, 2]},
+        ),
+        ("flatten", [1, 1, 27], {}),
+        ("dense", [4], {"weight": matrix, "delay": delays}),
+    )
+    x = torch.tensor(stream.integers(-10, 38, (5, 2, 9, 7)) / 37)
+    first = cuba((37 * x).round().add(5).expand(12, -1, -1, -1, -1))
+    convolved = torch.conv2d(
+        first.flatten(0, 1), torch.tensor(kernel), torch.tensor(bias), (2, 1), (1, 0)
+    )
+    second = cuba(convolved.unflatten(0, (12, 5)))
+    pooled = torch.nn.functional.avg_pool2d(
+        second.flatten(0, 1), 2, ceil_mode=True, divisor_override=1
+    )
+    currents = cuba(22 * pooled.view(12, 5, 27)) @ torch.tensor(matrix).T
+    for neuron, delay in enumerate(delays):
+        currents[..., neuron] = torch.cat(
+            [torch.zeros(delay, 5), currents[: 12 - delay, :, neuron]]
+        )
+    chip = quantized(opened(path, steps=12), x.numpy())
+    assert 0 < cuba(currents).mean() < 1
+    assert torch.equal(simulate_chip(chip, x.numpy()).output.double(), cuba(currents))
+
+
+@pytest.mark.parametrize(
+    ("blocks", "message"),
+    [
+        (
+            [("dense", [2], {"weight": np.ones((2, 3)), "delay": [1, 70]})],
+            "'layer/0' has a delay of 70",
+        ),
+        (
+            [("dense", [2], {"weight": np.ones((2, 2)), "delay": np.eye(2)})],
+            "'layer/0'.*each synapse",
+        ),
+        ([("conv", [1, 2, 2], {"weight": np.ones((1, 1, 2, 2))})], "'layer/0'.*no input block"),
+        (
+            [("input", [1, 5, 5], {}), ("conv", [1, 3, 3], {"weight": np.ones((1, 1, 2, 2))})],
+            "'layer/1' takes 1×3×3 values, but gets 1×4×4",
+        ),
+        ([("input", [1, 5, 5], {}), ("convT", [1, 6, 6], {"weight": 2})], r"'layer/1' \(convT\)"),
+    ],
+)
+def test_what_cannot_be_read_is_refused_by_layer(tmp_path, blocks, message):
+    with pytest.raises(InputError, match=message):
+        opened(written(tmp_path / "network.net", *blocks))
+
+
+@pytest.fixture
+def pilotnet(test_data):
+    return test_data / "samples/netx/pilotnet_lif"
+
+
+def test_pilotnet_is_placed_as_intels_compiler_placed_it(pilotnet):
+    fit = cqp_deploy.check(pilotnet / "network.net")
+    assert [layer.cores for layer in fit.layers[:6]] == [13, 25, 13, 3, 3, 2]
+    firsts = [next(core for core in fit.core_use if core.layer == x.name) for x in fit.layers[:6]]
+    assert [core.tile[2] for core in firsts] == [16, 4, 4, 8, 8, 16]
+    assert [core.used["synapse_words"] for core in firsts[1:]] == [81, 864, 1620, 2160, 2880]
+    print(f"{fit.cores} cores")
+    assert fit.fits
+    assert 66 <= fit.cores <= 82
+
+
+def test_pilotnet_gives_its_stored_spikes_and_verifies(pilotnet, tmp_path):
+    frame = (np.load(pilotnet / "image.npy").T[None] - 36) / 40  # stored as the neurons' bias
+    cqp_deploy.export(pilotnet / "network.net", data=frame, steps=24, out=tmp_path / "bundle")
+    recording = simulate_chip(open_bundle(tmp_path / "bundle").chip, frame)
+    for number in (0, 1, 4):
+        stored = np.load(pilotnet / f"conv-{number}.npy").T.reshape(24, -1)[number + 1 :]
+        assert np.array_equal(recording.layers[number + 1].spikes[: len(stored), 0], stored)
+    found = cqp_deploy.verify(tmp_path / "bundle", data=frame)
+    assert (found.passed, found.mismatches) == (True, 0)
+
+
+def test_the_bootstrap_sample_keeps_its_accuracy_in_lava(test_data, tmp_path):
+    path, mnist = test_data / "samples/netx/bootstrap_mnist.net", test_data / "data/mnist"
+    network, _ = open_model(path, None, Options())
+    assert (network.sizes, network.steps) == ((784, 784, 512, 512, 10), 16)
+    cqp_deploy.export(path, data=mnist, normalize=(0.5, 0.5), out=tmp_path / "bundle")
+    found = cqp_deploy.verify(tmp_path / "bundle", samples=1000)
+    print(f"Lava {found.accuracy:.1%}")
+    assert (found.passed, found.mismatches) == (True, 0)
+    assert found.accuracy >= 0.985
