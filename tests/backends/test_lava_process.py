@@ -55,7 +55,7 @@ def test_nothing_is_left_when_the_command_is_stopped(bundle, tmp_path, ending):
         # A test run in the background would pass on that Ctrl-C is ignored.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
-    job = wait_until(lambda: next(work.glob("*/1/input.bin"), None)).with_name("job.json")
+    job = wait_until(lambda: next(work.glob("*/*/input.bin"), None)).with_name("job.json")
     blocks = f"{json.loads(job.read_text())['memory_prefix']}*"
     assert processes_mentioning(str(work))
     assert list(Path("/dev/shm").glob(blocks)) or sys.platform != "linux"

@@ -13,11 +13,10 @@ from cqp_deploy.ir.surgery import with_rescaled_input
 from cqp_deploy.ir.topology import deployed_period
 from cqp_deploy.passes.truncate import longest_steps
 from cqp_deploy.simulation.scoring import accuracy
-from cqp_deploy.training.randomness import shift_images
+from cqp_deploy.training.randomness import can_shift, shift_images
 
 _SAMPLES = 2000
 _SPARSE_SHARE = 0.25
-_SMALLEST_IMAGE = 16
 _NATURAL_SHIFT_LOSS = 0.03
 
 
@@ -61,7 +60,7 @@ def shifts_are_natural(network: Network, validation: Split) -> bool:
     A network trained on such data hardly minds the move. One trained on aligned images does.
     """
     shape = network.coding.sample_shape
-    if len(shape) < 2 or min(shape[-2:]) < _SMALLEST_IMAGE:
+    if not can_shift(shape):
         return False
     shifted = validation.inputs.copy()
     shift_images(shifted, shape, share=1.0)

@@ -12,6 +12,7 @@ from cqp_deploy.search.goal import Goal
 from cqp_deploy.search.outcome import Optimization
 from cqp_deploy.search.steps import SearchSteps
 from cqp_deploy.support.progress import track
+from cqp_deploy.training.randomness import SHIFTED_SHARE
 
 FORM = "the chip's form"
 SENT_ONCE = "input sent once"
@@ -26,7 +27,6 @@ _GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch
 _FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 3, 30, 2
 _POLISH_GAIN = 0.002  # about what long tuning adds to the accuracy
 _FEW_STEPS = 4
-_SHIFTED_SHARE = 0.4
 
 
 class Search:
@@ -39,7 +39,7 @@ class Search:
     def run(self) -> tuple[Network, Optimization]:
         network = replace(self._dense, original=None)
         if reshaping.shifts_are_natural(network, self._steps.data.validation):
-            self._steps = replace(self._steps, shifted_share=_SHIFTED_SHARE)
+            self._steps = replace(self._steps, shifted_share=SHIFTED_SHARE)
         as_it_is, _ = adapt(network, self._train, graded=self._graded, keep_subtract=True)
         self._judge.judge(as_it_is, (), "as it is", FORM)
         self._descend(self._fitting(self._reshaped(network)))

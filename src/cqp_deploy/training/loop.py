@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import torch
+from torch import Tensor
 from torch.optim.adam import adam
 
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.network import Network
 from cqp_deploy.support.progress import track
 from cqp_deploy.training.learner import Forcing, Learner, take_gradient
@@ -16,6 +18,7 @@ from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 HURRIED = "Training was cut short to keep within the time budget."
 _WAKING_ROUNDS = 8
+_USUAL_FAN_IN, _USUAL_WEIGHT = 500, 0.07
 
 
 def train_weights(
@@ -36,7 +39,7 @@ def train_weights(
         return network
     schedule = schedule.suited_to(network)
     learner = Learner(network, split, schedule, settings, forcing)
-    optimiser = _Adam(learner, schedule)
+    optimisers, updated = _optimisers(learner, schedule), 0
     masks = [
         (weight, (weight != 0).float())
         for weight in learner.weights
@@ -47,7 +50,7 @@ def train_weights(
     with _flushing_denormals(), torch.enable_grad():
         for epoch in track(range(schedule.epochs), description):
             for batch in learner.batches(learner.batches_an_epoch):
-                done = optimiser.updates / updates
+                done = updated / updates
                 # Ignore the first 10% of the time limit: Numba may be compiling.
                 done = max(done, ((time.monotonic() - started) / seconds - 0.1) / 0.9)
                 if done >= 1:
@@ -57,7 +60,9 @@ def train_weights(
                 for weight, mask in masks:
                     weight.grad = take_gradient(weight).mul_(mask)
                 decay = (1 + math.cos(math.pi * done)) / 2 if schedule.cosine else 1
-                optimiser.step(schedule.learning_rate * decay)
+                for pace, optimiser in optimisers.items():
+                    optimiser.step(schedule.learning_rate * decay, pace)
+                updated += 1
             if epoch < schedule.epochs - 1:
                 notes += _attend_to_silence(learner, schedule.wakes_layers)
     return learner.network().noting(*notes)
@@ -66,15 +71,13 @@ def train_weights(
 class _Adam:
     """PyTorch's fused Adam, without the optimiser class, whose bookkeeping outweighs a small net."""
 
-    def __init__(self, learner: Learner, schedule: Schedule) -> None:
-        self.updates = 0
-        self._schedule = schedule
-        self._parameters = [*learner.weights, *learner.biases]
-        self._means = [torch.zeros_like(values) for values in self._parameters]
-        self._squares = [torch.zeros_like(values) for values in self._parameters]
-        self._counts = [values.new_zeros(()) for values in self._parameters]
+    def __init__(self, parameters: list[Tensor], schedule: Schedule) -> None:
+        self._schedule, self._parameters = schedule, parameters
+        self._means = [torch.zeros_like(values) for values in parameters]
+        self._squares = [torch.zeros_like(values) for values in parameters]
+        self._counts = [values.new_zeros(()) for values in parameters]
 
-    def step(self, learning_rate: float) -> None:
+    def step(self, learning_rate: float, pace: float) -> None:
         decay, decoupled = self._schedule.weight_decay, self._schedule.decoupled_decay
         with torch.no_grad():
             if decoupled:
@@ -91,12 +94,29 @@ class _Adam:
                 amsgrad=False,
                 beta1=0.9,
                 beta2=0.999,
-                lr=learning_rate,
+                lr=learning_rate * pace,
                 weight_decay=0.0 if decoupled else decay,
                 eps=1e-8,
                 maximize=False,
             )
-        self.updates += 1
+
+
+def _optimisers(learner: Learner, schedule: Schedule) -> dict[float, _Adam]:
+    """By pace: the share of the learning rate at which their parameters move."""
+    groups: dict[float, list[Tensor]] = {1.0: list(learner.biases)}
+    for layer in learner.layers:
+        for connection in layer.learned:
+            pace = _pace(connection) if schedule.paced_by_fan_in else 1.0
+            groups.setdefault(pace, []).append(connection.weight)
+    return {pace: _Adam(parameters, schedule) for pace, parameters in groups.items()}
+
+
+def _pace(connection: Connection) -> float:
+    """Few inputs mean large weights, which need large updates. Imported weights may be small anyway."""
+    weight, pooled = connection.weight.detach(), connection.pattern.fan_in_per_weight
+    fan_in = pooled * weight.numel() / connection.pattern.target_shape[0]
+    typical = float((weight.square().sum() / weight.count_nonzero().clamp(min=1)).sqrt())
+    return min(math.sqrt(_USUAL_FAN_IN / fan_in), typical / _USUAL_WEIGHT) / math.sqrt(pooled)
 
 
 _HAS_FUSED_ADAM = torch.__version__ >= "2.4"

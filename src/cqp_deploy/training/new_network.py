@@ -22,6 +22,7 @@ from cqp_deploy.support.limits import check_shape
 from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden, Part, parse_hidden
 from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.randomness import SHIFTED_SHARE, can_shift
 from cqp_deploy.training.schedule import Recipe, Schedule, TrainingSettings, paper_schedule
 
 PAPER_HIDDEN = (256, 128)
@@ -116,7 +117,8 @@ def dense_schedule(network: Network, epochs: int | None = None) -> Schedule:
         return paper_schedule(PAPER_EPOCHS if epochs is None else epochs, 1e-3, cosine=True)
     counted, epochs = epochs is not None, _TUNED_EPOCHS if epochs is None else epochs
     if has_kernels(network.layers):
-        return Schedule(epochs, 3e-3, dropout=0.1, input_dropout=0.1, whole_epochs=counted)
+        shifted = SHIFTED_SHARE if can_shift(network.coding.sample_shape) else 0.0
+        return Schedule(epochs, 6e-3, shifted_share=shifted, whole_epochs=counted)
     return Schedule(epochs, dropout=0.1, input_dropout=0.2)
 
 

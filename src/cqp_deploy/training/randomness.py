@@ -11,6 +11,8 @@ from torch import Tensor
 
 from cqp_deploy.simulation import kernels
 
+SHIFTED_SHARE = 0.4  # of a batch's images, where they are moved at all
+_SMALLEST_IMAGE = 16
 _LEVELS = 2**15
 _SHIFTS = ((0, 1), (0, -1), (1, 0), (-1, 0))
 
@@ -60,6 +62,11 @@ def _dropped(values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
     result, flat = torch.empty(values.shape), values.detach().reshape(-1).numpy()
     kernels.drop(flat, bits, share * _LEVELS, 1 / (1 - share), result.view(-1).numpy())
     return result
+
+
+def can_shift(shape: tuple[int, ...]) -> bool:
+    """Whether samples are images, and large enough that one pixel is a small move."""
+    return len(shape) > 1 and min(shape[-2:]) >= _SMALLEST_IMAGE
 
 
 def shift_images(raw: NDArray[Any], shape: tuple[int, ...], share: float) -> None:

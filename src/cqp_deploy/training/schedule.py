@@ -13,6 +13,7 @@ from cqp_deploy.support.errors import InputError, SetupError
 Recipe = Literal["tuned", "paper"]
 
 _KERNEL_BATCH, _KERNEL_EPOCH = 64, 20_000
+_KERNEL_LOGIT_RANGE = 5.0  # a lower range pushes spike counts apart, so that fewer of them tie
 
 
 @dataclass(frozen=True)
@@ -34,16 +35,20 @@ class Schedule:
     wakes_layers: bool = True
     zombie_guard: bool = True
     epoch_samples: int | None = None  # None is the whole training split
-    whole_epochs: bool = False  # the user, or the paper, has counted them
+    paced_by_fan_in: bool = False
+    whole_epochs: bool = False  # the user has counted them
+    literal: bool = False  # the paper's, whatever the network
 
     def suited_to(self, network: Network) -> "Schedule":
         """A kernel learns from every position of a sample, so it needs fewer samples to an update."""
-        if not has_kernels(network.layers):
+        if self.literal or not has_kernels(network.layers):
             return self
         return replace(
             self,
-            batch_size=min(self.batch_size, _KERNEL_BATCH) if self.min_batches else self.batch_size,
+            batch_size=min(self.batch_size, _KERNEL_BATCH),
             epoch_samples=None if self.whole_epochs else _KERNEL_EPOCH,
+            paced_by_fan_in=True,
+            logit_range=self.logit_range and _KERNEL_LOGIT_RANGE,
         )
 
 
@@ -59,7 +64,7 @@ def paper_schedule(epochs: int, learning_rate: float, cosine: bool) -> Schedule:
         wakes_layers=False,
         input_noise=0.05,
         logit_range=None,
-        whole_epochs=True,
+        literal=True,
     )
 
 

@@ -73,5 +73,5 @@ class PruningPlan:
         else:
             schedule = Schedule(1, 1e-3, cosine=False)
         epochs = schedule.epochs if self.epochs is None else self.epochs
-        whole = schedule.whole_epochs or self.epochs is not None
+        whole = self.epochs is not None
         return replace(schedule, epochs=epochs, zombie_guard=self.zombie_guard, whole_epochs=whole)

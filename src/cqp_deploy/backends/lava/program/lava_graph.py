@@ -25,6 +25,7 @@ from lava.proc.io.source import RingBuffer
 from lava.proc.lif.process import LIFReset
 from lava_synapses import Connection, Population, Synapses, in_lava_order
 from numpy.typing import NDArray
+from unrolling import window_numbers
 
 Array = NDArray[Any]
 
@@ -115,9 +116,12 @@ class Model:
     def _populations(self, index: int, copies: int, unrolled: bool) -> list[Population]:
         described = self.layers[index]
         du, dv, bias = (self.parameters[f"{index}.{name}"] for name in ("du", "dv", "bias_mant"))
+        kinds = np.stack([du, dv, self._window_places(index) if unrolled else 0 * du], axis=1)
         populations = []
-        for shared_du, shared_dv in np.unique(np.stack([du, dv], axis=1), axis=0).tolist():
-            members = ((du == shared_du) & (dv == shared_dv)).reshape(described["shape"])
+        for shared_du, shared_dv, place in np.unique(kinds, axis=0).tolist():
+            members = (
+                (kinds == (shared_du, shared_dv, place)).all(axis=1).reshape(described["shape"])
+            )
             neurons = np.flatnonzero(members)
             if members.ndim > 1 and not unrolled and (members == members[:, :1, :1]).all():
                 neurons = neurons.reshape(-1, *members.shape[1:]).T
@@ -135,6 +139,32 @@ class Model:
             populations.append(Population(neurons, process))
         return populations
 
+    def _pooled_reader(self, index: int) -> dict[str, Any] | None:
+        """The pooled convolution that alone reads a layer, if there is one."""
+        readers = [
+            connection
+            for layer in self.layers
+            for connection in layer["connections"].values()
+            if connection["source"] == index and connection["role"] != "reset"
+        ]
+        if index < 0 or len(readers) != 1 or readers[0]["process"] != "Conv":
+            return None
+        return readers[0] if readers[0]["pattern"]["kind"] == "pooled" else None
+
+    def _window_places(self, index: int) -> Array:
+        """Each neuron's place in its pooling window.
+
+        A port adds up all that is sent to it. So with a process for each place, the port does the
+        pooling, and the unrolled kernel is not repeated for each of them.
+        """
+        reader = self._pooled_reader(index)
+        if reader is None:
+            return np.zeros(self.layers[index]["size"], dtype=int)
+        pattern = reader["pattern"]
+        (rows, columns), (_, row, column) = pattern["size"], np.indices(pattern["source_shape"])
+        places = (row % rows * columns + column % columns).ravel()
+        return np.where(window_numbers(pattern) < 0, -1, places)
+
     def _connect(
         self, graph: Graph, copies: int, unrolled: bool, onto_chip: Callable[[Any], Any]
     ) -> None:
@@ -142,22 +172,26 @@ class Model:
         index, layer = len(graph.layers) - 1, graph.layers[-1]
         for key, described in self.layers[index].get("connections", {}).items():
             source, bits = described["source"], 0
+            senders: list[tuple[Array, list[Any]]]
             if described["role"] in ("bias", "flush"):
                 layer.control_lines[key] = self._control_line(index, described["role"])
-                senders = [(np.arange(1), onto_chip(layer.control_lines[key].s_out))]
+                senders = [(np.arange(1), [onto_chip(layer.control_lines[key].s_out)])]
             elif source < 0:  # the network's input has no port yet
-                senders, bits = [(np.arange(len(self.coding.kept)), None)], self.input_bits
+                senders, bits = [(np.arange(len(self.coding.kept)), [])], self.input_bits
+            elif unrolled and described["role"] != "reset" and self._pooled_reader(source):
+                senders = _by_window(graph.layers[source].populations, described["pattern"])
+                described = described | {"pattern": described["pattern"]["inner"]}
             else:
-                senders = [(p.neurons, p.process.s_out) for p in graph.layers[source].populations]
+                senders = [(p.neurons, [p.process.s_out]) for p in graph.layers[source].populations]
             name = f"{index}.{key}"
             delay = self.parameters.get(f"{name}.delay", described["delay"])
             synapses = Synapses(
                 key, described, self.parameters[name], delay, bits, copies, unrolled
             )
-            for sources, port in senders:
-                made = synapses.between(sources, port, layer.populations)
+            for sources, ports in senders:
+                made = synapses.between(sources, ports, layer.populations)
                 layer.connections += made
-                graph.input_ports += [] if port else [c.process.s_in for c in made]
+                graph.input_ports += [] if ports else [c.process.s_in for c in made]
 
     def _control_line(self, index: int, role: str) -> Any:
         time, described = np.arange(self.period), self.layers[index]
@@ -193,6 +227,18 @@ class Model:
                 loop = Connection("recurrent", neurons, neurons, block.synapse_rec, "recurrent")
                 layer.connections.append(loop)
         return graph
+
+
+def _by_window(
+    populations: list[Population], pooled: dict[str, Any]
+) -> list[tuple[Array, list[Any]]]:
+    """The windows that populations lie in, each with the ports of all that lie in the same."""
+    numbers = window_numbers(pooled)
+    senders: dict[bytes, tuple[Array, list[Any]]] = {}
+    for population in populations:
+        if (windows := numbers[population.neurons]).min() >= 0:
+            senders.setdefault(windows.tobytes(), (windows, []))[1].append(population.process.s_out)
+    return list(senders.values())
 
 
 def load(folder: str | Path = Path(__file__).parent) -> Model:

@@ -1,5 +1,6 @@
 """One connection of a bundle as stock Lava processes: Conv, Dense or Sparse, with or without delay."""
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -54,14 +55,17 @@ class Synapses:
     copies: int
     unrolled: bool
 
-    def between(self, sources: Array, port: Any, targets: list[Population]) -> list[Connection]:
-        """Join one sender to each population. Without a `port`, the inputs are left open."""
-        made = [self._kernel(sources, group) or self._matrix(sources, group) for group in targets]
-        for connection in filter(None, made) if port else ():
+    def between(
+        self, sources: Array, ports: list[Any], targets: list[Population]
+    ) -> list[Connection]:
+        """Join `sources` to each population. Without `ports`, the inputs are left open."""
+        tried = (self._kernel(sources, group) or self._matrix(sources, group) for group in targets)
+        made = [connection for connection in tried if connection]
+        for port, connection in itertools.product(ports, made):
             wanted = connection.process.s_in
             flat = len(wanted.shape) < len(port.shape)
             (port.flatten() if flat else in_lava_order(port, wanted.shape)).connect(wanted)
-        return list(filter(None, made))
+        return made
 
     def _kernel(self, sources: Array, group: Population) -> Connection | None:
         if self.described["process"] != "Conv" or group.neurons.ndim == 1:
