@@ -100,6 +100,21 @@ def pilotnet(test_data):
     return test_data / "samples/netx/pilotnet_lif"
 
 
+def test_connections_stay_dense_as_lava_dl_builds_them_unless_that_does_not_fit(tmp_path):
+    weight = np.zeros((200, 1000))
+    weight[np.arange(200), np.arange(200)] = 254
+    weight[0, 1] = 2
+    path = written(tmp_path / "network.net", ("dense", [200], {"weight": weight}))
+    fit, squeezed = cqp_deploy.check(path), cqp_deploy.check(path, max_cores=1)
+    assert {core.connection for core in fit.core_use} == {"Dense"}
+    assert any("the cores come to 1:" in note for note in fit.notes)
+    assert (squeezed.fits, squeezed.core_use[0].connection) == (True, "Sparse")
+    cqp_deploy.export(path, out=tmp_path / "bundle")
+    assert cqp_deploy.check(tmp_path / "bundle").cores == fit.cores > 1
+    priced = cqp_deploy.energy(tmp_path / "bundle").profiles["loihi2"]
+    assert priced.synops_executed > 100 * priced.synops
+
+
 def test_pilotnet_is_placed_as_intels_compiler_placed_it(pilotnet):
     fit = cqp_deploy.check(pilotnet / "network.net")
     assert [layer.cores for layer in fit.layers[:6]] == [13, 25, 13, 3, 3, 2]
@@ -113,11 +128,14 @@ def test_pilotnet_is_placed_as_intels_compiler_placed_it(pilotnet):
 
 def test_pilotnet_gives_its_stored_spikes_and_verifies(pilotnet, tmp_path):
     frame = (np.load(pilotnet / "image.npy").T[None] - 36) / 40  # stored as the neurons' bias
-    cqp_deploy.export(pilotnet / "network.net", data=frame, steps=24, out=tmp_path / "bundle")
+    cqp_deploy.export(pilotnet / "network.net", data=frame, steps=17, out=tmp_path / "bundle")
     recording = simulate_chip(open_bundle(tmp_path / "bundle").chip, frame)
     for number in (0, 1, 4):
         stored = np.load(pilotnet / f"conv-{number}.npy").T.reshape(24, -1)[number + 1 :]
-        assert np.array_equal(recording.layers[number + 1].spikes[: len(stored), 0], stored)
+        spikes = recording.layers[number + 1].spikes[:, 0]
+        # That run cleared its neurons after 17 steps, and saw the same frame again.
+        assert np.array_equal(spikes[:17], stored[:17])
+        assert np.array_equal(spikes[: len(stored) - 17], stored[17:])
     found = cqp_deploy.verify(tmp_path / "bundle", data=frame)
     assert (found.passed, found.mismatches) == (True, 0)
 

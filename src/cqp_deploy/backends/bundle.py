@@ -38,7 +38,7 @@ ALL_FILES = (MANIFEST, _CHIP, _BASELINE, "README.md", *FILES["netx"], *FILES["ni
 
 
 class Manifest(Record):
-    """`sparse` is set where the format makes all layers Dense or all Sparse."""
+    """`sparse` is set where all layers had to be Dense, or all Sparse."""
 
     format_version: int
     format: Format
@@ -88,7 +88,7 @@ def write_bundle(
         format=form,
         written_by=f"cqp-deploy {__version__}",
         seed=seed,
-        sparse=placement.all_sparse if form == "netx" else None,
+        sparse=placement.sparse,
         sha256=_checksums(folder, FILES[form]),
         target=placement.target,
     )

@@ -40,7 +40,7 @@ def write_netx(chip: ChipNetwork, placement: Placement, folder: Path) -> None:
             for name, value in block.items():
                 file.create_dataset(f"layer/{number}/{name}", data=value, track_times=False)
     (folder / "network.net").write_bytes(content.getvalue())
-    settings = {"format": "netx", "sparse_fc_layer": placement.all_sparse}
+    settings = {"format": "netx", "sparse_fc_layer": placement.sparse}
     write_program(chip, placement, folder, settings, built=int(has_input_block(chip)))
 
 

@@ -143,10 +143,25 @@ def _recover(
 
 
 def place_chip(chip: ChipNetwork, export_settings: ExportSettings) -> tuple[Placement, Fit]:
+    """In the fewest cores. A network that was built Dense stays so while it fits."""
     limits, topology = export_settings.limits, Topology.of(chip)
-    choices = (
-        (False, True) if export_settings.form == "netx" else (None,)
-    )  # one flag covers all layers
-    placements = [place(topology, limits.target, sparse) for sparse in choices]
-    checked = [(p, check_fit(p, limits.max_cores, limits.max_fan_in)) for p in placements]
-    return min(checked, key=lambda pair: (not pair[1].fits, pair[1].cores))
+
+    def placed(sparse: bool | None) -> tuple[Placement, Fit]:
+        placement = place(topology, limits.target, sparse)
+        return placement, check_fit(placement, limits.max_cores, limits.max_fan_in)
+
+    # In netx, one flag covers all layers.
+    choices = (False, True) if export_settings.form == "netx" else (None,)
+    least = min(map(placed, choices), key=lambda pair: (not pair[1].fits, pair[1].cores))
+    if not chip.history.built_dense or not any(layer.sparse for layer in least[0].layers):
+        return least
+    placement, fit = placed(False)
+    if not fit.fits:
+        return least
+    if fit.cores > least[1].cores:
+        note = (
+            "Its connections stay Dense, as lava-dl builds them. With Sparse ones, whose memory is "
+            f"only assumed, the cores come to {least[1].cores}: `prune --max-cores` allows them."
+        )
+        fit = fit.model_copy(update={"notes": (*fit.notes, note)})
+    return placement, fit

@@ -95,7 +95,9 @@ def _report(
     target = bundle.manifest.target
     log.info("Verifying %s samples in Lava", f"{len(data.test):,}")
     verification, rasters = verify_bundle(bundle, data.test, output.python)
-    energy = estimate_energy(bundle.chip, bundle.baseline, data.test, all_profiles(target))
+    energy = estimate_energy(
+        bundle.chip, bundle.baseline, data.test, all_profiles(target), bundle.manifest.sparse
+    )
     in_lava = deployment.stages[-1].model_copy(
         update={"name": "lava", "accuracy": verification.accuracy}
     )

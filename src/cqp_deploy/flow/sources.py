@@ -152,9 +152,8 @@ def _attach(
         notes.append(
             f"Inputs are {scaled}. --normalize MEAN,STD adds the normalisation that training used."
         )
-    network = Network(
-        coding, steps, imported.layers, History(imported_from=f"{name} ({form})").noting(*notes)
-    )
+    history = History(imported_from=f"{name} ({form})", built_dense=form == "netx")
+    network = Network(coding, steps, imported.layers, history.noting(*notes))
     if given is None:
         dataset = random_dataset(coding, steps, options.seed)
     else:

@@ -17,7 +17,10 @@ class Binning(Record):
 
 
 class History(Record):
-    """Where a network came from, and all that the tool assumed or changed on the way."""
+    """Where a network came from, and all that the tool assumed or changed on the way.
+
+    `built_dense` says that its own tool builds Dense connections for it. Pruning clears that.
+    """
 
     data: str | None = None
     data_steps: int | None = None
@@ -27,6 +30,7 @@ class History(Record):
     input_names: tuple[str, ...] = Field(default=(), exclude_if=lambda names: not names)
     imported_from: str | None = None
     trained: bool = False
+    built_dense: bool = False
     recipe: Literal["tuned", "paper"] = "tuned"
     notes: tuple[str, ...] = ()
 

@@ -17,6 +17,10 @@ def with_layer(network: Network, index: int, layer: Layer) -> Network:
     return replace(network, layers=(*network.layers[:index], layer, *network.layers[index + 1 :]))
 
 
+def free_to_be_sparse(network: Network) -> Network:
+    return replace(network, history=network.history.model_copy(update={"built_dense": False}))
+
+
 def remembering_original(network: Network) -> Network:
     return replace(network, original=network.baseline)
 

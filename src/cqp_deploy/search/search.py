@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.surgery import free_to_be_sparse
 from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.search import reshaping
 from cqp_deploy.search.candidates import Candidate, Judge, Ledger
@@ -37,7 +38,7 @@ class Search:
         self._graded = limits.target.chip.graded_spikes.value
 
     def run(self) -> tuple[Network, Optimization]:
-        network = replace(self._dense, original=None)
+        network = free_to_be_sparse(replace(self._dense, original=None))
         if reshaping.shifts_are_natural(network, self._steps.data.validation):
             self._steps = replace(self._steps, shifted_share=SHIFTED_SHARE)
         as_it_is, _ = adapt(network, self._train, graded=self._graded, keep_subtract=True)

@@ -61,11 +61,15 @@ class LayerPlacement:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Cores are numbered through the layers in order, and fill tiles and chips in that order."""
+    """Cores are numbered through the layers in order, and fill tiles and chips in that order.
+
+    `sparse` is set where one choice was made for all layers.
+    """
 
     target: Target
     layers: tuple[LayerPlacement, ...]
     topology: Topology
+    sparse: bool | None
 
     @property
     def cores(self) -> int:
@@ -78,11 +82,6 @@ class Placement:
     def core_numbers(self, layer: int) -> NDArray[np.int64]:
         firsts = [0, *accumulate(placed.cores for placed in self.layers)]
         return np.arange(firsts[layer], firsts[layer + 1], dtype=np.int64)
-
-    @property
-    def all_sparse(self) -> bool:
-        """Whether the matrices are Sparse, where one choice was made for all."""
-        return self.layers[0].sparse
 
     def mesh_position(
         self, cores: NDArray[np.int64]
@@ -107,7 +106,7 @@ def place(topology: Topology, target: Target, sparse: bool | None = None) -> Pla
                 onward[connection.source] += _output_axons(
                     connection, placed[-1].stored[connection]
                 )
-    return Placement(target, tuple(reversed(placed)), topology)
+    return Placement(target, tuple(reversed(placed)), topology, sparse)
 
 
 def place_layer(

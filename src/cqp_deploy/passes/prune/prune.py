@@ -5,7 +5,7 @@ from dataclasses import replace
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.surgery import remembering_original, with_unit_thresholds
+from cqp_deploy.ir.surgery import free_to_be_sparse, remembering_original, with_unit_thresholds
 from cqp_deploy.passes.prune.by_columns import Pruned, criticality_of, prune_columns
 from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import PruningPlan
@@ -37,7 +37,7 @@ def prune_network(
     if plan.sparsity == 0 and not limits.is_set:
         return Pruned(network)
     limits.check_depth(network)
-    network = with_relays(with_unit_thresholds(remembering_original(network)))
+    network = free_to_be_sparse(with_relays(with_unit_thresholds(remembering_original(network))))
     network = replace(network, history=network.history.model_copy(update={"recipe": plan.recipe}))
     pruned = prune_columns(network, train, plan, settings)
     network = prune_to_fit(pruned.network, train, limits, plan, settings)
