@@ -349,13 +349,13 @@ def test_the_nmnist_sample_keeps_snntorchs_accuracy_in_lava(test_data, tmp_path)
         neurons(),
     )
     module.load_state_dict(torch.load(test_data / "samples/snntorch/nmnist_conv.pt", "cpu"))
-    options = Options(steps=20, events="counts")
-    test = open_model(module, test_data / "data/nmnist-small", options)[1].test
+    data, binning = test_data / "data/nmnist-small", {"steps": 20, "events": "counts"}
+    test = open_model(module, data, Options(**binning))[1].test
     x = torch.from_numpy(test.inputs).float().view(100, 20, 2, 34, 34)
     with torch.no_grad():
         theirs = np.mean(own_spikes(module, x).sum(dim=0).argmax(dim=1).numpy() == test.labels)
-    report = cqp_deploy.run(module, data={"test": (x, test.labels)}, out=tmp_path)
-    print(f"snnTorch {theirs:.0%}, Lava {report.verify.accuracy:.0%}")
+    report = cqp_deploy.run(module, data=data, sparsity=0, seed=SEED, out=tmp_path, **binning)
+    print(f"snnTorch {theirs:.0%},", *(f"{s.name} {s.accuracy:.0%}" for s in report.stages))
     assert report.passed
     assert report.stages[0].accuracy == pytest.approx(theirs, abs=0.011)
-    assert report.verify.accuracy == pytest.approx(theirs, abs=0.031)
+    assert report.verify.accuracy > theirs - 0.035

@@ -14,19 +14,17 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import remembering_original
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.adapt import adapt
-from cqp_deploy.passes.quantize.audit import Quantization, agreement
+from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.quantize import quantize
 from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.recover import recover
 from cqp_deploy.passes.truncate import Truncation, truncate
 from cqp_deploy.reporting.results import Stage
-from cqp_deploy.simulation.scoring import accuracy, accuracy_if_labelled
-from cqp_deploy.training.loop import train_weights
-from cqp_deploy.training.schedule import Schedule, TrainingSettings
+from cqp_deploy.simulation.scoring import accuracy_if_labelled
+from cqp_deploy.training.schedule import TrainingSettings
 
 Subtract = Literal["auto", "keep", "convert"]
-
-_RECOVERY = Schedule(epochs=5, dropout=0.05, input_dropout=0.05)
 
 
 @dataclass(frozen=True)
@@ -70,7 +68,7 @@ def deploy(
     adapted, changes = _adapt(network, data, export_settings)
     stages = []
     if changes:
-        adapted = _recover(network, adapted, data, settings)
+        adapted = recover(network, adapted, data, settings)
         stages.append(stage("adapted", adapted, data))
     truncated, truncation = truncate(adapted, data, settings, retrain=_may_retrain(adapted))
     stages.append(stage("truncated", truncated, data))
@@ -121,25 +119,6 @@ def _adapt(
         keep = not (can_tune and (_may_retrain(network) or export_settings.form != "lava"))
     graded = export_settings.limits.target.chip.graded_spikes.value
     return adapt(network, data.train, graded=graded, keep_subtract=keep)
-
-
-def _recover(
-    before: Network, adapted: Network, data: Dataset, settings: TrainingSettings
-) -> Network:
-    """Tune the adapted network if there are labels, and say what the adaptation cost."""
-    if not data.labelled or not any(layer.learned for layer in adapted.layers):
-        same = agreement(before, adapted, data.validation)
-        return adapted.noting(
-            f"After those changes {same.decisions:.1%} of the decisions and {same.spikes:.1%} of "
-            "the spikes are as before. With labelled --data the network would be tuned for them."
-        )
-    tuned = train_weights(adapted, data.train, _RECOVERY, settings, "Tuning for the chip")
-    was, became, recovered = (accuracy(n, data.validation) for n in (before, adapted, tuned))
-    outcome = (
-        f"and tuning to {recovered:.2%}" if recovered > became else "and tuning did not raise it"
-    )
-    note = f"Those changes took validation accuracy from {was:.2%} to {became:.2%}, {outcome}."
-    return (tuned if recovered > became else adapted).noting(note)
 
 
 def place_chip(chip: ChipNetwork, export_settings: ExportSettings) -> tuple[Placement, Fit]:

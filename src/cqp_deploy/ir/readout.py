@@ -25,6 +25,10 @@ class Readout:
     def decisions(self, scores: Tensor) -> Tensor:
         return scores.argmax(dim=-1)
 
+    def distance(self, output: Tensor, other: Tensor) -> Tensor:
+        """Running scores are compared, so that a spike which is only late counts for little."""
+        return self.running_scores(output - other).square().mean()
+
     def loss(self, output: Tensor, labels: Tensor, logit_range: float | None) -> Tensor:
         """`logit_range` is the logit of an output that fires on every step; None takes the count."""
         scores, steps = self.scores(output), len(output)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.simulation.float_model import run_layers
+from cqp_deploy.simulation.float_model import run_layers, simulate
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
 from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.training.randomness import Randomness, shift_images
@@ -30,6 +30,7 @@ class Learner:
         schedule: Schedule,
         settings: TrainingSettings,
         forcing: Forcing | None = None,
+        original: Network | None = None,
     ) -> None:
         if split.labels is None:
             raise InputError(
@@ -38,7 +39,7 @@ class Learner:
             )
         self._network, self._split, self._schedule = network, split, schedule
         self._labels = torch.from_numpy(split.labels)
-        self._settings, self._forcing = settings, forcing
+        self._settings, self._forcing, self._original = settings, forcing, original
         # Each stretch of a run starts from other weights, and so draws other batches.
         self._random = Randomness([settings.seed, network.synapses, network.steps])
         self.layers = [
@@ -79,6 +80,9 @@ class Learner:
         )
 
     def loss(self, recording: Recording, batch: NDArray[np.int64]) -> Tensor:
+        if self._original:
+            wanted = simulate(self._original, self._split.inputs[batch]).output
+            return recording.readout.distance(recording.output, wanted.to(self._settings.device))
         labels = self._labels[batch].to(self._settings.device)
         return recording.readout.loss(recording.output, labels, self._schedule.logit_range)
 

@@ -29,16 +29,18 @@ def train_weights(
     description: str = "Training",
     *,
     forcing: Forcing | None = None,
+    original: Network | None = None,
     seconds: float = math.inf,
 ) -> Network:
     """Return a trained copy. With the zombie guard, a weight that is 0 at the start stays 0.
 
     If the epochs would take longer than `seconds`, the schedule is run through in that time.
+    With `original`, the aim is not the labels but that network's output.
     """
     if schedule.epochs == 0:
         return network
     schedule = schedule.suited_to(network)
-    learner = Learner(network, split, schedule, settings, forcing)
+    learner = Learner(network, split, schedule, settings, forcing, original)
     optimisers, updated = _optimisers(learner, schedule), 0
     masks = [
         (weight, (weight != 0).float())
@@ -106,16 +108,19 @@ def _optimisers(learner: Learner, schedule: Schedule) -> dict[float, _Adam]:
     groups: dict[float, list[Tensor]] = {1.0: list(learner.biases)}
     for layer in learner.layers:
         for connection in layer.learned:
-            pace = _pace(connection) if schedule.paced_by_fan_in else 1.0
-            groups.setdefault(pace, []).append(connection.weight)
+            groups.setdefault(_pace(connection, schedule), []).append(connection.weight)
     return {pace: _Adam(parameters, schedule) for pace, parameters in groups.items()}
 
 
-def _pace(connection: Connection) -> float:
+def _pace(connection: Connection, schedule: Schedule) -> float:
     """Few inputs mean large weights, which need large updates. Imported weights may be small anyway."""
+    if not schedule.paced_by:
+        return 1.0
     weight, pooled = connection.weight.detach(), connection.pattern.fan_in_per_weight
     fan_in = pooled * weight.numel() / connection.pattern.target_shape[0]
     typical = float((weight.square().sum() / weight.count_nonzero().clamp(min=1)).sqrt())
+    if schedule.paced_by == "weights":
+        return typical / _USUAL_WEIGHT
     return min(math.sqrt(_USUAL_FAN_IN / fan_in), typical / _USUAL_WEIGHT) / math.sqrt(pooled)
 
 

@@ -35,7 +35,7 @@ class Schedule:
     wakes_layers: bool = True
     zombie_guard: bool = True
     epoch_samples: int | None = None  # None is the whole training split
-    paced_by_fan_in: bool = False
+    paced_by: Literal["fan-in", "weights"] | None = None  # what scales each connection's rate
     whole_epochs: bool = False  # the user has counted them
     literal: bool = False  # the paper's, whatever the network
 
@@ -47,7 +47,7 @@ class Schedule:
             self,
             batch_size=min(self.batch_size, _KERNEL_BATCH),
             epoch_samples=None if self.whole_epochs else _KERNEL_EPOCH,
-            paced_by_fan_in=True,
+            paced_by=self.paced_by or "fan-in",
             logit_range=self.logit_range and _KERNEL_LOGIT_RANGE,
         )
 

@@ -1,0 +1,57 @@
+"""Win back what a nearest form lost, and say what it cost."""
+
+from dataclasses import replace
+
+import torch
+
+from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.ir.network import Network
+from cqp_deploy.passes.quantize.audit import agreement
+from cqp_deploy.simulation.scoring import accuracy, recordings
+from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
+
+_ON_LABELS = Schedule(epochs=5, dropout=0.05, input_dropout=0.05)
+_ON_OUTPUTS = Schedule(
+    1, 7e-4, batch_size=16, min_batches=200, weight_decay=0.0, dropout=0.0, paced_by="weights"
+)
+_SMALL_LOSS = 0.02
+
+
+def recover(
+    before: Network, adapted: Network, data: Dataset, settings: TrainingSettings
+) -> Network:
+    if not data.labelled or not any(layer.learned for layer in adapted.layers):
+        same = agreement(before, adapted, data.validation)
+        return adapted.noting(
+            f"After those changes {same.decisions:.1%} of the decisions and {same.spikes:.1%} of "
+            "the spikes are as before. With labelled --data the network would be tuned for them."
+        )
+    was, became = (accuracy(network, data.validation) for network in (before, adapted))
+    best, reached = adapted, became
+    if any(layer.max_of_currents for layer in before.layers):
+        best = _imitating(before, adapted, data, settings)
+        reached = accuracy(best, data.validation)
+    if best is adapted or reached < was - _SMALL_LOSS:
+        tuned = train_weights(best, data.train, _ON_LABELS, settings, "Tuning for the chip")
+        if (recovered := accuracy(tuned, data.validation)) > reached:
+            best, reached = tuned, recovered
+    outcome = "and tuning did not raise it" if best is adapted else f"and tuning to {reached:.2%}"
+    return best.noting(
+        f"Those changes took validation accuracy from {was:.2%} to {became:.2%}, {outcome}."
+    )
+
+
+def _imitating(
+    before: Network, adapted: Network, data: Dataset, settings: TrainingSettings
+) -> Network:
+    """Tuned toward the old outputs. They hold what the network learned from data that is not here."""
+    title = "Matching the outputs"
+    tuned = train_weights(adapted, data.train, _ON_OUTPUTS, settings, title, original=before)
+    tuned = replace(tuned, history=adapted.history)  # it is still its owner's, not to be retrained
+    return min(adapted, tuned, key=lambda network: _distance(network, before, data.validation))
+
+
+def _distance(network: Network, other: Network, split: Split) -> float:
+    one, two = (torch.cat([r.output for r in recordings(n, split)], 1) for n in (network, other))
+    return float(network.readout.distance(one, two))
