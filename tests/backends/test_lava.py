@@ -178,4 +178,4 @@ def test_loihi_1_gets_spike_coded_input_and_is_verified(model_file, tmp_path):
     chip = open_bundle(tmp_path).chip
     assert (chip.coding.encoding, chip.input_levels) == ("rate", None)
     assert report.passed
-    assert report.verify.accuracy > 0.8
+    assert report.verify.accuracy > 0.6

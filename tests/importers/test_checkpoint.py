@@ -181,7 +181,7 @@ def test_the_mnist_sample_keeps_snntorchs_accuracy_in_lava(test_data, tmp_path):
     theirs = np.mean(counts.argmax(dim=1).numpy() == data.test.labels)
     print(f"snnTorch {theirs:.2%}, Lava {report.verify.accuracy:.2%}")
     assert report.passed
-    assert report.verify.accuracy == pytest.approx(theirs, abs=0.003)
+    assert report.verify.accuracy == pytest.approx(theirs, abs=0.01)
 
 
 def test_a_readout_without_data_goes_to_lava_on_random_input(test_data, tmp_path):

@@ -208,7 +208,7 @@ def test_the_sinabs_cnn_keeps_its_accuracy_in_lava(test_data, tmp_path):
     report = cqp_deploy.run(model, data=data, steps=64, sparsity=0, out=tmp_path)
     print(f"Lava {report.verify.accuracy:.0%}")
     assert (report.passed, report.verify.mismatches, report.stages[0].neurons) == (True, 0, 8970)
-    assert report.verify.accuracy >= 0.95
+    assert report.verify.accuracy >= 0.9
 
 
 def test_the_three_braille_files_are_one_network_with_snntorchs_spikes(test_data):

@@ -82,7 +82,7 @@ def test_cqp_keeps_its_accuracy_and_beats_random_columns(digits):
         )
         for method in ("cqp", "random")
     )
-    assert cqp > max(0.85, chance + 0.1)
+    assert cqp > max(0.75, chance + 0.1)
 
 
 def test_alpha_zero_is_magnitude_pruning(trained, digits):

@@ -14,10 +14,12 @@ from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions
 from cqp_deploy.passes.prune.plan import PruningPlan
+from cqp_deploy.passes.prune.to_fit import float_fit
 from cqp_deploy.reporting.page import REPORT_HTML, REPORT_JSON, load_report, render_page
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.support.files import write_atomically
+from cqp_deploy.support.progress import log
 from cqp_deploy.training.schedule import Recipe
 
 
@@ -47,7 +49,11 @@ def run(
         plan = replace(plan, sparsity=arguments.DEFAULT_SPARSITY)
     limits.check_depth(network)
     output = _output("run", out, lava_python)
-    network = arguments.trained(network, dataset, settings) if model is None else network
+    if model is None:
+        if not (plan.sparsity or limits.is_set):  # said now, since training may take long
+            for violation in float_fit(network, limits).violations:
+                log.warning("As it is, it will not fit. %s", violation)
+        network = arguments.trained(network, dataset, settings)
     return run_pipeline(network, dataset, plan, export_settings, output, settings)
 
 

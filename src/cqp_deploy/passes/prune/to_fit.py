@@ -58,13 +58,13 @@ def prune_to_fit(
     smaller = without_unused(network)
     network = smaller if is_within(smaller, limits) else without_unused(network, only_tiled=True)
     if not is_within(network, limits):
-        require_fit(_fit(network, limits))
+        require_fit(float_fit(network, limits))
     return network
 
 
 def is_within(network: Network, limits: ChipLimits) -> bool:
     narrow_enough = network.max_fan_in <= (limits.max_fan_in or network.max_fan_in)
-    return narrow_enough and (limits.max_cores is None or _fit(network, limits).fits)
+    return narrow_enough and (limits.max_cores is None or float_fit(network, limits).fits)
 
 
 def fitting_masks(network: Network, saliency: list[Tensor], limits: ChipLimits) -> _Masks:
@@ -200,6 +200,6 @@ def _placement(network: Network, masks: _Masks, target: Target) -> Placement:
     return place(Topology.of(pruned, deployed=True), target)
 
 
-def _fit(network: Network, limits: ChipLimits) -> Fit:
+def float_fit(network: Network, limits: ChipLimits) -> Fit:
     placement = place(Topology.of(network, deployed=True), limits.target)
     return check_fit(placement, limits.max_cores, limits.max_fan_in)
