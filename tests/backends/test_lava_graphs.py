@@ -24,6 +24,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.surgery import with_layer
+from cqp_deploy.search.reshaping import with_summed_output
 from cqp_deploy.simulation.integer_model import simulate_chip
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -139,10 +140,13 @@ def test_a_leak_through_a_delay_does_not_pass(tmp_path):
     assert found.leaked_spikes > 0
 
 
-@pytest.mark.parametrize("graph", ["skips", "image out"])
+@pytest.mark.parametrize("graph", ["skips", "image out", "sums"])
 def test_programs_for_format_1_run_a_graph(graph, tmp_path):
     """Both programs are those that the first release shipped, byte for byte."""
     network = RandomGraph(8).network if graph == "skips" else two_convolutions()
+    if graph == "sums":
+        network = with_summed_output(random_network())
+        assert network.layers[-1].only_sums
     raw = (random_inputs(network, 200) - 0.5) * np.geomspace(0.1, 30, 200, dtype=np.float32)[
         :, None
     ]

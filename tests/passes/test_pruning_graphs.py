@@ -1,5 +1,7 @@
 """Pruning of convolutions, and across skips."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 from builders import SEED
@@ -66,6 +68,13 @@ def test_optimize_shrinks_a_convolutional_network(conv_file, tmp_path):
     assert (report.verify.passed, report.optimization.goal_met) == (True, True)
     assert report.energy_reduction > 3
     assert report.stages[-1].neurons < 0.9 * report.stages[0].neurons
+    assert load_network(tmp_path / "deployed.safetensors").layers[-1].only_sums
+    assert any("--spiking-output" in note for note in report.notes)
+
+
+def test_optimize_can_keep_the_output_spikes(conv_file, cli):
+    cli("optimize", conv_file, "--max-drop", 15, "--spiking-output", "--time-budget", 3)
+    assert load_network(Path("out/deployed.safetensors")).layers[-1].neurons.fires
 
 
 @pytest.mark.parametrize(("seed", "method"), list(enumerate(m for m in METHODS if m != "qp")))

@@ -67,6 +67,7 @@ def optimize(
     chips: int | None = None,
     max_cores: int | None = None,
     time_budget: float | None = None,
+    spiking_output: bool = False,
     out: PathLike = "out",
     hidden: Hidden | None = None,
     lava_python: PathLike | None = None,
@@ -74,7 +75,7 @@ def optimize(
 ) -> Report:
     """Find the least energy at an accuracy. `max_drop` is in points, and `time_budget` in seconds."""
     given, settings = arguments.checked(options)
-    goal = Goal(min_accuracy, max_drop, time_budget)
+    goal = Goal(min_accuracy, max_drop, time_budget, spiking_output)
     limits = ChipLimits(load_target(target, chips), max_cores)
     network, dataset = arguments.open_any(model, data, given, "tuned", hidden)
     goal.check_data(dataset)

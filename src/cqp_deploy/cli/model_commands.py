@@ -42,6 +42,9 @@ def optimize(
     chips: flags.Chips = None,
     max_cores: flags.MaxCores = None,
     time_budget: Annotated[float | None, text("Stop searching after this long.", "SECONDS")] = None,
+    spiking_output: Annotated[
+        bool, Option("--spiking-output", help="Keep a convolutional network's output as spikes.")
+    ] = False,
     out: flags.Out = Path("out"),
     hidden: flags.Hidden = None,
     lava_python: flags.LavaPython = None,

@@ -65,6 +65,14 @@ class Layer(Node):
         return bool(self.with_roles("recurrent"))
 
     @property
+    def only_sums(self) -> bool:
+        """Whether it is a readout with no memory and no bias."""
+        synaptic, membrane, _, drive = self.neurons.parameters
+        return not (
+            self.neurons.fires or any(v.any() for v in (synaptic, membrane, drive, self.bias))
+        )
+
+    @property
     def neuron_bias(self) -> Tensor:
         return per_neuron(self.bias, self.shape)
 

@@ -22,6 +22,7 @@ class Goal:
     min_accuracy: float | None = None
     max_drop: float | None = None
     time_budget: float | None = None
+    spiking_output: bool = False
     started: float = field(default_factory=time.monotonic)
 
     def __post_init__(self) -> None:

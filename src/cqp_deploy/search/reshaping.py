@@ -7,9 +7,11 @@ import torch
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import outgoing
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.surgery import with_rescaled_input
+from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.surgery import with_layer, with_rescaled_input
 from cqp_deploy.ir.topology import deployed_period
 from cqp_deploy.passes.truncate import longest_steps
 from cqp_deploy.simulation.scoring import accuracy
@@ -18,6 +20,7 @@ from cqp_deploy.training.randomness import can_shift, shift_images
 _SAMPLES = 2000
 _SPARSE_SHARE = 0.25
 _NATURAL_SHIFT_LOSS = 0.03
+_READOUT_GAIN = 2.0  # from currents near the threshold to logits
 
 
 def sent_once(network: Network, train: Split) -> Network:
@@ -39,6 +42,29 @@ def sent_once(network: Network, train: Split) -> Network:
 def _can_hold_input(layer: Layer) -> bool:
     busy = layer.neurons.current_based or layer.neurons.membrane_in_current
     return not busy and len(layer.incoming) == 1 and not layer.incoming[0].delay.longest
+
+
+def with_summed_output(network: Network) -> Network:
+    """The outputs add up their input and do not fire. Counts of a few spikes would often tie."""
+    last = network.layers[-1]
+    source, *others = (connection.source for connection in last.incoming)
+    # The bundle offers the sums on one port, so one process must make them.
+    if (
+        not (last.neurons.fires and last.learned)
+        or others
+        or source == INPUT
+        or is_spatial(last.shape)
+    ):
+        return network
+    if any(len(decays.unique()) > 1 for decays in network.layers[source].neurons.parameters[:2]):
+        return network
+    summing = replace(
+        last.with_matrix(_READOUT_GAIN * last.matrix),
+        bias=torch.zeros_like(last.bias),
+        neurons=Neurons.of(last.size, membrane_decay=0.0, reset="none", fires=False),
+        chip_scale=None,
+    )
+    return with_layer(network, len(network.layers) - 1, summing)
 
 
 def without_padding(network: Network) -> Network:

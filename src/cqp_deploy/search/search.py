@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.ir.graph import has_kernels
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse
 from cqp_deploy.passes.adapt import adapt
@@ -47,6 +48,11 @@ class Search:
         best, optimization = self._judge.verdict(self._out_of_time())
         if best.coding.send_once:
             best = best.noting("The input is sent once, as graded spikes, and the chip holds it.")
+        if best.readout != self._dense.readout:
+            best = best.noting(
+                "The last layer gives the sums of its input in place of spikes, which allows fewer "
+                "steps. On a chip they need a state probe; --spiking-output keeps the spikes."
+            )
         if best.history.imported_from:
             best = best.noting(
                 "The validation samples were cut from the training data. If the imported model was "
@@ -56,6 +62,9 @@ class Search:
 
     def _reshaped(self, network: Network) -> Candidate:
         network, _ = adapt(network, self._train, graded=self._graded, keep_subtract=False)
+        # A network without kernels keeps its output spikes: programs rely on them.
+        if has_kernels(network.layers) and self._graded and not self._goal.spiking_output:
+            network = reshaping.with_summed_output(network)
         # The baseline has no padding, so the first entry is taken with none.
         network = reshaping.without_padding(network)
         ledger: Ledger = ((STEPS, self._judge.joules(network)),)

@@ -47,7 +47,7 @@ class Learner:
             for layer in network.layers
         ]
         self.weights = [c.weight for layer in self.layers for c in layer.learned]
-        self.biases = [layer.bias for layer in self.layers if layer.learned]
+        self.biases = [layer.bias for layer in self.layers if layer.learned and not layer.only_sums]
         if not self.weights:
             raise InputError(
                 "The network has no weights to train: its connections are all one to one.",

@@ -29,6 +29,8 @@ from unrolling import window_numbers
 
 Array = NDArray[Any]
 
+_FULL_DECAY = 4095
+
 
 @dataclass
 class Layer:
@@ -41,6 +43,7 @@ class Layer:
 class Graph:
     layers: list[Layer]
     input_ports: list[Any]
+    only_sums: bool = False
 
     def connect_input(self, port: Any) -> None:
         for target in self.input_ports:
@@ -48,7 +51,12 @@ class Graph:
 
     @cached_property
     def output(self) -> Any:
-        """The last layer's spikes. A readout has none: read its process's `v` instead."""
+        """The last layer's spikes; or its input, if it is a readout that only sums that.
+
+        Any other readout sends nothing: read its process's `v` instead.
+        """
+        if self.only_sums and len(self.layers[-1].connections) == 1:
+            return self.layers[-1].connections[0].process.a_out
         first, *others = self.layers[-1].populations
         if others:
             raise ValueError("The last layer has several processes: use layers[-1].populations.")
@@ -107,11 +115,17 @@ class Model:
         """
         if self.description["format"] == "netx":
             return self._build_netx()
-        graph, unrolled = Graph([], []), unrolled or copies > 1
+        graph, unrolled = Graph([], [], self._only_sums()), unrolled or copies > 1
         for index in range(len(self.layers)):
             graph.layers.append(Layer(self._populations(index, copies, unrolled)))
             self._connect(graph, copies, unrolled, onto_chip)
         return graph
+
+    def _only_sums(self) -> bool:
+        last, index = self.layers[-1], len(self.layers) - 1
+        du, dv, bias = (self.parameters[f"{index}.{name}"] for name in ("du", "dv", "bias_mant"))
+        forgets = min(du.min(), dv.min()) == _FULL_DECAY
+        return bool(forgets and not (last["fires"] or bias.any()) and len(last["shape"]) == 1)
 
     def _populations(self, index: int, copies: int, unrolled: bool) -> list[Population]:
         described = self.layers[index]
