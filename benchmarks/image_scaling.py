@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from peak_memory import measured
 
-SIDES, SAMPLES, HIDDEN = (32, 101), 400, "8c3,p2,16c3,p2"
+SIDES, SAMPLES, HIDDEN = (34, 110), 400, "4c3,p2,8c3,p2,8c3,p2"
 COMMANDS = {
     "train": ["train", "--data", "images.npz", "--hidden", HIDDEN, "--epochs", "2"],
     "check": ["check"],
@@ -25,8 +25,9 @@ from cqp_deploy.cli.app import app
 from cqp_deploy.api import bundles, models
 import psutil
 resident, start = psutil.Process().memory_full_info().pss, time.perf_counter()
-app(sys.argv[1:], standalone_mode=False)
+exit_code = app(sys.argv[1:], standalone_mode=False)
 print(resident, time.perf_counter() - start)
+sys.exit(exit_code)
 """
 
 
