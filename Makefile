@@ -24,6 +24,8 @@ lint: .venv/.test
 
 .venv/.test: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable ".[test]" --constraint .ci/constraints.txt
+	@# Sinabs asks for an older NIR than we need, but runs with ours.
+	$(BIN)/pip install --quiet --no-deps sinabs --constraint .ci/constraints.txt
 	touch $@ .venv/.demo
 
 $(BIN)/pip:

@@ -17,7 +17,7 @@ from cqp_deploy.importers.options import Options
 from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.rounding import to_chip
-from cqp_deploy.simulation.scoring import class_scores
+from cqp_deploy.simulation.scoring import scores_of
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.new_network import dense_schedule
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -103,7 +103,7 @@ def compare_inference(network, data, repeats):
     with torch.no_grad():
         jobs = [
             lambda: list(map(module, images.split(INFERENCE_BATCH))),
-            lambda: class_scores(chip, data.test),
+            lambda: scores_of(chip, data.test),
         ]
         theirs, ours = seconds(jobs, 2 * repeats + 1)
     print(

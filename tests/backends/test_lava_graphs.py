@@ -151,10 +151,10 @@ def test_programs_for_format_1_run_a_graph(graph, tmp_path):
         :, None
     ]
     chip = quantized(network, raw)
-    raw = raw[np.unique(simulate_chip(chip, raw).decisions, return_index=True)[1][:5]]
+    raw = raw[np.unique(simulate_chip(chip, raw).answers, return_index=True)[1][:5]]
     np.save(tmp_path / "samples.npy", raw)
     folder = bundled(chip, tmp_path / "bundle").folder
-    expected = simulate_chip(chip, raw).decisions.tolist()
+    expected = simulate_chip(chip, raw).answers.tolist()
     assert len(set(expected)) > 1
     for program in ([EXAMPLES / "own_lava_program.py", folder], [folder / "run.py"]):
         command = [lava_python(), "-B", *program, tmp_path / "samples.npy"]

@@ -1,7 +1,9 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
-from builders import SEED
+from builders import SEED, random_network
 from helpers import write_idx, write_idx_folder
 from PIL import Image
 from torch.utils.data import DataLoader, TensorDataset
@@ -11,7 +13,7 @@ from cqp_deploy import InputError, SetupError
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.data.matching import coding_for, match
 from cqp_deploy.data.samples import Hints
-from cqp_deploy.ir.history import Binning
+from cqp_deploy.ir.history import Binning, History
 from cqp_deploy.ir.input_coding import InputCoding
 
 X = np.random.default_rng(0).random((60, 6), dtype=np.float32)
@@ -117,7 +119,7 @@ def test_python_objects(data):
             "NaN or infinity in sample 7",
         ),
         ({"x": X, "y": Y[:5]}, "60 samples, but labels"),
-        ({"x": X, "y": X[:, 0]}, "not whole numbers"),
+        ({"x": X, "y": Y + (np.arange(60) == 3) / 2}, "but for a few such as"),
         ({"x": X[:, 0], "y": Y}, "shape"),
         ({"first": X, "second": Y}, "which is which"),
         ({"x": np.array([{}, {}]), "y": Y}, "could run code"),
@@ -218,7 +220,9 @@ def test_a_model_and_its_bundle_remember_how_events_were_binned(tmp_path):
 
 def test_text_labels_keep_their_outputs_when_a_class_is_absent():
     data = load_dataset((X, np.array(["b", "c"])[Y % 2]))
-    matched = match(data, InputCoding.whole("direct", (6,)), ("a", "b", "c"), outputs=3)
+    matched = match(
+        data, replace(random_network((6, 3)), history=History(class_names=("a", "b", "c")))
+    )
     assert np.array_equal(matched.test.labels, data.test.labels + 1)
     with pytest.raises(InputError, match="label 'c'"):
         match(data, InputCoding.whole("direct", (6,)), ("a", "b"), outputs=2)

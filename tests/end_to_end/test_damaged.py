@@ -5,17 +5,23 @@ import shutil
 
 import numpy as np
 import pytest
+import snntorch as snn
 import torch
 from builders import random_network, state
 from helpers import write_idx_folder
 from PIL import Image
+from torch import nn
 
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.backends.lava.verify.staging import stage
+from cqp_deploy.data import samples
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.hardware import loading
+from cqp_deploy.importers import detect
+from cqp_deploy.importers.hdf5 import Tree, read_hdf5
+from cqp_deploy.ir.network import Layer
 from cqp_deploy.ir.storage import save_network
 
 
@@ -126,3 +132,76 @@ def test_data_folders(digits, tmp_path):
             )
             > 15
         )
+
+
+@pytest.mark.parametrize("form", ["nir", "netx"])
+def test_hdf5_models_with_one_field_missing_or_of_another_kind(tmp_path, form, monkeypatch):
+    module = nn.Sequential(
+        nn.Conv2d(1, 2, 3),
+        snn.Leaky(0.5, init_hidden=True, reset_mechanism="zero"),
+        nn.Flatten(),
+        nn.Linear(8, 2),
+        snn.Leaky(0.5, init_hidden=True, reset_mechanism="zero"),
+    )
+    bundle = cqp_deploy.export(
+        module, data=torch.rand(8, 1, 4, 4), format=form, out=tmp_path / "b"
+    ).bundle
+    path = bundle / {"nir": "model.nir", "netx": "network.net"}[form]
+    tree, refused = read_hdf5(path), 0
+    monkeypatch.setattr(detect, "read_hdf5", lambda _: tree)
+    others = (
+        "text",
+        -1,
+        0,
+        np.inf,
+        1e12,
+        np.zeros(0),
+        np.ones(3),
+        np.ones((2, 5)),
+        np.array(["a", "b"]),
+    )
+    for group, key in list(fields_of(tree)):
+        original = group.pop(key)
+        for other in (None, Tree(path), *map(np.array, others)):
+            group.update({} if other is None else {key: other})
+            try:
+                cqp_deploy.inspect(path)
+            except InputError:
+                refused += 1
+        group[key] = original
+    assert refused > 100
+
+
+def fields_of(tree):
+    for key, value in tree.items():
+        yield tree, key
+        yield from fields_of(value) if isinstance(value, Tree) else ()
+
+
+@pytest.mark.parametrize("fault", [MemoryError, KeyError, ValueError, RuntimeError])
+def test_a_fault_of_ours_is_not_blamed_on_the_file(
+    model_file, digits, tmp_path, monkeypatch, fault
+):
+    torch.save(state(), tmp_path / "checkpoint")
+    np.savez(tmp_path / "data.npz", x=digits.test.inputs, y=digits.test.labels)
+    graph = (
+        cqp_deploy.export(model_file, format="nir", out=tmp_path / "bundle").bundle / "model.nir"
+    )
+
+    def fail(*_):
+        raise fault
+
+    monkeypatch.setattr(Layer, "__post_init__", fail)
+    monkeypatch.setattr(samples, "complete", fail)
+    for path in (tmp_path / "checkpoint", graph, model_file):
+        with pytest.raises(fault):
+            cqp_deploy.inspect(path)
+    with pytest.raises(fault):
+        load_dataset(tmp_path / "data.npz")
+
+
+def test_a_parser_that_runs_out_of_memory_exits_3(cli, tmp_path, monkeypatch):
+    torch.save(state(), tmp_path / "checkpoint")
+    monkeypatch.setattr(torch, "load", lambda *_, **__: bytearray(2**60))
+    done = cli("inspect", "checkpoint")
+    assert (done.exit_code, "Memory ran out" in done.stderr) == (3, True)

@@ -76,7 +76,7 @@ def run_sanafe(chip, placement, sent):
         LayerRecording(fired.roll(-lag, 0), (voltage + fired).roll(-lag, 0))
         for lag, (fired, voltage) in enumerate(zip(spikes.values(), voltages, strict=True), start=1)
     )
-    return result, Recording(sent[:, None], STEPS, STEPS, layers, chip.readout)
+    return result, Recording(sent[:, None], STEPS, STEPS, layers, chip.readout, chip.layers[-1])
 
 
 @pytest.mark.parametrize(

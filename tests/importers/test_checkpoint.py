@@ -118,10 +118,9 @@ def test_a_files_code_is_never_run(tmp_path):
         def __reduce__(self):
             return os.mkdir, (str(tmp_path / "ran"),)
 
-    for content in ({"state_dict": state(), "extra": Payload()}, nn.Linear(2, 2)):
-        torch.save(content, tmp_path / "model")
-        with pytest.raises(InputError, match=r"would run code.*state_dict"):
-            opened(tmp_path / "model")
+    torch.save({"state_dict": state(), "extra": Payload()}, tmp_path / "model")
+    with pytest.raises(InputError, match=r"would run code.*state_dict"):
+        opened(tmp_path / "model")
     assert not (tmp_path / "ran").exists()
 
 
@@ -191,3 +190,46 @@ def test_a_readout_without_data_goes_to_lava_on_random_input(test_data, tmp_path
     report = cqp_deploy.run(path, out=tmp_path)
     assert (report.passed, report.verify.accuracy, report.stages[-1].inputs) == (True, None, 96)
     assert any("seeded random input" in note for note in report.notes)
+
+
+def test_a_threshold_and_an_input_gain_for_all_layers_or_for_each():
+    weights = {key: value for key, value in state().items() if key.startswith("fc")}
+    plain = opened(weights, beta=0.5)
+    network = opened(weights, beta=0.5, threshold=(1, 2, 3), input_gain=0.25)
+    assert [float(layer.neurons.threshold[0]) for layer in network.layers] == [1, 2, 3]
+    for layer, before in zip(network.layers, plain.layers, strict=True):
+        torch.testing.assert_close((layer.matrix, layer.bias), (before.matrix / 4, before.bias / 4))
+    with pytest.raises(InputError, match="--input-gain has 2 values, for 3 layers"):
+        opened(weights, beta=0.5, input_gain=(1, 2))
+
+
+@pytest.mark.parametrize(
+    "neurons",
+    [
+        snn.Synaptic(0.5, 0.8, reset_mechanism="zero", init_hidden=True),
+        snn.Leaky(0.8, reset_mechanism="zero", init_hidden=True),
+    ],
+)
+def test_a_reset_to_zero_is_read_with_snntorchs_default_delay(neurons):
+    module = nn.Sequential(nn.Linear(5, 8), neurons)
+    assert_same(opened(module.state_dict()), opened(module))
+
+
+def test_neurons_that_may_be_alpha_stand_in_the_verdict():
+    module = nn.Sequential(nn.Linear(5, 2), snn.Alpha(0.9, 0.8))
+    found = cqp_deploy.evaluate(
+        module.state_dict(), data={"test": (torch.rand(4, 5), [0, 1, 0, 1])}
+    )
+    assert any("Alpha" in warning.text for warning in found.warnings)
+
+
+def test_a_checkpoint_of_lava_dl_points_to_its_netx_file(tmp_path):
+    names = ("neuron.current_decay", "neuron.voltage_decay", "synapse.weight_g", "synapse.weight_v")
+    torch.save(
+        {f"blocks.0.{name}": torch.ones(1, 1, 1, 1, 1) for name in names}, tmp_path / "network.pt"
+    )
+    with pytest.raises(InputError, match=r"lava-dl.*export_hdf5"):
+        opened(tmp_path / "network.pt")
+    (tmp_path / "network.net").touch()
+    with pytest.raises(InputError, match=r"Pass \S*network.net"):
+        opened(tmp_path / "network.pt")

@@ -1,3 +1,5 @@
+import subprocess
+
 import h5py
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from helpers import opened, quantized
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.backends.bundle import open_bundle
+from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.options import Options
 from cqp_deploy.simulation.integer_model import simulate_chip
@@ -19,7 +22,7 @@ def written(path, *blocks):
         for number, (kind, shape, fields) in enumerate(blocks):
             neuron = {f"neuron/{key}": value for key, value in CUBA.items() if fields}
             for key, value in (
-                {"type": np.array([kind], "S10"), "shape": shape} | fields | neuron
+                {"type": np.array([kind], "S10"), "shape": shape} | neuron | fields
             ).items():
                 file[f"layer/{number}/{key}"] = value
     return path
@@ -149,3 +152,45 @@ def test_the_bootstrap_sample_keeps_its_accuracy_in_lava(test_data, tmp_path):
     print(f"Lava {found.accuracy:.1%}")
     assert (found.passed, found.mismatches) == (True, 0)
     assert found.accuracy >= 0.985
+
+
+def test_a_decay_for_each_neuron(tmp_path):
+    decays = np.array([512, 2048, 512])
+    block = {"weight": np.full((3, 1), 22.0), "neuron/vDecay": decays}
+    network = opened(written(tmp_path / "network.net", ("dense", [3], block)), steps=12)
+    chip = quantized(network, ones := np.ones((1, 12, 1)))
+    assert chip.layers[0].dv.tolist() == decays.tolist()
+    assert simulate_chip(chip, ones).scores.tolist() == [[6, 3, 6]]
+
+
+IN_LAVA_DL = """
+import os, sys
+import numpy as np
+from lava.lib.dl import netx
+from lava.magma.core.run_conditions import RunSteps
+from lava.magma.core.run_configs import Loihi2SimCfg
+from lava.proc.io import sink, source
+
+network, spikes = netx.hdf5.Network(net_config=sys.argv[1]), np.load("input.npy")
+feed, output = source.RingBuffer(data=spikes), sink.RingBuffer(shape=(200,), buffer=spikes.shape[1])
+feed.s_out.connect(network.inp)
+network.out.connect(output.a_in)
+network.run(RunSteps(spikes.shape[1]), Loihi2SimCfg(select_tag="fixed_pt"))
+np.save("output.npy", output.data.get())
+network.stop()
+"""
+
+
+def test_oxfords_output_over_2000_steps_is_lava_dls(test_data, tmp_path):
+    folder, spikes = test_data / "samples/netx/oxford", np.zeros((1, 2000, 200), dtype=np.uint8)
+    inputs, _, milliseconds = np.load(folder / "input.npy").T
+    spikes[0, milliseconds.round().astype(int), inputs.astype(int)] = 1
+    np.save(tmp_path / "input.npy", np.pad(spikes[0].T, ((0, 0), (0, 2))))  # a step for each layer
+    (tmp_path / "theirs.py").write_text(IN_LAVA_DL)
+    command = [lava_python(None, True), "theirs.py", folder / "network.net"]
+    subprocess.run(command, cwd=tmp_path, check=True, timeout=600)
+    theirs = np.load(tmp_path / "output.npy")[:, 2:].T
+    report = cqp_deploy.run(folder / "network.net", data=spikes, readout="every-step", out=tmp_path)
+    assert (report.passed, report.verify.mismatches) == (True, 0)
+    assert theirs.sum() > 1000
+    assert np.array_equal(simulate_chip(open_bundle(tmp_path).chip, spikes).answers[0], theirs)

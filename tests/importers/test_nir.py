@@ -147,9 +147,10 @@ def test_the_single_neuron_spikes_at_the_recorded_steps(test_data):
     assert spike_steps(simulate_chip(quantized(network, raw), raw)) == recorded
 
 
-def test_a_resistance_scales_the_weights_whatever_the_output_shape(test_data):
+def test_rockpools_resistance_stands_for_a_gain_of_1_whatever_the_output_shape(test_data):
     (layer,) = opened(test_data / "samples/nir/lif_rockpool.nir").layers
-    assert float(layer.matrix) == pytest.approx(0.04 * 24.019737 * 1e-4 / 0.0025)
+    assert float(layer.matrix) == pytest.approx(0.04)
+    assert float(layer.neurons.membrane_decay) == pytest.approx(np.exp(-1e-4 / 0.0025))
 
 
 def test_a_leak_above_the_threshold_fires_unprompted(test_data):
@@ -213,7 +214,7 @@ def test_the_sinabs_cnn_keeps_its_accuracy_in_lava(test_data, tmp_path):
 
 def test_the_three_braille_files_are_one_network_with_snntorchs_spikes(test_data):
     paths = [test_data / "samples/nir" / name for name in BRAILLE]
-    networks = [opened(path, steps=256) for path in paths]
+    networks = [opened(path, steps=256, reset="zero") for path in paths]
     assert_same(networks[0], networks[1], rtol=0, atol=0)
     assert_same(networks[0], networks[2])
 

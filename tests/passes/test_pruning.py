@@ -20,7 +20,7 @@ from cqp_deploy.passes.prune.prune import prune_network
 from cqp_deploy.passes.prune.qp import solve_qp
 from cqp_deploy.passes.prune.to_fit import fitting_masks, is_within
 from cqp_deploy.simulation.float_model import run_layers, simulate
-from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.simulation.scoring import score
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.new_network import new_network, train_dense
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -76,7 +76,7 @@ def test_cqp_keeps_its_accuracy_and_beats_random_columns(digits):
     data, settings = replace(digits, sample_shape=(256,), **splits), TrainingSettings(SEED)
     dense = train_dense(new_network(data, SEED, hidden=(32,)), data, settings, 8)
     cqp, chance = (
-        accuracy(
+        score(
             prune_columns(dense, data.train, PruningPlan(0.9, method), settings).network,
             data.validation,
         )

@@ -21,7 +21,7 @@ from cqp_deploy.passes.quantize.quantize import quantize, tune_through_chip
 from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
-from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.simulation.scoring import score
 from cqp_deploy.training.schedule import TrainingSettings
 
 
@@ -165,7 +165,7 @@ def test_tuning_through_the_chip_wins_back_what_coarse_weights_lose(trained, dig
     coarse, tuned = replace(fine, layers=(fine.layers[0], middle, fine.layers[2])), network
     for _ in range(6):
         tuned = tune_through_chip(tuned, coarse, digits, TrainingSettings(SEED))
-    before, after = (accuracy(to_chip(n, coarse), digits.train) for n in (network, tuned))
+    before, after = (score(to_chip(n, coarse), digits.train) for n in (network, tuned))
     assert before + 0.1 < after
 
 

@@ -11,7 +11,7 @@ from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.ir.surgery import with_layer
 from cqp_deploy.passes.truncate import decision_step, step_profile, truncate
 from cqp_deploy.simulation.dynamics import gate_dynamics
-from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.simulation.scoring import score
 from cqp_deploy.training.loop import HURRIED, train_weights
 from cqp_deploy.training.new_network import new_network, train_dense
 from cqp_deploy.training.randomness import Randomness
@@ -22,7 +22,7 @@ from cqp_deploy.training.schedule import Schedule, TrainingSettings
 def test_both_recipes_learn(digits, recipe, encoding):
     network = new_network(digits, SEED, recipe, hidden=(128,), encoding=encoding)
     assert (
-        accuracy(
+        score(
             train_dense(network, digits, TrainingSettings(SEED), 25 if recipe == "paper" else 5),
             digits.validation,
         )
@@ -44,7 +44,7 @@ def test_a_silent_layer_is_noticed_and_woken(trained, digits):
     silent = with_layer(trained, 0, replace(trained.layers[0], bias=torch.full((32,), -50.0)))
     tuned = train_weights(silent, digits.train, Schedule(8), TrainingSettings(SEED))
     assert any("'fc1' was silent" in note for note in tuned.history.notes)
-    assert accuracy(tuned, digits.validation) > 0.5
+    assert score(tuned, digits.validation) > 0.5
 
 
 def test_dropout_keeps_the_mean_and_masks_the_gradient_alike():
@@ -73,7 +73,7 @@ def test_the_guard_lengthens_t_star_until_accuracy_holds(trained, digits, monkey
     cut, record = truncate(trained, digits, TrainingSettings(), retrain=False)
     _, accuracies = step_profile(trained, digits.validation)
     assert record.kl_steps == 2 < record.steps == cut.steps
-    assert accuracies[cut.steps - 2] < accuracies[-1] - 0.001 <= accuracy(cut, digits.validation)
+    assert accuracies[cut.steps - 2] < accuracies[-1] - 0.001 <= score(cut, digits.validation)
     assert record.period == record.steps + record.padding_steps in (4, 8, 16)
 
 
@@ -92,7 +92,7 @@ def test_convolutional_and_recurrent_networks_learn(digits, hidden, shapes):
     assert [layer.shape for layer in network.layers] == shapes
     assert network.layers[0].is_recurrent == (hidden[0] == "24r")
     trained = train_dense(network, digits, TrainingSettings(SEED), 10)
-    assert accuracy(trained, digits.validation) > 0.6
+    assert score(trained, digits.validation) > 0.6
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,12 @@ import torch
 
 from cqp_deploy.backends.bundle import find_bundle
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.flow.sources import open_model, open_untrained, refuse_flags
+from cqp_deploy.flow.sources import IMPORT_FLAGS, open_model, open_untrained, refuse_flags
 from cqp_deploy.importers.options import ModelOptions, Options, one_of
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
+from cqp_deploy.review.answers import review
+from cqp_deploy.review.findings import Concern
 from cqp_deploy.simulation.dynamics import SURROGATES, Surrogate
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.progress import log
@@ -49,11 +51,16 @@ def open_any(
 ) -> tuple[Network, Dataset]:
     """The model; or, without one, a network for the data that is yet to be trained."""
     one_of(recipe, get_args(Recipe), "recipe")
-    if model is None:
+    if is_new(model, options):
         return open_untrained(data, options, recipe, hidden)
     if hidden is not None:
         raise InputError("--hidden sizes a new network, but a model was given.", "Leave one out.")
     return open_model(model, data, options)
+
+
+def is_new(model: ModelLike | None, options: Options) -> bool:
+    """Whether a network is to be trained. A --module may come with weights of its own."""
+    return model is None and not options.module
 
 
 def trained(
@@ -63,9 +70,9 @@ def trained(
     return train_dense(network, data, settings, epochs)
 
 
-def model_or_latest(model: ModelLike | None) -> ModelLike:
+def model_or_latest(model: ModelLike | None, options: Options) -> ModelLike | None:
     """Without a model, what `train` or `prune` last wrote here under its default name."""
-    if model is not None:
+    if not is_new(model, options):
         return model
     found = [path for name in (TRAINED, PRUNED) if (path := Path(name)).is_file()]
     if not found:
@@ -84,11 +91,19 @@ def bundle_in(model: ModelLike | None, options: Options) -> Path | None:
     if folder:
         refuse_flags(
             options,
-            ("steps", "encoding", "normalize", "dt", "beta", "reset", "events", "window"),
+            ("steps", "encoding", "normalize", "readout", "events", "window", *IMPORT_FLAGS),
             "a bundle",
         )
     return folder
 
 
-def notes_of(network: Network | ChipNetwork, data: Dataset) -> tuple[str, ...]:
-    return network.history.noting(*data.notes).notes
+def remarks(
+    network: Network | ChipNetwork, data: Dataset, before: Network | None = None
+) -> dict[str, Any]:
+    """The warnings and the notes of a command that scores `network`."""
+    reviewed = review(network, data, before)
+    warnings = tuple(Concern(text=warning.text) for warning in reviewed.warnings)
+    return {
+        "warnings": warnings,
+        "notes": reviewed.among(network.history.noting(*data.notes).notes),
+    }

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
@@ -23,6 +24,7 @@ from cqp_deploy.flow.deployment import (
 )
 from cqp_deploy.flow.publishing import all_profiles
 from cqp_deploy.flow.sources import data_for, open_model
+from cqp_deploy.flow.verdict import review_of
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.energy import EnergyReport, estimate_energy
 from cqp_deploy.hardware.fit.check import Fit
@@ -30,6 +32,8 @@ from cqp_deploy.hardware.loading import load_profile, load_target
 from cqp_deploy.importers.options import ModelOptions, Options
 from cqp_deploy.ir.graph import has_kernels
 from cqp_deploy.reporting.results import Export
+from cqp_deploy.review.answers import review
+from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import atomic_folder
 
@@ -54,7 +58,9 @@ def check(
     if folder := arguments.bundle_in(model, given):
         bundle = open_bundle(folder)
         return place_chip(bundle.chip, ExportSettings(limits, bundle.manifest.format))[1]
-    network, dataset = open_model(arguments.model_or_latest(model), data, given, needs_data=False)
+    network, dataset = open_model(
+        arguments.model_or_latest(model, given), data, given, needs_data=False
+    )
     fit = estimate_fit(network, dataset, ExportSettings(limits, subtract=subtract))
     # Omit the note on random input for a model with data of its own: it barely affects the fit.
     about_data = dataset.notes if network.history.data is None or data is not None else ()
@@ -75,19 +81,24 @@ def export(
     """Drop the steps that barely change the answer, quantise, and write a bundle, if it fits."""
     given, settings = arguments.checked(options)
     export_settings = ExportSettings(ChipLimits(load_target(target, chips)), format, subtract)
-    network, dataset = open_model(arguments.model_or_latest(model), data, given)
+    network, dataset = open_model(arguments.model_or_latest(model, given), data, given)
     with atomic_folder(Path(out), ALL_FILES) as staged:
         done = deploy(network, dataset, export_settings, settings)
         write_bundle(staged, done.network, done.chip, done.placement, format, settings.seed)
+    earlier = [stage("model", network, dataset)]
+    reviewed = review_of(done, earlier, dataset)
     return Export(
+        **done.stages[-1].model_dump(include=set(Scored.model_fields)),
+        passed=reviewed.passed,
         bundle=Path(out),
         format=format,
-        accuracy=done.stages[-1].accuracy,
-        stages=[stage("model", network, dataset), *done.stages],
+        fidelity=reviewed.fidelity,
+        warnings=reviewed.warnings,
+        stages=[*earlier, *done.stages],
         truncation=done.truncation,
         quantization=done.quantization,
         fit=done.fit,
-        notes=done.chip.history.notes,
+        notes=reviewed.among(done.chip.history.notes),
     )
 
 
@@ -109,8 +120,12 @@ def verify(
     if samples is None and opened.manifest.format == "netx":
         samples = _NETX_CONV_SAMPLES if has_kernels(opened.chip.layers) else _NETX_SAMPLES
     python = None if lava_python is None else Path(lava_python)
-    found, _ = verify_bundle(opened, _first(dataset.test, samples), python, timeout, trust_program)
-    return found.model_copy(update={"notes": dataset.notes})
+    dataset = replace(dataset, test=_first(dataset.test, samples))
+    found, _ = verify_bundle(opened, dataset.test, python, timeout, trust_program)
+    # A pruned network owes its original nothing on random input.
+    reviewed = review(opened.chip, dataset, None if dataset.is_random else opened.baseline)
+    verdict = {"passed": found.passed and reviewed.passed, "warnings": reviewed.warnings}
+    return found.model_copy(update=verdict | {"notes": reviewed.among(dataset.notes)})
 
 
 def energy(

@@ -46,10 +46,10 @@ def run(
     plan = PruningPlan(sparsity or 0.0, recipe=recipe)
     network, dataset = arguments.open_any(model, data, given, recipe, hidden)
     if sparsity is None and dataset.labelled and not limits.is_set:
-        plan = replace(plan, sparsity=arguments.DEFAULT_SPARSITY)
+        plan = replace(plan, sparsity=arguments.DEFAULT_SPARSITY, at_most=recipe == "tuned")
     limits.check_depth(network)
     output = _output("run", out, lava_python)
-    if model is None:
+    if arguments.is_new(model, given):
         if not (plan.sparsity or limits.is_set):  # said now, since training may take long
             for violation in float_fit(network, limits).violations:
                 log.warning("As it is, it will not fit. %s", violation)
@@ -81,7 +81,9 @@ def optimize(
     goal.check_data(dataset)
     limits.check_depth(network)
     output = _output("optimize", out, lava_python)
-    return optimize_pipeline(network, model is None, dataset, goal, limits, output, settings)
+    return optimize_pipeline(
+        network, arguments.is_new(model, given), dataset, goal, limits, output, settings
+    )
 
 
 def report(folder: PathLike = "out", *, out: PathLike | None = None) -> Report:

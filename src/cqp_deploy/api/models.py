@@ -1,6 +1,7 @@
 """Make, prune and look at float models."""
 
 from pathlib import Path
+from typing import get_args
 
 from torch import Tensor
 from typing_extensions import Unpack
@@ -9,11 +10,11 @@ from cqp_deploy.api import arguments
 from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike
 from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.flow.deployment import ExportSettings, estimate_fit
-from cqp_deploy.flow.sources import data_for, open_model
+from cqp_deploy.flow.sources import data_for, open_model, open_untrained
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.fit.check import edges_into
 from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.importers.options import ModelOptions
+from cqp_deploy.importers.options import ModelOptions, one_of
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.storage import save_network
@@ -22,7 +23,7 @@ from cqp_deploy.passes.prune.plan import Method, PruningPlan
 from cqp_deploy.passes.prune.prune import prune_network
 from cqp_deploy.reporting.results import Evaluation, Inspection, LayerSummary, Pruning, Training
 from cqp_deploy.simulation.dynamics import Surrogate
-from cqp_deploy.simulation.scoring import accuracy, accuracy_if_labelled
+from cqp_deploy.simulation.scoring import metrics_of
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import check_writable
 from cqp_deploy.training.schedule import Recipe
@@ -42,16 +43,18 @@ def train(
     given, settings = arguments.checked(options, surrogate)
     if epochs is not None and epochs < 1:
         raise InputError(f"--epochs is {epochs}.", "Use 1 or more.")
-    network, dataset = arguments.open_any(None, data, given, recipe, hidden)
+    network, dataset = open_untrained(
+        data, given, one_of(recipe, get_args(Recipe), "recipe"), hidden
+    )
     check_writable(Path(out))
     network = arguments.trained(network, dataset, settings, epochs)
     save_network(network, Path(out))
     return Training(
-        accuracy=accuracy(network, dataset.test),
-        validation_accuracy=accuracy(network, dataset.validation),
+        **metrics_of(network, dataset.test),
+        validation_accuracy=metrics_of(network, dataset.validation).get("accuracy"),
         samples=len(dataset.test),
         model=Path(out),
-        notes=arguments.notes_of(network, dataset),
+        **arguments.remarks(network, dataset),
     )
 
 
@@ -85,15 +88,15 @@ def prune(
     dense, dataset = arguments.open_any(model, data, given, recipe, hidden)
     limits.check_depth(dense)
     check_writable(Path(out))
-    dense = arguments.trained(dense, dataset, settings) if model is None else dense
+    dense = arguments.trained(dense, dataset, settings) if arguments.is_new(model, given) else dense
     pruned = prune_network(dense, dataset.train, plan, limits, settings)
     network = pruned.network
     save_network(network, Path(out))
     return Pruning(
-        accuracy=accuracy_if_labelled(network, dataset.test),
+        **metrics_of(network, dataset.test),
         column_sparsity=column_sparsity(network),
         max_fan_in=network.max_fan_in,
-        dense_accuracy=accuracy_if_labelled(network.baseline, dataset.test),
+        dense_accuracy=metrics_of(network.baseline, dataset.test).get("accuracy"),
         weight_sparsity=1
         - _weights(network, present=True) / _weights(network.baseline, present=False),
         inputs=len(network.coding.kept),
@@ -101,34 +104,36 @@ def prune(
         zombie_weights=pruned.zombie_weights,
         qp=pruned.qp,
         model=Path(out),
-        notes=arguments.notes_of(network, dataset),
+        **arguments.remarks(network, dataset, network.baseline),
     )
 
 
 def evaluate(
     model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
 ) -> Evaluation:
-    """Test accuracy of a model in floating point, or of a bundle in the chip's integers."""
+    """The test score of a model in floating point, or of a bundle in the chip's integers."""
     given, _ = arguments.checked(options)
     network: Network | ChipNetwork
     if folder := arguments.bundle_in(model, given):
-        network = open_bundle(folder).chip
+        bundle = open_bundle(folder)
+        network, baseline = bundle.chip, bundle.baseline
         dataset = data_for(network, data, given)
     else:
-        network, dataset = open_model(arguments.model_or_latest(model), data, given)
+        network, dataset = open_model(arguments.model_or_latest(model, given), data, given)
+        baseline = network.baseline
     if dataset.test.labels is None:
         raise InputError("There are no labels to score the model against.", "Pass labelled --data.")
     return Evaluation(
-        accuracy=accuracy(network, dataset.test),
+        **metrics_of(network, dataset.test),
         samples=len(dataset.test),
-        notes=arguments.notes_of(network, dataset),
+        **arguments.remarks(network, dataset, baseline),
     )
 
 
 def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> Inspection:
     """Describe a model as it is read, with every assumption made for it."""
     given, _ = arguments.checked(options)
-    network, _ = open_model(arguments.model_or_latest(model), None, given, needs_data=False)
+    network, _ = open_model(arguments.model_or_latest(model, given), None, given, needs_data=False)
     return Inspection(
         origin=network.history.imported_from or "trained by cqp-deploy",
         data=network.history.data,
@@ -138,9 +143,10 @@ def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> 
         column_sparsity=column_sparsity(network),
         max_fan_in=network.max_fan_in,
         steps=network.steps,
+        readout=network.readout.description,
         class_names=network.history.class_names,
         layers=list(map(_summary, network.layers)),
-        notes=network.history.notes,
+        notes=(*network.history.notes, *network.history.doubts),
     )
 
 

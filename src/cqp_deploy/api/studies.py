@@ -54,12 +54,12 @@ def sweep(
     seeded_settings = [replace(settings, seed=seed) for seed in dict.fromkeys(seeds)]
     profile = load_target(target)
     network, dataset = arguments.open_any(model, data, given, recipe, hidden)
-    if not dataset.labelled:
-        raise InputError("A sweep needs labelled training data.", "Pass it as --data.")
+    if not dataset.labelled or dataset.continuous:
+        raise InputError("A sweep needs training data with class labels.", "Pass it as --data.")
     check_writable(Path(out) / "sweep.json")
     with Runner(Path(out) / "cache", jobs, scheduler) as runner:
         networks = [network] * len(seeded_settings)
-        if model is None:
+        if arguments.is_new(model, given):
             seeded = (given.model_copy(update={"seed": c.seed}) for c in seeded_settings)
             untrained = (
                 arguments.open_any(None, dataset, each, recipe, hidden)[0] for each in seeded

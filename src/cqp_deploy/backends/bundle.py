@@ -27,7 +27,7 @@ MANIFEST = "bundle.json"
 Format = Literal["lava", "netx", "nir"]
 
 _CHIP, _BASELINE = "chip.safetensors", "baseline.safetensors"
-_SINCE_FORMAT_2 = ("lava_synapses.py", "unrolling.py")
+_SINCE_FORMAT_2 = ("lava_synapses.py", "output_coding.py", "unrolling.py")
 _RUNNABLE = (*PROGRAM_FILES, "network.json", "parameters.npz")
 FILES: dict[Format, tuple[str, ...]] = {
     "lava": _RUNNABLE,

@@ -30,13 +30,15 @@ def write_nir(network: Network, folder: Path) -> None:
     coding, graph = network.coding, _Graph(network)
     offset, gain = np.zeros(coding.features, np.float32), np.ones(coding.features, np.float32)
     offset[graph.input_places], gain[graph.input_places] = coding.offset, coding.gain
-    metadata = {
+    metadata: dict[str, Any] = {
         "dt": DT,
         "steps": network.steps,
         "encoding": coding.encoding,
         "input_offset": offset,
         "input_gain": gain,
     }
+    if network.chosen_readout:
+        metadata["readout"] = network.chosen_readout.model_dump_json()
     content = io.BytesIO()
     kernels = (node.weight for node in graph.nodes.values() if isinstance(node, nir.Conv2d))
     checked = all(kernel.shape[2] == kernel.shape[3] for kernel in kernels)

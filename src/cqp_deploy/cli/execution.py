@@ -80,9 +80,10 @@ def _exit_code(command: str, result: Any) -> int:
         return 0 if result.ok else SetupError.exit_code
     if command == "reproduce":
         return SetupError.exit_code if result.skipped else 0
-    verdict = {"run": "passed", "optimize": "passed", "verify": "passed", "check": "fits"}.get(
-        command
-    )
+    verdict = {
+        "check": "fits",
+        **dict.fromkeys(("run", "optimize", "export", "verify"), "passed"),
+    }.get(command)
     return CheckError.exit_code if verdict and not getattr(result, verdict) else 0
 
 

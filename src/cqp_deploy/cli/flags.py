@@ -40,7 +40,8 @@ Chips = Annotated[int | None, Option(help="Chips on the board. Default: the prof
 Sparsity = Annotated[
     float | None,
     Option(
-        help="The share of inputs, or of each kernel's columns, to remove. Default: 0.7, or 0 under a limit."
+        help="The share of inputs, or of each kernel's columns, to remove. Default: "
+        "0.7, or 0 under a limit; `run` takes less if 0.7 costs accuracy."
     ),
 ]
 MaxFanIn = Annotated[int | None, Option(help="The most synapses into any neuron.")]
@@ -90,6 +91,26 @@ DATA_FLAGS: Shared = {
     "seed": (Annotated[int, Option(help="Seeds training, pruning and random input.")], 0),
 }
 MODEL_FLAGS: Shared = {
+    "module": (
+        Annotated[
+            str | None,
+            text(
+                "Run this file, and build your module from that class or function.", "FILE.py:NAME"
+            ),
+        ],
+        None,
+    ),
+    "readout": (
+        Annotated[
+            str | None,
+            text(
+                "How the answer is read: count, voltage, last-voltage, max-voltage, first-spike, "
+                "population[:CLASSES], regression or every-step. Default: from the model and the data.",
+                "KIND",
+            ),
+        ],
+        None,
+    ),
     "steps": (Annotated[int | None, Option(help="Time steps for one sample.")], None),
     "encoding": (
         Annotated[str | None, text("How a sample becomes input.", "direct|rate|spikes")],
@@ -108,7 +129,18 @@ MODEL_FLAGS: Shared = {
     ),
     "reset": (
         Annotated[
-            str | None, text("zero, zero-delayed, subtract, subtract-immediate or none.", "KIND")
+            str | None,
+            text("zero, zero-delayed, subtract, subtract-immediate, soft or none.", "KIND"),
+        ],
+        None,
+    ),
+    "threshold": (
+        Annotated[str | None, text("A checkpoint's threshold: one, or one a layer.", "X[,X]")],
+        None,
+    ),
+    "input_gain": (
+        Annotated[
+            str | None, text("What a checkpoint's neurons multiply their input by.", "X[,X]")
         ],
         None,
     ),
@@ -132,6 +164,8 @@ MODEL_FLAGS: Shared = {
 
 _LISTS: dict[str, Callable[[str], Any]] = {
     "normalize": float,
+    "threshold": float,
+    "input_gain": float,
     "methods": str,
     "sparsities": float,
     "seeds": int,

@@ -1,7 +1,6 @@
 """Choose the reader for a name, a path or a Python object."""
 
 import os
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from cqp_deploy.data.samples import Contents, Hints, assemble
 from cqp_deploy.data.tables import TABLE_SUFFIXES, read_tables
 from cqp_deploy.ir.history import Binning
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import MAX_DATA_BYTES, check_file, reading
+from cqp_deploy.support.limits import MAX_DATA_BYTES, check_file
 
 _NO_HINTS = Hints()
 
@@ -32,6 +31,10 @@ class DataSource:
         self._data = data
         self._read: dict[Hints, tuple[Contents, str | None]] = {}
 
+    @property
+    def is_stored(self) -> bool:
+        return isinstance(self._data, str | os.PathLike)
+
     def sample_shape(self, hints: Hints) -> tuple[int, ...]:
         """With its time axis, if it has one."""
         if isinstance(self._data, Dataset):
@@ -44,12 +47,11 @@ class DataSource:
         if isinstance(self._data, Dataset):
             return self._data
         contents, source = self._contents(hints)
-        with reading(Path(source)) if source and source not in BUILT_IN else nullcontext():
-            return assemble(contents, source, hints)
+        return assemble(contents, source, hints)
 
     def _contents(self, hints: Hints) -> tuple[Contents, str | None]:
-        # Of the hints that an import adds, only the steps change what is read.
-        key = Hints(steps=hints.steps if isinstance(self._data, str | os.PathLike) else None)
+        # Of the hints that an import adds, only those for event recordings change what is read.
+        key = Hints(steps=hints.steps, binning=hints.binning) if self.is_stored else _NO_HINTS
         if key not in self._read:
             self._read = {key: _read(self._data, hints)}
         return self._read[key]
@@ -66,8 +68,13 @@ def _read(data: Any, hints: Hints) -> tuple[Contents, str | None]:
             f"The data '{data}' is neither a known name nor a path that exists.",
             f"Pass --data with a path, or one of {', '.join(BUILT_IN)}.",
         )
-    with reading(path):
+    try:
         return _read_folder(path, hints) if path.is_dir() else _read_file(path, hints), str(path)
+    except OSError as error:
+        raise InputError(
+            f"{error.filename or path} cannot be read: {error.strerror or error}.",
+            "Check the path and its permissions.",
+        ) from error
 
 
 def _read_file(path: Path, hints: Hints) -> Contents:

@@ -1,6 +1,7 @@
 """Fit data and a network to each other: scaling for a new network, checks for an existing one."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
+from cqp_deploy.ir.network import Network
 from cqp_deploy.support.errors import InputError
 
 _RANDOM_SAMPLES = 256
@@ -63,10 +66,7 @@ def check_time_axis(data: Dataset, encoding: Encoding) -> None:
         )
 
 
-def match(
-    data: Dataset, coding: InputCoding, class_names: tuple[str, ...], outputs: int
-) -> Dataset:
-    """Check `data` against a network, and number its labels as the network's outputs are."""
+def check_inputs(data: Dataset, coding: InputCoding) -> None:
     features = math.prod(data.sample_shape)
     if features != coding.features:
         raise InputError(
@@ -75,25 +75,72 @@ def match(
             "Pass the data that the network was made for as --data.",
         )
     check_time_axis(data, coding.encoding)
-    notes = (*data.notes, *_range_warning(data, coding))
-    if not data.class_names:
-        return replace(data, notes=notes)
-    names = class_names or _output_names(data.class_names, outputs)
-    unknown = [name for name in data.class_names if name not in names]
-    if unknown:
+
+
+def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
+    """Check `data` against a network, and give its labels the form of the network's answers."""
+    check_inputs(data, network.coding)
+    data = data.noting(*_range_warning(data, network.coding))
+    if not (data.class_names or data.continuous):
+        return data
+    if network.readout.regression:
+        return _with_fitting_targets(as_targets(data, network.outputs), network)
+    if data.continuous:
+        raise InputError(
+            "The network answers with a class, but the data has continuous targets.",
+            "Give class labels; or, for a regression, --readout regression or every-step.",
+        )
+    outputs, known = max(2, network.outputs), network.history.class_names
+    names = known or _output_names(data.class_names, outputs)
+    if unknown := [name for name in data.class_names if name not in names]:
         raise InputError(
             f"The data has the label '{unknown[0]}', which the network does not know.",
             f"Use its labels: {', '.join(names[:20])}.",
         )
-    if not class_names and names != tuple(map(str, range(outputs))):
-        notes += (f"The outputs were taken to stand for the labels {', '.join(names[:20])}.",)
+    if not known and names != tuple(map(str, range(outputs))):
+        data = data.noting(
+            f"The outputs were taken to stand for the labels {', '.join(names[:20])}."
+        )
     numbers = np.array([names.index(name) for name in data.class_names], dtype=np.int64)
-    train, validation, test = (
-        Split(split.inputs, None if split.labels is None else numbers[split.labels])
-        for split in (data.train, data.validation, data.test)
-    )
-    return replace(
-        data, train=train, validation=validation, test=test, class_names=names, notes=notes
+    return replace(_relabelled(data, lambda labels: numbers[labels]), class_names=names)
+
+
+def as_targets(data: Dataset, outputs: int) -> Dataset:
+    """Whole numbers and one-hot rows look like classes, until a regression is known to take them."""
+    if not data.class_names:
+        return data
+    if not all(name.removeprefix("-").isdecimal() for name in data.class_names):
+        raise InputError(
+            f"The network answers with values, but the data has the label '{data.class_names[0]}'.",
+            "Give numbers as targets, or another --readout.",
+        )
+    values = np.array(data.class_names, dtype=np.float32)[:, None]
+    values = values if outputs == 1 else (values == np.arange(outputs)).astype(np.float32)
+    return replace(_relabelled(data, lambda labels: values[labels]), class_names=())
+
+
+def _with_fitting_targets(data: Dataset, network: Network | ChipNetwork) -> Dataset:
+    each = network.readout.over_time == "each"
+    shape = (network.steps, network.outputs) if each else (network.outputs,)
+
+    def fitted(targets: NDArray[Any]) -> NDArray[Any]:
+        given = targets.shape[1:]
+        if each and given[-1] == shape[0] and (data.time_last or given[0] != shape[0]):
+            targets = np.moveaxis(targets, -1, 1)
+        if targets[0].size != math.prod(shape) or (each and targets.shape[1] != shape[0]):
+            raise InputError(
+                f"The network answers with {' × '.join(map(str, shape))} values a sample, but the "
+                f"targets have the shape {given}.",
+                "Check --steps. --readout regression answers once, and every-step on each step.",
+            )
+        return targets.reshape(-1, *shape)
+
+    return _relabelled(data, fitted)
+
+
+def _relabelled(data: Dataset, change: Callable[[NDArray[Any]], NDArray[Any]]) -> Dataset:
+    return data.with_splits(
+        lambda s: s if s.labels is None else replace(s, labels=change(s.labels))
     )
 
 
@@ -114,9 +161,9 @@ def random_dataset(coding: InputCoding, steps: int, seed: int) -> Dataset:
         "No data was given, so seeded random input stands in. There is no accuracy, and the number "
         "ranges and the energy hold for that input only. Pass --data for real figures."
     )
-    calibration = split()
+    train, test, validation = split(), split(), split()
     return Dataset(
-        None, calibration, calibration, split(), coding.sample_shape, is_random=True, notes=(note,)
+        None, train, validation, test, coding.sample_shape, is_random=True, notes=(note,)
     )
 
 

@@ -1,6 +1,6 @@
 """Data that is already in Python: arrays, tensors, and PyTorch's Datasets and DataLoaders."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from cqp_deploy.data.arrays import from_named_arrays, split_named
+from cqp_deploy.data.loaders import batches_of
 from cqp_deploy.data.samples import Contents, Samples
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
+
+_Batches = list[NDArray[Any]]
 
 _FORMS = (
     "Pass an array, an (inputs, labels) pair, a Dataset or a DataLoader, "
@@ -20,52 +23,95 @@ _FORMS = (
 
 
 def read_object(data: Any) -> Contents:
-    try:
-        if isinstance(data, Mapping):
-            return _from_mapping(data)
-        if _is_pair(data) and all(isinstance(part, tuple | Dataset | DataLoader) for part in data):
-            return Contents(_samples(data[0]), _samples(data[1]))
-        return Contents(_samples(data))
-    except (ValueError, TypeError) as error:
-        raise InputError(f"The data cannot be read as arrays ({error}).", _FORMS) from error
+    notes: list[str] = []
+    if isinstance(data, Mapping):
+        if not data or not set(data) <= {"train", "test", "validation", "val"}:
+            return from_named_arrays({key: _array(v) for key, v in data.items()}, "The data")
+        parts = {split_named(key): value for key, value in data.items()}
+    elif _is_pair(data) and all(isinstance(part, tuple | Dataset | DataLoader) for part in data):
+        parts = {"train": data[0], "test": data[1]}
+    else:
+        parts = {"train": data}
+    read = {name: _batches(part, notes) for name, part in parts.items()}
+    inputs = _joined({name: found for name, (found, _) in read.items()}, notes)
+    labels = _joined({name: found for name, (_, found) in read.items() if found}, [])
+    splits = {name: Samples(inputs[name], labels.get(name)) for name in read}
+    return Contents(
+        splits.get("train"),
+        splits.get("test"),
+        splits.get("validation"),
+        notes=tuple(dict.fromkeys(notes)),
+    )
 
 
-def _from_mapping(data: Mapping[str, Any]) -> Contents:
-    if not data or not set(data) <= {"train", "test", "validation", "val"}:
-        return from_named_arrays({key: _array(value) for key, value in data.items()}, "The data")
-    splits = {split_named(key): _samples(value) for key, value in data.items()}
-    return Contents(splits.get("train"), splits.get("test"), splits.get("validation"))
-
-
-def _samples(data: Any) -> Samples:
+def _batches(data: Any, notes: list[str]) -> tuple[_Batches, _Batches]:
+    """Of the inputs, and of the labels if there are any."""
     if isinstance(data, DataLoader):
-        with torch.random.fork_rng(devices=[]):  # a shuffling loader gives the same order each time
-            torch.manual_seed(0)
-            return _gather(data, batched=True)
+        return _gather(batches_of(data, notes), batched=True)
     if isinstance(data, IterableDataset):
         return _gather(data, batched=False)
-    if isinstance(data, Dataset):
+    if isinstance(data, Dataset) or (isinstance(data, list) and data and _is_labelled(data[0])):
         indexed: Any = data
         return _gather((indexed[index] for index in range(len(indexed))), batched=False)
     if isinstance(data, tuple) and _is_pair(data):
-        return Samples(_array(data[0]), None if data[1] is None else _array(data[1]))
+        return _as_batches(data[0]), [] if data[1] is None else _as_batches(data[1])
     if not hasattr(data, "__len__"):
         raise InputError(f"A {type(data).__name__} is not data.", _FORMS)
-    return Samples(_array(data))
+    return _as_batches(data), []
 
 
-def _gather(items: Any, batched: bool) -> Samples:
-    inputs: list[NDArray[Any]] = []
-    labels: list[NDArray[Any]] = []
+def _as_batches(values: Any) -> _Batches:
+    if isinstance(values, list) and values and getattr(values[0], "ndim", 0) > 0:
+        return [_array(sample)[None] for sample in values]
+    return [_array(values)]
+
+
+def _gather(items: Iterable[Any], batched: bool) -> tuple[_Batches, _Batches]:
+    inputs: _Batches = []
+    labels: _Batches = []
     values = 0
     for item in items:
-        sample, *rest = item if isinstance(item, tuple | list) else (item,)
-        inputs.append(_array(sample))
-        labels.extend(_array(label) for label in rest[:1])
+        parts = item[:2] if isinstance(item, tuple | list) else (item,)
+        for found, part in zip((inputs, labels), map(_array, parts), strict=False):
+            found.append(part if batched else part[None])
         values += inputs[-1].size
         check_shape([values], "The data", MAX_DATA_ELEMENTS)
-    join = np.concatenate if batched else np.stack
-    return Samples(join(inputs), join(labels) if labels else None)
+    if not inputs:
+        raise InputError("The data has no samples.", _FORMS)
+    return inputs, labels
+
+
+def _joined(splits: dict[Any, _Batches], notes: list[str]) -> dict[Any, NDArray[Any]]:
+    """Samples that differ in length alone are padded with silence, in all splits alike."""
+    if all(len(batches) == 1 for batches in splits.values()):
+        return {name: batches[0] for name, batches in splits.items()}
+    shapes = {batch.shape[1:] for batches in splits.values() for batch in batches}
+    if len(shapes) > 1:
+        sizes = [sorted(set(axis)) for axis in zip(*shapes, strict=False)]
+        varying = [axis for axis, found in enumerate(sizes) if len(found) > 1]
+        axes = {len(shape) for shape in shapes}
+        if len(axes) > 1 or len(sizes) < 2 or varying not in ([0], [len(sizes) - 1]):
+            raise InputError(
+                f"The data holds samples of different shapes: {sorted(shapes)[:4]}.",
+                "Give every sample the same shape. Only the number of steps may differ.",
+            )
+        lengths, longest = sizes[varying[0]], [found[-1] for found in sizes]
+        notes.append(
+            f"The samples have {lengths[0]} to {lengths[-1]} steps. The shorter ones end in silence."
+        )
+        count = sum(len(batch) for batches in splits.values() for batch in batches)
+        check_shape([count, *longest], "The padded data", MAX_DATA_ELEMENTS)
+        splits = {name: [_padded(b, longest) for b in batches] for name, batches in splits.items()}
+    return {name: np.concatenate(batches) for name, batches in splits.items()}
+
+
+def _padded(batch: NDArray[Any], shape: list[int]) -> NDArray[Any]:
+    missing = np.subtract(shape, batch.shape[1:])
+    return np.pad(batch, [(0, 0), *((0, count) for count in missing)])
+
+
+def _is_labelled(item: Any) -> bool:
+    return isinstance(item, tuple) and _is_pair(item) and getattr(item[0], "ndim", 0) > 0
 
 
 def _is_pair(data: Any) -> bool:
@@ -74,6 +120,9 @@ def _is_pair(data: Any) -> bool:
 
 def _array(values: Any) -> NDArray[Any]:
     if isinstance(values, torch.Tensor):
-        values = values.detach().cpu()
+        values = values.detach().cpu().to_dense()
         values = values.float() if values.is_floating_point() else values
-    return np.asarray(values)
+    try:
+        return np.asarray(values)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The data cannot be read as arrays ({error}).", _FORMS) from error

@@ -8,14 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.data.labels import checked_labels, read_labels
+from cqp_deploy.data.splitting import complete
 from cqp_deploy.ir.history import Binning
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.support.errors import InputError
-
-# The splits never follow --seed: a model trained under one seed may be scored under another.
-_SPLIT_SEED = 0
-_TEST_SHARE = 0.2
-_FEWEST_LABELLED = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +45,14 @@ class Hints:
     label_column: str | None = None
     input_names: tuple[str, ...] = ()
     binning: Binning | None = None
+    time_last: bool = False
 
 
 def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     name = source or "The data"
+    notes = list(contents.notes)
     parts = {
-        part: _checked(samples, f"{name} ({part} samples)")
+        part: _checked(_samples_first(samples, hints, notes), f"{name} ({part} samples)")
         for part in ("train", "validation", "test")
         if (samples := getattr(contents, part)) is not None
     }
@@ -63,19 +62,22 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
             f"{name} holds samples of different shapes: {sorted(shapes)}.",
             "Give every sample the same shape.",
         )
-    notes = list(contents.notes)
     first = next(iter(parts.values())).inputs
-    timed = _has_time_axis(first, hints, notes) if contents.timed is None else contents.timed
-    sample_shape = first.shape[1 + timed :]
-    class_names = _class_names([part.labels for part in parts.values() if part.labels is not None])
-    splits = {
-        part: Split(
-            samples.inputs.reshape(*samples.inputs.shape[: 1 + timed], -1),
-            None if samples.labels is None else _numbered(samples.labels, class_names),
-        )
-        for part, samples in parts.items()
-    }
-    train, validation, test = _complete(splits, notes)
+    time_last = contents.timed is None and _has_time_last(first, hints)
+    if time_last:
+        notes.append(f"Samples of shape {first.shape[1:]} were read with their steps last.")
+    timed = contents.timed
+    timed = time_last or (_has_time_axis(first, hints, notes) if timed is None else timed)
+    sample_shape = first.shape[1:-1] if time_last else first.shape[1 + timed :]
+    labels, class_names = read_labels(
+        {part: samples.labels for part, samples in parts.items() if samples.labels is not None},
+        name,
+    )
+    splits = {}
+    for part, samples in parts.items():
+        inputs = np.moveaxis(samples.inputs, -1, 1) if time_last else samples.inputs
+        splits[part] = Split(inputs.reshape(*inputs.shape[: 1 + timed], -1), labels.get(part))
+    train, validation, test = complete(splits, notes)
     full_scale = contents.full_scale or (255.0 if not timed and _are_pixels(first) else None)
     return Dataset(
         source,
@@ -85,9 +87,10 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
         sample_shape,
         class_names,
         full_scale,
-        notes=tuple(notes),
+        notes=tuple(dict.fromkeys(notes)),
         input_names=contents.input_names,
         binning=contents.binning,
+        time_last=time_last,
     )
 
 
@@ -118,42 +121,32 @@ def _checked(samples: Samples, name: str) -> Samples:
                 "Fill in or remove such samples.",
             )
     inputs = inputs.view(np.uint8) if inputs.dtype == bool else inputs
-    labels = None if samples.labels is None else _as_text(samples.labels, len(inputs), name)
+    labels = None if samples.labels is None else checked_labels(samples.labels, len(inputs), name)
     return Samples(inputs, labels)
 
 
-def _as_text(labels: NDArray[Any], count: int, name: str) -> NDArray[np.str_]:
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
-    elif labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all():
-        labels = labels.argmax(axis=1)
-    if labels.shape != (count,):
-        raise InputError(
-            f"{name} has {count} samples, but labels of shape {labels.shape}.",
-            "Give one class label for each sample.",
-        )
-    if labels.dtype.kind == "f":
-        if not (np.isfinite(labels) & (labels == labels.round())).all():
-            raise InputError(
-                f"{name} has labels that are NaN or not whole numbers.",
-                "Give class labels, or leave the labels out: regression targets are not used.",
-            )
-        labels = labels.astype(np.int64)
-    if labels.dtype.kind == "S":
-        return np.char.decode(labels, "utf-8", "replace")
-    return (labels.astype(np.int64) if labels.dtype == bool else labels).astype(str)
+def _samples_first(samples: Samples, hints: Hints, notes: list[str]) -> Samples:
+    """Many frameworks put the steps first. The labels' number shows it, or else the model's steps."""
+    inputs, labels = samples.inputs, samples.labels
+    if inputs.ndim < 3 or inputs.shape[0] == inputs.shape[1]:
+        return samples
+    if labels is not None and labels.shape[:1] == inputs.shape[1:2]:
+        turned = Samples(inputs.swapaxes(0, 1), labels)
+    elif labels is None or (labels.ndim > 1 and labels.shape[:2] == inputs.shape[:2]):
+        if hints.steps != len(inputs) or hints.features != math.prod(inputs.shape[2:]):
+            return samples
+        turned = Samples(inputs.swapaxes(0, 1), None if labels is None else labels.swapaxes(0, 1))
+    else:
+        return samples
+    notes.append(f"The array of shape {inputs.shape} was read as steps × samples × inputs.")
+    return turned
 
 
-def _class_names(labels: list[NDArray[np.str_]]) -> tuple[str, ...]:
-    names = sorted({str(name) for part in labels for name in np.unique(part)})
-    numbered = all(name.removeprefix("-").isdecimal() for name in names)
-    return tuple(sorted(names, key=int) if numbered else names)
-
-
-def _numbered(labels: NDArray[np.str_], class_names: tuple[str, ...]) -> NDArray[np.int64]:
-    names, positions = np.unique(labels, return_inverse=True)
-    numbers = {name: number for number, name in enumerate(class_names)}
-    return np.array([numbers[name] for name in names], dtype=np.int64)[positions]
+def _has_time_last(inputs: NDArray[Any], hints: Hints) -> bool:
+    if inputs.ndim < 3 or hints.features != math.prod(inputs.shape[1:-1]):
+        return False
+    others = (math.prod(inputs.shape[1:]), math.prod(inputs.shape[2:]))
+    return hints.time_last or hints.features not in others
 
 
 def _has_time_axis(inputs: NDArray[Any], hints: Hints, notes: list[str]) -> bool:
@@ -173,37 +166,3 @@ def _has_time_axis(inputs: NDArray[Any], hints: Hints, notes: list[str]) -> bool
         f"--encoding {other} reads them the other way."
     )
     return timed
-
-
-def _complete(splits: dict[str, Split], notes: list[str]) -> tuple[Split, Split, Split]:
-    """Cut from the training samples whichever splits the source lacks."""
-    train = splits.get("train")
-    test = splits.get("test")
-    if train is None or train.labels is None or len(train) < _FEWEST_LABELLED:
-        given = train or next(iter(splits.values()))
-        notes.append(
-            "The data has no labelled training samples, or too few, so nothing is tuned on it. "
-            "Its inputs only set the number ranges."
-        )
-        inputs_only = Split(given.inputs, None)
-        return inputs_only, inputs_only, test or given
-    if test is None or test.labels is None:
-        train, test = _cut(train, round(_TEST_SHARE * len(train)))
-        notes.append(
-            f"The data has no labelled test split, so {len(test):,} samples were set aside as one."
-        )
-    validation = splits.get("validation")
-    if validation is None or validation.labels is None:
-        count = max(len(train) // 10, min(500, round(0.15 * len(train))))
-        train, validation = _cut(train, count)
-    return train, validation, test
-
-
-def _cut(split: Split, count: int) -> tuple[Split, Split]:
-    """The rest, and `count` samples with the classes in proportion."""
-    assert split.labels is not None
-    order = np.random.default_rng(_SPLIT_SEED).permutation(len(split))
-    by_class = np.argsort(split.labels[order], kind="stable")
-    chosen = np.zeros(len(split), dtype=bool)
-    chosen[by_class[((np.arange(count) + 0.5) * len(split) / count).astype(int)]] = True
-    return split.select(order[~chosen]), split.select(order[chosen])

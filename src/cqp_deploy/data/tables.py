@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -142,10 +143,13 @@ def _whole(cell: str) -> str:
     return str(int(value)) if value is not None and value.is_integer() else cell
 
 
-def _labels(table: Table, column: int) -> NDArray[np.str_]:
+def _labels(table: Table, column: int) -> NDArray[Any]:
+    """Class names; or targets, if most cells are numbers that are not whole."""
     whole = cache(_whole)
     labels = [whole(cells[column]) for cells in table.rows]
     numeric = not _holds_text(table, column)
+    if numeric and 2 * sum(label.removeprefix("-").isdecimal() for label in labels) < len(labels):
+        return _numbers(table, [column])
     spellings: dict[str, str] = {}
     for row, label in enumerate(labels):
         if not label:

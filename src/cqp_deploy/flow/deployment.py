@@ -21,7 +21,7 @@ from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.passes.recover import recover
 from cqp_deploy.passes.truncate import Truncation, truncate
 from cqp_deploy.reporting.results import Stage
-from cqp_deploy.simulation.scoring import accuracy_if_labelled
+from cqp_deploy.simulation.scoring import metrics_of
 from cqp_deploy.training.schedule import TrainingSettings
 
 Subtract = Literal["auto", "keep", "convert"]
@@ -52,7 +52,7 @@ class Deployment:
 def stage(name: str, network: Network | ChipNetwork, data: Dataset) -> Stage:
     return Stage(
         name=name,
-        accuracy=accuracy_if_labelled(network, data.test),
+        **metrics_of(network, data.test),
         inputs=len(network.coding.kept),
         neurons=sum(layer.size for layer in network.layers),
         synapses=sum(layer.synapses for layer in network.layers),
@@ -67,7 +67,7 @@ def deploy(
     network = remembering_original(network)
     adapted, changes = _adapt(network, data, export_settings)
     stages = []
-    if changes:
+    if changes or (network.history.approximate and not network.history.trained and data.labelled):
         adapted = recover(network, adapted, data, settings)
         stages.append(stage("adapted", adapted, data))
     truncated, truncation = truncate(adapted, data, settings, retrain=_may_retrain(adapted))
@@ -84,8 +84,18 @@ def finish(
     settings: TrainingSettings,
 ) -> Deployment:
     """Quantise and place a network that already has the chip's form."""
+
+    def fits(chip: ChipNetwork) -> bool:
+        return place_chip(chip, export_settings)[1].fits
+
+    form = export_settings.form
     quantized = quantize(
-        network, data, settings, fine_tune=True, netx=export_settings.form == "netx"
+        network,
+        data,
+        settings,
+        fine_tune=True,
+        netx=form == "netx",
+        fits=fits if form == "lava" else None,
     )
     placement, fit = place_chip(quantized.chip, export_settings)
     require_fit(fit)

@@ -6,7 +6,7 @@ from cqp_deploy.flow.publishing import Output, publish, rescuing
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.plan import PruningPlan
-from cqp_deploy.passes.prune.prune import prune_network
+from cqp_deploy.passes.prune.prune import prune_network, prune_while_free
 from cqp_deploy.passes.truncate import time_record
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.search.goal import Goal
@@ -25,11 +25,15 @@ def run_pipeline(
     settings: TrainingSettings,
 ) -> Report:
     with rescuing(dense, output):
-        pruned = prune_network(dense, data.train, plan, export_settings.limits, settings).network
+        if plan.at_most:
+            pruned = prune_while_free(dense, data, plan, export_settings.limits, settings)
+        else:
+            pruned = prune_network(
+                dense, data.train, plan, export_settings.limits, settings
+            ).network
     with rescuing(pruned, output):
-        deployment = deploy(
-            pruned, data, export_settings, settings
-        )  # adapt, truncate, quantise, place
+        # Adapt, truncate, quantise and place.
+        deployment = deploy(pruned, data, export_settings, settings)
         stages = [stage("dense", dense, data), stage("pruned", pruned, data)]
         return publish(deployment, stages, data, output, settings)  # export, verify, count energy
 

@@ -12,6 +12,7 @@ from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow.deployment import Deployment
+from cqp_deploy.flow.verdict import review_of
 from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.hardware.loading import BUILT_IN, load_profile
 from cqp_deploy.hardware.profile import Profile
@@ -21,6 +22,7 @@ from cqp_deploy.passes.prune.prune import input_map
 from cqp_deploy.reporting.page import REPORT_JSON, report_files
 from cqp_deploy.reporting.results import Provenance, Report, Stage
 from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.errors import CqpError
 from cqp_deploy.support.files import atomic_file, atomic_folder, check_replaceable, check_writable
 from cqp_deploy.support.progress import log
@@ -98,15 +100,17 @@ def _report(
     energy = estimate_energy(
         bundle.chip, bundle.baseline, data.test, all_profiles(target), bundle.manifest.sparse
     )
-    in_lava = deployment.stages[-1].model_copy(
-        update={"name": "lava", "accuracy": verification.accuracy}
-    )
+    scores = verification.model_dump(include=set(Scored.model_fields))
+    in_lava = deployment.stages[-1].model_copy(update={"name": "lava", **scores})
+    reviewed = review_of(deployment, earlier, data)
     missed = optimization and (
-        not optimization.goal_met or optimization.misses_on_test(verification.accuracy)
+        not optimization.goal_met or optimization.misses_on_test(verification.score)
     )
     versions = {"cqp-deploy": __version__, "python": platform.python_version()}
     return Report(
-        passed=verification.passed and not missed,
+        passed=verification.passed and reviewed.passed and not missed,
+        fidelity=reviewed.fidelity,
+        warnings=reviewed.warnings,
         stages=[*earlier, *deployment.stages, in_lava],
         fit=deployment.fit,
         verify=verification,
@@ -117,7 +121,7 @@ def _report(
         optimization=optimization,
         inputs=input_map(deployment.network, data.train, settings),
         rasters=rasters,
-        notes=bundle.chip.history.notes,
+        notes=reviewed.among(bundle.chip.history.notes),
         provenance=Provenance(
             command=output.command,
             seed=settings.seed,

@@ -2,13 +2,20 @@
 
 import re
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import torch
 
-from cqp_deploy.importers.imported import Imported, unsupported
+from cqp_deploy.importers.imported import LIVE_MODULE, Imported, unsupported
 from cqp_deploy.importers.options import Options
-from cqp_deploy.importers.snntorch_neurons import State, add_neurons, mechanism_of
+from cqp_deploy.importers.snntorch_neurons import (
+    State,
+    add_neurons,
+    from_lapicque,
+    is_silent,
+    mechanism_of,
+)
 from cqp_deploy.importers.state_dict import by_module, find_state, recorded_steps
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.neurons import Reset
@@ -22,14 +29,30 @@ _NORM_KEYS = {"weight", "bias", "running_mean", "running_var", "num_batches_trac
 _NEURON_KEYS = {
     *("beta", "alpha", "threshold", "reset_mechanism_val", "graded_spikes_factor"),
     *("V", "recurrent.V", "recurrent.weight", "recurrent.bias", "mem", "syn", "spk", "reset"),
+    *("R", "C", "time_step"),
 }
 _BATCH_NORM_EPSILON = 1e-5
-_LIVE_MODULE = "Pass the live module to the Python API, which follows its forward pass."
 
 
-def import_checkpoint(checkpoint: Any, options: Options) -> Imported:
+def import_checkpoint(
+    checkpoint: Any, options: Options, path: Path | None = None
+) -> list[Imported]:
+    """With snnTorch's default reset_delay; then, if a reset hangs on that, with the other."""
+    try:
+        versions = [_import(checkpoint, options, late) for late in (True, False)]
+    except InputError as error:
+        remedy = error.remedy.replace("MODEL", str(path or "MODEL"))
+        if path and "lava-dl" in error.cause and path.with_suffix(".net").is_file():
+            remedy = f"Pass {path.with_suffix('.net')}."
+        raise InputError(error.cause, remedy) from error
+    first, second = ([layer.neurons.reset for layer in found.layers] for found in versions)
+    return versions[: 1 + (first != second)]
+
+
+def _import(checkpoint: Any, options: Options, late: bool) -> Imported:
     notes: list[str] = []
     modules = by_module(find_state(checkpoint, notes))
+    delays = {name: m.pop("reset_delay") for name, m in modules.items() if "reset_delay" in m}
     linears, norms, neurons = _by_kind(modules)
     order = _linear_order(linears)
     if neurons:
@@ -39,13 +62,14 @@ def import_checkpoint(checkpoint: Any, options: Options) -> Imported:
     elif options.beta is None:
         raise InputError(
             f"The checkpoint has the weights of {', '.join(order)}, but no neuron parameters.",
-            "Give --beta (and --reset) to put Leaky neurons with threshold 1 after each layer.",
+            "Give --beta (and --threshold, --input-gain, --reset) to put Leaky neurons after each "
+            f"layer. Or, for any other network: {LIVE_MODULE}",
         )
     else:
         after = {name: f"{name} neurons" for name in order}
-        notes.append(
-            "The checkpoint has no neurons: Leaky ones with threshold 1 follow each layer."
-        )
+        usual = "" if options.threshold else " with threshold 1"
+        notes.append(f"The checkpoint has no neurons: Leaky ones{usual} follow each layer.")
+    given = _by_layer(options, [after[name] for name in ("", *order) if name in after])
     normalised = _assign_norms(norms, order, modules)
     graph, signal = GraphBuilder(), Signal.input((linears[order[0]]["weight"].shape[1],))
     for name in ("", *order):
@@ -56,9 +80,14 @@ def import_checkpoint(checkpoint: Any, options: Options) -> Imported:
                 normalised[name], norms[normalised[name]], _BATCH_NORM_EPSILON
             )
         if name in after:
-            state = _with_beta(after[name], neurons.get(after[name], {}), options, notes)
-            reset = _reset(after[name], state, options, name == order[-1], notes)
-            signal = add_neurons(graph, signal, after[name], state, reset, name == order[-1])
+            group, is_last = after[name], name == order[-1]
+            state = _with_beta(group, from_lapicque(neurons.get(group, {})), options, notes)
+            state |= given[group]
+            delay = bool(delays[group].any()) if group in delays else None
+            reset = options.reset or _reset(group, state, delay, late, notes)
+            reset = "none" if is_last and mechanism_of(state, group) == "none" else reset
+            fires = not (is_last and is_silent(state, reset))
+            signal = add_neurons(graph, signal, group, state, reset, is_last, fires)
     path = [
         part
         for name in ("", *order)
@@ -69,10 +98,55 @@ def import_checkpoint(checkpoint: Any, options: Options) -> Imported:
         f"A state dict has no graph. Its parts were taken in the order {' → '.join(path)}."
     )
     layers = graph.finish(signal)
-    return Imported(layers, notes + graph.notes, recorded_steps(checkpoint))
+    if not layers[-1].neurons.fires and order[-1] in after:
+        notes.append(f"'{after[order[-1]]}' never resets, so it is a non-spiking readout.")
+    return Imported(
+        layers,
+        notes + graph.notes,
+        recorded_steps(checkpoint),
+        doubts=[] if delays else _may_be_alpha(neurons),
+        title=f"reset_delay={late}",
+    )
+
+
+def _may_be_alpha(neurons: Modules) -> list[str]:
+    """snnTorch's Alpha saves the same tensors as its Synaptic, and insists that alpha > beta."""
+    names = [
+        f"'{name}'"
+        for name, state in neurons.items()
+        if state.keys() >= {"alpha", "beta"}
+        and not any(key.startswith(("recurrent", "V")) for key in state)
+        and state["alpha"].mean() > state["beta"].mean()
+    ]
+    doubt = (
+        f"{', '.join(names)} were read as Synaptic neurons, but a state dict cannot tell those from "
+        "Alpha ones, which answer differently. --module settles it."
+    )
+    return [doubt] if names else []
+
+
+def _by_layer(options: Options, groups: list[str]) -> Modules:
+    given: Modules = {group: {} for group in groups}
+    for flag, key in (("threshold", "threshold"), ("input_gain", "gain")):
+        if (values := getattr(options, flag)) is None:
+            continue
+        numbers = torch.tensor(values).flatten()
+        if len(numbers) not in (1, len(groups)):
+            raise InputError(
+                f"--{flag.replace('_', '-')} has {len(numbers)} values, for {len(groups)} layers of neurons.",
+                "Give one for all, or one for each.",
+            )
+        for group, number in zip(groups, numbers.expand(len(groups)), strict=True):
+            given[group][key] = number
+    return given
 
 
 def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
+    if any(key.endswith("_decay") for state in modules.values() for key in state):
+        raise InputError(
+            "This is a checkpoint of lava-dl, whose integers are only in its netx export.",
+            "Pass the .net file that `export_hdf5` writes: lava-dl's tutorials put it beside this one.",
+        )
     linears, norms, neurons, others = {}, {}, {}, {}
     for name, state in modules.items():
         keys = set(state)
@@ -87,8 +161,9 @@ def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
         else:
             others[name or "top level"] = f"with {', '.join(sorted(keys)[:6])}"
     if others:
-        remedy = f"A state dict records no stride, padding or pooling. {_LIVE_MODULE}"
-        raise unsupported(others, remedy if "a convolution" in others.values() else None)
+        raise unsupported(
+            others, f"A state dict records no stride, pooling or neuron. {LIVE_MODULE}"
+        )
     return linears, norms, neurons
 
 
@@ -123,7 +198,7 @@ def _linear_order(linears: Modules) -> list[str]:
     shapes = ", ".join(
         f"'{name}' {tuple(state['weight'].shape)}" for name, state in linears.items()
     )
-    raise InputError(f"The layers {shapes} do not form one chain.", _LIVE_MODULE)
+    raise InputError(f"The layers {shapes} do not form one chain.", LIVE_MODULE)
 
 
 def _assign(neurons: list[str], linears: list[str], modules: Modules) -> dict[str, str]:
@@ -133,7 +208,7 @@ def _assign(neurons: list[str], linears: list[str], modules: Modules) -> dict[st
     if len(linears) - len(neurons) not in (0, 1):
         raise InputError(
             f"It is not clear how the neurons {', '.join(neurons)} follow the layers {', '.join(linears)}.",
-            _LIVE_MODULE,
+            LIVE_MODULE,
         )
     return dict(zip(linears, neurons, strict=False))
 
@@ -144,7 +219,7 @@ def _assign_norms(norms: Modules, linears: list[str], modules: Modules) -> dict[
         for linear, norm in by_position.items():
             names = sorted(modules, key=_rank)
             if linear and names[names.index(norm) - 1] != linear:
-                raise InputError(f"'{norm}' does not follow a linear layer directly.", _LIVE_MODULE)
+                raise InputError(f"'{norm}' does not follow a linear layer directly.", LIVE_MODULE)
         return by_position
     widths = {name: len(modules[name]["weight"]) for name in linears}
     widths[""] = modules[linears[0]]["weight"].shape[1]
@@ -156,7 +231,7 @@ def _assign_norms(norms: Modules, linears: list[str], modules: Modules) -> dict[
             if width == modules[norm]["running_mean"].numel() and n not in assigned
         ]
         if not free:
-            raise InputError(f"'{norm}' has the size of no layer.", _LIVE_MODULE)
+            raise InputError(f"'{norm}' has the size of no layer.", LIVE_MODULE)
         assigned[next((name for name in free if _rank(name) == _rank(norm)), free[0])] = norm
     return assigned
 
@@ -170,7 +245,7 @@ def _by_position(parts: list[str], linears: list[str], modules: Modules) -> dict
         for part in parts
     }
     if len(assigned) < len(parts):
-        raise InputError(f"Two of {', '.join(parts)} follow the same layer.", _LIVE_MODULE)
+        raise InputError(f"Two of {', '.join(parts)} follow the same layer.", LIVE_MODULE)
     return assigned
 
 
@@ -184,22 +259,23 @@ def _with_beta(name: str, state: State, options: Options, notes: list[str]) -> S
     return state
 
 
-def _reset(name: str, state: State, options: Options, is_last: bool, notes: list[str]) -> Reset:
+def _reset(name: str, state: State, delay: bool | None, late: bool, notes: list[str]) -> Reset:
+    """`delay` is reset_delay where the file has it, and `late` what is assumed where it does not."""
     mechanism = mechanism_of(state, name)
-    if mechanism == "none" and (is_last or not options.reset):
-        return "none"
-    if options.reset:
-        return options.reset
     if mechanism is None:
         notes.append("The checkpoint names no reset. Subtraction is assumed; --reset changes that.")
-    elif mechanism == "subtract":
+        return "subtract"
+    # Leaky's delayed reset to zero comes before the decay, and so equals the immediate one.
+    is_leaky = not state.keys() & {"alpha", "V", "recurrent.weight", "recurrent.V", "R"}
+    forms: tuple[Reset, Reset] = ("subtract-immediate", "subtract")
+    if mechanism != "subtract":
+        forms = ("none", "none") if mechanism == "none" else ("zero", "zero-delayed")
+    if (mechanism, is_leaky) == ("zero", True) or mechanism == "none":
+        return forms[0]
+    if delay is None and "R" not in state:
         notes.append(
-            "A state dict does not store reset_delay. snnTorch's default, True, is assumed; "
-            "--reset subtract-immediate is False."
+            f"A state dict does not store reset_delay. {late} is assumed"
+            f"{', as is usual in snnTorch' if late else ''}; --reset {forms[not late]} is {not late}."
         )
-    elif state.keys() & {"alpha", "V", "recurrent.weight"}:
-        notes.append(
-            "A state dict does not store reset_delay. False is assumed, as on the chip and in NIR; "
-            "--reset zero-delayed is True, snnTorch's default."
-        )
-    return "zero" if mechanism == "zero" else "subtract"
+        return forms[late]
+    return forms[delay is not False]

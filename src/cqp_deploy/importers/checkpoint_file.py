@@ -5,50 +5,28 @@ import re
 import warnings
 import zipfile
 from collections import OrderedDict
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
 
+from cqp_deploy.importers.stand_ins import StandIn
 from cqp_deploy.support.errors import InputError, SetupError
 from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_archive, reading
 
-
-class _Inert:
-    """Stands in for an object that people save beside their weights. It does nothing."""
-
-    def __init__(self, *_: object) -> None:
-        pass
-
-    def __setstate__(self, state: object) -> None:
-        self.state = state
-
-
-_STAND_INS: list[Any] = [
-    *(
-        (_Inert, f"numpy.{core}.multiarray.{name}")
-        for core in ("core", "_core")
-        for name in ("scalar", "_reconstruct")
-    ),
-    *(
-        (_Inert, name)
-        for name in ("numpy.dtype", "numpy.ndarray", "argparse.Namespace", "datetime.datetime")
-    ),
-    *(
-        (_Inert, f"pathlib{part}.{kind}Path")
-        for part in ("", "._local")
-        for kind in ("Posix", "Windows")
-    ),
-    *(
-        (OrderedDict, f"{module}.AttributeDict")
-        for module in (
-            "pytorch_lightning.utilities.parsing",
-            "lightning.pytorch.utilities.parsing",
-            "lightning.fabric.utilities.data",
-            "lightning_fabric.utilities.data",
-        )
-    ),
+_MOST_STAND_INS = 200
+_REMEDY = "Save `model.state_dict()` instead, or pass the live module in Python."
+# Lightning's hyperparameters are filled as a dict is, which a stand-in cannot be.
+_DICTS: list[Any] = [
+    (OrderedDict, f"{module}.AttributeDict")
+    for module in (
+        "pytorch_lightning.utilities.parsing",
+        "lightning.pytorch.utilities.parsing",
+        "lightning.fabric.utilities.data",
+        "lightning_fabric.utilities.data",
+    )
 ]
 
 
@@ -58,21 +36,39 @@ def open_checkpoint(path: Path) -> Any:
             f"PyTorch {torch.__version__} cannot open a checkpoint safely (CVE-2025-32434).",
             "Use PyTorch 2.6 or later, or save the state dict as safetensors.",
         )
-    with reading(path), warnings.catch_warnings(), torch.serialization.safe_globals(_STAND_INS):
-        warnings.simplefilter("ignore")
-        if zipfile.is_zipfile(path):
-            _check_zipped_checkpoint(path)
-        try:
-            with path.open("rb") as file:  # by content, whatever the file is called
-                return torch.load(file, map_location="cpu", weights_only=True)
-        except pickle.UnpicklingError as error:
-            named = re.search(r"GLOBAL (\S+)", str(error))
-            if named is None:
-                raise ValueError("it is not a checkpoint of plain tensors") from error
+    names: list[str] = []
+    if zipfile.is_zipfile(path):
+        _check_zipped_checkpoint(path)
+        with suppress(Exception), path.open("rb") as file:  # loading will say what is wrong
+            names += torch.serialization.get_unsafe_globals_in_checkpoint(file)
+    while True:
+        with reading(path):
+            try:
+                return _load(path, names)
+            except pickle.UnpicklingError as error:
+                named = re.search(r"GLOBAL (\S+)", str(error))
+                if named is None:
+                    raise InputError(
+                        f"{path} is damaged, or holds objects that cannot be read without running code.",
+                        _REMEDY,
+                    ) from error
+        if named[1] in names or len(names) > _MOST_STAND_INS:
             raise InputError(
                 f"{path} holds a Python object ({named[1]}), and loading that would run code.",
-                "Save `model.state_dict()` instead, or pass the live module to the Python API.",
-            ) from error
+                _REMEDY,
+            )
+        names.append(named[1])
+
+
+def _load(path: Path, names: list[str]) -> Any:
+    """Each of `names` gets a stand-in. PyTorch refuses any other that is not for tensors."""
+    stand_ins = [
+        (StandIn.named(name), name) for name in names if not name.endswith(".AttributeDict")
+    ]
+    with warnings.catch_warnings(), torch.serialization.safe_globals([*_DICTS, *stand_ins]):
+        warnings.simplefilter("ignore")
+        with path.open("rb") as file:  # by content, whatever the file is called
+            return torch.load(file, map_location="cpu", weights_only=True)
 
 
 def open_safetensors(path: Path) -> Any:
@@ -80,13 +76,8 @@ def open_safetensors(path: Path) -> Any:
         return safetensors.torch.load_file(path)
 
 
-def plain(value: Any) -> Any:
-    """What an argparse.Namespace held; anything else as it is."""
-    return getattr(value, "state", None) if isinstance(value, _Inert) else value
-
-
 def _check_zipped_checkpoint(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
+    with reading(path), zipfile.ZipFile(path) as archive:
         check_archive(archive, path, MAX_MODEL_BYTES)
         names = {Path(name).name for name in archive.namelist()}
     if "data.pkl" not in names or "constants.pkl" in names:

@@ -1,6 +1,8 @@
 """Tell a model's format from its first bytes, and hand it to that importer."""
 
+import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,42 +12,71 @@ from cqp_deploy.importers.checkpoint import import_checkpoint
 from cqp_deploy.importers.checkpoint_file import open_checkpoint, open_safetensors
 from cqp_deploy.importers.hdf5 import read_hdf5
 from cqp_deploy.importers.imported import Imported, ShapeOfData
+from cqp_deploy.importers.live.module import import_module
+from cqp_deploy.importers.module_file import build_module, load_weights
 from cqp_deploy.importers.netx import import_netx
 from cqp_deploy.importers.nir_graph import import_nir
 from cqp_deploy.importers.options import Options
+from cqp_deploy.importers.stand_ins import whole_module_in
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import reading
 
-_FORMATS = "Give a cqp-deploy model, an snnTorch checkpoint, a NIR graph or a lava-dl netx file."
+_FORMATS = "Give a cqp-deploy model, a PyTorch checkpoint, a NIR graph or a lava-dl netx file."
 
 
-def import_file(path: Path, options: Options) -> tuple[Imported, str]:
-    """The import, and the name of its format."""
-    with reading(path):
-        with path.open("rb") as file:
-            head = file.read(9)
-        if head.startswith(b"\x89HDF"):
-            content = read_hdf5(path)
-            if "node" in content:
-                return import_nir(content, options), "NIR"
-            if "layer" in content:
-                return import_netx(content), "netx"
-            raise InputError(f"{path} is HDF5, but neither NIR nor netx.", _FORMATS)
-        if head[8:] == b"{" and head[4:8] == bytes(4):
-            return import_checkpoint(open_safetensors(path), options), "checkpoint"
-        if head.startswith((b"PK\x03\x04", b"\x80")):
-            return import_checkpoint(open_checkpoint(path), options), "checkpoint"
+def import_any(
+    model: Any, options: Options, sample_shape: ShapeOfData
+) -> tuple[list[Imported], str]:
+    """The ways in which the model can be read, the likeliest first; and the name of its format."""
+    path = Path(model) if isinstance(model, str | os.PathLike) else None
+    content = _content(path) if path else model
+    if options.module:
+        return [_with_users_class(model, content, options, sample_shape)], "module"
+    if isinstance(content, torch.nn.Module):
+        return [import_module(content, options, sample_shape)], "module"
+    if path and content is None:
+        tree = read_hdf5(path)
+        if "node" in tree:
+            return import_nir(tree, options), "NIR"
+        if "layer" in tree:
+            return [import_netx(tree)], "netx"
+        raise InputError(f"{path} is HDF5, but neither NIR nor netx.", _FORMATS)
+    if not path and not isinstance(content, Mapping):
+        raise InputError(
+            f"A {type(model).__name__} is not a model.",
+            "Pass a path, a torch.nn.Module or a state dict.",
+        )
+    if path and (whole := whole_module_in(content)):
+        from cqp_deploy.importers.pickled import rebuilt  # snnTorch is slow to load
+
+        if sequence := rebuilt(whole, path):
+            return [
+                replace(import_module(sequence, options, sample_shape), original=None)
+            ], "pickle"
+    return import_checkpoint(content if path else dict(content), options, path), "checkpoint"
+
+
+def _content(path: Path) -> Any:
+    """What a checkpoint holds, or None for HDF5."""
+    with path.open("rb") as file:
+        head = file.read(9)
+    if head.startswith(b"\x89HDF"):
+        return None
+    if head[8:] == b"{" and head[4:8] == bytes(4):
+        return open_safetensors(path)
+    if head.startswith((b"PK\x03\x04", b"\x80")):
+        return {} if (content := open_checkpoint(path)) is None else content
     raise InputError(f"{path} is not a model in any known format.", _FORMATS)
 
 
-def import_object(model: Any, options: Options, sample_shape: ShapeOfData) -> tuple[Imported, str]:
-    if isinstance(model, torch.nn.Module):
-        from cqp_deploy.importers.live.module import import_module
-
-        return import_module(model, options, sample_shape), "module"
-    if isinstance(model, Mapping):
-        return import_checkpoint(dict(model), options), "checkpoint"
-    raise InputError(
-        f"A {type(model).__name__} is not a model.",
-        "Pass a path, a torch.nn.Module or a state dict.",
-    )
+def _with_users_class(
+    model: Any, weights: Any, options: Options, sample_shape: ShapeOfData
+) -> Imported:
+    if isinstance(weights, torch.nn.Module):
+        raise InputError("--module builds a module, but one was given.", "Leave one out.")
+    module, notes = build_module(str(options.module)), []
+    if model is None:
+        notes.append("No MODEL was given, so the module has the weights that it was built with.")
+    else:
+        load_weights(module, dict(weights) if isinstance(weights, Mapping) else weights, notes)
+    imported = import_module(module, options, sample_shape)
+    return replace(imported, notes=notes + imported.notes)

@@ -50,6 +50,8 @@ def read(path: str, nesting: int, most_elements: int, most_bytes: int) -> dict[s
 if __name__ == "__main__":
     try:
         content = read(sys.argv[1], *map(int, sys.argv[3:]))
+    except MemoryError:
+        sys.exit(3)
     except Exception as error:
         print(" ".join(str(error).split()) or type(error).__name__, file=sys.stderr)
         sys.exit(2)

@@ -1,59 +1,81 @@
-"""NIR graphs. Their neurons are differential equations, stepped here by forward Euler."""
+"""NIR graphs. Their neurons are differential equations, stepped as their writer stepped them."""
 
 import math
 from typing import Any, get_args
 
 import numpy as np
 import torch
+from pydantic import ValidationError
 from torch import Tensor
 
-from cqp_deploy.importers.hdf5 import Tree, text
+from cqp_deploy.importers.hdf5 import Tree
 from cqp_deploy.importers.imported import Imported
+from cqp_deploy.importers.nir_conventions import Convention, conventions
 from cqp_deploy.importers.nir_nodes import MATRICES, NEURONS, PASSING, SLIDING, Node, NodeGraph
 from cqp_deploy.importers.options import Options
 from cqp_deploy.importers.windows import convolved, image_shape, window_of
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Shape, is_spatial
-from cqp_deploy.ir.graph import MAX_DELAY
+from cqp_deploy.ir.graph import MAX_DELAY, input_shape
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.signals import Signal, broadcast, total
 from cqp_deploy.support.errors import InputError
 
-_USUAL_DT = 1e-4
 
-
-def import_nir(file: Tree, options: Options) -> Imported:
+def import_nir(file: Tree, options: Options) -> list[Imported]:
+    """One for each convention that the file may follow, the likeliest first."""
     notes: list[str] = []
-    graph = NodeGraph(file["node"], notes)
-    nodes, metadata = graph.nodes.values(), file["node"].get("metadata", {})
-    dt = options.dt or float(metadata.get("dt", 0)) or None
-    timed = (node.kind == "Delay" or (node.kind in NEURONS and "L" in node.kind) for node in nodes)
-    if dt is None and any(timed):
-        notes.append(
-            f"NIR does not store the time step. {_USUAL_DT} s is assumed; --dt changes that."
-        )
-    if options.reset is None and any(node.kind.endswith("IF") for node in nodes):
-        notes.append(
-            "NIR cannot say whether neurons reset to zero or by subtraction, and snnTorch writes "
-            "both alike. Zero is assumed; --reset subtract changes that."
-        )
+    graph = NodeGraph(file.group("node"), notes)
+    metadata = file.group("node").group("metadata", optional=True)
+    versions, refusals = [], []
+    for convention in conventions(graph, metadata, options):
+        try:
+            versions.append(_import(graph, metadata, convention, notes))
+        except InputError as refusal:
+            refusals.append(refusal)
+            if convention.is_needed:
+                break
+    if not versions:
+        raise refusals[0]
+    return versions
+
+
+def _import(graph: NodeGraph, metadata: Tree, convention: Convention, notes: list[str]) -> Imported:
     builder = GraphBuilder()
-    flow = _Flow(graph, dt or _USUAL_DT, builder.notes)
+    flow = _Flow(graph, convention.dt, builder.notes)
     for node in graph.neurons_in_order():
-        flow.spikes[node.name] = _add_neurons(builder, flow.into(node), node, dt, options)
+        flow.spikes[node.name] = _add_neurons(builder, flow.into(node), node, convention)
     layers = builder.finish(flow.into(graph.nodes[graph.exit]))
-    encoding: Any = text(metadata.get("encoding", ""))
-    scaled = "input_offset" in metadata and "input_gain" in metadata
+    encoding: Any = metadata.text("encoding", "")
+    scaling = None
+    if "input_offset" in metadata and "input_gain" in metadata:
+        offset, gain = (
+            broadcast(torch.from_numpy(metadata.numbers(key)), input_shape(layers), key).float()
+            for key in ("input_offset", "input_gain")
+        )
+        scaling = offset, gain
     return Imported(
         layers,
-        notes + builder.notes,
-        int(metadata.get("steps", 0)) or None,
+        [*notes, *convention.notes, *builder.notes],
+        metadata.sizes("steps", 0, least=0)[0] or None,
         encoding if encoding in get_args(Encoding) else None,
-        (torch.tensor(metadata["input_offset"]), torch.tensor(metadata["input_gain"]))
-        if scaled
-        else None,
+        scaling,
+        readout=_stored_readout(metadata),
+        nearest_forms=["each neuron fires at most once a step"] if convention.bursts else [],
+        untried=list(convention.doubts),
+        title=convention.title,
     )
+
+
+def _stored_readout(metadata: Tree) -> Readout | None:
+    try:
+        return (
+            Readout.model_validate_json(metadata.text("readout")) if "readout" in metadata else None
+        )
+    except ValidationError as error:
+        raise metadata.fault("readout", "is no readout") from error
 
 
 class _Flow:
@@ -100,16 +122,16 @@ class _Flow:
             return signal.linear(node.name, weight, bias)
         if not is_spatial(signal.shape) and (declared := _declared_image(node)):
             signal = signal.reshaped(node.name, declared)
-        padding = np.asarray(node.fields.get("padding", 0))
+        named = getattr(node.fields.get("padding"), "dtype", np.dtype(int)).kind == "U"
         return convolved(
             signal,
             node.name,
             weight,
             bias,
             node.tensor("stride", 1),
-            text(padding) if padding.dtype.kind == "U" else padding,
+            node.fields.text("padding") if named else node.tensor("padding", 0),
             node.tensor("dilation", 1),
-            int(node.tensor("groups", 1)),
+            node.fields.sizes("groups", 1)[0],
         )
 
     def _delayed(self, node: Node, signal: Signal) -> Signal:
@@ -133,13 +155,13 @@ class _Flow:
 def _declared_image(conv: Node) -> Shape | None:
     if "input_shape" not in conv.fields:
         return None
-    channels = conv.tensor("weight").shape[1] * int(conv.tensor("groups", 1))
-    return image_shape((channels, *map(int, np.ravel(conv.fields["input_shape"]))))
+    channels = math.prod(conv.tensor("weight").shape[1:2]) * conv.fields.sizes("groups", 1)[0]
+    return image_shape((channels, *conv.fields.sizes("input_shape")))
 
 
 def _input_shape(graph: NodeGraph) -> Shape:
     """Exporters disagree on what an Input's shape includes, so weights decide where they can."""
-    declared = tuple(map(int, np.ravel(graph.nodes[graph.entry].fields["shape"])))
+    declared = graph.nodes[graph.entry].fields.sizes("shape")
     nearest = graph.after_entry(stop_at=(*MATRICES, *SLIDING))
     for node in nearest:
         if node.kind in SLIDING:
@@ -147,7 +169,7 @@ def _input_shape(graph: NodeGraph) -> Shape:
             return _declared_image(node) or image_shape((1, 1, *declared)[-axes:])
     for node in nearest:
         if "weight" in node.fields:
-            return (int(np.shape(node.fields["weight"])[-1]),)
+            return (1, *node.tensor("weight").shape)[-1:]
         parameters = (v for v in node.fields.values() if not isinstance(v, dict))
         if node.kind not in PASSING and (widest := max(map(np.size, parameters))) > 1:
             return (widest,)
@@ -155,33 +177,12 @@ def _input_shape(graph: NodeGraph) -> Shape:
 
 
 def _add_neurons(
-    builder: GraphBuilder, signal: Signal, node: Node, dt: float | None, options: Options
+    builder: GraphBuilder, signal: Signal, node: Node, convention: Convention
 ) -> Signal:
     def values(key: str, default: float | None = None) -> Tensor:
         return broadcast(node.tensor(key, default), signal.shape, f"{node.name}.{key}")
 
-    def leak(key: str) -> Tensor:
-        step, tau = dt or _USUAL_DT, values(key)
-        if not (step <= tau * (1 + 1e-5)).all():
-            raise InputError(
-                f"'{node.name}' has {key} = {float(tau.min()):g}, below the time step of {step:g}.",
-                "Give the --dt that the network was trained with.",
-            )
-        return (step / tau).clamp(max=1)
-
-    synaptic_leak = torch.ones(signal.size, dtype=torch.float64)
-    if node.kind in ("IF", "I"):
-        membrane_leak, gain = 0 * synaptic_leak, values("r") * (options.dt or 1.0)
-        if options.dt is None:
-            builder.notes.append(
-                f"'{node.name}' adds r × input on each step. With --dt, it adds dt × r × input."
-            )
-    elif node.kind.startswith("Cuba"):
-        membrane_leak, synaptic_leak = leak("tau_mem"), leak("tau_syn")
-        gain = values("w_in", 1.0) * synaptic_leak * values("r") * membrane_leak
-    else:
-        membrane_leak = leak("tau")
-        gain = values("r") * membrane_leak
+    synaptic_leak, membrane_leak, gain = convention.stepped(node, values)
     fires = "F" in node.kind
     # Voltages are measured from v_reset, since the chip can only reset to zero.
     floor = values("v_reset", 0.0)
@@ -193,7 +194,7 @@ def _add_neurons(
         synaptic_decay=1 - synaptic_leak,
         threshold=values("v_threshold") - floor if fires else 1.0,
         drive=(values("v_leak", 0.0) - floor) * membrane_leak,
-        reset=options.reset or "zero",
+        reset=convention.reset,
         fires=fires,
     )
     return builder.neurons(node.name, signal.scale(node.name, gain), neurons)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cqp_deploy.importers.hdf5 import Tree, text
+from cqp_deploy.importers.hdf5 import Tree
 from cqp_deploy.importers.imported import unsupported
 from cqp_deploy.support.errors import InputError
 
@@ -32,7 +32,7 @@ class Node:
             raise InputError(
                 f"The {self.kind} node '{self.name}' has no {key}.", "Export it again."
             )
-        return torch.from_numpy(np.array(self.fields.get(key, default), dtype=np.float64))
+        return torch.from_numpy(self.fields.numbers(key, default))
 
 
 class NodeGraph:
@@ -98,14 +98,18 @@ def _open(
     """Add a graph's nodes and edges, and return the names of its input and its output."""
     title = f"The graph '{prefix[:-1]}'" if prefix else "The graph"
     ends: dict[str, tuple[str, str]] = {}
-    kinds = {name: text(fields["type"]) for name, fields in graph.get("nodes", {}).items()}
+    members = graph.group("nodes", optional=True)
+    kinds = {name: members.group(name).text("type") for name in members}
     for name, kind in kinds.items():
         if kind == "NIRGraph":
-            ends[name] = _open(graph["nodes"][name], f"{prefix}{name}.", nodes, edges, notes)
+            ends[name] = _open(members[name], f"{prefix}{name}.", nodes, edges, notes)
         else:
-            nodes[prefix + name] = Node(prefix + name, kind, graph["nodes"][name])
+            nodes[prefix + name] = Node(prefix + name, kind, members[name])
             ends[name] = (prefix + name, prefix + name)
-    pairs: list[Any] = np.reshape(graph.get("edges", []), (-1, 2)).tolist()
+    listed = graph.get("edges", np.zeros(0))
+    if isinstance(listed, Tree) or listed.size % 2:
+        raise graph.fault("edges", "is not pairs of names")
+    pairs: list[Any] = listed.reshape(-1, 2).astype(str).tolist()
     named = {name for pair in pairs for name in pair}
     missing, unnamed = named - set(ends), set(ends) - named
     if len(missing) == len(unnamed) == 1:  # as some releases of snnTorch write a recurrent layer

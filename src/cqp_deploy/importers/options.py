@@ -1,10 +1,12 @@
 """What the user says about a model and its data, beyond what their files hold."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
 from pydantic import Field, PositiveFloat, ValidationError
 from typing_extensions import TypedDict
 
+from cqp_deploy.data.samples import Hints
 from cqp_deploy.ir.history import Binning, EventValues
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.ir.neurons import Reset
@@ -13,6 +15,7 @@ from cqp_deploy.support.limits import MAX_STEPS
 from cqp_deploy.support.record import Record, describe_problems
 
 _Choice = TypeVar("_Choice")
+_ByLayer = PositiveFloat | Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] | None
 
 
 class ModelOptions(TypedDict, total=False):
@@ -24,6 +27,10 @@ class ModelOptions(TypedDict, total=False):
     dt: float | None
     beta: float | None
     reset: Reset | None
+    threshold: float | Sequence[float] | None
+    input_gain: float | Sequence[float] | None
+    module: str | None
+    readout: str | None
     events: EventValues | None
     window: float | None
     label_column: str | None
@@ -40,6 +47,10 @@ class Options(Record):
     dt: PositiveFloat | None = None
     beta: Annotated[float, Field(ge=0, le=1)] | None = None
     reset: Reset | None = None
+    threshold: _ByLayer = None
+    input_gain: _ByLayer = None
+    module: str | None = None
+    readout: str | None = None
     events: EventValues | None = None
     window: PositiveFloat | None = None
     label_column: str | None = None
@@ -52,6 +63,10 @@ class Options(Record):
         return Binning(
             values=self.events or stored.values, window_ms=self.window or stored.window_ms
         )
+
+    def hints(self, features: int | None, recorded_steps: int | None) -> Hints:
+        steps = self.steps or recorded_steps
+        return Hints(features, self.encoding, steps, self.label_column, (), self.binning())
 
     @classmethod
     def of(cls, given: Any) -> "Options":

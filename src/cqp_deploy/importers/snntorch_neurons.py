@@ -1,4 +1,4 @@
-"""snnTorch's Leaky, Synaptic, RLeaky and RSynaptic, from their state."""
+"""Neurons from their parameters, under the names that snnTorch gives those."""
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from cqp_deploy.support.errors import InputError
 State = dict[str, Tensor]
 
 MECHANISMS = ("subtract", "zero", "none")
+_INFINITE = 1e9
 _NEVER_REACHED = 1e4  # a threshold set this high is the usual way to make a readout
 
 
@@ -26,10 +27,29 @@ def mechanism_of(state: State, name: str) -> str | None:
     return MECHANISMS[int(code[0])]
 
 
+def from_lapicque(state: State) -> State:
+    """Lapicque's R, C and time step as a decay and a gain. It does not use its own beta."""
+    if not state.keys() >= {"R", "C", "time_step"}:
+        return state
+    gain = state["time_step"] / state["C"]
+    return state | {"gain": gain, "beta": 1 - gain / state["R"]}
+
+
+def is_silent(state: State, reset: Reset) -> bool:
+    """Whether a last layer was made into a readout in one of the usual ways."""
+    return reset == "none" or bool((state.get("threshold", torch.ones(1)) >= _NEVER_REACHED).all())
+
+
 def add_neurons(
-    graph: GraphBuilder, signal: Signal, name: str, state: State, reset: Reset, is_last: bool
+    graph: GraphBuilder,
+    signal: Signal,
+    name: str,
+    state: State,
+    reset: Reset,
+    is_last: bool,
+    fires: bool = True,
 ) -> Signal:
-    """Add the layer that `signal` feeds, and give its spikes."""
+    """Add the layer that `signal` feeds, and give its spikes. One with feedback always fires."""
 
     def values(key: str, default: float) -> Tensor:
         given = state.get(key, torch.tensor(default))
@@ -38,19 +58,16 @@ def add_neurons(
     threshold, strength = values("threshold", 1.0), values("graded_spikes_factor", 1.0)
     feedback = _feedback(Signal.feedback(signal.arriving_shape).scale(name, strength), name, state)
     signal = signal if feedback is None else signal.add(name, feedback)
-    silent = reset == "none" or bool((threshold >= _NEVER_REACHED).all())
-    is_readout = is_last and silent and not signal.feeds_back
-    if is_readout:
-        graph.notes.append(
-            f"'{name}' never resets, so it is a non-spiking readout: its summed voltage is the answer."
-        )
+    if "gain" in state:
+        signal = signal.scale(name, values("gain", 1.0))
+    fires = fires or signal.feeds_back
     neurons = Neurons.of(
         signal.size,
         membrane_decay=values("beta", 0.0).clamp(0, 1),
         synaptic_decay=values("alpha", 0.0).clamp(0, 1),
-        threshold=1.0 if is_readout else threshold,
+        threshold=threshold.clamp(max=_INFINITE) if fires else 1.0,
         reset=reset,
-        fires=not is_readout,
+        fires=fires,
     )
     spikes = graph.neurons(name, signal, neurons)
     return spikes if is_last else spikes.scale(name, strength)

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor
 
-from cqp_deploy.importers.checkpoint_file import plain
 from cqp_deploy.importers.snntorch_neurons import State
+from cqp_deploy.importers.stand_ins import StandIn, state_of
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_NESTING, MAX_STEPS, check_shape
 
@@ -18,6 +18,13 @@ _USUAL_KEYS = (
     "network",
     "model_state",
     "weights",
+)
+_STATES = ("mem", "syn", "spk")
+# A tensor's ending, that of the one that it is multiplied by, and that of the result.
+_PAIRS = (
+    ("_orig", "_mask", ""),
+    ("weight_v", "weight_g", "weight"),
+    ("parametrizations.weight.original1", "parametrizations.weight.original0", "weight"),
 )
 _STEP_KEYS = ("num_steps", "n_steps", "time_steps", "timesteps", "num_timesteps")
 
@@ -47,22 +54,20 @@ def recorded_steps(checkpoint: Any) -> int | None:
 
 
 def by_module(state: State) -> dict[str, State]:
-    """With wrappers' prefixes gone, pruning masks applied, and `recurrent` inside its neuron."""
+    """With wrappers' prefixes gone, weights as they are used, and `recurrent` inside its neuron."""
     for key, values in state.items():
         check_shape(values.shape, f"'{key}'")
+        if values.is_complex() or values.is_meta or not (values.numel() or key.endswith(_STATES)):
+            raise InputError(
+                f"The checkpoint's '{key}' has no real values.", "Save the model again."
+            )
     state = {
         key: (v.dequantize() if v.is_quantized else v.to_dense()).detach()
         for key, v in state.items()
     }
+    state = _effective(state)
     modules: dict[str, State] = {}
     for key, values in state.items():
-        if key.endswith("_mask") and f"{key.removesuffix('_mask')}_orig" in state:
-            continue
-        if (
-            key.endswith("_orig")
-            and (mask := state.get(f"{key.removesuffix('_orig')}_mask")) is not None
-        ):
-            key, values = key.removesuffix("_orig"), values * mask
         *path, leaf = (part for part in key.split(".") if part not in ("module", "_orig_mod"))
         if path[-1:] == ["recurrent"] and _is_neuron(key.rpartition("recurrent.")[0], state):
             path, leaf = path[:-1], f"recurrent.{leaf}"
@@ -74,6 +79,32 @@ def by_module(state: State) -> dict[str, State]:
     ):
         modules = {name.partition(".")[2]: content for name, content in modules.items()}
     return modules
+
+
+def _effective(state: State) -> State:
+    """Pruning masks and weight_norm, old or new, multiplied out. The keys keep their order."""
+    found: State = {}
+    used = set()
+    for key, values in state.items():
+        for ending, partner_ending, replacement in _PAIRS:
+            stem = key.removesuffix(ending)
+            if stem == key or (partner := state.get(stem + partner_ending)) is None:
+                continue
+            if partner.ndim not in (0, values.ndim) or any(
+                size not in (1, whole)
+                for size, whole in zip(partner.shape, values.shape, strict=False)
+            ):
+                raise InputError(
+                    f"'{key}' does not fit '{stem + partner_ending}'.", "Save the model again."
+                )
+            if ending != "_orig":
+                axes = [n for n in range(values.ndim) if not partner.ndim or partner.shape[n] == 1]
+                values = values / values.double().square().sum(axes, keepdim=True).sqrt().float()
+            used.add(stem + partner_ending)
+            key, values = stem + replacement, values * partner
+            break
+        found[key] = values
+    return {key: values for key, values in found.items() if key not in used}
 
 
 def _is_neuron(prefix: str, state: State) -> bool:
@@ -88,10 +119,14 @@ def _dicts(checkpoint: Any) -> Iterator[tuple[tuple[str, ...], dict[Any, Any]]]:
     """Every dict, outermost first. A pickle can hold itself, so each is visited once."""
     level: list[tuple[tuple[str, ...], Any]] = [((), checkpoint)]
     seen = set()
+    kept: dict[int, Any] = {}
     for _ in range(MAX_NESTING):
         below: list[tuple[tuple[str, ...], Any]] = []
         for path, item in level:
-            item = plain(item)
+            if isinstance(item, StandIn):  # a pickled module, or an object such as a Namespace
+                item = kept.setdefault(
+                    id(item), state_of(item) if item.is_module else item.attributes
+                )
             if isinstance(item, dict | list | tuple) and id(item) not in seen:
                 seen.add(id(item))
                 if isinstance(item, dict):

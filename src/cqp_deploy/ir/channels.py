@@ -113,3 +113,33 @@ def without_unused(network: Network, only_tiled: bool = False) -> Network:
         if used.any() and not used.all() and (is_tiled(network, group) or not only_tiled):
             network = keep_channels(network, group, used)
     return network
+
+
+def with_layer_divided(network: Network, index: int, apart: Tensor, suffix: str) -> Network:
+    """The neurons that `apart` marks become the next layer. The layer must be flat, with no feedback."""
+    layer = network.layers[index]
+
+    def part(kept: Tensor, name: str) -> Layer:
+        incoming = tuple(c.select(_all(c.pattern.source_shape), kept) for c in layer.incoming)
+        neurons, bias = layer.neurons.select(kept), layer.bias[kept]
+        return replace(
+            layer, name=name, shape=(len(bias),), incoming=incoming, bias=bias, neurons=neurons
+        )
+
+    def reconnected(later: Layer) -> Layer:
+        incoming = []
+        for c in later.incoming:
+            if c.source != index:
+                incoming.append(replace(c, source=c.source + (c.source > index)))
+                continue
+            incoming.append(c.select(~apart, _all(later.shape)))
+            incoming.append(replace(c.select(apart, _all(later.shape)), source=index + 1))
+        return replace(later, incoming=tuple(incoming))
+
+    halves = part(~apart, layer.name), part(apart, f"{layer.name} {suffix}")
+    later = map(reconnected, network.layers[index + 1 :])
+    return replace(network, layers=(*network.layers[:index], *halves, *later))
+
+
+def _all(shape: tuple[int, ...]) -> Tensor:
+    return torch.ones(shape[0], dtype=torch.bool)

@@ -87,6 +87,11 @@ class ChipLayer(Node):
         numbers: Tensor = (self.du * DECAY_UNITY + self.dv).unique(return_inverse=True)[1]
         return numbers
 
+    def after_reset(self, spikes: Tensor, voltage: Tensor) -> Tensor:
+        """Under a reset by subtraction, the membrane is in u and v only shows it."""
+        lost = self.threshold * STATE_UNIT if self.with_roles("reset") else voltage
+        return voltage - spikes.to(voltage.dtype) * lost
+
     def _require(self, condition: bool, what: str) -> None:
         if not condition:
             raise InputError(
@@ -100,6 +105,7 @@ class ChipNetwork:
     """Each sample takes `period` steps, a power of two; the answer is read from the first `steps`.
 
     `input_levels` is the graded spike that stands for an input of 1.0, or None for plain spikes.
+    The readout takes voltages in the chip's units.
     """
 
     coding: InputCoding
@@ -108,11 +114,13 @@ class ChipNetwork:
     period: int
     layers: tuple[ChipLayer, ...]
     history: History = field(default_factory=History)
+    chosen_readout: Readout | None = None
 
     def __post_init__(self) -> None:
         check_coding(self.coding)
         firing = [layer.fires for layer in self.layers]
         check_graph(self.layers, firing, len(self.coding.kept), self.steps)
+        self.readout.check(self.layers[-1].size, firing[-1])
         delays = sum(c.delay.longest for layer in self.layers for c in layer.incoming)
         shortest = self.steps + quiet_steps(self.layers, INPUT)
         if self.period.bit_count() != 1 or not shortest <= self.period <= 2 * (self.steps + delays):
@@ -123,7 +131,11 @@ class ChipNetwork:
 
     @property
     def readout(self) -> Readout:
-        return Readout(reads_voltage=not self.layers[-1].fires)
+        return self.chosen_readout or Readout.usual(self.layers[-1].fires)
+
+    @property
+    def outputs(self) -> int:
+        return self.readout.outputs(self.layers[-1].size)
 
     @property
     def sizes(self) -> tuple[int, ...]:

@@ -10,6 +10,7 @@ from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.ir.neurons import Reset
 from cqp_deploy.ir.patterns import AnyPattern
+from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.record import Record
 
 
@@ -54,6 +55,7 @@ class NetworkHeader(Record):
     layers: list[LayerHeader]
     history: History
     original: "NetworkHeader | None"
+    readout: Readout | None = None
 
 
 class ChipLayerHeader(NodeHeader):
@@ -70,3 +72,4 @@ class ChipHeader(Record):
     period: int
     layers: list[ChipLayerHeader]
     history: History
+    readout: Readout | None = None

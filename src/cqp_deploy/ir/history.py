@@ -20,6 +20,9 @@ class History(Record):
     """Where a network came from, and all that the tool assumed or changed on the way.
 
     `built_dense` says that its own tool builds Dense connections for it. Pruning clears that.
+    `approximate` says that its neurons are only the nearest that we have to its own tool's.
+    `time_last` says that its data has the steps on the last axis. `doubts` are assumptions that
+    may be wrong and could not be checked: they stand in every verdict.
     """
 
     data: str | None = None
@@ -31,8 +34,14 @@ class History(Record):
     imported_from: str | None = None
     trained: bool = False
     built_dense: bool = False
+    approximate: bool = False
+    time_last: bool = False
     recipe: Literal["tuned", "paper"] = "tuned"
     notes: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
+
+    def doubting(self, *doubts: str) -> "History":
+        return self.model_copy(update={"doubts": (*self.doubts, *doubts)})
 
     def noting(self, *notes: str) -> "History":
         return self.model_copy(update={"notes": tuple(dict.fromkeys((*self.notes, *notes)))})

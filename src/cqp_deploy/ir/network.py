@@ -108,6 +108,11 @@ class Layer(Node):
         incoming = (c if c.fixed else replace(c, weight=weight_of(c)) for c in self.incoming)
         return replace(self, incoming=tuple(incoming))
 
+    def after_reset(self, spikes: Tensor, voltage: Tensor) -> Tensor:
+        if self.neurons.reset in ("zero", "zero-delayed", "none"):
+            return voltage if self.neurons.reset == "none" else voltage * (1 - spikes)
+        return voltage - spikes * self.neurons.threshold.to(voltage.device)
+
     def _pools_a_layer(self, window: Window) -> bool:
         first = self.incoming[0]
         shape = first.pattern.source_shape
@@ -122,7 +127,8 @@ class Network:
     """A graph of layers, run for `steps` steps on each sample.
 
     Each layer comes after all that feed it, and the last gives the answer. `original` is the
-    network before pruning and truncation: the baseline for energy.
+    network before pruning and truncation: the baseline for energy. Without `chosen_readout`, the
+    answer is the class with the most spikes, or the largest summed voltage of a layer that has none.
     """
 
     coding: InputCoding
@@ -130,11 +136,13 @@ class Network:
     layers: tuple[Layer, ...]
     history: History = field(default_factory=History)
     original: "Network | None" = None
+    chosen_readout: Readout | None = None
 
     def __post_init__(self) -> None:
         check_coding(self.coding)
         firing = [layer.neurons.fires for layer in self.layers]
         check_graph(self.layers, firing, len(self.coding.kept), self.steps)
+        self.readout.check(self.layers[-1].size, firing[-1])
         for index, layer in enumerate(self.layers):
             if layer.max_of_currents and layer.incoming[0].source != index - 1:
                 raise InputError(
@@ -144,7 +152,11 @@ class Network:
 
     @property
     def readout(self) -> Readout:
-        return Readout(reads_voltage=not self.layers[-1].neurons.fires)
+        return self.chosen_readout or Readout.usual(self.layers[-1].neurons.fires)
+
+    @property
+    def outputs(self) -> int:
+        return self.readout.outputs(self.layers[-1].size)
 
     @property
     def baseline(self) -> "Network":

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-Reset = Literal["zero", "zero-delayed", "subtract", "subtract-immediate", "none"]
+Reset = Literal["zero", "zero-delayed", "subtract", "subtract-immediate", "soft", "none"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,9 @@ class Neurons:
         zero                v starts the next step from 0, as on the chip
         zero-delayed        v is 0 for the whole of the next step
         subtract            the threshold is taken off v on the next step
-        subtract-immediate  the threshold is taken off v at once, before the decay
+        soft                the threshold is taken off v at once, before the decay
+        subtract-immediate  the same, as snnTorch does it: if v is then still above the threshold,
+                            that counts as on "subtract"
         none                nothing happens
 
     With `fires` off the layer is a readout: it never spikes, and its output is v.

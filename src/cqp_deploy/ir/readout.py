@@ -1,37 +1,162 @@
 """How a network's answer is read from its last layer, and how a wrong answer is measured."""
 
-from dataclasses import dataclass
+from typing import Literal
 
+import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.record import Record
 
-@dataclass(frozen=True)
-class Readout:
-    """The class with the most spikes wins, or the one with the largest summed voltage.
+Source = Literal["spikes", "voltage", "voltage after reset"]
+Reduction = Literal["sum", "mean", "last", "max", "first", "each"]
 
-    `output` is always steps × samples × neurons. Of equal scores the first wins.
+_NAMES: dict[Reduction, str] = {
+    "sum": "the sum of the {}",
+    "mean": "the mean of the {}",
+    "last": "the {} on the last step",
+    "max": "the peak of the {}",
+    "first": "the earliest of the {}",
+    "each": "the {} on every step",
+}
+
+
+class Readout(Record):
+    """From x[t], the last layer's spikes or voltages on step t:
+
+        y[t] = mixing · (gain · x[t])
+        scores = over_time(y) + offset
+
+    `gain` has one value, or one a neuron; `offset` has one, or one an output; `mixing` has a row
+    for each output. Where one is empty, that part is left out. "first" counts the steps from an
+    output's first spike to the end, and "each" keeps all steps.
+
+    For a regression the scores are the answer. Otherwise the class with the highest score wins,
+    the first of equals; and a single score means the second class if it is above 0.
+
+    A trace is always steps × samples × neurons.
     """
 
-    reads_voltage: bool
+    source: Source = "spikes"
+    over_time: Reduction = "sum"
+    gain: tuple[float, ...] = ()
+    mixing: tuple[tuple[float, ...], ...] = ()
+    offset: tuple[float, ...] = ()
+    regression: bool = False
 
-    def scores(self, output: Tensor) -> Tensor:
-        return output.sum(dim=0)
+    @classmethod
+    def usual(cls, fires: bool) -> "Readout":
+        return cls(source="spikes" if fires else "voltage")
 
-    def running_scores(self, output: Tensor) -> Tensor:
+    @property
+    def reads_voltage(self) -> bool:
+        return self.source != "spikes"
+
+    @property
+    def has_units(self) -> bool:
+        """Whether the size of the scores matters, and not only their order."""
+        return bool(self.regression or self.offset)
+
+    @property
+    def description(self) -> str:
+        text = _NAMES[self.over_time].format(self.source)
+        if self.mixing:
+            text += f", from {len(self.mixing[0])} neurons to {len(self.mixing)} outputs"
+        return text + (", scaled" if self.gain[1:] or self.offset else "")
+
+    def outputs(self, neurons: int) -> int:
+        return len(self.mixing) or neurons
+
+    def check(self, neurons: int, fires: bool) -> None:
+        sound = (
+            (fires or self.source == "voltage")
+            and len(self.gain) in (0, 1, neurons)
+            and all(len(row) == neurons for row in self.mixing)
+            and len(self.offset) in (0, 1, self.outputs(neurons))
+            and (self.regression or self.over_time != "each")
+        )
+        if not sound:
+            raise InputError(
+                f"The last layer cannot give {self.description}.",
+                "Choose another --readout, or save the model again.",
+            )
+
+    def changed(self, **fields: object) -> "Readout":
+        return self.model_validate(dict(self) | fields)
+
+    def scaled(self, factor: Tensor) -> "Readout":
+        """For voltages that are `factor` times smaller: one factor, or one a neuron."""
+        if not self.reads_voltage:
+            return self
+        gain = torch.tensor(self.gain or (1.0,), dtype=torch.float64) * factor
+        return self.changed(gain=shortest(gain))
+
+    def scores(self, trace: Tensor) -> Tensor:
+        """Samples × outputs, or samples × steps × outputs for "each"."""
+        if self.over_time == "sum":
+            return self._shifted(self._mixed(trace).sum(dim=0))
+        running = self.running_scores(trace)
+        return running.transpose(0, 1) if self.over_time == "each" else running[-1]
+
+    def running_scores(self, trace: Tensor) -> Tensor:
         """The scores if the network had stopped after each step."""
-        return output.cumsum(dim=0)
+        y = self._mixed(trace)
+        if self.over_time == "first":
+            y = y.cumsum(dim=0).clamp(max=1)
+        if self.over_time in ("sum", "mean", "first"):
+            y = y.cumsum(dim=0)
+        if self.over_time == "mean":
+            y = y / torch.arange(1, len(y) + 1).to(y).view(-1, 1, 1)
+        return self._shifted(y.cummax(dim=0).values if self.over_time == "max" else y)
 
-    def decisions(self, scores: Tensor) -> Tensor:
-        return scores.argmax(dim=-1)
+    def answers(self, scores: Tensor) -> Tensor:
+        """The number of a class for each sample, or a regression's values."""
+        return scores if self.regression else by_class(scores).argmax(dim=-1)
 
-    def distance(self, output: Tensor, other: Tensor) -> Tensor:
-        """Running scores are compared, so that a spike which is only late counts for little."""
-        return self.running_scores(output - other).square().mean()
+    def loss(
+        self, trace: Tensor, targets: Tensor, logit_range: float | None, weights: Tensor | None
+    ) -> Tensor:
+        """`weights` has one for each class, or for each output of a regression.
 
-    def loss(self, output: Tensor, labels: Tensor, logit_range: float | None) -> Tensor:
-        """`logit_range` is the logit of an output that fires on every step; None takes the count."""
-        scores, steps = self.scores(output), len(output)
-        if self.reads_voltage:
-            return cross_entropy(scores / steps, labels)
-        return cross_entropy(scores * (logit_range / steps if logit_range else 1.0), labels)
+        `logit_range` is the logit of an output that fires on every step; None takes the count.
+        """
+        scores = self.scores(trace)
+        if self.regression:
+            errors = (scores - targets).square()
+            return (errors if weights is None else errors * weights).mean()
+        return cross_entropy(self.logits(scores, trace, logit_range), targets, weights)
+
+    def logits(self, scores: Tensor, trace: Tensor, logit_range: float | None) -> Tensor:
+        if self.reads_voltage:  # a gain gives the logits that the model was trained on
+            summed = self.over_time == "sum" and not self.gain
+            return by_class(scores / len(trace) if summed else scores)
+        always = torch.ones_like(trace[:, :1])
+        span = float((self.scores(always) - self.scores(0 * always)).abs().mean())
+        return by_class(scores * (logit_range / span if logit_range else 1.0))
+
+    def _mixed(self, trace: Tensor) -> Tensor:
+        y = trace if trace.is_floating_point() else trace.double()  # exact for the chip's integers
+        y = y * y.new_tensor(self.gain) if self.gain else y
+        return y @ y.new_tensor(self.mixing).T if self.mixing else y
+
+    def _shifted(self, scores: Tensor) -> Tensor:
+        return scores + scores.new_tensor(self.offset) if self.offset else scores
+
+
+def by_class(scores: Tensor) -> Tensor:
+    """A single score stands against a score of 0 for the first class."""
+    return torch.cat([0 * scores, scores], dim=-1) if scores.shape[-1] == 1 else scores
+
+
+def shortest(values: Tensor) -> tuple[float, ...]:
+    """One number if all are equal."""
+    numbers = tuple(values.flatten().tolist())
+    return numbers[:1] if len(set(numbers)) == 1 else numbers
+
+
+def populations(neurons: int, outputs: int, interleaved: bool = False) -> Tensor:
+    """A mixing in which each output sums a run of neighbours; or every `outputs`-th neuron."""
+    number = torch.arange(neurons)
+    owner = number % outputs if interleaved else number // (neurons // outputs)
+    return (owner == torch.arange(outputs)[:, None]).double()

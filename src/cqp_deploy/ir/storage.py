@@ -1,15 +1,12 @@
 """Networks on disk: safetensors, with one versioned JSON header. Nothing is unpickled."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
 
 import safetensors
 import safetensors.torch
 import torch
-from pydantic import ValidationError
 from torch import Tensor
 
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
@@ -28,13 +25,19 @@ from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import write_atomically
-from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_file, check_shape, check_version
-from cqp_deploy.support.record import Record, describe_problems
+from cqp_deploy.support.limits import (
+    MAX_MODEL_BYTES,
+    check_file,
+    check_shape,
+    check_version,
+    damaged,
+    reading,
+)
+from cqp_deploy.support.record import Record
 
 FORMAT_VERSION = 2
 _HEADER_KEY = "cqp_deploy"
 _NEURON_FIELDS = ("synaptic_decay", "membrane_decay", "threshold", "drive")
-_DAMAGE = (safetensors.SafetensorError, LookupError, TypeError, ValueError, AttributeError)
 
 _Header = TypeVar("_Header", bound=Record)
 _Tensors = dict[str, Tensor]
@@ -50,8 +53,7 @@ def save_network(network: Network, path: Path) -> None:
 
 
 def load_network(path: Path) -> Network:
-    with _opened(path, NetworkHeader) as (header, tensors):
-        return _unpack_network(header, tensors, "")
+    return _unpack_network(*_opened(path, NetworkHeader), "")
 
 
 def save_chip(chip: ChipNetwork, path: Path) -> None:
@@ -77,31 +79,38 @@ def save_chip(chip: ChipNetwork, path: Path) -> None:
         period=chip.period,
         layers=layers,
         history=chip.history,
+        readout=chip.chosen_readout,
     )
     write_atomically(path, _serialise(header, tensors))
 
 
 def load_chip(path: Path) -> ChipNetwork:
-    with _opened(path, ChipHeader) as (header, tensors):
-        layers = tuple(
-            ChipLayer(
-                layer.name,
-                layer.shape,
-                _unpack_connections(layer, tensors, str(index), torch.int32),
-                du=tensors[f"{index}.du"].int(),
-                dv=tensors[f"{index}.dv"].int(),
-                threshold=layer.threshold,
-                bias=tensors[f"{index}.bias_mantissa"].int(),
-                bias_exponent=layer.bias_exponent,
-                fires=layer.fires,
-                scale=layer.scale,
-            )
-            for index, layer in enumerate(header.layers)
+    header, tensors = _opened(path, ChipHeader)
+    layers = tuple(
+        ChipLayer(
+            layer.name,
+            layer.shape,
+            _unpack_connections(layer, tensors, str(index), torch.int32),
+            du=tensors[f"{index}.du"].int(),
+            dv=tensors[f"{index}.dv"].int(),
+            threshold=layer.threshold,
+            bias=tensors[f"{index}.bias_mantissa"].int(),
+            bias_exponent=layer.bias_exponent,
+            fires=layer.fires,
+            scale=layer.scale,
         )
-        coding = _unpack_coding(header.coding, tensors, "")
-        return ChipNetwork(
-            coding, header.input_levels, header.steps, header.period, layers, header.history
-        )
+        for index, layer in enumerate(header.layers)
+    )
+    coding = _unpack_coding(header.coding, tensors, "")
+    return ChipNetwork(
+        coding,
+        header.input_levels,
+        header.steps,
+        header.period,
+        layers,
+        header.history,
+        header.readout,
+    )
 
 
 def is_our_file(path: Path) -> bool:
@@ -116,19 +125,28 @@ def _serialise(header: Record, tensors: _Tensors) -> bytes:
     return safetensors.torch.save(separate, metadata={_HEADER_KEY: json.dumps(fields)})
 
 
-@contextmanager
-def _opened(path: Path, kind: type[_Header]) -> Iterator[tuple[_Header, _Tensors]]:
+class _Stored(dict[str, Tensor]):
+    """A file's tensors. One that its header names must be there."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def __missing__(self, name: str) -> Tensor:
+        raise damaged(self._path, f"it lacks the tensor '{name}'")
+
+
+def _opened(path: Path, kind: type[_Header]) -> tuple[_Header, _Tensors]:
     check_file(path, MAX_MODEL_BYTES, "model file")
-    remedy = "Save or copy it again."
-    try:
-        with safetensors.safe_open(path, framework="pt") as file:
-            fields: dict[str, Any] = dict(json.loads((file.metadata() or {})[_HEADER_KEY]))
-            version = fields.pop("format_version", None)
-            check_version(version, FORMAT_VERSION, path)
-            names = file.keys()
-            for name in names:
-                check_shape(file.get_slice(name).get_shape(), f"'{name}' in {path}")
-            tensors = {name: file.get_tensor(name).clone() for name in names}
+    tensors = _Stored(path)
+    with reading(path), safetensors.safe_open(path, framework="pt") as file:
+        fields: dict[str, Any] = dict(json.loads((file.metadata() or {})[_HEADER_KEY]))
+        version = fields.pop("format_version", None)
+        check_version(version, FORMAT_VERSION, path)
+        for name in file.keys():  # noqa: SIM118 (it is no dict)
+            check_shape(file.get_slice(name).get_shape(), f"'{name}' in {path}")
+            tensors[name] = file.get_tensor(name).clone()
+            if not tensors[name].numel():
+                raise damaged(path, f"the tensor '{name}' is empty")
         if fields.get("kind") == "chip" and kind is NetworkHeader:
             raise InputError(
                 f"{path} is the integer network of a bundle, not a model.",
@@ -136,11 +154,7 @@ def _opened(path: Path, kind: type[_Header]) -> Iterator[tuple[_Header, _Tensors
             )
         if version == 1:
             from_format_1(fields, tensors)
-        yield kind.model_validate(fields), tensors
-    except ValidationError as error:
-        raise InputError(f"{path} is damaged ({describe_problems(error)}).", remedy) from error
-    except (*_DAMAGE, RuntimeError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}).", remedy) from error
+        return kind.model_validate(fields), tensors
 
 
 def _pack_coding(coding: InputCoding, tensors: _Tensors, prefix: str) -> CodingHeader:
@@ -214,6 +228,7 @@ def _pack_network(network: Network, tensors: _Tensors, prefix: str) -> NetworkHe
         steps=network.steps,
         layers=layers,
         history=network.history,
+        readout=network.chosen_readout,
         original=_pack_network(network.original, tensors, f"{prefix}original.")
         if network.original
         else None,
@@ -243,4 +258,5 @@ def _unpack_network(header: NetworkHeader, tensors: _Tensors, prefix: str) -> Ne
         tuple(unpack_layer(f"{prefix}{n}", layer) for n, layer in enumerate(header.layers)),
         header.history,
         _unpack_network(original, tensors, f"{prefix}original.") if original else None,
+        header.readout,
     )

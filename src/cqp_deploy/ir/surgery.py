@@ -39,7 +39,20 @@ def with_unit_thresholds(network: Network) -> Network:
 
     The chip has one threshold for a whole layer, and learning rates assume that it is near 1.
     """
-    return replace(network, layers=tuple(map(_with_unit_threshold, network.layers)))
+    last, readout = network.layers[-1].neurons, network.chosen_readout
+    if readout and last.fires and (last.threshold != 1).any():
+        readout = readout.scaled(last.threshold)
+    layers = tuple(map(_with_unit_threshold, network.layers))
+    return replace(network, layers=layers, chosen_readout=readout)
+
+
+def with_silent_output(network: Network) -> Network:
+    """The last layer stops firing. That changes nothing if its spikes never reset it."""
+    last = network.layers[-1]
+    neurons = replace(last.neurons, threshold=torch.ones(last.size), reset="none", fires=False)
+    silent = replace(last, neurons=neurons, incoming=tuple(last.with_roles("input")))
+    readout = network.readout.changed(source="voltage")
+    return replace(network, layers=(*network.layers[:-1], silent), chosen_readout=readout)
 
 
 def _with_unit_threshold(layer: Layer) -> Layer:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.readout import by_class
 from cqp_deploy.ir.topology import deployed_period, padding_needed
-from cqp_deploy.simulation.scoring import accuracy, correct, recordings
+from cqp_deploy.simulation.scoring import credits, merit, recordings, sample_weights
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -34,14 +35,17 @@ class Truncation(Record):
 def step_profile(network: Network, split: Split) -> tuple[list[float], list[float]]:
     """D_t = KL(p[t−1] ‖ p[t]) for t = 2..T, and the accuracy after each step (0 without labels)."""
     divergence, right = torch.zeros(network.steps - 1), torch.zeros(network.steps)
-    start = 0
+    if network.readout.regression:  # its values belong to its last step, or to every step
+        return divergence.tolist(), right.tolist()
+    start, weights = 0, sample_weights(split).float()
     for recording in recordings(network, split):
-        totals = network.readout.running_scores(recording.output)
+        totals = by_class(recording.running_scores)
         log_p = totals.log_softmax(dim=-1)
         divergence += (log_p[:-1].exp() * (log_p[:-1] - log_p[1:])).sum(dim=(1, 2))
+        part = slice(start, start + recording.samples)
         if split.labels is not None:
-            labels: Tensor = torch.from_numpy(split.labels[start : start + recording.samples])
-            right += (network.readout.decisions(totals) == labels).sum(dim=1)
+            labels = torch.from_numpy(split.labels[part])
+            right += ((network.readout.answers(totals) == labels) * weights[part]).sum(dim=1)
         start += recording.samples
     return (divergence.clamp(min=0) / len(split)).tolist(), (right / len(split)).tolist()
 
@@ -62,8 +66,8 @@ def truncate(
     """Without labels nothing can guard the cut, so the steps stay as they are."""
     record = time_record(network, network, data)
     cut = replace(network, steps=record.guarded_steps)
-    if retrain and data.labelled:
-        cut = _trained_for_period(cut, data, settings, correct(network, data.validation))
+    if retrain and data.labelled and not network.readout.regression:
+        cut = _trained_for_period(cut, data, settings, credits(network, data.validation))
     return cut, record.model_copy(update=_deployed(cut))
 
 
@@ -106,10 +110,8 @@ def _trained_for_period(
     if network.steps == longest_steps(network, period) or period < 4 or not fewer_steps:
         return network
     shorter = tuned(fewer_steps)
-    lost = right_before.double() - correct(shorter, data.validation).double()
+    lost = (right_before - credits(shorter, data.validation)) * sample_weights(data.validation)
     sampling_error = lost.std(correction=0) / len(lost) ** 0.5
     if lost.mean() <= _HALVED_PERIOD_MARGIN + sampling_error:
         return shorter
-    return max(
-        (network, tuned(network.steps)), key=lambda option: accuracy(option, data.validation)
-    )
+    return max((network, tuned(network.steps)), key=lambda option: merit(option, data.validation))

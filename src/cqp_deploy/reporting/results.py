@@ -11,36 +11,36 @@ from cqp_deploy.passes.prune.prune import InputMap
 from cqp_deploy.passes.prune.qp import QpOutcome
 from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.truncate import Truncation
+from cqp_deploy.review.findings import Concern, Fidelity
 from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.record import Record
 
 REPORT_VERSION = 2
 
 
-class Stage(Record):
-    """The network after one stage. `accuracy` is on the test data, and None without labels."""
+class Stage(Scored):
+    """The network after one stage, scored on the test data."""
 
     name: str
-    accuracy: float | None
     inputs: int
     neurons: int
     synapses: int
     steps: int
 
 
-class Evaluation(Record):
-    accuracy: float
+class Evaluation(Scored):
     samples: int
+    warnings: tuple[Concern, ...]
     notes: tuple[str, ...]
 
 
 class Training(Evaluation):
     model: Path
-    validation_accuracy: float
+    validation_accuracy: float | None
 
 
-class Pruning(Record):
-    accuracy: float | None
+class Pruning(Scored):
     column_sparsity: float
     max_fan_in: int
     dense_accuracy: float | None
@@ -50,13 +50,18 @@ class Pruning(Record):
     zombie_weights: int
     qp: QpOutcome | None
     model: Path
+    warnings: tuple[Concern, ...]
     notes: tuple[str, ...]
 
 
-class Export(Record):
+class Export(Scored):
+    """`passed` is false if the bundle does not answer as its original does."""
+
+    passed: bool
     bundle: Path
     format: str
-    accuracy: float | None
+    fidelity: Fidelity
+    warnings: tuple[Concern, ...]
     stages: list[Stage]
     truncation: Truncation
     quantization: Quantization
@@ -91,6 +96,7 @@ class Inspection(Record):
     column_sparsity: float
     max_fan_in: int
     steps: int
+    readout: str
     class_names: tuple[str, ...]
     layers: list[LayerSummary]
     notes: tuple[str, ...]
@@ -120,6 +126,8 @@ class Report(Record):
 
     format_version: Literal[1, 2] = 2
     passed: bool
+    fidelity: Fidelity | None = None  # format 1 had none
+    warnings: tuple[Concern, ...] = ()
     stages: list[Stage]
     fit: Fit
     verify: Verification

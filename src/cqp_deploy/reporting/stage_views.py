@@ -9,6 +9,7 @@ from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, percent, plural
 from cqp_deploy.reporting.results import Stage
+from cqp_deploy.reporting.review_views import score_title, scores_text
 
 _MOST_CORES_LISTED = 256
 _ALWAYS_LISTED = ("neurons", "synapse_words", "input_axons", "output_axons")
@@ -16,10 +17,10 @@ _ALWAYS_LISTED = ("neurons", "synapse_words", "input_axons", "output_axons")
 
 def stages_section(stages: list[Stage]) -> Section:
     rows = [
-        [s.name, percent(s.accuracy), *map(count, (s.inputs, s.neurons, s.synapses, s.steps))]
+        [s.name, scores_text(s), *map(count, (s.inputs, s.neurons, s.synapses, s.steps))]
         for s in stages
     ]
-    columns = ["Stage", "Test accuracy", "Inputs", "Neurons", "Synapses", "Steps"]
+    columns = ["Stage", score_title(stages[0]), "Inputs", "Neurons", "Synapses", "Steps"]
     return Section("Stages", [Grid(columns, rows)])
 
 
@@ -119,15 +120,17 @@ def cores_section(fit: Fit) -> Section:
 
 
 def spikes_fact(found: Verification) -> Fact:
-    state = "equal to" if found.passed else "NOT shown equal to"
+    state = "equal to" if found.is_exact else "NOT shown equal to"
     text = (
         f"{state} PyTorch's in {found.backend}: {found.mismatches:,} of "
         f"{found.values_compared:,} values differ, on {plural(found.samples, 'sample')}"
     )
-    return Fact("Spikes", text, found.passed)
+    return Fact("Spikes", text, found.is_exact)
 
 
 def accuracy_fact(found: Verification) -> Fact:
+    if found.r2 is not None:
+        return Fact("Score", f"{scores_text(found)}, from Lava's output")
     if found.accuracy is None:
         return Fact("Accuracy", "unknown: the input has no labels")
     return Fact("Accuracy", f"{percent(found.accuracy)}, from Lava's spikes")

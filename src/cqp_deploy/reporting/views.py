@@ -18,6 +18,13 @@ from cqp_deploy.reporting.results import (
     Report,
     Training,
 )
+from cqp_deploy.reporting.review_views import (
+    fidelity_fact,
+    other_notes,
+    score_title,
+    scores_text,
+    warning_facts,
+)
 
 NEVER_ON_A_CHIP = "Simulated only: nothing here has run on a chip."
 
@@ -33,13 +40,15 @@ def report_sections(report: Report) -> dict[str, Section]:
     verdict = [
         stage_views.fit_fact(report.fit),
         stage_views.spikes_fact(report.verify),
+        *([fidelity_fact(report.fidelity, report.warnings)] if report.fidelity else []),
         stage_views.accuracy_fact(report.verify),
         energy_views.energy_fact(cost),
         *(
-            [energy_views.goal_fact(report.optimization, report.verify.accuracy)]
+            [energy_views.goal_fact(report.optimization, report.verify.score)]
             if report.optimization
             else []
         ),
+        *warning_facts(report.warnings),
     ]
     padding_share = cost.padding_joules / cost.dynamic_joules if cost.dynamic_joules else None
     kept = f"{len(report.inputs.kept):,} of {report.stages[0].inputs:,} inputs are kept."
@@ -70,7 +79,7 @@ def report_sections(report: Report) -> dict[str, Section]:
         "spikes": Section("PyTorch and Lava", [stage_views.verification_details(report.verify)]),
         "energy": by_layer,
         "profiles": by_profile,
-        **dict(zip(["notes"], notes_section(report.notes), strict=False)),
+        **dict(zip(["notes"], other_notes(report.notes, report.warnings), strict=False)),
         "record": Section("Record", [record]),
     }
 
@@ -83,20 +92,20 @@ def _report(report: Report) -> list[Section]:
 @sections.register
 def _evaluation(result: Evaluation) -> list[Section]:
     facts = [
-        Fact("Test accuracy", f"{percent(result.accuracy)} on {plural(result.samples, 'sample')}")
+        Fact(score_title(result), f"{scores_text(result)} on {plural(result.samples, 'sample')}")
     ]
     if isinstance(result, Training):
-        facts += [
-            Fact("Validation", percent(result.validation_accuracy)),
-            Fact("Model", str(result.model)),
-        ]
-    return [Section("", [facts]), *notes_section(result.notes)]
+        facts += [Fact("Validation", percent(result.validation_accuracy))] * (result.r2 is None)
+        facts.append(Fact("Model", str(result.model)))
+    facts += warning_facts(result.warnings)
+    return [Section("", [facts]), *other_notes(result.notes, result.warnings)]
 
 
 @sections.register
 def _pruning(result: Pruning) -> list[Section]:
+    before = f", from {percent(result.dense_accuracy)}" if result.r2 is None else ""
     facts = [
-        Fact("Test accuracy", f"{percent(result.accuracy)}, from {percent(result.dense_accuracy)}"),
+        Fact(score_title(result), scores_text(result) + before),
         Fact(
             "Inputs",
             f"{result.inputs:,} kept; {percent(result.column_sparsity, 1)} of columns removed",
@@ -117,7 +126,8 @@ def _pruning(result: Pruning) -> list[Section]:
         text = f"{qp.protected} protected, {qp.fractional} fractional; "
         text += f"rounding overshoots by {100 * qp.overshoot:.1f} points"
         facts.append(Fact("QP mask", text))
-    return [Section("", [[*facts, Fact("Model", str(result.model))]]), *notes_section(result.notes)]
+    facts += [Fact("Model", str(result.model)), *warning_facts(result.warnings)]
+    return [Section("", [facts]), *other_notes(result.notes, result.warnings)]
 
 
 @sections.register
@@ -125,13 +135,15 @@ def _export(result: Export) -> list[Section]:
     facts = [
         Fact("Bundle", f"{result.bundle} ({result.format})"),
         stage_views.fit_fact(result.fit),
+        fidelity_fact(result.fidelity, result.warnings),
         Fact("Time", stage_views.time_sentence(result.truncation)),
+        *warning_facts(result.warnings),
     ]
     return [
         Section("", [facts]),
         stage_views.stages_section(result.stages),
         stage_views.quantization_section(result.quantization),
-        *notes_section(result.notes),
+        *other_notes(result.notes, result.warnings),
     ]
 
 
@@ -151,8 +163,9 @@ def _verification(found: Verification) -> list[Section]:
         stage_views.spikes_fact(found),
         *stage_views.verification_details(found),
         stage_views.accuracy_fact(found),
+        *warning_facts(found.warnings),
     ]
-    return [Section("", [facts]), *notes_section(found.notes)]
+    return [Section("", [facts]), *other_notes(found.notes, found.warnings)]
 
 
 @sections.register
@@ -176,6 +189,7 @@ def _inspection(found: Inspection) -> list[Section]:
             "Input",
             f"{found.encoding}, {shape}; {found.inputs:,} kept; {plural(found.steps, 'step')}",
         ),
+        Fact("Answer", found.readout),
     ]
     rows = [
         [

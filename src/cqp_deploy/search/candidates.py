@@ -14,7 +14,7 @@ from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.search.outcome import LeverShare, Optimization, Point
 from cqp_deploy.search.steps import SearchSteps
-from cqp_deploy.simulation.scoring import correct
+from cqp_deploy.simulation.scoring import credits
 from cqp_deploy.support.progress import log
 
 Ledger = tuple[tuple[str, float], ...]
@@ -31,10 +31,10 @@ class Candidate:
 class Judge:
     def __init__(self, dense: Network, steps: SearchSteps, goal: Goal, limits: ChipLimits) -> None:
         self._steps, self._goal, self._limits = steps, goal, limits
-        self._dense_right = correct(dense, steps.data.validation)
+        self._dense_right = credits(dense, steps.data.validation)
         samples = len(self._dense_right)
-        self.dense_accuracy = int(self._dense_right.sum()) / samples
-        self.standard_error = math.sqrt(self.dense_accuracy * (1 - self.dense_accuracy) / samples)
+        self.dense_accuracy = float(self._dense_right.mean())
+        self.standard_error = float(self._dense_right.std(correction=0)) / math.sqrt(samples)
         self.baseline_joules = steps.cost(dense.baseline).dynamic_joules
         self.goal_accuracy = goal.accuracy(self.dense_accuracy)
         self._largest_margin = goal.largest_margin(self.dense_accuracy, samples)
@@ -46,11 +46,11 @@ class Judge:
 
     def judge(self, network: Network, ledger: Ledger, lever: str, last_change: str) -> Candidate:
         chip = self._chip(network)
-        right, cost = correct(chip, self._steps.data.validation), self._steps.cost(chip)
+        right, cost = credits(chip, self._steps.data.validation), self._steps.cost(chip)
         fit = check_fit(place(Topology.of(chip), self._limits.target), self._limits.max_cores)
         point = Point(
             lever=lever,
-            accuracy=int(right.sum()) / len(right),
+            accuracy=float(right.mean()),
             margin=self._goal.margin(right, self._dense_right),
             dynamic_joules=cost.dynamic_joules,
             synops=cost.synops,

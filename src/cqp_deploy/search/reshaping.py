@@ -11,10 +11,11 @@ from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import outgoing
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.surgery import with_layer, with_rescaled_input
 from cqp_deploy.ir.topology import deployed_period
 from cqp_deploy.passes.truncate import longest_steps
-from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.simulation.scoring import score
 from cqp_deploy.training.randomness import can_shift, shift_images
 
 _SAMPLES = 2000
@@ -52,6 +53,7 @@ def with_summed_output(network: Network) -> Network:
     if (
         not (last.neurons.fires and last.learned)
         or others
+        or network.readout != Readout()
         or source == INPUT
         or is_spatial(last.shape)
     ):
@@ -64,7 +66,7 @@ def with_summed_output(network: Network) -> Network:
         neurons=Neurons.of(last.size, membrane_decay=0.0, reset="none", fires=False),
         chip_scale=None,
     )
-    return with_layer(network, len(network.layers) - 1, summing)
+    return with_layer(replace(network, chosen_readout=None), len(network.layers) - 1, summing)
 
 
 def without_padding(network: Network) -> Network:
@@ -90,5 +92,5 @@ def shifts_are_natural(network: Network, validation: Split) -> bool:
         return False
     shifted = validation.inputs.copy()
     shift_images(shifted, shape, share=1.0)
-    lost = accuracy(network, validation) - accuracy(network, Split(shifted, validation.labels))
+    lost = score(network, validation) - score(network, replace(validation, inputs=shifted))
     return lost < _NATURAL_SHIFT_LOSS

@@ -53,6 +53,8 @@ class Search:
                 "The last layer gives the sums of its input in place of spikes, which allows fewer "
                 "steps. On a chip they need a state probe; --spiking-output keeps the spikes."
             )
+        if best.readout.regression:
+            best = best.noting("For a regression, the search's goal and accuracies are R².")
         if best.history.imported_from:
             best = best.noting(
                 "The validation samples were cut from the training data. If the imported model was "

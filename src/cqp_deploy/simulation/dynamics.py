@@ -28,6 +28,7 @@ _RESET_TERMS: dict[Reset, tuple[int, int, int, int]] = {
     "zero-delayed": (0, 1, 0, 0),
     "subtract": (0, 0, 1, 0),
     "subtract-immediate": (0, 0, 1, 1),
+    "soft": (0, 0, 0, 1),
     "none": (0, 0, 0, 0),
 }
 _NO_RECURRENCE = np.zeros((0, 0), np.float32)
@@ -87,7 +88,7 @@ def plain_dynamics(
             fired = _with_value(_smooth_step(v - threshold, surrogate), exact)
         spikes.append(fired)
         voltage.append(v)
-        v = v - at_once * (fired.detach() - due) * threshold
+        v = v - at_once * (fired.detach() - subtracts * due) * threshold
     return LayerRecording(torch.stack(spikes), torch.stack(voltage))
 
 

@@ -13,7 +13,13 @@ from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.geometry import Window, positions
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.readout import Readout
-from cqp_deploy.simulation.dynamics import Feedback, Surrogate, dynamics, gate_dynamics
+from cqp_deploy.simulation.dynamics import (
+    Feedback,
+    Surrogate,
+    dynamics,
+    gate_dynamics,
+    plain_dynamics,
+)
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
 
 Dropout = Callable[[Tensor], Tensor]
@@ -24,6 +30,7 @@ def run_layers(
     frames: Tensor,
     steps: int,
     *,
+    readout: Readout | None = None,
     surrogate: Surrogate = "atan",
     dropout: Dropout | None = None,
     forced: Sequence[LayerRecording] | None = None,
@@ -33,6 +40,7 @@ def run_layers(
 
     `passed_on` has, for some layers, the spikes that later layers get in place of their own.
     """
+    readout = readout or Readout.usual(layers[-1].neurons.fires)
     recordings: list[LayerRecording] = []
     signals, current = {INPUT: frames}, frames
     for index, layer in enumerate(layers):
@@ -40,13 +48,13 @@ def run_layers(
             recording = pooled_dynamics(layers[index - 1], layer, current, steps, surrogate)
         else:
             current = forward_current(layer, signals, steps, dropout)
+            by_voltage = readout.reads_voltage and layer is layers[-1]
             recording = layer_dynamics(
-                layer, current, steps, surrogate, forced[index] if forced else None
+                layer, current, steps, surrogate, forced[index] if forced else None, by_voltage
             )
         recordings.append(recording)
         signals[index] = (passed_on or {}).get(index, recording.spikes)
-    readout = Readout(reads_voltage=not layers[-1].neurons.fires)
-    return Recording(frames, steps, steps, tuple(recordings), readout)
+    return Recording(frames, steps, steps, tuple(recordings), readout, layers[-1])
 
 
 def forward_current(
@@ -74,10 +82,15 @@ def layer_dynamics(
     steps: int,
     surrogate: Surrogate = "atan",
     forced: LayerRecording | None = None,
+    by_voltage: bool = False,
 ) -> LayerRecording:
+    """With `by_voltage`, the loss reads the voltage. The fused kernel then needs it not to fire."""
     if layer.gate:
         return gate_dynamics(current.expand(steps, -1, -1))
-    return dynamics(current, _feedback(layer), layer.neurons, steps, surrogate, forced)
+    plain = by_voltage and layer.neurons.fires and current.requires_grad
+    return (plain_dynamics if plain else dynamics)(
+        current, _feedback(layer), layer.neurons, steps, surrogate, forced
+    )
 
 
 def pooled_dynamics(
@@ -117,7 +130,7 @@ def simulate(network: Network, raw: NDArray[Any]) -> Recording:
     """Run whole, unscaled samples, free of noise."""
     frames = torch.from_numpy(network.coding.frames(raw, network.steps))
     with torch.no_grad():
-        return run_layers(network.layers, frames, network.steps)
+        return run_layers(network.layers, frames, network.steps, readout=network.readout)
 
 
 def simulate_batches(network: Network, raw: NDArray[Any]) -> Iterator[Recording]:

@@ -99,7 +99,13 @@ def _run(
                 _plain_neurons(layer, _summed(parts, control), products, before, counts)
             )
     return Recording(
-        messages, sending_steps, chip.steps, tuple(recordings), chip.readout, chip.control_line
+        messages,
+        sending_steps,
+        chip.steps,
+        tuple(recordings),
+        chip.readout,
+        chip.layers[-1],
+        chip.control_line,
     )
 
 

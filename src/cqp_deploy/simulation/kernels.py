@@ -45,7 +45,7 @@ def float_forward(
                 new = beta[i] * v[i] * (_ONE - forgets * due) + u[i] + drive[i]
                 level[i] = new * (_ONE - blanks * due) - subtracts * due * threshold[i]
                 fired[i] = _ONE if level[i] > threshold[i] else _ZERO
-                v[i] = level[i] - at_once * (fired[i] - due) * threshold[i]
+                v[i] = level[i] - at_once * (fired[i] - subtracts * due) * threshold[i]
             if len(outgoing):
                 _add_rows(outgoing, fired, feedback)
 

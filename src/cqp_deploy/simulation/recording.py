@@ -8,7 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from cqp_deploy.ir.chip import ChipLayer
 from cqp_deploy.ir.connections import CONTROL_LINE, INPUT, Connection, Role
+from cqp_deploy.ir.network import Layer
 from cqp_deploy.ir.readout import Readout
 
 _VALUES_A_BATCH = 2**21
@@ -34,6 +36,7 @@ class Recording:
     steps: int
     layers: tuple[LayerRecording, ...]
     readout: Readout
+    last: Layer | ChipLayer
     control_line: Callable[[int, Role], Tensor] | None = None
     memo: dict[Any, Any] = field(default_factory=dict, init=False)
 
@@ -47,18 +50,29 @@ class Recording:
 
     @property
     def output(self) -> Tensor:
-        """The last layer's spikes, or a readout's voltage, on the steps that count."""
-        last = self.layers[-1]
-        return (last.voltage if self.readout.reads_voltage else last.spikes)[: self.steps]
+        """The trace on the steps that count."""
+        return self.trace[: self.steps]
+
+    @property
+    def trace(self) -> Tensor:
+        """The last layer's spikes or voltage, as the readout takes them."""
+        spikes, voltage = self.layers[-1].spikes, self.layers[-1].voltage
+        if self.readout.source == "voltage after reset":
+            return self.last.after_reset(spikes, voltage)
+        return voltage if self.readout.reads_voltage else spikes
 
     @property
     def scores(self) -> Tensor:
-        """Samples × classes."""
         return self.readout.scores(self.output)
 
     @property
-    def decisions(self) -> Tensor:
-        return self.readout.decisions(self.scores)
+    def running_scores(self) -> Tensor:
+        """Networks are compared by these, so that a spike which is only late counts for little."""
+        return self.readout.running_scores(self.output)
+
+    @property
+    def answers(self) -> Tensor:
+        return self.readout.answers(self.scores)
 
     def events(self, layer: int, connection: Connection) -> Tensor:
         """1.0 where something is sent into a connection of `layer`: period × samples × sources."""

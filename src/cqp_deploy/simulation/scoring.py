@@ -1,6 +1,7 @@
 """Run a float or an integer network over a split, and score it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,6 +12,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.float_model import simulate_batches
 from cqp_deploy.simulation.integer_model import simulate_chip_batches
 from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.support.record import Record
 
 
 def recordings(network: Network | ChipNetwork, split: Split) -> Iterator[Recording]:
@@ -19,19 +21,80 @@ def recordings(network: Network | ChipNetwork, split: Split) -> Iterator[Recordi
     return simulate_batches(network, split.inputs)
 
 
-def class_scores(network: Network | ChipNetwork, split: Split) -> Tensor:
+def scores_of(network: Network | ChipNetwork, split: Split) -> Tensor:
     return torch.cat([recording.scores for recording in recordings(network, split)])
 
 
-def correct(network: Network | ChipNetwork, split: Split) -> Tensor:
-    """For each sample of a labelled split, whether the network gets it right."""
-    decisions = network.readout.decisions(class_scores(network, split))
-    return decisions == torch.as_tensor(split.labels)
+def answers_of(network: Network | ChipNetwork, split: Split) -> Tensor:
+    return network.readout.answers(scores_of(network, split))
 
 
-def accuracy(network: Network | ChipNetwork, split: Split) -> float:
-    return int(correct(network, split).sum()) / len(split)
+def credit(answers: Tensor, wanted: Tensor) -> Tensor:
+    """For each sample, 1 if its class is right and 0 if not. For values, its part in R².
+
+    So the mean is the accuracy, or the mean R² of the outputs that vary.
+    """
+    if not wanted.is_floating_point():
+        return (answers == wanted).double()
+    errors, variance = (answers - wanted).double().square(), variance_of(wanted)
+    if not variance.any():  # R² is undefined, so only an exact answer counts
+        return (errors.flatten(1) == 0).all(dim=1).double()
+    return 1 - (errors / variance)[..., variance > 0].flatten(1).mean(dim=1)
 
 
-def accuracy_if_labelled(network: Network | ChipNetwork, split: Split) -> float | None:
-    return None if split.labels is None else accuracy(network, split)
+def variance_of(values: Tensor) -> Tensor:
+    """Of each output, over all samples and steps."""
+    return values.double().flatten(0, -2).var(dim=0, correction=0)
+
+
+def credits(network: Network | ChipNetwork, split: Split) -> Tensor:
+    return credit(answers_of(network, split), torch.as_tensor(split.labels))
+
+
+def score(network: Network | ChipNetwork, split: Split) -> float:
+    """The accuracy, or R²."""
+    return float(credits(network, split).mean())
+
+
+def sample_weights(split: Split) -> Tensor:
+    """How much each sample counts in a choice between networks. The mean is 1."""
+    if split.class_weights is None:
+        return torch.ones(len(split), dtype=torch.float64)
+    weights = torch.from_numpy(split.class_weights[split.labels]).double()
+    return weights / weights.mean()
+
+
+def merit(network: Network | ChipNetwork, split: Split) -> float:
+    """The score by which tuning is judged: giving up a rare class must not look like a gain."""
+    return float((credits(network, split) * sample_weights(split)).mean())
+
+
+class Scored(Record):
+    """A classifier has an accuracy, and a regression has R² and RMSE. Without labels, none is set."""
+
+    accuracy: float | None = None
+    r2: float | None = None
+    rmse: float | None = None
+
+    @property
+    def score(self) -> float | None:
+        return self.r2 if self.accuracy is None else self.accuracy
+
+
+def metrics(answers: Tensor, split: Split) -> dict[str, Any]:
+    """The fields of `Scored`."""
+    if split.labels is None:
+        return {}
+    wanted = torch.from_numpy(split.labels)
+    mean = float(credit(answers, wanted).mean())
+    if not split.continuous:
+        return {"accuracy": mean}
+    return {"r2": mean, "rmse": float((answers - wanted).double().square().mean().sqrt())}
+
+
+def metrics_of(network: Network | ChipNetwork, split: Split) -> dict[str, Any]:
+    return {} if split.labels is None else metrics(answers_of(network, split), split)
+
+
+def score_text(value: float, continuous: bool) -> str:
+    return f"R² {value:.3f}" if continuous else f"{value:.2%}"

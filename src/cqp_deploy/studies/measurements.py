@@ -16,7 +16,7 @@ from cqp_deploy.passes.prune.by_columns import criticality_of, solve_for
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.scores import column_magnitude, keep_best
 from cqp_deploy.passes.truncate import decision_step, step_profile
-from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.simulation.scoring import score
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.training.schedule import TrainingSettings, paper_schedule
 
@@ -51,8 +51,8 @@ def measure_lesion(
 def measure_divergence(data: Dataset, network: Network) -> dict[str, Any]:
     divergence, _ = step_profile(network, data.validation)
     steps = decision_step(divergence)
-    cut = accuracy(replace(network, steps=steps), data.test)
-    return {"divergence": divergence, "kl_steps": steps, "lost": accuracy(network, data.test) - cut}
+    cut = score(replace(network, steps=steps), data.test)
+    return {"divergence": divergence, "kl_steps": steps, "lost": score(network, data.test) - cut}
 
 
 def measure_qp(
@@ -82,7 +82,7 @@ def measure_sensitivity(
     weight = network.layers[layer].matrix
     keep = keep_best(weight.abs(), weight.numel() - PruningPlan(sparsity).removed(weight.numel()))
     masks = [keep if index == layer else None for index in range(len(network.layers))]
-    return {"accuracy": accuracy(masked(network, masks), data.test)}
+    return {"accuracy": score(masked(network, masks), data.test)}
 
 
 def measure_logistic(data: Dataset) -> dict[str, Any]:
@@ -130,4 +130,4 @@ def measure_ann(data: Dataset, untrained: Network, seed: int, epochs: int) -> di
 
 def _accuracy_with(data: Dataset, network: Network, columns: Tensor) -> float:
     others = [None] * (len(network.layers) - 1)
-    return accuracy(masked(network, [columns, *others]), data.test)
+    return score(masked(network, [columns, *others]), data.test)

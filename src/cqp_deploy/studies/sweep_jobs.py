@@ -11,7 +11,7 @@ from cqp_deploy.passes.prune.by_columns import prune_columns
 from cqp_deploy.passes.prune.columns import column_sparsity
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.truncate import decision_step, step_profile
-from cqp_deploy.simulation.scoring import accuracy
+from cqp_deploy.simulation.scoring import score
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.training.new_network import train_dense
 from cqp_deploy.training.schedule import TrainingSettings
@@ -41,7 +41,7 @@ def pruning_job(
     cost, cut_cost = measure(network, counted, target), measure(cut, counted, target)
     return {
         "status": "done",
-        "accuracy": accuracy(network, data.test),
+        "accuracy": score(network, data.test),
         "column_sparsity": column_sparsity(network),
         "synapses": network.synapses,
         "zombie_weights": pruned.zombie_weights,

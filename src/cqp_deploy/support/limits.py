@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ MAX_LAYERS = 256
 MAX_STEPS = 2**16
 
 _Record = TypeVar("_Record", bound=Record)
+_CHECK_ACCESS = "Check the path and its permissions."
 _LFS_POINTER = b"version https://git-lfs"
 
 
@@ -39,7 +41,7 @@ def check_file(path: Path, max_bytes: int, what: str) -> None:
     except OSError as error:
         raise InputError(
             f"The {what} {path} cannot be read: {error.strerror}.",
-            "Check the path and its permissions.",
+            _CHECK_ACCESS,
         ) from error
     if size == 0:
         raise InputError(f"The {what} {path} is empty.", "Save or copy it again.")
@@ -90,21 +92,30 @@ def read_versioned(path: Path, kind: type[_Record], supported: int) -> _Record:
     with reading(path):
         fields = json.loads(path.read_bytes())
         check_version(fields.get("format_version"), supported, path)
-        try:
-            return kind.model_validate(fields)
-        except ValidationError as error:
-            raise ValueError(describe_problems(error)) from error
+        return kind.model_validate(fields)
+
+
+def damaged(path: Path, reason: str) -> InputError:
+    return InputError(f"{path} is truncated or damaged ({reason}).", "Save or copy it again.")
 
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Report whatever a third-party parser raises on a user's file as damage to that file."""
+    """Report what a parser raises on a user's file as damage to that file.
+
+    Keep the block to the parsing, so that a fault in what follows is not blamed on the file.
+    """
     try:
         yield
-    except CqpError:
+    except (CqpError, MemoryError, ImportError, NameError):
         raise
+    except ValidationError as error:
+        raise damaged(path, describe_problems(error)) from error
+    except PermissionError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.", _CHECK_ACCESS) from error
     except Exception as error:
-        reason = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(
-            f"{path} is truncated or damaged ({reason}).", "Save or copy it again."
-        ) from error
+        # PyTorch has no MemoryError. A size that no file may have is damage all the same.
+        wanted = re.search(r"tried to allocate (\d+) bytes", str(error))
+        if wanted and int(wanted[1]) <= MAX_MODEL_BYTES:
+            raise MemoryError(str(error)) from error
+        raise damaged(path, " ".join(str(error).split())[:200] or type(error).__name__) from error

@@ -56,7 +56,11 @@ def fingerprint(*values: Any) -> str:
             return hashlib.sha256(network_bytes(value)).hexdigest()
         if isinstance(value, Dataset):
             splits = (value.train, value.validation, value.test)
-            return [value.sample_shape, value.full_scale, *([s.inputs, s.labels] for s in splits)]
+            return [
+                value.sample_shape,
+                value.full_scale,
+                *([s.inputs, s.labels, s.class_weights] for s in splits),
+            ]
         if isinstance(value, np.ndarray):
             content = hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
             return [content, value.shape, value.dtype.str]

@@ -12,6 +12,7 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.simulation.float_model import run_layers, simulate
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
+from cqp_deploy.simulation.scoring import variance_of
 from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.training.randomness import Randomness, shift_images
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -32,13 +33,13 @@ class Learner:
         forcing: Forcing | None = None,
         original: Network | None = None,
     ) -> None:
-        if split.labels is None:
+        if split.labels is None and original is None:
             raise InputError(
                 "Training and pruning need labelled training data.",
                 "Pass it as --data, or deploy the network as it is with --sparsity 0.",
             )
         self._network, self._split, self._schedule = network, split, schedule
-        self._labels = torch.from_numpy(split.labels)
+        self._loss_weights = _loss_weights(split, settings.device)
         self._settings, self._forcing, self._original = settings, forcing, original
         # Each stretch of a run starts from other weights, and so draws other batches.
         self._random = Randomness([settings.seed, network.synapses, network.steps])
@@ -58,7 +59,9 @@ class Learner:
     def batches_an_epoch(self) -> int:
         schedule = self._schedule
         samples = min(len(self._split), schedule.epoch_samples or len(self._split))
-        return max(schedule.min_batches, -(-samples // schedule.batch_size))
+        # Pass after pass, a weighted loss would learn the few samples of a rare class by heart.
+        fewest = schedule.min_batches // (1 if self._split.class_weights is None else 4)
+        return max(fewest, -(-samples // schedule.batch_size))
 
     def batches(self, count: int) -> Iterator[NDArray[np.int64]]:
         size = self._schedule.batch_size
@@ -74,6 +77,7 @@ class Learner:
             self.layers,
             frames.to(self._settings.device),
             self._network.steps,
+            readout=self._network.readout,
             surrogate=self._settings.surrogate,
             dropout=self._dropout if self._schedule.dropout else None,
             forced=self._forcing(self.layers, frames) if self._forcing else None,
@@ -81,10 +85,12 @@ class Learner:
 
     def loss(self, recording: Recording, batch: NDArray[np.int64]) -> Tensor:
         if self._original:
-            wanted = simulate(self._original, self._split.inputs[batch]).output
-            return recording.readout.distance(recording.output, wanted.to(self._settings.device))
-        labels = self._labels[batch].to(self._settings.device)
-        return recording.readout.loss(recording.output, labels, self._schedule.logit_range)
+            wanted = simulate(self._original, self._split.inputs[batch]).running_scores
+            return (recording.running_scores - wanted.to(self._settings.device)).square().mean()
+        assert self._split.labels is not None
+        labels = torch.from_numpy(self._split.labels[batch]).to(self._settings.device)
+        logit_range = self._schedule.logit_range
+        return recording.readout.loss(recording.output, labels, logit_range, self._loss_weights)
 
     def add_gradients(self, batch: NDArray[np.int64]) -> None:
         """A large network takes the batch in parts: the system is slow to hand out large arrays."""
@@ -103,6 +109,11 @@ class Learner:
             for layer in self.layers
         )
         history = self._network.history.model_copy(update={"trained": True})
+        if (weights := self._split.class_weights) is not None and not self._original:
+            history = history.noting(
+                "The classes are of unequal size. To keep the model's balance between them, tuning "
+                f"weighted the rarer ones up to {weights.max():.3g} times."
+            )
         return replace(self._network, layers=tuple(layers), history=history)
 
     def _frames(self, batch: NDArray[np.int64]) -> Tensor:
@@ -110,7 +121,8 @@ class Learner:
         raw = self._split.inputs[batch]
         if schedule.shifted_share:
             shift_images(raw, coding.sample_shape, schedule.shifted_share)
-        if coding.encoding == "rate":  # fresh spikes each time, unlike in deployment
+        # Fresh spikes each time, unlike in deployment; but an original must get the same ones.
+        if coding.encoding == "rate" and not self._original:
             return self._random.spikes(torch.from_numpy(coding.scale(raw)), steps)
         frames = torch.from_numpy(coding.frames(raw, steps))
         if schedule.input_dropout:
@@ -127,6 +139,14 @@ def take_gradient(values: Tensor) -> Tensor:
     """The gradient so far, which is then cleared. Feedback has none in a network of one step."""
     gradient, values.grad = values.grad, None
     return torch.zeros_like(values) if gradient is None else gradient
+
+
+def _loss_weights(split: Split, device: str) -> Tensor | None:
+    """A regression's errors are measured in each output's own spread, as R² measures them."""
+    if split.continuous:
+        variance = variance_of(torch.as_tensor(split.labels))
+        return (1 / variance.where(variance > 0, variance.max() or 1.0)).float().to(device)
+    return None if split.class_weights is None else torch.tensor(split.class_weights, device=device)
 
 
 def _mapped(layer: Layer, change: Callable[[Tensor], Tensor]) -> Layer:

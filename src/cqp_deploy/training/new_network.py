@@ -16,7 +16,9 @@ from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons import Neurons, Reset
+from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.signals import Signal
+from cqp_deploy.ir.surgery import with_silent_output
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import check_shape
 from cqp_deploy.support.progress import log
@@ -30,6 +32,7 @@ PAPER_STEPS = 10
 PAPER_BETA = 0.9
 PAPER_EPOCHS = 25
 _TUNED_EPOCHS = 20
+_TARGET_GAIN = 0.25  # a leaky readout adds up several steps' input
 _KERNEL_STEPS = 8
 _KERNEL_GAIN = 3.0  # with PyTorch's default, spikes die out after two convolutions
 
@@ -46,7 +49,7 @@ def new_network(
     coding: InputCoding | None = None,
 ) -> Network:
     """Leaky neurons behind random weights. Without `coding`, one is chosen from the data."""
-    if not data.labelled or len(data.class_names) < 2:
+    if not data.labelled or (len(data.class_names) < 2 and not data.continuous):
         raise InputError(
             "Training needs at least 10 labelled samples, of two classes or more.",
             "Pass such data as --data, or pass a trained model.",
@@ -59,8 +62,9 @@ def new_network(
     coding = coding or coding_for(data, encoding, recipe == "tuned", one_scale=sliding)
     # Kernels are slow to retrain, so they start in the form that the chip runs best.
     for_chip = sliding and recipe == "tuned"
+    readout = _readout_for(data)
     layers = _layers(
-        [*parts, Part("dense", len(data.class_names))],
+        [*parts, Part("dense", len(readout.offset if readout else data.class_names))],
         shape,
         PAPER_BETA if beta is None else beta,
         reset or ("zero" if for_chip else "subtract"),
@@ -72,7 +76,23 @@ def new_network(
     if sliding and len(data.sample_shape) == 1:
         history = history.noting(f"Each sample is read as an image of {shape_text(shape)}.")
     steps = steps or data.steps or (_KERNEL_STEPS if for_chip else PAPER_STEPS)
-    return Network(in_network_order(coding, shape), steps, layers, history)
+    network = Network(in_network_order(coding, shape), steps, layers, history, None, readout)
+    return with_silent_output(network) if readout else network
+
+
+def _readout_for(data: Dataset) -> Readout | None:
+    """For targets, a voltage whose usual range spans theirs."""
+    if data.train.labels is None or not data.continuous:
+        return None
+    each = data.train.labels.ndim > 2
+    targets = data.train.labels.reshape(-1, data.train.labels.shape[-1]).astype(float)
+    return Readout(
+        source="voltage",
+        over_time="each" if each else "last",
+        gain=tuple(_TARGET_GAIN * targets.std(axis=0)),
+        offset=tuple(targets.mean(axis=0)),
+        regression=True,
+    )
 
 
 def _layers(

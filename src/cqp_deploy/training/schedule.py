@@ -41,12 +41,18 @@ class Schedule:
 
     def suited_to(self, network: Network) -> "Schedule":
         """A kernel learns from every position of a sample, so it needs fewer samples to an update."""
-        if self.literal or not has_kernels(network.layers):
+        if self.literal:
             return self
+        # Dropout leaves a class as it is, but shrinks a regression's values.
+        suited = (
+            replace(self, dropout=0.0, input_dropout=0.0) if network.readout.regression else self
+        )
+        if not has_kernels(network.layers):
+            return suited
         return replace(
-            self,
+            suited,
             batch_size=min(self.batch_size, _KERNEL_BATCH),
-            epoch_samples=None if self.whole_epochs else _KERNEL_EPOCH,
+            epoch_samples=None if self.whole_epochs else self.epoch_samples or _KERNEL_EPOCH,
             paced_by=self.paced_by or "fan-in",
             logit_range=self.logit_range and _KERNEL_LOGIT_RANGE,
         )

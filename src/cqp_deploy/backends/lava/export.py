@@ -18,6 +18,7 @@ PROGRAM_FILES = {
     "run.py": _PROGRAM / "run.py",
     "lava_graph.py": _PROGRAM / "lava_graph.py",
     "lava_synapses.py": _PROGRAM / "lava_synapses.py",
+    "output_coding.py": _PROGRAM / "output_coding.py",
     "input_coding.py": Path(input_coding.__file__),
     "unrolling.py": Path(unrolling.__file__),
 }
@@ -86,12 +87,14 @@ def write_program(
         "steps": chip.steps,
         "period": chip.period,
         "class_names": chip.history.class_names,
+        "readout": chip.readout.model_dump(),
         "input": {
             "encoding": coding.encoding,
             "sample_shape": coding.sample_shape,
             "floor": coding.floor,
             "send_once": coding.send_once,
             "levels": chip.input_levels,
+            "time_last": chip.history.time_last,
         },
         "layers": layers,
     }

@@ -1,7 +1,9 @@
 """What shape of input a module takes, and what it does to that before its first layer."""
 
+import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +22,8 @@ def images_in(raw: tuple[int, ...], first: nn.Conv1d | nn.Conv2d) -> Iterator[tu
         yield raw[-axes - 1 :]
     if len(raw) > axes and raw[-1] == channels:
         yield channels, *raw[-axes - 1 : -1]
+    if len(raw) == axes + 2 and raw[0] == channels:  # with its steps last
+        yield raw[:-1]
     if len(raw) >= axes and channels == 1:
         yield 1, *raw[-axes:]
     side = round((math.prod(raw[-1:]) / channels) ** (1 / axes))
@@ -34,33 +38,85 @@ def guessed_shapes(first: nn.Conv1d | nn.Conv2d) -> Iterator[tuple[int, ...]]:
         yield first.in_channels, *[side] * axes
 
 
-def input_handling(seen: Trace) -> tuple[Encoding | None, tuple[Tensor, Tensor] | None]:
-    """What the forward pass does to its input before the first layer."""
-    frames = seen.frames
+@dataclass(frozen=True, eq=False)
+class Handling:
+    """What a forward pass does to its input: (x[order] − offset) · gain, and then perhaps a rate code."""
+
+    encoding: Encoding | None
+    scaling: tuple[Tensor, Tensor] | None = None
+    order: Tensor | None = None
+
+    def applied(self, given: Tensor) -> Tensor:
+        values = given if self.order is None else given[..., self.order]
+        return values if self.scaling is None else (values - self.scaling[0]) * self.scaling[1]
+
+
+def input_handling(seen: Trace) -> Handling:
+    encoding: Encoding | None = "direct" if seen.own_loop and seen.layout.time == "none" else None
+    frames = seen.frames if seen.tape.frames else torch.zeros(0, 0, 0)
     given = seen.given[: len(frames)]
-    encoding: Encoding | None = "direct" if seen.own_loop and len(seen.given) == 1 else None
-    if given.shape[1:] == frames.shape[1:]:
-        if torch.allclose(
-            given, frames, atol=1e-2 if frames.half().float().equal(frames) else 1e-6
+    if given.shape[1:] != frames.shape[1:] or len(given) not in (1, len(frames)):
+        raise changed_input()
+    if torch.allclose(given, frames, atol=1e-2 if frames.half().float().equal(frames) else 1e-6):
+        return Handling(encoding)
+    if ((frames == 0) | (frames == 1)).all():
+        return _rate_code(seen, given, frames)
+    numbers = torch.arange(given.shape[-1]).view(seen.layout.shape)
+    for axes in itertools.permutations(range(numbers.ndim)):
+        order = numbers.permute(axes).flatten()
+        if scaling := _line(
+            given[..., order].expand_as(frames).flatten(0, 1), frames.flatten(0, 1)
         ):
-            return encoding, None
-        x, y = given.expand_as(frames).flatten(0, 1).double(), frames.flatten(0, 1).double()
-        gain = ((x - x.mean(dim=0)) * y).mean(dim=0) / x.var(dim=0, correction=0)
-        shift = y.mean(dim=0) - gain * x.mean(dim=0)
-        if gain.all() and torch.allclose(x * gain + shift, y, atol=1e-4 * float(y.abs().max())):
-            return encoding, ((-shift / gain).float(), gain.float())
-        if encoding and ((y == 0) | (y == 1)).all() and _fires_in_proportion(x, y):
-            return "rate", None
-    raise InputError(
+            return Handling(encoding, scaling, None if order.equal(numbers.flatten()) else order)
+    raise changed_input()
+
+
+def check_handling(handling: Handling, seen: Trace) -> None:
+    """On real data, a step may show that did nothing to the probe: a clipping to 0..1, say."""
+    frames = seen.frames
+    expected = handling.applied(seen.given[: len(frames)])
+    tolerance = max(1e-3, 10 * seen.precision) * float(expected.abs().max())
+    if handling.encoding != "rate" and not torch.allclose(expected, frames, atol=tolerance):
+        raise changed_input()
+
+
+def changed_input() -> InputError:
+    return InputError(
         "The module changes its input before the first layer, by more than a scaling or a rate code.",
         "Move that step out of forward(), and apply it to the data.",
     )
 
 
-def _fires_in_proportion(rates: Tensor, spikes: Tensor) -> bool:
-    quarters = [(rates >= low) & (rates < low + 0.25) for low in (0, 0.25, 0.5, 0.75)]
-    return all(
+def _line(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor] | None:
+    """For each column, the offset and the gain that give y from x."""
+    x, y = x.double(), y.double()
+    gain = ((x - x.mean(dim=0)) * y).mean(dim=0) / x.var(dim=0, correction=0)
+    shift = y.mean(dim=0) - gain * x.mean(dim=0)
+    spread = float(y.abs().max())
+    if not (gain.all() and torch.allclose(x * gain + shift, y, atol=1e-4 * spread)):
+        return None
+    # Rounding must not give zeros a value, which would cost energy, nor one channel many gains.
+    shift = shift * (shift.abs() > 1e-5 * spread)
+    if float(gain.max() - gain.min()) <= 1e-5 * float(gain.abs().max()):
+        gain = gain.median().expand_as(gain)
+    return (-shift / gain).float(), gain.float()
+
+
+def _rate_code(seen: Trace, given: Tensor, spikes: Tensor) -> Handling:
+    chances, scaling = given.expand_as(spikes), None
+    if seen.tape.chances:
+        drawn = seen.in_order([tape.chances for tape in seen.tapes])
+        inside = (drawn > 0) & (drawn < 1)  # others may have been clipped
+        if drawn.shape == spikes.shape and not torch.allclose(drawn, chances) and inside.any():
+            scaling = _line(chances[inside][:, None], drawn[inside][:, None])
+    handling = Handling("rate", scaling)
+    rates = handling.applied(chances).clamp(0, 1)
+    quarters = [(chances >= low) & (chances < low + 0.25) for low in (0, 0.25, 0.5, 0.75)]
+    in_proportion = all(
         abs((spikes - rates)[part].mean()) < 2.5 / part.sum().sqrt()
         for part in quarters
         if part.any()
     )
+    if not in_proportion or (len(given) == 1 < len(spikes) and (spikes == spikes[:1]).all()):
+        raise changed_input()
+    return handling

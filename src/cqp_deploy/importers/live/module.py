@@ -1,222 +1,220 @@
-"""A live PyTorch module with snnTorch neurons. Each import is checked beside the original."""
+"""A live PyTorch module. Each import is checked beside the original, from its input to its answer."""
 
-import math
-from collections.abc import Iterator
+import inspect
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
-import snntorch
 import torch
 from torch import Tensor, nn
 
 from cqp_deploy.importers.imported import Imported, ShapeOfData, unsupported
-from cqp_deploy.importers.live.checking import Fed, check_import
+from cqp_deploy.importers.live.calling import STEP_NAMES, parts_of
+from cqp_deploy.importers.live.checking import check_import, run_beside
+from cqp_deploy.importers.live.endings import Axes, Ending, ending_of
+from cqp_deploy.importers.live.frameworks import kind_of, problem_with
 from cqp_deploy.importers.live.input_handling import (
+    Handling,
     guessed_shapes,
     images_in,
     input_handling,
 )
-from cqp_deploy.importers.live.operations import over_time
-from cqp_deploy.importers.live.probing import Trace, first_trace, parts_of, trace
-from cqp_deploy.importers.live.tape import POOLS, WEIGHTS, Tape, Value
-from cqp_deploy.importers.live.tracing import MOVING, UNCHANGING, Tracer
+from cqp_deploy.importers.live.original import Original
+from cqp_deploy.importers.live.probing import Prober, Trace
+from cqp_deploy.importers.live.translation import Translation, last_matrices, possible_outputs
 from cqp_deploy.importers.options import Options
-from cqp_deploy.importers.snntorch_neurons import add_neurons
-from cqp_deploy.importers.windows import image_shape
-from cqp_deploy.ir.builder import GraphBuilder
-from cqp_deploy.ir.geometry import Shape, shape_text
-from cqp_deploy.ir.neurons import Reset
-from cqp_deploy.ir.signals import Signal
+from cqp_deploy.ir.geometry import shape_text
+from cqp_deploy.ir.readout import Readout, Source
 from cqp_deploy.support.errors import InputError
 
-_NEURONS = (snntorch.Leaky, snntorch.Synaptic, snntorch.RLeaky, snntorch.RSynaptic)
 _KERNELS = (nn.Conv1d, nn.Conv2d)
 _STRONG_PROBE = 8.0  # it reaches layers that the first probe leaves silent
-_HARMLESS_ENDINGS = (*UNCHANGING, *MOVING, "softmax", "log_softmax")  # the same class wins
+_PROBE_STEPS = 25
 
 
 def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData) -> Imported:
     parts = dict(parts_of(module))
-    if problems := {name: problem for name, part in parts.items() if (problem := _problem(part))}:
+    if problems := {
+        name: problem for name, part in parts.items() if (problem := problem_with(part))
+    }:
         raise unsupported(problems)
-    if not any(isinstance(part, _NEURONS) for part in parts.values()):
+    if not any(map(kind_of, parts.values())):
         raise InputError(
-            f"The module has no snnTorch neurons, only {', '.join(parts)}.",
-            "Import a spiking network.",
+            "The module has no neurons of snnTorch, SpikingJelly, Sinabs or Norse, only "
+            f"{', '.join(list(parts)[:20])}.",
+            "Import a spiking network that is built from those.",
         )
-    own_steps = getattr(module, "num_steps", None)
-    steps = own_steps if isinstance(own_steps, int) else options.steps
-    notes: list[str] = []
-    seen = first_trace(
-        module,
-        _input_shapes(parts, sample_shape, steps, notes),
-        steps,
-        "Give it a forward(x) that takes only the input, and pass --data of the shape that it takes.",
-    )
-    encoding, scaling = input_handling(seen)
-    translation = _Translation(parts, seen)
-    layers = translation.graph.finish(translation.output)
-    check_import(layers, translation.fed, seen)
-    check_import(layers, translation.fed, trace(module, seen.layout, _STRONG_PROBE, Tape()))
-    fixed_loop = seen.own_loop and seen.steps != len(seen.given)
-    notes = [note.format(shape=shape_text(seen.layout.shape)) for note in notes]
+    prober, steps = Prober(module), _recorded_steps(module)
+    raw = sample_shape(steps)
+    lengths = [
+        steps or options.steps or _PROBE_STEPS,
+        *(raw[:1] + raw[-1:] if raw and raw[1:] else ()),
+    ]
+    seen, handling = _first_trace(prober, list(_input_shapes(parts, raw)), lengths)
+    gain = 1.0 if handling.scaling is None else min(1.0, float(handling.scaling[1].abs().median()))
+    strong = prober.trace(seen.layout, seen.given * _STRONG_PROBE / gain)
+    runs = [seen, strong, prober.trace(seen.layout, seen.given / gain, scrambled=True)]
+    translation, endings = _translated(prober, runs, options)
+    fixed_steps, used = _fixed_steps(prober, seen), [prober.models[n] for n in seen.tape.neurons]
+    layers, notes = translation.layers, [*translation.graph.notes, *_subclass_notes(prober, seen)]
+    if raw is None and any(isinstance(part, _KERNELS) for part in parts.values()):
+        shape = shape_text(seen.layout.shape)
+        notes.insert(
+            0, f"The module runs on samples of {shape}, so those are assumed; --data settles it."
+        )
     return Imported(
         layers,
-        notes + translation.graph.notes,
-        seen.steps if fixed_loop else steps,
-        encoding,
-        scaling,
+        notes,
+        fixed_steps or steps,
+        handling.encoding,
+        handling.scaling,
+        order=handling.order,
+        is_module=True,
+        nearest_forms=list(
+            dict.fromkeys(change for model in used for _, change in model.nearest.values())
+        ),
+        original=Original(
+            prober,
+            seen.layout,
+            handling,
+            layers,
+            translation.fed,
+            endings,
+            seen.own_loop,
+            fixed_steps,
+        ),
     )
 
 
-def _problem(part: nn.Module) -> str | None:
-    if isinstance(part, snntorch.SpikingNeuron) and not isinstance(part, _NEURONS):
-        return type(part).__name__
-    if isinstance(part, nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.RNNBase):
-        return type(part).__name__
-    return next(
-        (f"neurons with {o}" for o in ("inhibition", "state_quant") if getattr(part, o, False)),
-        None,
-    )
+def _recorded_steps(module: nn.Module) -> int | None:
+    """From an attribute such as num_steps or T, or from the default of such an argument."""
+    defaults = {p.name: p.default for p in inspect.signature(module.forward).parameters.values()}
+    for named in (defaults, *map(vars, module.modules())):
+        for name, value in named.items():
+            if (
+                type(value) is int
+                and value > 1
+                and STEP_NAMES.fullmatch(name)
+                and name not in ("t", "step")
+            ):
+                return value
+    return None
 
 
 def _input_shapes(
-    parts: dict[str, nn.Module], sample_shape: ShapeOfData, steps: int | None, notes: list[str]
+    parts: dict[str, nn.Module], raw: tuple[int, ...] | None
 ) -> Iterator[tuple[int, ...]]:
     kernels = [part for part in parts.values() if isinstance(part, _KERNELS)]
-    widths = [(part.in_features,) for part in parts.values() if isinstance(part, nn.Linear)]
     if not kernels:
-        yield from dict.fromkeys(widths)
+        widths = (getattr(p, "in_features", getattr(p, "input_size", 0)) for p in parts.values())
+        yield from dict.fromkeys((int(width),) for width in widths if width)
     # The kernel with the fewest source channels is the likeliest to be the first.
     kernels.sort(key=lambda kernel: kernel.in_channels)
-    if (raw := sample_shape(steps)) is not None:
+    if raw is not None:
         fitting = (shape for first in kernels for shape in images_in(raw, first))
         yield from dict.fromkeys([*fitting, *(raw[-axes:] for axes in (3, 2, 1))])
     elif kernels:
-        notes.append(
-            "The module runs on samples of {shape}, so those are assumed; --data settles it."
-        )
         yield from guessed_shapes(kernels[0])
 
 
-class _Translation:
-    """The layers of a trace. Each group of neurons is added after all that feed it."""
-
-    def __init__(self, parts: dict[str, nn.Module], seen: Trace) -> None:
-        self.graph = GraphBuilder()
-        self.fed: list[Fed] = []
-        self._parts, self._seen = parts, seen
-        self._spikes: dict[str, Signal] = {}
-        self._open: list[str] = []
-        entering = Signal.input((seen.frames.shape[-1],))
-        self._tracer = Tracer(self.graph, parts, entering, self._spikes_of)
-        ending = self._ending()
-        readout = next(filter(self._weighs_or_adds, ending), None)
-        self._last = None if readout else self._unread_neurons()
-        for name in seen.tape.neurons:
-            self._add(name)
-        self.output = self._read_out(readout) if readout else self._spikes[str(self._last)]
-        self._refuse_unused(ending)
-
-    def _add(self, name: str) -> None:
-        if name in self._spikes:
-            return
-        part, calls = self._parts[name], self._seen.tape.neurons[name]
-        if len(calls.inputs) != self._seen.steps or calls.last_input is None:
-            raise unsupported(
-                {name: "neurons that are called more than once a step, or that get no input"},
-                "Give each layer neurons of its own.",
-            )
-        shape = tuple(calls.inputs[0].shape[1:])
-        self._open.append(name)
-        signal = self._tracer.last_row(calls.last_input, math.prod(shape))
-        self._open.pop()
-        signal = signal.reshaped(name, image_shape(shape))
-        state = {
-            key: _by_neuron(key, values.cpu(), shape) for key, values in part.state_dict().items()
-        }
-        if isinstance(recurrent := getattr(part, "recurrent", None), nn.Linear | nn.Conv2d):
-            state["recurrent.weight"] = recurrent.weight  # with any pruning mask applied
-        spikes = add_neurons(self.graph, signal, name, state, _reset(part), name == self._last)
-        self._spikes[name] = spikes
-        self.fed.append(Fed(name, spikes.terms[0].source, signal))
-
-    def _spikes_of(self, value: Value) -> Signal:
-        name, lag = value.scope, self._seen.steps - 1 - value.oldest
-        if value.oldest == 0 and lag > 1:  # it goes back as far as there are steps
-            raise over_time(value)
-        if self._open[-1:] == [name]:
-            return Signal.feedback(self._shape(name)).delay(name, torch.tensor(lag - 1))
-        if name in self._open:
-            raise unsupported(
-                {name: f"in a loop with '{self._open[-1]}'"},
-                "Feed a layer's spikes back only to that layer.",
-            )
-        self._add(name)
-        return self._spikes[name].delay(name, torch.tensor(lag))
-
-    def _shape(self, name: str) -> Shape:
-        return image_shape(tuple(self._seen.tape.neurons[name].inputs[0].shape[1:]))
-
-    def _ending(self) -> list[Value]:
-        """What lies between the last neurons and the result, the latest first."""
-        needed, found = set(self._seen.results), []
-        for value in reversed(self._seen.tape.values):
-            if value.operation == "spikes":
-                break
-            if value in needed and value.neurons:
-                found.append(value)
-                needed.update(value.operands)
-        return found
-
-    def _weighs_or_adds(self, value: Value) -> bool:
-        """An addition counts if it is of this step's values, and so no running total."""
-        joins = value.operation in ("add", "sub") and len(value.operands) == 2
-        return value.operation in (*WEIGHTS, *POOLS) or (
-            joins and value.oldest == self._seen.steps - 1
-        )
-
-    def _unread_neurons(self) -> str:
-        neurons = self._seen.tape.neurons
-        read = {
-            source
-            for name, calls in neurons.items()
-            for source in (calls.last_input.neurons if calls.last_input else ())
-            if source != name
-        }
-        unread = [name for name in neurons if name not in read] or list(neurons)[-1:]
-        if len(unread) > 1:
-            raise unsupported(dict.fromkeys(unread, "one of several outputs"), "Keep one output.")
-        return unread[0]
-
-    def _read_out(self, value: Value) -> Signal:
-        linear = value.operation in ("linear", "matmul")
-        return self._tracer.last_row(value, math.prod(value.shape[-1 if linear else 1 :]))
-
-    def _refuse_unused(self, ending: list[Value]) -> None:
-        visited = self._tracer.visited
-        for value in ending:
-            if value not in visited and value.operation in WEIGHTS:
-                raise self._tracer.refusal(value, "one of several outputs")
-            if value not in visited and value.scope and value.operation not in _HARMLESS_ENDINGS:
-                raise self._tracer.refusal(value)
-        used = {value.scope for value in visited}
-        for name in self._seen.tape.called:
-            if name not in used and isinstance(self._parts[name], (nn.Linear, *_KERNELS)):
-                raise unsupported({name: "not on the path from input to output"}, "Leave it out.")
+def _first_trace(
+    prober: Prober, shapes: Sequence[tuple[int, ...]], lengths: Sequence[int]
+) -> tuple[Trace, Handling]:
+    """Where sizes happen to be equal a module also runs on a layout that it then misreads."""
+    refusals: list[InputError] = []
+    try:
+        for seen in prober.traces(shapes, lengths):
+            try:
+                return seen, input_handling(seen)
+            except InputError as refusal:
+                refusals.append(refusal)
+                if len(refusals) > 3:
+                    break
+    except InputError as refusal:
+        refusals.append(refusal)
+    raise refusals[0]
 
 
-def _by_neuron(key: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
-    """A parameter as PyTorch broadcasts it over the neurons."""
-    if key.startswith("recurrent.") and key != "recurrent.V":
-        return values
-    return values.expand(1, *shape).flatten()
+def _fixed_steps(prober: Prober, seen: Trace) -> int | None:
+    if not seen.own_loop:
+        return None
+    longer = replace(seen.layout, length=seen.layout.length + 1)
+    try:
+        follows = prober.trace(longer, prober.noise(longer)).steps == longer.length
+    except InputError:
+        follows = False
+    return None if follows else seen.steps
 
 
-def _reset(part: nn.Module) -> Reset:
-    """What these classes do, which is not always what their arguments say."""
-    # RSynaptic discards the result of its immediate reset, and so always resets late.
-    late = getattr(part, "reset_delay", True) or isinstance(part, snntorch.RSynaptic)
-    if part.reset_mechanism == "subtract":
-        return "subtract" if late else "subtract-immediate"
-    if part.reset_mechanism == "zero":
-        return "zero-delayed" if late and not isinstance(part, snntorch.Leaky) else "zero"
-    return "none"
+def _translated(
+    prober: Prober, runs: list[Trace], options: Options
+) -> tuple[Translation, list[Ending]]:
+    refusals, unread = [], []
+    for output in possible_outputs(runs[0]):
+        try:
+            translation = Translation(prober, runs[0], output)
+            for seen in runs[:2]:
+                check_import(translation.layers, translation.fed, seen)
+        except InputError as refusal:
+            refusals.append(refusal)
+            continue
+        if endings := _endings(
+            translation, runs, last_matrices(runs[0]) if output == "neurons" else []
+        ):
+            return translation, endings
+        unread.append(translation)
+    if unread and options.readout and runs[0].returned[0][0].shape[:1] == (runs[0].layout.batch,):
+        as_it_is = Readout.usual(unread[0].layers[-1].neurons.fires)
+        return unread[0], [Ending(0, Axes(0, None), "order", as_it_is)]
+    if refusals and (not unread or last_matrices(runs[0])):
+        raise refusals[0]
+    raise InputError(
+        "What forward() returns is none of the readouts that a bundle has: a sum, a mean, a peak, the "
+        "last step or every step of the last layer's spikes or voltage, or its first spike.",
+        "Return one of those, scaled or pooled as you like. Or name the nearest with --readout, and "
+        "the verdict shows what that costs.",
+    )
+
+
+def _endings(translation: Translation, runs: list[Trace], matrices: list[Tensor]) -> list[Ending]:
+    """Empty if no returned tensor can be read, or if the likeliest answer cannot."""
+    first, traces = runs[0], _last_layer(translation, runs)
+    tolerance = max(1e-3, 30 * first.precision)
+    found: list[Ending] = []
+    unread: list[Tensor] = []
+    for position, value in enumerate(first.results):
+        batches = [returned[position] for seen in runs for returned in seen.returned]
+        if ending := ending_of(position, batches, first.layout.batch, traces, matrices, tolerance):
+            found.append(ending)
+        elif not found and value and translation.fed[-1].name in value.neurons:
+            unread += [batches[-1]] if batches[-1].ndim and (batches[-1] % 1).any() else []
+    neurons = translation.layers[-1].size
+    if found and any(values.shape[-1] == found[0].readout.outputs(neurons) for values in unread):
+        return []
+    # A total is an answer. A trace or a last state may be there only to be looked at.
+    return sorted(found, key=lambda ending: ending.readout.over_time in ("each", "last"))
+
+
+def _last_layer(translation: Translation, runs: list[Trace]) -> dict[Source, Tensor]:
+    """Its spikes and voltages in all runs. Random spikes spoil the voltage if they are fed back."""
+    layers, group = translation.layers, translation.fed[-1]
+    last = layers[-1]
+    ours = [run_beside(layers, translation.fed, seen).layers[-1] for seen in runs]
+    ours = ours[:-1] if last.is_recurrent else ours
+    voltage = torch.cat([recorded.voltage for recorded in ours], dim=1)
+    if not last.neurons.fires:
+        return {"voltage": voltage}
+    own = torch.cat([recorded.spikes for recorded in ours], dim=1)
+    theirs = torch.cat([(seen.outputs(group.name) != 0).float() for seen in runs], dim=1)
+    return {
+        "spikes": theirs if group.layer == len(layers) - 1 else own,
+        "voltage": voltage,
+        "voltage after reset": last.after_reset(own, voltage),
+    }
+
+
+def _subclass_notes(prober: Prober, seen: Trace) -> Iterator[str]:
+    for name in seen.tape.neurons:
+        part = prober.parts[name]
+        _, known = kind_of(part) or ("", "")
+        if type(part).__name__ != known:
+            yield f"'{name}' is a {type(part).__name__}. It ran as a {known} does, and is read as one."

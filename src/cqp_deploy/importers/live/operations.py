@@ -55,6 +55,13 @@ class ImageOperations:
             raise unsupported({self.value.name: "count_include_pad=False"}, "Set it to True.")
         return self.signal.sum_pool(self.value.name, window, 1 / (divisor_override or window.area))
 
+    def lp_pool(
+        self, norm_type: float, kernel_size: Any, stride: Any = None, ceil_mode: bool = False
+    ) -> Signal:
+        if norm_type != 1:
+            raise unsupported({self.value.name: f"pooling by the {norm_type}-norm"}, "Use a sum.")
+        return self.signal.sum_pool(self.value.name, self._window(kernel_size, stride, 0))
+
     def max_pool(
         self,
         kernel_size: Any,

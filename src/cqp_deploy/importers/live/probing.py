@@ -1,162 +1,265 @@
-"""Find an input that a live module runs on, and record it running. The module is left as it was."""
+"""Find an input that a live module runs on, and record it running."""
 
-import copy
+import itertools
 import math
-from collections import deque
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, get_args
 
-import snntorch
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
+from cqp_deploy.importers.live.calling import Caller, Layout, TimeAxis, parts_of, tensors_in
+from cqp_deploy.importers.live.frameworks import by_step, kept_voltages, kind_of, model_of
 from cqp_deploy.importers.live.tape import Tape, Value
 from cqp_deploy.ir.graph import MAX_DELAY
-from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.errors import CqpError, InputError
 
 PROBE_SAMPLES = 13
-_PROBE_LENGTHS = (25, 128, 1024)
+_LONG_PROBES = (128, 1024)
 _MOST_PROBE_VALUES = 2**26
-_STATE = ("mem", "syn", "spk")
 # A forward pass of one step is called often enough to show the longest delay, if that is cheap.
 _MANY_CALLS, _FEW_CALLS, _CHEAP_NEURONS = MAX_DELAY + 7, 20, 8192
-
-
-@dataclass(frozen=True)
-class Layout:
-    """One sample's shape on one step. A `length` of 1 means that there is no time axis."""
-
-    shape: tuple[int, ...]
-    length: int = 1
-    batch_first: bool = False
+# How PyTorch's errors give away a batch size that a module insists on.
+_BATCH_IN_ERROR = re.compile(
+    r"shape '\[(\d+),|\((\d+)x\d+ and|tensor [ab] \((\d+)\)(?=.*dimension 0)"
+)
+_MOST_BATCH_SIZES = 6
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """`given` is steps × samples × features, or one frame. `results` is what `forward` returned."""
+    """A module's run on `given`: steps × samples × features, or one frame.
+
+    There is a tape, and a list of the tensors that `forward` returned, for each batch. `results`
+    are those tensors on the first tape.
+    """
 
     layout: Layout
-    tape: Tape
     given: Tensor
-    results: list[Value]
+    tapes: list[Tape]
+    returned: list[list[Tensor]]
+    results: list[Value | None]
     own_loop: bool
     steps: int
     precision: float  # of the module's floats
 
     @property
+    def tape(self) -> Tape:
+        return self.tapes[0]
+
+    def inputs(self, name: str) -> Tensor:
+        """What the neurons `name` got, as steps × samples × neurons."""
+        return torch.cat([torch.stack(t.neurons[name].inputs).flatten(2) for t in self.tapes], 1)
+
+    def outputs(self, name: str) -> Tensor:
+        return torch.cat([torch.stack(t.neurons[name].outputs).flatten(2) for t in self.tapes], 1)
+
+    @property
     def frames(self) -> Tensor:
         """What the first layer got, as steps × samples × features, or one frame."""
-        first, *later = self.tape.frames
-        if later or first.numel() <= self.given[0].numel():
-            return over_time(self.tape.frames)
-        features = self.given.shape[-1]  # all steps went through the first layer at once
-        if len(first) == PROBE_SAMPLES or (self.layout.batch_first and len(first) != self.steps):
-            return first.reshape(PROBE_SAMPLES, -1, features).transpose(0, 1)
-        return first.reshape(-1, PROBE_SAMPLES, features)
+        return self.in_order([tape.frames for tape in self.tapes])
+
+    def in_order(self, seen: Sequence[Sequence[Tensor]]) -> Tensor:
+        """From each batch's tensors of the input's size. All steps may lie in one, in either order."""
+        batch, features = self.layout.batch, self.given.shape[-1]
+        first = seen[0][0]
+        if (
+            len(seen[0]) > 1
+            or first.numel() <= batch * features
+            or first.numel() % (batch * features)
+        ):
+            return torch.cat([torch.stack([*each]).view(len(each), batch, -1) for each in seen], 1)
+        orders = (
+            torch.cat([each[0].reshape(-1, batch, features) for each in seen], dim=1),
+            torch.cat([each[0].reshape(batch, -1, features) for each in seen]).transpose(0, 1),
+        )
+        return max(orders, key=self._likeness)
+
+    def _likeness(self, frames: Tensor) -> float:
+        """Of the total that each sample has on each step, which a reordering of inputs keeps."""
+        ours, theirs = (values[: len(frames)].sum(dim=2) for values in (self.given, frames))
+        if len(ours) not in (1, len(theirs)):
+            return 0.0
+        pair = torch.stack([ours.expand_as(theirs).flatten(), theirs.flatten()])
+        return float(pair.corrcoef()[0, 1].nan_to_num().abs())
 
 
-def over_time(steps: list[Tensor]) -> Tensor:
-    return torch.stack([step.reshape(PROBE_SAMPLES, -1) for step in steps])
+class Prober:
+    """While it records, neurons that the chip lacks are set to their nearest form."""
 
+    def __init__(self, module: nn.Module) -> None:
+        self.caller, self.parts = Caller(module), dict(parts_of(module))
+        self.models = {name: model_of(p, name) for name, p in self.parts.items() if kind_of(p)}
 
-def parts_of(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:
-    """The leaves. A neuron counts as one, with its recurrent connection."""
-    children = [pair for pair in module.named_children() if pair[0] != "parametrizations"]
-    if isinstance(module, snntorch.SpikingNeuron) or not children:
-        yield prefix or type(module).__name__, module
-        return
-    for name, child in children:
-        yield from parts_of(child, f"{prefix}.{name}" if prefix else name)
+    def traces(self, shapes: Sequence[tuple[int, ...]], lengths: Sequence[int]) -> Iterator[Trace]:
+        """One for each layout in which the module's neurons see whole batches. Then an error."""
+        failures: list[tuple[int, str]] = []
+        own = (getattr(part, "batch_size", None) for part in self.caller.module.modules())
+        batches = [PROBE_SAMPLES - 2 * (PROBE_SAMPLES in lengths)]
+        batches += dict.fromkeys(size for size in own if isinstance(size, int) and size > 0)
+        for batch in itertools.islice(batches, _MOST_BATCH_SIZES):
+            for layout in _layouts(shapes, lengths, batch):
+                tape = Tape()
+                try:
+                    found = self._record(layout, self.noise(layout), tape)
+                except (CqpError, MemoryError):
+                    raise
+                except Exception as error:  # the user's forward pass, on a layout not its own
+                    where = f", in '{next(reversed(tape.called))}'" if tape.called else ""
+                    failures.append(
+                        (len(tape.called), f"with samples of {layout.shape}{where}: {error}")
+                    )
+                    named = (int("".join(groups)) for groups in _BATCH_IN_ERROR.findall(str(error)))
+                    if layout.time == "none" or not tape.called:
+                        batches += [n for n in named if n not in batches and 0 < n <= 4096]
+                else:  # that run may have begun from a state that training left behind
+                    yield self.trace(layout, found.given) if self.caller.carried else found
+            batches += [] if 1 in batches else [1]
+        _, furthest = max(
+            failures, key=lambda failure: failure[0], default=(0, "it has no weights")
+        )
+        raise InputError(
+            f"The module runs neither on a batch of samples nor with a time axis ({furthest}).",
+            "Pass --data of the shape that it takes, and give defaults to any further arguments of "
+            "forward() that are neither its steps nor its state.",
+        )
 
+    def noise(self, layout: Layout) -> Tensor:
+        samples = (
+            -(-PROBE_SAMPLES // layout.batch) * layout.batch if layout.batch < 8 else layout.batch
+        )
+        steps = 1 if layout.time == "none" else layout.length
+        generator = torch.Generator().manual_seed(0)
+        return torch.rand(steps, samples, math.prod(layout.shape), generator=generator)
 
-def first_trace(
-    module: nn.Module, shapes: Iterable[tuple[int, ...]], steps: int | None, remedy: str
-) -> Trace:
-    """Try each input layout until the module's neurons see whole batches, one step at a time."""
-    failures: list[tuple[int, str]] = []
-    for shape in shapes:
-        lengths = dict.fromkeys((steps or _PROBE_LENGTHS[0], *_PROBE_LENGTHS))
-        timed = (Layout(shape, length, first) for length in lengths for first in (False, True))
-        for layout in (Layout(shape), *timed):
-            values = layout.length * PROBE_SAMPLES * math.prod(shape)
-            if layout.length > next(iter(lengths)) and values > _MOST_PROBE_VALUES:
-                continue
-            tape = Tape()
-            try:
-                return trace(module, layout, 1.0, tape)
-            except Exception as error:  # the user's forward pass, on a layout not its own
-                where = f", in '{next(reversed(tape.called))}'" if tape.called else ""
-                failures.append((len(tape.called), f"with samples of {shape}{where}: {error}"))
-    _, furthest = max(failures, key=lambda failure: failure[0], default=(0, "it has no weights"))
-    raise InputError(
-        f"The module runs neither on a batch of samples nor with a time axis ({furthest}).", remedy
-    )
+    def trace(self, layout: Layout, given: Tensor, scrambled: bool = False) -> Trace:
+        """With `scrambled`, all neurons' spikes are replaced by random ones, so that none is silent."""
+        with running_users_code("on a probe"):
+            return self._record(layout, given, Tape(), scrambled)
 
+    def _record(self, layout: Layout, given: Tensor, first: Tape, scrambled: bool = False) -> Trace:
+        tapes: list[Tape] = []
+        returned = []
+        with torch.random.fork_rng(devices=[]):
+            torch.manual_seed(0)
+            for frames in given.split(layout.batch, dim=1):
+                tapes.append(tape := Tape() if tapes else first)
+                with self.caller.at_rest(), self._watching(tape, scrambled):
+                    calls = self._calls(layout, frames, tape)
+                    steps = min(len(seen.outputs) for seen in tape.neurons.values())
+                    found = [tensors_in(result, steps) for result in calls]
+                    if tape is first:
+                        results = [
+                            tape.value_of(t) for t in tensors_in(_last_steps(calls[-1], steps), 0)
+                        ]
+                returned.append(stacked(found))
+        kinds = (next(self.caller.module.parameters(), given).dtype, torch.float32)
+        precision = max(torch.finfo(kind).eps for kind in kinds)
+        return Trace(layout, given, tapes, returned, results, len(calls) == 1, steps, precision)
 
-def trace(module: nn.Module, layout: Layout, strength: float, tape: Tape) -> Trace:
-    generator = torch.Generator().manual_seed(0)
-    given = strength * torch.rand(layout.length, PROBE_SAMPLES, *layout.shape, generator=generator)
-    shaped = given[0] if layout.length == 1 else given.transpose(0, int(layout.batch_first))
-    argument = shaped.contiguous().to(next(module.parameters(), given))
+    def _calls(self, layout: Layout, frames: Tensor, tape: Tape) -> list[Any]:
+        """What `forward` returns: once, or on each step if it does only one."""
+        step = self.caller.stepper(layout.length, layout.batch)
 
-    def call() -> list[Value]:
-        with tape:
-            return tape.values_in(module(tape.give(argument.clone())))
+        def call(number: int) -> Any:
+            argument = layout.arranged(frames[min(number, len(frames) - 1) :]).contiguous().clone()
+            with tape:
+                return step(tape.give(argument))
 
-    with _watching(module, tape):
-        results, neurons = call(), tape.neurons.values()
-        if not neurons or any(seen.outputs[0].shape[:1] != (PROBE_SAMPLES,) for seen in neurons):
+        results, neurons = [call(0)], tape.neurons.values()
+        shapes = [seen.outputs[0].shape for seen in neurons]
+        if not shapes or any(len(shape) < 2 or shape[0] != layout.batch for shape in shapes):
             raise ValueError("its neurons do not get one batch a step")
-        steps = min(len(seen.outputs) for seen in neurons)
-        own_loop = steps > 1
-        if not own_loop:
-            cheap = sum(seen.outputs[0][0].numel() for seen in neurons) <= _CHEAP_NEURONS
-            steps = _MANY_CALLS if cheap else _FEW_CALLS
-            for _ in range(steps - 1):
-                results = call()
-    precision = max(torch.finfo(kind).eps for kind in (argument.dtype, torch.float32))
-    return Trace(layout, tape, given.flatten(2), results, own_loop, steps, precision)
+        if min(len(seen.outputs) for seen in neurons) > 1 or layout.time != "none":
+            return results
+        cheap = sum(math.prod(shape[1:]) for shape in shapes) <= _CHEAP_NEURONS
+        return results + [call(n) for n in range(1, _MANY_CALLS if cheap else _FEW_CALLS)]
+
+    @contextmanager
+    def _watching(self, tape: Tape, scrambled: bool) -> Iterator[None]:
+        with ExitStack() as hooks:
+            for name, part in self.parts.items():
+                model = self.models.get(name)
+                for attribute, (value, _) in model.nearest.items() if model else ():
+                    setattr(part, attribute, value)
+                fires = model.fires if model else None
+                for hook in _hooks(part, name, fires, tape, scrambled):
+                    hooks.enter_context(hook)
+            yield
 
 
 @contextmanager
-def _watching(module: nn.Module, tape: Tape) -> Iterator[None]:
-    """Evaluation mode and cleared neurons inside the block; the module as it was after it."""
-    saved = [(part, dict(vars(part))) for part in module.modules()]
-    hooks = []
+def running_users_code(doing: str) -> Iterator[None]:
     try:
-        for part, attributes in saved:
-            # A forward pass may keep spikes in a list, a queue or a buffer. It gets copies.
-            vars(part).update(
-                {k: copy.copy(v) for k, v in attributes.items() if _may_hold_state(k, v)}
-            )
-        for name, part in parts_of(module):
-            is_neuron = isinstance(part, snntorch.SpikingNeuron)
-            for key in (key for key in _STATE if is_neuron and hasattr(part, key)):
-                setattr(part, key, torch.zeros_like(getattr(part, key)))
-            hooks += _hooks(part, name, is_neuron, tape)
-        module.eval()
-        with torch.no_grad(), torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
-            yield
-    finally:
-        for hook in hooks:
-            hook.remove()
-        for part, attributes in saved:
-            vars(part).clear()
-            vars(part).update(attributes)
+        yield
+    except (CqpError, MemoryError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The module failed {doing}: {type(error).__name__}: {error}.",
+            "Check that it runs in evaluation mode, on inputs of any value.",
+        ) from error
 
 
-def _may_hold_state(name: str, value: Any) -> bool:
-    return name == "_buffers" or (isinstance(value, list | deque) and not name.startswith("_"))
+def stacked(calls: list[list[Tensor]]) -> list[Tensor]:
+    """What one call returned; or each tensor of many calls, with the steps first."""
+    joined = calls[0] if len(calls) == 1 else map(_over_calls, zip(*calls, strict=False))
+    return [values.detach().to("cpu", copy=True) for values in joined]
 
 
-def _hooks(part: nn.Module, name: str, is_neuron: bool, tape: Tape) -> list[Any]:
-    def leave(_: nn.Module, arguments: Any, keywords: Any, result: Any) -> None:
-        tape.leave(is_neuron, (arguments, keywords), result)
+def _over_calls(values: Sequence[Tensor]) -> Tensor:
+    """A state may have no shape yet on the first step. Such a one is no answer."""
+    return torch.stack([*values]) if len({v.shape for v in values}) == 1 else torch.zeros(())
+
+
+def _last_steps(result: Any, steps: int) -> Any:
+    """With each list of steps replaced by its last, which is on the tape as the list is not."""
+    if isinstance(result, list) and len(result) == steps and len(tensors_in(result, steps)) == 1:
+        return result[-1]
+    parts = list(result.values()) if isinstance(result, dict) else result
+    return [_last_steps(p, steps) for p in parts] if isinstance(parts, tuple | list) else result
+
+
+def _layouts(
+    shapes: Sequence[tuple[int, ...]], lengths: Sequence[int], batch: int
+) -> Iterator[Layout]:
+    for shape in shapes:
+        yield Layout(shape, lengths[0], "none", batch)
+        for length in dict.fromkeys((*lengths, *_LONG_PROBES)):
+            if length == lengths[0] or length * batch * math.prod(shape) <= _MOST_PROBE_VALUES:
+                yield from (Layout(shape, length, time, batch) for time in get_args(TimeAxis)[1:])
+
+
+def _hooks(part: Any, name: str, fires: bool | None, tape: Tape, scrambled: bool) -> list[Any]:
+    """`fires` is None for a part that is no neurons."""
+
+    def leave(_: nn.Module, arguments: Any, keywords: Any, result: Any) -> Any:
+        if fires is None:
+            return tape.leave()
+        current, (output, *states) = tree_leaves((arguments, keywords))[0], tree_leaves(result)
+        if scrambled and fires:
+            output = _random_spikes(part, output)
+            result = (output, *result[1:]) if isinstance(result, tuple) else output
+        outputs = by_step(part, output)
+        # An encoder gets one frame for all steps.
+        inputs = by_step(part, current) if current.ndim == output.ndim else current[None]
+        states = [state for state in (*states, *kept_voltages(part)) if torch.is_tensor(state)]
+        tape.leave_neurons(
+            current, output, fires, states, inputs.expand(len(outputs), *inputs.shape[1:]), outputs
+        )
+        return result
 
     return [
-        part.register_forward_pre_hook(lambda *_: tape.enter(name, is_neuron)),
+        part.register_forward_pre_hook(lambda *_: tape.enter(name, fires is not None)),
         part.register_forward_hook(leave, with_kwargs=True),
     ]
+
+
+def _random_spikes(part: Any, like: Tensor) -> Tensor:
+    spikes = (torch.rand(like.shape) < 0.25).to(like)
+    scaled: Tensor = spikes * getattr(part, "graded_spikes_factor", 1.0)
+    return scaled

@@ -13,9 +13,10 @@ WEIGHTS = ("linear", "matmul", "conv1d", "conv2d", "batch_norm")
 POOLS = tuple(
     f"{adaptive}{kind}_pool{axes}d"
     for adaptive in ("", "adaptive_")
-    for kind in ("avg", "max")
+    for kind in ("avg", "max", "lp")
     for axes in (1, 2)
 )
+_DRAWS = ("bernoulli", "lt", "le", "gt", "ge")
 _OPERATORS = {
     **dict.fromkeys(("iadd", "radd"), "add"),
     **dict.fromkeys(("imul", "rmul", "multiply"), "mul"),
@@ -67,13 +68,17 @@ class NeuronCalls:
 
 
 class Tape(TorchFunctionMode):
-    """`frames` is the input as it first met a weight or a neuron, on each call of that place."""
+    """`frames` is the input as it first met a weight or a neuron, on each call of that place.
+
+    `chances` is the input as it was turned into random spikes, if it was.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.values: list[Value] = []
         self.neurons: dict[str, NeuronCalls] = {}
         self.frames: list[Tensor] = []
+        self.chances: list[Tensor] = []
         self.called: dict[str, None] = {}
         self._made: Any = WeakTensorKeyDictionary()
         self._scopes: list[str] = []
@@ -84,6 +89,10 @@ class Tape(TorchFunctionMode):
         self._made[tensor] = Value("input", tuple(tensor.shape), raw=True)
         return tensor
 
+    def value_of(self, tensor: Tensor) -> Value | None:
+        found: Value | None = self._made.get(tensor)
+        return found
+
     def values_in(self, result: Any) -> list[Value]:
         tensors = (leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor))
         return [self._made[tensor] for tensor in tensors if tensor in self._made]
@@ -93,18 +102,32 @@ class Tape(TorchFunctionMode):
         self.called[name] = None
         self._inside_neurons = is_neuron
 
-    def leave(self, is_neuron: bool, arguments: Any, result: Any) -> None:
+    def leave(self) -> None:
+        self._scopes.pop()
+
+    def leave_neurons(
+        self,
+        current: Tensor,
+        output: Tensor,
+        fires: bool,
+        states: list[Tensor],
+        inputs: Tensor,
+        outputs: Tensor,
+    ) -> None:
+        """`inputs` and `outputs` are `current` and `output` as steps × samples × …"""
         name = self._scopes.pop()
-        if is_neuron:
-            current, (spikes, *states) = tree_leaves(arguments)[0], tree_leaves(result)
-            calls = self.neurons.setdefault(name, NeuronCalls())
-            calls.last_input = self._made.get(current)
-            self._note_frame(("neurons", name), [current])
-            for tensor, kind in (*((state, "voltage") for state in states), (spikes, "spikes")):
-                step, shape = len(calls.inputs), tuple(tensor.shape)
-                self._add(tensor, Value(kind, shape, name, neurons=frozenset([name]), oldest=step))
-            calls.inputs.append(_copy(current))
-            calls.outputs.append(_copy(spikes))
+        calls = self.neurons.setdefault(name, NeuronCalls())
+        calls.last_input = self._made.get(current)
+        self._note_frame(("neurons", name), [current])
+        calls.inputs += _copy(inputs)
+        calls.outputs += _copy(outputs)
+        kinds = [
+            *((state, "voltage") for state in states),
+            (output, "spikes" if fires else "voltage"),
+        ]
+        for tensor, kind in kinds:
+            step, shape = len(calls.inputs) - 1, tuple(tensor.shape)
+            self._add(tensor, Value(kind, shape, name, neurons=frozenset([name]), oldest=step))
         self._inside_neurons = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -119,6 +142,8 @@ class Tape(TorchFunctionMode):
         spiking = [value for value in traced if value.neurons]
         raw = all(value.raw for value in traced) and operation not in (*WEIGHTS, *POOLS, "pad")
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        if raw and operation in _DRAWS and len(traced) == 1:
+            self.chances += [_copy(t.expand_as(result)) for t in tensors if t in self._made]
         if not raw:
             self._note_frame((operation, scope, *(tensor.shape for tensor in tensors)), tensors)
         arguments, keywords = tree_map(self._stand_in, (args, kwargs))

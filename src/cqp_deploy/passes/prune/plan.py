@@ -22,7 +22,8 @@ _TUNED_ROUNDS, _TUNED_FINAL_EPOCHS = 10, 8
 class PruningPlan:
     """`epochs` is the fine-tuning after each round; None takes the recipe's.
 
-    `one_shot` prunes in the first round, and keeps the recipe's whole fine-tuning budget.
+    `one_shot` prunes in the first round, and keeps the recipe's whole fine-tuning budget. With
+    `at_most`, less is pruned if the sparsity would cost validation accuracy.
     """
 
     sparsity: float
@@ -34,6 +35,7 @@ class PruningPlan:
     one_shot: bool = False
     zombie_guard: bool = True
     epochs: int | None = None
+    at_most: bool = False
 
     def __post_init__(self) -> None:
         if not 0 <= self.sparsity < 1:

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from cqp_deploy.data.dataset import Split
+from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse, remembering_original, with_unit_thresholds
@@ -11,9 +11,13 @@ from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.to_fit import prune_to_fit
 from cqp_deploy.passes.relays import with_relays
+from cqp_deploy.simulation.scoring import merit, score_text
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.schedule import TrainingSettings
+
+_GENTLER_SPARSITIES = (0.5, 0.25)
+_FREE_LOSS = 0.005
 
 
 class InputMap(Record):
@@ -45,6 +49,31 @@ def prune_network(
         if not layer.is_fed:
             raise CheckError(f"Pruning left layer '{layer.name}' with no synapses.", "Prune less.")
     return replace(pruned, network=network)
+
+
+def prune_while_free(
+    network: Network,
+    data: Dataset,
+    plan: PruningPlan,
+    limits: ChipLimits,
+    settings: TrainingSettings,
+) -> Network:
+    """To the plan's sparsity, or to the first lower one that keeps the validation score."""
+    wanted = merit(network, data.validation)
+    for sparsity in (plan.sparsity, *_GENTLER_SPARSITIES):
+        pruned = prune_network(
+            network, data.train, replace(plan, sparsity=sparsity), limits, settings
+        )
+        if (reached := merit(pruned.network, data.validation)) >= wanted - _FREE_LOSS:
+            return pruned.network.noting(
+                f"Without --sparsity, {sparsity:.0%} of the columns were pruned: the most that was tried "
+                "and kept the validation score within half a point."
+            )
+    texts = (score_text(value, data.continuous) for value in (wanted, reached))
+    return network.noting(
+        f"Nothing was pruned: even {sparsity:.0%} of the columns took the validation score from "
+        f"{' to '.join(texts)}. --sparsity prunes whatever that costs."
+    )
 
 
 def input_map(network: Network, train: Split, settings: TrainingSettings) -> InputMap:

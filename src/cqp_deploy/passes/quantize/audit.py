@@ -11,6 +11,7 @@ from cqp_deploy.passes.quantize.rounding import mantissas
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
 from cqp_deploy.simulation.recording import batch_size_for
+from cqp_deploy.simulation.scoring import credit
 from cqp_deploy.support.record import Record
 
 HISTOGRAM_RANGE = (-320, 320)
@@ -38,7 +39,10 @@ class LayerQuantization(Record):
 
 
 class Agreement(Record):
-    """Between two networks. `spikes` is the share of all spikes that both fire on the same step."""
+    """Between two networks. `spikes` is the share of all spikes that both fire on the same step.
+
+    For a regression, `decisions` is R² of the second one's values against the first one's.
+    """
 
     decisions: float
     values: float
@@ -57,7 +61,12 @@ class Quantization(Record):
 
 
 def audit(
-    network: Network, chip: ChipNetwork, formats: Formats, split: Split, fine_tuned: bool
+    network: Network,
+    chip: ChipNetwork,
+    formats: Formats,
+    split: Split,
+    same: Agreement,
+    fine_tuned: bool,
 ) -> Quantization:
     split = split.select(slice(CALIBRATION_SAMPLES))
     counts = torch.zeros(len(chip.layers), 4, dtype=torch.int64)
@@ -75,7 +84,7 @@ def audit(
         input_levels=chip.input_levels,
         layers=layers,
         samples=len(split),
-        agreement=agreement(network, chip, split),
+        agreement=same,
         fine_tuned=fine_tuned,
         warnings=[
             warning
@@ -87,9 +96,9 @@ def audit(
 
 def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> Agreement:
     """Over the steps that count, and all layers of `network`. `other` may have relays too."""
-    decided = equal = values = both = either = 0
+    equal = values = both = either = 0
     split = split.select(slice(CALIBRATION_SAMPLES))
-    names = [layer.name for layer in other.layers]
+    names, answers = [layer.name for layer in other.layers], []
     for batch in split.batches(batch_size_for(network.steps, network.sizes)):
         ours = simulate(network, batch.inputs)
         run = (
@@ -97,13 +106,14 @@ def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> A
             if isinstance(other, Network)
             else simulate_chip(other, batch.inputs)
         )
-        decided += int((ours.decisions == run.decisions).sum())
+        answers.append((run.answers, ours.answers))
         for layer, one in zip(network.layers, ours.layers, strict=True):
             fired = one.spikes + run.layers[names.index(layer.name)].spikes[: network.steps]
             equal, values = equal + int((fired != 1).sum()), values + fired.numel()
             both, either = both + int((fired == 2).sum()), either + int((fired > 0).sum())
+    theirs, mine = (torch.cat(side) for side in zip(*answers, strict=True))
     return Agreement(
-        decisions=decided / len(split),
+        decisions=float(credit(theirs, mine).mean()),
         values=equal / values,
         spikes=both / either if either else 1.0,
     )

@@ -23,10 +23,17 @@ _Weighed = list[tuple[Tensor, Tensor]]
 
 @dataclass(frozen=True)
 class LayerFormat:
-    """`scale` is the weight that stands for 1.0, and so the threshold of a layer that fires."""
+    """`scale` is the weight that stands for 1.0, and so the threshold of a layer that fires.
+
+    The ranges allow a scale up to `limit`. With `exact_bias`, a bias that comes through a synapse
+    gets a second one if 8 bits cannot hold it. `lost` is added to it, in units of the scale.
+    """
 
     scale: float
     exponents: tuple[int, ...]  # one for each connection
+    limit: float = math.inf
+    exact_bias: bool = False
+    lost: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -42,9 +49,9 @@ class Formats:
         return (self.input_levels or 1.0) if connection.source == INPUT else 1.0
 
 
-def calibrate(network: Network, split: Split, netx: bool = False) -> Formats:
+def calibrate(network: Network, split: Split, netx: bool = False, tight: bool = False) -> Formats:
     """`network` must be adapted, so that every threshold is 1."""
-    ranges, layers = measure_ranges(network, split), aligned(network.layers)
+    ranges, layers = measure_ranges(network, split, tight), aligned(network.layers)
     limits = [largest_scale(network, n, peaks, netx) for n, peaks in enumerate(ranges.peaks)]
     levels = None if ranges.binary_input else _input_levels(layers, ranges, limits, netx)
     formats = Formats(levels, (), netx)
@@ -105,7 +112,7 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
         whole = zip(weights, lacking, strict=True)
         scale = layer.chip_scale
         return LayerFormat(
-            scale, tuple(0 if lacks else exponent_for(w * scale) for w, lacks in whole)
+            scale, tuple(0 if lacks else exponent_for(w * scale) for w, lacks in whole), limit
         )
     weighed = list(zip(weights, _importance(layer, ranges, formats), strict=True))
     # The scale is set by the weights that have no exponent to adapt with, or else by the first.
@@ -114,13 +121,13 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
     gains = (WEIGHT.high / (peak * clip) for clip in _CLIP_CHOICES)
     gain = min(gains, key=lambda gain: _error(leading, gain))
     exponent = 0 if any(lacking) else _allowed(math.floor(math.log2(limit / gain)))
-    candidates = _thresholds_below(min(gain * 2**exponent, limit), layer.neurons.fires)
+    candidates = thresholds_below(min(gain * 2**exponent, limit), layer.neurons.fires)
     scale = min(candidates, key=lambda scale: _error(leading, scale / 2**exponent))
     exponents = (
         exponent if any(pair is leader for leader in leading) else _best_exponent(pair, scale)
         for pair in weighed
     )
-    return LayerFormat(scale, tuple(exponents))
+    return LayerFormat(scale, tuple(exponents), limit)
 
 
 def _importance(layer: Layer, ranges: Ranges, formats: Formats) -> list[Tensor]:
@@ -142,7 +149,7 @@ def _best_exponent(weighed: tuple[Tensor, Tensor], scale: float) -> int:
     return min(sorted(finer), key=lambda exponent: _error([weighed], scale / 2**exponent))
 
 
-def _thresholds_below(scale: float, whole: bool) -> list[float]:
+def thresholds_below(scale: float, whole: bool) -> list[float]:
     """Numbers of seven significant bits: a reset synapse must be able to hold the threshold."""
     scale = max(scale, 1.0) if whole else scale
     power = 2.0 ** math.floor(math.log2(scale))

@@ -29,6 +29,7 @@ class Peaks:
     accumulated: float = 0.0
     current: float = 0.0
     voltage: float = 0.0
+    positive_accumulated: float = 0.0
     positive_voltage: float = 0.0
 
 
@@ -43,11 +44,12 @@ class Ranges:
     binary_input: bool = True
 
 
-def measure_ranges(network: Network, split: Split) -> Ranges:
+def measure_ranges(network: Network, split: Split, tight: bool = False) -> Ranges:
+    """With `tight`, a flush need only silence the voltages that are left when it comes."""
     power = {source: torch.zeros(size) for source, size in enumerate(network.sizes, start=INPUT)}
     found = Ranges([Peaks() for _ in network.layers], power, torch.empty(0))
     found.binary_input = network.coding.encoding != "direct"
-    for recording in _recordings(network, split.select(slice(CALIBRATION_SAMPLES))):
+    for recording in _recordings(network, split.select(slice(CALIBRATION_SAMPLES)), tight):
         frames = recording.frames
         found.largest_input = max(found.largest_input, float(frames.abs().max()))
         found.binary_input = found.binary_input and bool(((frames == 0) | (frames == 1)).all())
@@ -57,10 +59,9 @@ def measure_ranges(network: Network, split: Split) -> Ranges:
         signals = {INPUT: frames} | {n: x.spikes for n, x in enumerate(recording.layers)}
         for source, signal in signals.items():
             power[source] += signal.square().mean(dim=(0, 1))
-        for layer, recorded, peaks in zip(
-            network.layers, recording.layers, found.peaks, strict=True
-        ):
-            _observe(layer, signals, recorded, peaks)
+        for index, (recorded, peaks) in enumerate(zip(recording.layers, found.peaks, strict=True)):
+            flushed = slice(-flush_steps(network.layers, index) - 1 if tight else 0, None)
+            _observe(network.layers[index], signals, recorded, peaks, flushed)
     return found
 
 
@@ -75,7 +76,7 @@ def largest_scale(network: Network, index: int, peaks: Peaks, netx: bool) -> flo
         _HEADROOM / THRESHOLD.high if layer.neurons.fires else 1e-30,
     ]
     if flush_steps(network.layers, index):
-        highest = max(peaks.positive_voltage, peaks.accumulated + 1)
+        highest = max(peaks.positive_voltage, peaks.positive_accumulated + 1)
         needs.append(_HEADROOM * highest / flush_strength(network, index))
     return 1 / max(needs)
 
@@ -96,9 +97,9 @@ def holds_input(network: Network, layer: Layer) -> bool:
     return network.coding.send_once and layer.incoming[0].source == INPUT
 
 
-def _recordings(network: Network, split: Split) -> Iterator[Recording]:
+def _recordings(network: Network, split: Split, padded: bool) -> Iterator[Recording]:
     """With delays, over the whole period: voltages go on rising as late spikes arrive."""
-    if not any(c.delay.longest for layer in network.layers for c in layer.incoming):
+    if not (padded or any(c.delay.longest for layer in network.layers for c in layer.incoming)):
         yield from recordings(network, split)
         return
     period = deployed_period(network)
@@ -111,7 +112,7 @@ def _recordings(network: Network, split: Split) -> Iterator[Recording]:
 
 
 def _observe(
-    layer: Layer, signals: dict[int, Tensor], recorded: LayerRecording, peaks: Peaks
+    layer: Layer, signals: dict[int, Tensor], recorded: LayerRecording, peaks: Peaks, flushed: slice
 ) -> None:
     steps = len(recorded.spikes)
     accumulated = forward_current(layer, signals, steps)
@@ -120,12 +121,13 @@ def _observe(
     for loop in layer.with_roles("recurrent"):
         accumulated[1:] += loop.carry(recorded.spikes, steps)[:-1]
     peaks.accumulated = max(peaks.accumulated, _largest(accumulated))
+    peaks.positive_accumulated = max(peaks.positive_accumulated, float(accumulated[flushed].max()))
     current = accumulated
     for step in range(1, steps if layer.neurons.current_based else 0):
         current[step] += layer.neurons.synaptic_decay * current[step - 1]
     peaks.current = max(peaks.current, _largest(current))
     peaks.voltage = max(peaks.voltage, _largest(recorded.voltage))
-    peaks.positive_voltage = max(peaks.positive_voltage, float(recorded.voltage.max()))
+    peaks.positive_voltage = max(peaks.positive_voltage, float(recorded.voltage[flushed].max()))
 
 
 def _largest(values: Tensor) -> float:

@@ -37,8 +37,17 @@ def to_chip(
     if formats.netx:  # nothing silences a layer there, so spikes must run out through every delay
         padding = max(padding, sum(c.delay.longest for x in layers for c in x.incoming))
     period = period_for(network.steps, padding)
+    readout = network.chosen_readout
+    if readout and (readout.gain or readout.has_units):
+        readout = readout.scaled(torch.tensor(1 / (STATE_UNIT * rounded[-1].scale)))
     return ChipNetwork(
-        network.coding, formats.input_levels, network.steps, period, rounded, network.history
+        network.coding,
+        formats.input_levels,
+        network.steps,
+        period,
+        rounded,
+        network.history,
+        readout,
     )
 
 
@@ -53,6 +62,7 @@ def mantissas(layer: Layer, index: int, formats: Formats) -> list[Tensor]:
 
 def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) -> ChipLayer:
     form, neurons, bias = formats.layers[index], layer.neurons, layer.neuron_bias.detach().cpu()
+    bias = bias + form.lost / form.scale
     incoming = [
         replace(connection, weight=WEIGHT.nearest(values), exponent=exponent)
         for connection, values, exponent in zip(
@@ -71,12 +81,15 @@ def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) ->
         if role == "flush":
             return torch.full_like(bias, -flush_strength(network, index))
         # An immediate subtraction has decayed once by the time that the synapse delivers it.
-        decayed = neurons.reset == "subtract-immediate"
+        decayed = neurons.reset in ("subtract-immediate", "soft")
         return -form.scale * (neurons.membrane_decay if decayed else torch.ones_like(bias))
 
     for role in extra_roles(network.layers, index):
-        if role != "flush" or not formats.netx:
-            incoming.append(_holding(chip_wiring(layer, index, role), weights_of(role)))
+        wiring = chip_wiring(layer, index, role)
+        if role == "bias" and form.exact_bias:
+            incoming += _holding_exactly(wiring, weights_of(role).round())
+        elif role != "flush" or not formats.netx:
+            incoming.append(_holding(wiring, weights_of(role)))
     own_bias = into_voltage * form.scale * STATE_UNIT
     bias_exponent = NETX_BIAS_EXPONENT if formats.netx else _bias_exponent(own_bias)
     du, dv = _decays(neurons)
@@ -109,6 +122,12 @@ def _holding(wiring: Connection, values: Tensor) -> Connection:
     exponent = exponent_for(values)
     weight = WEIGHT.nearest(values / 2**exponent).view(wiring.weight.shape)
     return replace(wiring, weight=weight, exponent=exponent)
+
+
+def _holding_exactly(wiring: Connection, whole: Tensor) -> list[Connection]:
+    coarse = _holding(wiring, whole)
+    rest = whole - coarse.weight.flatten() * 2.0**coarse.exponent
+    return [coarse, _holding(wiring, rest)] if rest.any() else [coarse]
 
 
 def _bias_exponent(bias: Tensor) -> int:

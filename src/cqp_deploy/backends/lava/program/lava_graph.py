@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import output_coding
 from input_coding import MESSAGE_BITS, InputCoding
 from lava.proc.io.source import RingBuffer
 from lava.proc.lif.process import LIFReset
@@ -53,7 +54,7 @@ class Graph:
     def output(self) -> Any:
         """The last layer's spikes; or its input, if it is a readout that only sums that.
 
-        Any other readout sends nothing: read its process's `v` instead.
+        Where any other voltage is the answer, read the process's `u` and `v` for `Model.voltage`.
         """
         if self.only_sums and len(self.layers[-1].connections) == 1:
             return self.layers[-1].connections[0].process.a_out
@@ -74,6 +75,7 @@ class Model:
         self.period: int = self.description["period"]
         self.layers: list[dict[str, Any]] = self.description["layers"]
         self.lag: int = self.layers[-1]["depth"]
+        self.readout: dict[str, Any] = self.description["readout"]
         given = self.description["input"]
         self.input_levels: float | None = given["levels"]
         self.input_bits: int = 0 if self.input_levels is None else MESSAGE_BITS
@@ -97,10 +99,36 @@ class Model:
         return samples * self.period + self.lag
 
     def decode(self, output: Array) -> Array:
-        """Class scores, samples × classes, from the last layer's output as neurons × time."""
+        """Scores, samples × outputs, from the last layer's output as neurons × time.
+
+        That output is its spikes, or its `voltage` if readout["source"] says so.
+        """
         periods = output[:, self.lag :].reshape(len(output), -1, self.period)
-        scores: Array = periods[:, :, : self.steps].sum(axis=2).T
+        scores: Array = output_coding.scores(
+            self.readout, periods[:, :, : self.steps].transpose(1, 2, 0)
+        )
         return scores
+
+    def answers(self, scores: Array) -> Array:
+        """The number of each sample's class, or a regression's values."""
+        answers: Array = output_coding.answers(self.readout, scores)
+        return answers
+
+    def voltage(self, u: Array, v: Array, neurons: Any = slice(None)) -> Array:
+        """The voltage that the readout takes, from the last layer's u and v as neurons × time."""
+        last, index = self.layers[-1], len(self.layers) - 1
+        subtracts = "reset" in last.get("connections", {})
+        after_reset = self.readout["source"] == "voltage after reset"
+        if not last["fires"] or (after_reset and not subtracts):
+            return v
+        dv, bias = (self.parameters[f"{index}.{name}"][neurons] for name in ("dv", "bias_mant"))
+        starts = np.arange(v.shape[1]) % self.period == self.lag % self.period
+        starts[0] = True
+        reached: Array = output_coding.voltage_before_reset(
+            u.T, v.T, dv, bias << last["bias_exp"], starts
+        ).T
+        threshold = output_coding.STATE_UNIT * last["vth"]
+        return reached - threshold * (reached > threshold) if after_reset else reached
 
     def build(
         self,
@@ -124,6 +152,8 @@ class Model:
     def _only_sums(self) -> bool:
         last, index = self.layers[-1], len(self.layers) - 1
         du, dv, bias = (self.parameters[f"{index}.{name}"] for name in ("du", "dv", "bias_mant"))
+        if self.readout["regression"] or self.readout["offset"]:  # these are in the units of v
+            return False
         forgets = min(du.min(), dv.min()) == _FULL_DECAY
         return bool(forgets and not (last["fires"] or bias.any()) and len(last["shape"]) == 1)
 

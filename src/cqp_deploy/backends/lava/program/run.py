@@ -2,7 +2,7 @@
 # requires-python = "==3.10.*"
 # dependencies = ["lava-nc==0.10.0", "numpy<2", "scipy"]
 # ///
-"""Classify samples with this bundle's network in Lava, and print one class a line."""
+"""Run samples through this bundle's network in Lava, and print one answer a line."""
 
 import argparse
 import sys
@@ -16,23 +16,24 @@ from lava_graph import Array, Model, load
 
 
 def simulate(model: Model, samples: Array) -> Array:
-    """Class scores from Lava's fixed-point simulation on the CPU."""
+    """Scores from Lava's fixed-point simulation on the CPU."""
     graph, steps = model.build(), model.run_steps(len(samples))
     feed = source.RingBuffer(data=model.encode(samples))
     graph.connect_input(feed.s_out)
     sinks = []
     for population in graph.layers[-1].populations:
-        if model.layers[-1]["fires"]:
-            sinks.append(sink.RingBuffer(shape=population.neurons.shape, buffer=steps))
-            population.process.s_out.connect(sinks[-1].a_in)
+        if model.readout["source"] == "spikes":
+            sinks.append([sink.RingBuffer(shape=population.neurons.shape, buffer=steps)])
+            population.process.s_out.connect(sinks[-1][0].a_in)
         else:
-            sinks.append(sink.Read(buffer=steps))
-            sinks[-1].connect_var(population.process.v)
+            sinks.append([sink.Read(buffer=steps), sink.Read(buffer=steps)])
+            sinks[-1][0].connect_var(population.process.u)
+            sinks[-1][1].connect_var(population.process.v)
     return _run(model, graph, feed, sinks, steps, Loihi2SimCfg(select_tag="fixed_pt"))
 
 
 def run_on_chip(model: Model, samples: Array) -> Array:
-    """Class scores from a Loihi 2. UNTRIED ON HARDWARE: it follows Intel's tutorials."""
+    """Scores from a Loihi 2. UNTRIED ON HARDWARE: it follows Intel's tutorials."""
     try:
         from lava.proc.embedded_io.spike import NxToPyAdapter, PyToNxAdapter
     except ImportError:
@@ -43,7 +44,7 @@ def run_on_chip(model: Model, samples: Array) -> Array:
             file=sys.stderr,
         )
         sys.exit(3)
-    if not model.layers[-1]["fires"]:
+    if model.readout["source"] != "spikes":
         raise ValueError(
             "This network's answer is a voltage: read it with a state probe of your own."
         )
@@ -59,21 +60,22 @@ def run_on_chip(model: Model, samples: Array) -> Array:
     sinks = []
     for population in graph.layers[-1].populations:
         adapter = NxToPyAdapter(shape=population.neurons.shape)
-        sinks.append(sink.RingBuffer(shape=population.neurons.shape, buffer=steps))
+        sinks.append([sink.RingBuffer(shape=population.neurons.shape, buffer=steps)])
         population.process.s_out.connect(adapter.inp)
-        adapter.out.connect(sinks[-1].a_in)
+        adapter.out.connect(sinks[-1][0].a_in)
     return _run(model, graph, feed, sinks, steps, Loihi2HwCfg(select_tag="fixed_pt"))
 
 
 def _run(model: Model, graph: Any, feed: Any, sinks: list[Any], steps: int, config: Any) -> Array:
-    output = np.zeros((model.layers[-1]["size"], steps))
+    """`sinks` has, for each population, one for its spikes, or two for its u and v."""
+    traces = np.zeros((len(sinks[0]), model.layers[-1]["size"], steps))
     feed.run(RunSteps(steps), config)
     try:
         for population, recorded in zip(graph.layers[-1].populations, sinks, strict=True):
-            output[population.neurons] = recorded.data.get()
+            traces[:, population.neurons] = [each.data.get() for each in recorded]
     finally:
         feed.stop()
-    return model.decode(output)
+    return model.decode(traces[0] if len(traces) == 1 else model.voltage(*traces))
 
 
 def main() -> None:
@@ -87,6 +89,8 @@ def main() -> None:
     try:
         if arguments.samples:
             samples = np.load(arguments.samples, allow_pickle=False)
+            if model.description["input"]["time_last"]:
+                samples = np.moveaxis(samples, -1, 1)
         else:
             print("No samples were given, so one blank sample is run.", file=sys.stderr)
             time = (model.steps,) if model.coding.encoding == "spikes" else ()
@@ -95,8 +99,11 @@ def main() -> None:
     except (OSError, ValueError) as error:
         parser.error(str(error))
     names = model.description["class_names"]
-    for winner in scores.argmax(axis=1):
-        print(names[winner] if names else winner)
+    for answer in model.answers(scores):
+        if model.readout["regression"]:
+            print(*(f"{value:.7g}" for value in answer.ravel()))
+        else:
+            print(names[answer] if names else answer)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,7 @@ class Comparison:
     values: int = 0
     synops_torch: int = 0
     synops_lava: int = 0
-    right: int = 0
+    answers: list[torch.Tensor] = field(default_factory=list)
     leaked_spikes: int = 0
     leaked_through_delays: int = 0
     overflows: int = 0
@@ -63,7 +63,7 @@ def compare(
         lava = run.batch(start, len(batch))
         before = [torch.from_numpy(spikes).float() for spikes in lava.before]
         ours, overflows = run_reference(chip, batch.inputs, before)
-        pairs = _paired_values(ours, lava)
+        pairs = _paired_values(chip, ours, lava)
         differing = sum((mine != theirs).sum(axis=(0, 2)) for mine, theirs in pairs)
         result.mismatches[start : start + len(batch)] = differing
         result.values += sum(mine.size for mine, _ in pairs)
@@ -79,8 +79,9 @@ def compare(
             result.leaked_spikes += leaked
             if any(c.delay.longest for _, c in outgoing(chip.layers, index)):
                 result.leaked_through_delays += leaked
-        scores = chip.readout.scores(torch.from_numpy(pairs[-1][1][: chip.steps].astype(np.int64)))
-        result.right += int(np.sum(chip.readout.decisions(scores).numpy() == batch.labels))
+        trace = torch.from_numpy(pairs[-1][1][: chip.steps])
+        trace = trace if chip.readout.reads_voltage else trace.float()
+        result.answers.append(chip.readout.answers(chip.readout.scores(trace)))
         wrong = np.flatnonzero(differing)
         if len(wrong) and result.first_mismatch is None:
             result.first_mismatch = _first_mismatch(chip, pairs, int(wrong[0]), start)
@@ -103,14 +104,19 @@ def compare_synapses(chip: ChipNetwork, run: LavaRun) -> tuple[int, list[dict[st
     return differing, fan_out
 
 
-def _paired_values(ours: Recording, lava: LavaBatch) -> list[tuple[Array, Array]]:
+def _paired_values(
+    chip: ChipNetwork, ours: Recording, lava: LavaBatch
+) -> list[tuple[Array, Array]]:
+    """One pair for each layer. If the last both fires and is read by voltage, it has two."""
     pairs = [
         (mine.spikes.numpy(), theirs) for mine, theirs in zip(ours.layers, lava.spikes, strict=True)
     ]
-    if lava.voltage is not None:
-        last = ours.layers[-1]
-        pairs[-1] = (last.voltage.masked_fill(last.spikes > 0, 0).numpy(), lava.voltage)
-    return pairs
+    if lava.voltage is None:
+        return pairs
+    last = ours.layers[-1]
+    if not chip.layers[-1].fires:
+        return [*pairs[:-1], (last.voltage.masked_fill(last.spikes > 0, 0).numpy(), lava.voltage)]
+    return [*pairs, (ours.trace.numpy(), lava.voltage)]
 
 
 def _first_mismatch(
@@ -126,7 +132,7 @@ def _first_mismatch(
             torch=int(mine[step, sample, neuron]),
             lava=int(theirs[step, sample, neuron]),
         )
-        for layer, (mine, theirs) in zip(chip.layers, pairs, strict=True)
+        for layer, (mine, theirs) in zip((*chip.layers, chip.layers[-1]), pairs, strict=False)
         for step, neuron in np.argwhere(mine[:, sample] != theirs[:, sample])[:1].tolist()
     )
 

@@ -25,6 +25,7 @@ from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_archive, reading
 
 # SHA-256 of the program files that earlier releases wrote. Add the old one when a file changes.
 _RELEASED_PROGRAM_FILES = {
+    "run.py": ("553ee69f840c6623947d474dd2bb7ecb013043404f745569b3fed0cc330f4e33",),
     "lava_graph.py": ("b692596ef59f00dc7f5626db7302fb02b7b1c4c56423b05b4798695becedbcee",),
 }
 
@@ -82,6 +83,8 @@ def _check_description(description: Any, bundle: Bundle) -> None:
             whole += [connection["num_weight_bits"], get_args(Storage).index(connection["process"])]
     if bundle.manifest.format_version > 1:
         _check_graph(description["layers"], bundle)
+        if description["readout"] != chip.readout.model_dump(mode="json"):
+            raise ValueError("its readout is not that of chip.safetensors")
     if not all(isinstance(n, int | float) for n in numbers) or not all(
         isinstance(n, int) and abs(n) < 2**31 for n in whole
     ):

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import torch
 
 from cqp_deploy.backends.bundle import Bundle
 from cqp_deploy.backends.lava.verify.compare import Mismatch, Raster, compare, compare_synapses
@@ -17,8 +18,9 @@ from cqp_deploy.backends.lava.verify.staging import stage
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import aligned, has_kernels
+from cqp_deploy.review.findings import Concern
+from cqp_deploy.simulation.scoring import Scored, metrics
 from cqp_deploy.support.errors import SetupError
-from cqp_deploy.support.record import Record
 
 _SINGLE_GRAPH_SAMPLES = 4
 _MOST_COPIES = 100
@@ -27,8 +29,8 @@ _SYNAPSES_SIDE_BY_SIDE = 4_000_000
 _FEW_COPIES, _MOST_SYNAPSES = 8, 24_000_000
 
 
-class Verification(Record):
-    """Counts are totals over `samples`. `accuracy` is from Lava's spikes.
+class Verification(Scored):
+    """Counts are totals over `samples`. The scores are from what Lava recorded.
 
     `leaked_spikes` crossed from one sample into the next through feedback or a delay, in both
     models alike. A leak through a delay does not pass.
@@ -37,7 +39,6 @@ class Verification(Record):
     passed: bool
     backend: str
     samples: int
-    accuracy: float | None
     values_compared: int
     mismatches: int
     synops_torch: int
@@ -49,6 +50,15 @@ class Verification(Record):
     overflows: int
     leaked_spikes: int
     notes: tuple[str, ...] = ()
+    warnings: tuple[Concern, ...] = ()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether Lava equals PyTorch, even if the answers are not the original's."""
+        if not any(warning.fails for warning in self.warnings):
+            return self.passed
+        faults = self.mismatches or self.weights_differing or self.changed_files
+        return not faults and self.synops_torch == self.synops_lava
 
 
 def verify_bundle(
@@ -86,7 +96,7 @@ def verify_bundle(
         passed=counts_equal and not (mismatches or wrong_weights or changed or leaked),
         backend=f"{library} {single.versions.get(library, '(from source)')}, fixed-point CPU simulation",
         samples=len(split),
-        accuracy=None if split.labels is None else whole.right / len(split),
+        **metrics(torch.cat(whole.answers), split),
         values_compared=whole.values,
         mismatches=mismatches,
         synops_torch=whole.synops_torch,
@@ -122,6 +132,7 @@ def _run(
         "work": str(work),
         "copies": width,
         "unrolled": copies is not None,
+        "reads_voltage": chip.readout.reads_voltage,
         "samples": len(split),
         "sample_shape": split.inputs.shape[1:],
         "dtype": split.inputs.dtype.str,

@@ -100,17 +100,23 @@ def record(folder: Path, job: dict[str, Any]) -> None:
     graph = model.build(unrolled=True) if job["unrolled"] and copies == 1 else model.build(copies)
     feed = Feed(copies * len(model.coding.kept), input_rows(model, job), folder / "input.bin")
     graph.connect_input(feed.s_out)
+    fires = model.layers[-1]["fires"]
+    states = {} if fires else {"voltage": "v"}
+    if fires and job["reads_voltage"]:
+        states = {"voltage": "v", "current": "u"}
     for index, layer in enumerate(graph.layers):
         for number, population in enumerate(layer.populations):
             shape = population.process.s_out.shape
             spikes = SpikeRecorder(shape, folder / f"spikes-{index}-{number}.bin")
             population.process.s_out.connect(spikes.s_in)
-            if not model.layers[index]["fires"]:
-                voltage = VoltageRecorder(shape, folder / f"voltage-{index}-{number}.bin")
-                voltage.state.connect_var(population.process.v)
+            for name in states if layer is graph.layers[-1] else ():
+                state = VoltageRecorder(shape, folder / f"{name}-{index}-{number}.bin")
+                state.state.connect_var(getattr(population.process, states[name]))
     feed.run(
         RunSteps(model.run_steps(-(-job["samples"] // copies))), Loihi2SimCfg(select_tag="fixed_pt")
     )
+    if "current" in states:
+        restore_voltages(model, graph, folder, copies)
     if not job["unrolled"]:
         np.savez(folder / "weights.npz", **weights_in_lava(graph))
     layers = [
@@ -125,6 +131,17 @@ def record(folder: Path, job: dict[str, Any]) -> None:
         for layer in graph.layers
     ]
     (folder / "result.json").write_text(json.dumps({"layers": layers, "versions": versions()}))
+
+
+def restore_voltages(model: Any, graph: Any, folder: Path, copies: int) -> None:
+    """Put in place of each recorded v what the bundle's own program makes of u and v."""
+    for number, population in enumerate(graph.layers[-1].populations):
+        neurons = np.tile(population.neurons.ravel(), copies)
+        paths = [
+            folder / f"{n}-{len(graph.layers) - 1}-{number}.bin" for n in ("current", "voltage")
+        ]
+        u, v = (np.fromfile(path, np.int32).reshape(-1, len(neurons)).T for path in paths)
+        model.voltage(u, v, neurons).T.astype(np.int32).tofile(paths[1])
 
 
 def versions() -> dict[str, str]:

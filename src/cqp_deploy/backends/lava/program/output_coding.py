@@ -1,0 +1,54 @@
+"""From what the last layer does to the network's answer. network.json's "readout" says how:
+
+    y[t] = mixing · (gain · x[t])        x is the layer's spikes, or its voltage
+    scores = over_time(y) + offset
+
+Where `gain`, `mixing` or `offset` is empty, that part is left out.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+STATE_UNIT = 64
+_DECAY_UNITY, _LARGEST_VOLTAGE = 4096, 2**23 - 1
+
+
+def scores(readout: dict[str, Any], trace: Array) -> Array:
+    """From samples × steps × neurons to samples × outputs. "each" keeps the steps."""
+    y = trace * np.array(readout["gain"]) if readout["gain"] else trace
+    y = y @ np.array(readout["mixing"]).T if readout["mixing"] else y
+    reductions = {
+        "sum": lambda: y.sum(axis=1),
+        "mean": lambda: y.mean(axis=1),
+        "last": lambda: y[:, -1],
+        "max": lambda: y.max(axis=1),
+        "first": lambda: y.cumsum(axis=1).clip(max=1).sum(axis=1),
+        "each": lambda: y,
+    }
+    reduced: Array = reductions[readout["over_time"]]()  # type: ignore[no-untyped-call]
+    return reduced + np.array(readout["offset"]) if readout["offset"] else reduced
+
+
+def answers(readout: dict[str, Any], scored: Array) -> Array:
+    """A regression's values, or the number of each sample's class."""
+    if readout["regression"]:
+        return scored
+    chosen: Array = (
+        (scored[:, 0] > 0).astype(int) if scored.shape[1] == 1 else scored.argmax(axis=1)
+    )
+    return chosen
+
+
+def voltage_before_reset(u: Array, v: Array, dv: Array, bias: Array, starts: Array) -> Array:
+    """Lava shows a v of 0 on the step of a spike. This is what it was, from u and the v before.
+
+    `u` and `v` are time × neurons, and `starts` is true on the first step of each sample.
+    """
+    before = np.roll(v, 1, axis=0).astype(np.int64) * ~starts[:, None]
+    kept = np.sign(before) * (np.abs(before) * (_DECAY_UNITY - dv) // _DECAY_UNITY)
+    reached: Array = np.clip(kept + u + bias, -_LARGEST_VOLTAGE, _LARGEST_VOLTAGE)
+    return reached

@@ -1,0 +1,50 @@
+"""Review a deployment's answers, and name the stage at which a loss arose."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+import torch
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.flow.deployment import Deployment
+from cqp_deploy.reporting.results import Stage
+from cqp_deploy.review.answers import FEWEST_COMPARED, Review, review
+from cqp_deploy.simulation.scoring import Scored, metrics
+
+_POOR_AGREEMENT = 0.9
+_CAUSES = {
+    "imported": "Most was lost in the import: check --readout, --normalize, --encoding and --steps.",
+    "pruned": "Most was lost in pruning: try a lower --sparsity, or looser limits.",
+    "optimized": "Most was lost in the search: try a higher --min-accuracy or a lower --max-drop.",
+    "adapted": "Most was lost to a nearest form (see the notes): try --subtract keep, or more --data.",
+    "truncated": "Most was lost in cutting the steps: more training --data guards that better.",
+    "quantized": "Most was lost in rounding: more labelled training --data lets it be tuned away.",
+}
+
+
+def review_of(deployment: Deployment, earlier: list[Stage], data: Dataset) -> Review:
+    """`earlier` are the stages before the deployment's own."""
+    stages = [*earlier, *deployment.stages]
+    scores = [each.score or 0.0 for each in stages]
+    losses = {later.name: a - b for later, (a, b) in zip(stages[1:], pairwise(scores), strict=True)}
+    if data.test.original is not None and data.test.labels is not None:
+        theirs = metrics(torch.tensor(data.test.original), data.test)
+        losses["imported"] = (Scored(**theirs).score or 0.0) - scores[0]
+    worst = max(losses, key=lambda name: losses[name])
+    cause = _CAUSES.get(worst, "") if losses[worst] > 0 else ""
+    return review(
+        deployment.chip, data, deployment.network.baseline, cause, list(_rounding(deployment))
+    )
+
+
+def _rounding(deployment: Deployment) -> Iterator[str]:
+    found, network = deployment.quantization, deployment.network
+    if all(layer.chip_scale for layer in network.layers):  # its own integers are the network
+        return
+    if (same := found.agreement.decisions) < _POOR_AGREEMENT and found.samples >= FEWEST_COMPARED:
+        share = f"R² {same:.2f}" if network.readout.regression else f"{same:.0%} of the decisions"
+        yield (
+            f"Float and integer agree on only {share}. A few weights or voltages are far larger "
+            "than the rest, or many answers are near ties. With labelled --data, the network is "
+            "tuned for the chip's arithmetic."
+        )

@@ -1,0 +1,159 @@
+"""Call a user's module as it expects to be called. The module is left as it was."""
+
+import copy
+import inspect
+import re
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from cqp_deploy.importers.live.frameworks import kind_of, put_at_rest
+
+TimeAxis = Literal["none", "first", "second", "merged", "last"]
+"""Where a module's input has its steps. "merged" is Sinabs' (samples · steps) × inputs."""
+
+STEP_NAMES = re.compile(r"t|(n|nb|num|sim)?_?(time)?_?steps?|time_?window|seq_?len(gth)?", re.I)
+_STATE_NAMES = re.compile(r".*(state|mem|hidden|syn|spk).*|[hsv]x?_?\d*", re.I)
+_FIXED_ARGUMENTS = {"train": False, "training": False, "is_training": False, "device": "cpu"}
+_INITIAL_STATE = ("init_state", "init_states", "initial_state", "init_hidden", "init_mem")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """`shape` is one sample's on one step. `length` is how many steps a call gets, or is told."""
+
+    shape: tuple[int, ...]
+    length: int
+    time: TimeAxis
+    batch: int
+
+    def arranged(self, frames: Tensor) -> Tensor:
+        """From steps × samples × features."""
+        frames = frames.reshape(*frames.shape[:2], *self.shape)
+        if self.time in ("none", "first"):
+            return frames[0] if self.time == "none" else frames
+        if self.time == "last":
+            return frames.movedim(0, -1)
+        return frames.transpose(0, 1).flatten(0, int(self.time == "merged"))
+
+
+def parts_of(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Module]]:
+    """The leaves. A group of neurons counts as one, with its recurrent connection."""
+    children = [pair for pair in module.named_children() if pair[0] != "parametrizations"]
+    if kind_of(module) or not children or isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d):
+        yield prefix or type(module).__name__, module
+        return
+    for name, child in children:
+        yield from parts_of(child, f"{prefix}.{name}" if prefix else name)
+
+
+@dataclass
+class Caller:
+    """`carried` names attributes that a forward pass was seen to change: state kept by hand."""
+
+    module: nn.Module
+    carried: set[tuple[nn.Module, str]] = field(default_factory=set)
+
+    @contextmanager
+    def at_rest(self) -> Iterator[None]:
+        """Evaluation mode and cleared state inside the block; the module as it was after it."""
+        saved = [(part, dict(vars(part))) for part in self.module.modules()]
+        try:
+            for part, attributes in saved:
+                # A forward pass may keep spikes in a list, a queue or a buffer. It gets copies.
+                vars(part).update({k: copy.copy(v) for k, v in attributes.items() if _holds(k, v)})
+                put_at_rest(part)
+            for part, name in self.carried:
+                value = getattr(part, name, None)
+                setattr(part, name, 0 * value.detach() if torch.is_tensor(value) else None)
+            self.module.eval()
+            with torch.no_grad():
+                yield
+            self.carried |= {
+                (part, name)
+                for part, attributes in saved
+                for name, value in attributes.items()
+                if _is_state(name, value)
+                and vars(part).get(name) is not value
+                and not kind_of(part)
+            }
+        finally:
+            for part, attributes in saved:
+                vars(part).clear()
+                vars(part).update(attributes)
+
+    def stepper(self, steps: int, batch: int) -> Callable[[Tensor], Any]:
+        """Calls `forward` with the further arguments that it needs, and hands its state back to it."""
+        fixed, states = self._further_arguments(steps, batch)
+        state = dict(zip(states, self._initial(len(states), batch), strict=True))
+        like = next((p for p in self.module.parameters() if p.is_floating_point()), torch.ones(1))
+
+        def call(argument: Tensor) -> Any:
+            result = self.module(argument, **fixed, **state)
+            if states and isinstance(result, tuple | list):
+                handed = result[-1] if len(result) <= len(states) else result
+                handed = handed if isinstance(handed, tuple | list) else result
+                state.update(zip(states, handed[-len(states) :], strict=False))
+            return result
+
+        return lambda argument: call(
+            argument.to(like) if argument.is_floating_point() else argument
+        )
+
+    def _further_arguments(self, steps: int, batch: int) -> tuple[dict[str, Any], list[str]]:
+        fixed: dict[str, Any] = {}
+        states = []
+        for given in list(inspect.signature(self.module.forward).parameters.values())[1:]:
+            required = given.default is given.empty
+            if given.kind in (given.VAR_POSITIONAL, given.VAR_KEYWORD):
+                continue
+            if STEP_NAMES.fullmatch(given.name):
+                fixed[given.name] = steps
+            elif given.name in ("batch_size", "batch"):
+                fixed[given.name] = batch
+            elif required and given.name in _FIXED_ARGUMENTS:
+                fixed[given.name] = _FIXED_ARGUMENTS[given.name]
+            elif required or (given.default is None and _STATE_NAMES.fullmatch(given.name)):
+                states.append(given.name)
+        return fixed, states
+
+    def _initial(self, count: int, batch: int) -> list[Any]:
+        """From the module's own method if it has one. Neurons take None for their state at rest."""
+        method = next(
+            (getattr(self.module, n) for n in _INITIAL_STATE if hasattr(self.module, n)), None
+        )
+        if not count or not callable(method):
+            return [None] * count
+        state = method(*[batch][: len(inspect.signature(method).parameters)])
+        return [state] if count == 1 or state is None else list(state)
+
+
+def tensors_in(result: Any, steps: int) -> list[Tensor]:
+    """What a call returned. A list with a tensor for each step counts as one."""
+    if isinstance(result, Tensor | np.ndarray):
+        return [torch.as_tensor(result)]
+    parts = list(result.values()) if isinstance(result, Mapping) else result
+    if not isinstance(parts, tuple | list):
+        return []
+    alike = all(torch.is_tensor(part) and part.shape == parts[0].shape for part in parts)
+    if isinstance(result, list) and len(parts) == steps > 1 and alike:
+        return [torch.stack(parts)]
+    return [tensor for part in parts for tensor in tensors_in(part, steps)]
+
+
+def _holds(name: str, value: Any) -> bool:
+    own = name in ("_buffers", "_parameters", "_memories")
+    return own or (isinstance(value, list | deque) and not name.startswith("_"))
+
+
+def _is_state(name: str, value: Any) -> bool:
+    """The old weight_norm and pruning keep their weights in an attribute, anew on every call."""
+    leaves = tree_leaves(value) if isinstance(value, Tensor | tuple) else []
+    return any(map(torch.is_tensor, leaves)) and name not in ("weight", "bias")

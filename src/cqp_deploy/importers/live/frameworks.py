@@ -1,0 +1,201 @@
+"""The neurons of snnTorch, SpikingJelly, Sinabs and Norse. None of these packages is imported."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from cqp_deploy.importers.imported import unsupported
+from cqp_deploy.importers.snntorch_neurons import State, from_lapicque
+from cqp_deploy.ir.neurons import Reset
+
+_JUST_BELOW = 1 - 2**-23  # these neurons fire at their threshold, and ours only above it
+_NEURON_BASES = {
+    "snntorch": ("SpikingNeuron", "LeakyParallel"),
+    "spikingjelly": ("BaseNode", "SimpleBaseNode", "PSN", "SlidingPSN"),
+    "sinabs": ("StatefulLayer",),
+    "norse": (
+        *("SNNCell", "SNNRecurrentCell", "SNN", "SNNRecurrent"),
+        *("LILinearCell", "ConstantCurrentLIFEncoder"),
+    ),
+}
+_PLAIN_NORSE = (
+    "LIF",
+    "LIFCell",
+    "LIFRecurrent",
+    "LIFRecurrentCell",
+    "LIFBoxCell",
+    "IAF",
+    "IAFCell",
+)
+_SILENT_NORSE = ("LI", "LICell", "LIBoxCell", "LILinearCell")
+_KNOWN = {
+    "snntorch": ("Leaky", "Synaptic", "RLeaky", "RSynaptic", "Lapicque"),
+    "spikingjelly": ("IFNode", "LIFNode", "ParametricLIFNode", "SimpleIFNode", "SimpleLIFNode"),
+    "sinabs": (
+        *("IAF", "IAFSqueeze", "IAFRecurrent", "LIF", "LIFSqueeze", "LIFRecurrent"),
+        *("ExpLeak", "ExpLeakSqueeze"),
+    ),
+    "norse": (*_PLAIN_NORSE, *_SILENT_NORSE, "ConstantCurrentLIFEncoder"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """A group's parameters under snnTorch's names, with "gain" and "input.weight".
+
+    `nearest` has attributes that make the group one that the chip has, each with what that changes.
+    """
+
+    state: State
+    reset: Reset
+    fires: bool = True
+    nearest: dict[str, tuple[Any, str]] = field(default_factory=dict)
+
+
+def kind_of(part: nn.Module) -> tuple[str, str] | None:
+    """For neurons, the framework and the name of its nearest class; a user may have subclassed it."""
+    lineage = [(kind.__module__.partition(".")[0], kind.__name__) for kind in type(part).__mro__]
+    if not any(name in _NEURON_BASES.get(package, ()) for package, name in lineage):
+        return None
+    return next(pair for pair in lineage if pair[0] in _NEURON_BASES)
+
+
+def problem_with(part: nn.Module) -> str | None:
+    if (kind := kind_of(part)) and kind[1] not in _KNOWN[kind[0]]:
+        return type(part).__name__
+    if isinstance(part, nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.RNNBase):
+        return type(part).__name__
+    options = (option for option in ("inhibition", "state_quant") if getattr(part, option, False))
+    return next((f"neurons with {option}" for option in options), None)
+
+
+def model_of(part: nn.Module, name: str) -> Model:
+    package, kind = kind_of(part) or ("", "")
+    return _READERS[package](part, kind, name)
+
+
+def by_step(part: Any, values: Tensor) -> Tensor:
+    """The spikes of one call as steps × samples × …"""
+    package, kind = kind_of(part) or ("", "")
+    if package == "sinabs":
+        if kind.endswith("Squeeze"):
+            values = values.reshape(part.batch_size, part.num_timesteps, *values.shape[1:])
+        return values.transpose(0, 1)
+    if package == "norse":
+        return values[None] if kind.endswith("Cell") else values
+    return values if getattr(part, "step_mode", "s") == "m" else values[None]
+
+
+def put_at_rest(part: Any) -> None:
+    """Replaces the state and never writes into it, since the user's module gets it back."""
+    package, _ = kind_of(part) or ("", "")
+    if hasattr(part, "_memories_rv"):  # any of SpikingJelly's modules that has a state
+        part._memories = {
+            key: value.clone() if torch.is_tensor(value) else value
+            for key, value in part._memories_rv.items()
+        }
+    for key in {"snntorch": ("mem", "syn", "spk"), "sinabs": ("v_mem", "i_syn")}.get(package, ()):
+        if torch.is_tensor(state := getattr(part, key, None)):
+            setattr(part, key, state.new_zeros(0) if package == "sinabs" else 0 * state.detach())
+
+
+def kept_voltages(part: nn.Module) -> Iterator[Tensor]:
+    """Those that a forward pass can read from the neurons themselves."""
+    found = (getattr(part, key, None) for key in ("mem", "v", "v_seq", "v_mem"))
+    return (values for values in found if isinstance(values, Tensor))
+
+
+def _snntorch(part: Any, kind: str, name: str) -> Model:
+    """What these classes do, which is not always what their arguments say."""
+    state = dict(part.state_dict())
+    if hasattr(recurrent := getattr(part, "recurrent", None), "weight"):
+        state["recurrent.weight"] = recurrent.weight  # type: ignore[union-attr]  # mask applied
+    # RSynaptic discards the result of its immediate reset, and so always resets late.
+    late = getattr(part, "reset_delay", True) or kind == "RSynaptic"
+    resets: dict[str, Reset] = {
+        "subtract": "subtract" if late else "subtract-immediate",
+        "zero": "zero-delayed" if late and kind != "Leaky" else "zero",
+    }
+    return Model(from_lapicque(state), resets.get(part.reset_mechanism, "none"))
+
+
+def _spikingjelly(part: Any, kind: str, name: str) -> Model:
+    """Voltages are measured from v_reset, at which these neurons start and to which they leak."""
+    leak = 0.0 if "LIF" not in kind else part.w.sigmoid() if hasattr(part, "w") else 1 / part.tau
+    state = {
+        "beta": 1 - leak,
+        "gain": leak if getattr(part, "decay_input", False) else 1.0,
+        "threshold": (part.v_threshold - (part.v_reset or 0.0)) * _JUST_BELOW,
+    }
+    return Model(_tensors(state), "soft" if part.v_reset is None else "zero")
+
+
+def _sinabs(part: Any, kind: str, name: str) -> Model:
+    beta, alpha = part.alpha_mem_calculated, part.alpha_syn_calculated
+    gain = (1 - beta if part.norm_input else 1.0) * (1.0 if alpha is None else alpha)
+    state = _tensors({"beta": beta, "alpha": alpha, "gain": gain})
+    nearest: dict[str, tuple[Any, str]] = {}
+    if part.min_v_mem is not None:
+        nearest["min_v_mem"] = None, "voltages have no lower bound"
+    if part.spike_fn is None:
+        return Model(state, "none", False, nearest)
+    if (loop := getattr(part, "rec_connect", None)) is not None:
+        if not isinstance(loop, nn.Linear) or loop.bias is not None:
+            raise unsupported({name: "feedback that is no Linear(bias=False)"}, "Use one.")
+        state["recurrent.weight"] = loop.weight
+    reset = part.reset_fn
+    subtracted = getattr(reset, "subtract_value", None)
+    if getattr(reset, "reset_value", 0) or (
+        subtracted and (subtracted != part.spike_threshold).any()
+    ):
+        raise unsupported({name: str(reset)}, "Reset to zero, or subtract the threshold.")
+    if getattr(part.spike_fn, "__name__", "") != "SingleSpike":
+        nearest["spike_fn"] = _OneSpike, "each neuron fires at most once a step"
+    state["threshold"] = part.spike_threshold * _JUST_BELOW
+    kind_of_reset: Reset = "zero" if hasattr(reset, "reset_value") else "soft"
+    return Model(state, kind_of_reset, True, nearest)
+
+
+class _OneSpike:
+    """Takes the place of Sinabs' MultiSpike while a module is probed."""
+
+    required_states = ("v_mem",)
+
+    @staticmethod
+    def apply(voltage: Tensor, threshold: Tensor, _: Any) -> Tensor:
+        return (voltage >= threshold).to(voltage.dtype)
+
+
+def _norse(part: Any, kind: str, name: str) -> Model:
+    """Voltages are measured from v_leak, at which these neurons start."""
+    given, fires = part.p, kind not in _SILENT_NORSE
+    rest = torch.as_tensor(getattr(given, "v_leak", getattr(given, "v_reset", 0.0)))
+    subtracts = getattr(getattr(given, "reset_method", None), "__name__", "") == "reset_subtract"
+    if fires and (rest != (0 if subtracts or "Encoder" in kind else given.v_reset)).any():
+        raise unsupported({name: "neurons whose v_leak is not their v_reset"}, "Make both 0.")
+    leak = part.dt * getattr(given, "tau_mem_inv", 0.0)
+    has_current = hasattr(given, "tau_syn_inv") and "Encoder" not in kind
+    state = {
+        "beta": 1 - leak,
+        "alpha": 1 - part.dt * given.tau_syn_inv if has_current else None,
+        "gain": leak if hasattr(given, "tau_mem_inv") else 1.0,
+        "threshold": given.v_th - rest if fires else None,
+        "input.weight": getattr(part, "input_weights", None),
+        "recurrent.weight": getattr(part, "recurrent_weights", None),
+    }
+    return Model(_tensors(state), "soft" if subtracts else "zero", fires)
+
+
+def _tensors(values: dict[str, Any]) -> State:
+    return {key: torch.as_tensor(value) for key, value in values.items() if value is not None}
+
+
+_READERS: dict[str, Callable[[Any, str, str], Model]] = {
+    "snntorch": _snntorch,
+    "spikingjelly": _spikingjelly,
+    "sinabs": _sinabs,
+    "norse": _norse,
+}

@@ -1,0 +1,88 @@
+"""For neurons that fired several times a step in their own framework. The chip's fire once at most.
+
+With a threshold k times as high and spikes that are worth k times as much, the rate fits again.
+But each count is then coarser, so a threshold rises only as far as that brings the answers closer.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.graph import outgoing
+from cqp_deploy.ir.network import Network
+from cqp_deploy.simulation.scoring import answers_of, credit, recordings
+
+_CLOSE_ENOUGH, _CLEAR_GAIN = 0.99, 0.005
+_RATE_SAMPLES = 32
+_BUSY_QUANTILE = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Slowed:
+    """`factors` are by layer name. `closeness` is the share of equal decisions, or R²."""
+
+    network: Network
+    factors: dict[str, float]
+    closeness: float
+
+
+def slowed(network: Network, split: Split, wanted: Tensor) -> Slowed:
+    """`wanted` has the original's answers on `split`, or its labels."""
+
+    def tried(factors: dict[str, float]) -> Slowed:
+        changed = _with_factors(network, factors)
+        return Slowed(changed, factors, float(credit(answers_of(changed, split), wanted).mean()))
+
+    best = tried({})
+    if best.closeness >= _CLOSE_ENOUGH or not (needed := needed_factors(network, split)):
+        return best
+    rival = tried(needed)
+    for name in needed:
+        for change in (0.7, 1.4):
+            other = tried(rival.factors | {name: max(1.0, round(change * rival.factors[name], 1))})
+            if other.closeness > rival.closeness + _CLEAR_GAIN:
+                rival = other
+                break
+    return rival if rival.closeness > best.closeness + _CLEAR_GAIN else best
+
+
+def needed_factors(network: Network, split: Split) -> dict[str, float]:
+    """Layer by layer, the factor under which nearly all neurons keep up with their input."""
+    factors: dict[str, float] = {}
+    split = split.select(slice(_RATE_SAMPLES))
+    for index, layer in enumerate(network.layers):
+        feeds_gates = any(network.layers[n].gate for n, _ in outgoing(network.layers, index))
+        if layer.gate or feeds_gates or not layer.neurons.fires:
+            continue
+        rates = []
+        for recording in recordings(_with_factors(network, factors), split):
+            seen = recording.layers[index]
+            # What a neuron could not send has piled up in its voltage, less what leaked.
+            backlog = (seen.voltage / layer.neurons.threshold - 1).clamp(min=0) * seen.spikes
+            leaked = (backlog * (1 - layer.neurons.membrane_decay)).sum(dim=0)
+            rates.append((seen.spikes.sum(dim=0) + backlog[-1] + leaked).flatten() / network.steps)
+        busy = torch.cat(rates)
+        if len(busy := busy[busy > 0]):
+            rate = float(busy.kthvalue(max(1, int(_BUSY_QUANTILE * len(busy)))).values)
+            factors |= {layer.name: round(rate, 1)} if rate > 1.1 else {}
+    return factors
+
+
+def _with_factors(network: Network, factors: dict[str, float]) -> Network:
+    by_source = {n: factors.get(layer.name, 1.0) for n, layer in enumerate(network.layers)}
+    layers = tuple(
+        replace(
+            layer,
+            incoming=tuple(
+                replace(c, weight=c.weight * by_source.get(c.source, 1.0)) for c in layer.incoming
+            ),
+            neurons=replace(layer.neurons, threshold=layer.neurons.threshold * by_source[index]),
+        )
+        for index, layer in enumerate(network.layers)
+    )
+    readout, last = network.chosen_readout, by_source[len(layers) - 1]
+    if readout and readout.has_units and not readout.reads_voltage:
+        readout = readout.changed(gain=tuple(last * gain for gain in readout.gain or (1.0,)))
+    return replace(network, layers=layers, chosen_readout=readout)

@@ -1,0 +1,140 @@
+"""For weights that 8 bits cannot hold: more processes and more synapses, for the same float network.
+
+A few neurons with extreme voltages force a small scale on their whole layer, so they get a layer of
+their own. A few large weights force a coarse step on all others, so each weight becomes a coarse
+synapse, if it needs one, and a fine one.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.channels import with_layer_divided
+from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT
+from cqp_deploy.ir.connections import INPUT, Connection
+from cqp_deploy.ir.geometry import is_spatial
+from cqp_deploy.ir.graph import aligned, outgoing
+from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.topology import flush_steps
+from cqp_deploy.passes.quantize.calibrate import (
+    Formats,
+    LayerFormat,
+    calibrate,
+    exponent_for,
+    thresholds_below,
+)
+from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
+from cqp_deploy.simulation.scoring import recordings
+
+_ORDINARY_SHARE = 0.95
+_FLUSH_COST = (
+    4  # a voltage that must be flushed needs this much more range than one that is only held
+)
+_FINER_BITS = 7
+_BUSY = 2.0  # spikes a step
+
+
+@dataclass(frozen=True)
+class _Activity:
+    """The range that each neuron needs, and on what share of steps each source sends anything.
+
+    `rates` has, for each source, the mean of what each of its neurons sends.
+    """
+
+    needs: list[Tensor]
+    sending: dict[int, float]
+    rates: dict[int, Tensor]
+
+
+def refined(network: Network, train: Split) -> tuple[Network, Formats]:
+    train = train.select(slice(CALIBRATION_SAMPLES))
+    for index, needs in reversed(list(enumerate(_activity(network, train).needs))):
+        ordinary = float(needs.quantile(_ORDINARY_SHARE))
+        if not _can_divide(network, index) or needs.max() <= 2 * ordinary:
+            continue
+        # The few may lie far apart themselves.
+        if (middle := math.sqrt(ordinary * float(needs.max()))) > 3 * ordinary:
+            network = with_layer_divided(network, index, needs > middle, "extreme")
+            needs = needs[needs <= middle]
+        if (needs > ordinary).any():
+            network = with_layer_divided(network, index, needs > ordinary, "strong")
+    formats, activity = calibrate(network, train, tight=True), _activity(network, train)
+    pairs = [
+        _in_two_parts(layer, form, formats, activity)
+        for layer, form in zip(aligned(network.layers), formats.layers, strict=True)
+    ]
+    layers, forms = zip(*pairs, strict=True)
+    return replace(network, layers=layers), replace(formats, layers=forms)
+
+
+def _activity(network: Network, train: Split) -> _Activity:
+    needs = [torch.zeros(layer.size) for layer in network.layers]
+    sending = dict.fromkeys(range(INPUT, len(needs)), 0.0)
+    rates = {source: torch.zeros(size) for source, size in enumerate(network.sizes, start=INPUT)}
+    for recording in recordings(network, train):
+        for index, recorded in enumerate(recording.layers):
+            cost = _FLUSH_COST if flush_steps(network.layers, index) else 1
+            reach = torch.maximum(cost * recorded.voltage, -recorded.voltage)
+            needs[index] = torch.maximum(needs[index], reach.amax(dim=(0, 1)))
+        for source in sending:
+            busy = recording.sent_by(source).any(dim=2).float().mean()
+            sending[source] += float(busy) * recording.samples / len(train)
+            sent = recording.frames if source == INPUT else recording.layers[source].spikes
+            rates[source] += sent.mean(dim=(0, 1)) * recording.samples / len(train)
+    return _Activity(needs, sending, rates)
+
+
+def _can_divide(network: Network, index: int) -> bool:
+    layer = network.layers[index]
+    connections = [*layer.incoming, *(c for _, c in outgoing(network.layers, index))]
+    is_plain = not (is_spatial(layer.shape) or layer.is_recurrent or layer.chip_scale)
+    return (
+        is_plain
+        and index < len(network.layers) - 1
+        and all(c.pattern.all_to_all for c in connections)
+    )
+
+
+def _in_two_parts(
+    layer: Layer, form: LayerFormat, formats: Formats, activity: _Activity
+) -> tuple[Layer, LayerFormat]:
+    if layer.chip_scale or any(c.shared for c in layer.incoming):  # a kernel has no exponent
+        return replace(layer, incoming=tuple(replace(c, wait=0) for c in layer.incoming)), form
+    scale = thresholds_below(form.limit, layer.neurons.fires)[0]
+    parts: list[tuple[Connection, int]] = []
+    for connection in (replace(c, wait=0) for c in layer.incoming):
+        gain = scale / formats.levels_of(connection)
+        coarse = exponent_for(connection.weight * gain)
+        fine = max(coarse - _FINER_BITS, WEIGHT_EXPONENT.low)
+        if connection.fixed or fine == coarse:
+            parts.append((connection, coarse))
+            continue
+        large = (connection.weight * gain / 2**fine).abs() > WEIGHT.high
+        rough = WEIGHT.nearest(connection.weight * gain / 2**coarse) * large * (2**coarse / gain)
+        parts.append((replace(connection, weight=connection.weight - rough), fine))
+        parts.append((replace(connection, weight=rough), coarse))
+    # Lava rounds each sum down, which on average loses up to half a unit.
+    lost = sum(activity.sending[c.source] * max(0.0, 0.5 - 2.0**exponent) for c, exponent in parts)
+    incoming, exponents = zip(*parts, strict=True)
+    layer = _with_whole_bias(replace(layer, incoming=incoming), scale, lost, activity)
+    return layer, LayerFormat(scale, exponents, form.limit, exact_bias=True, lost=lost)
+
+
+def _with_whole_bias(layer: Layer, scale: float, lost: float, activity: _Activity) -> Layer:
+    """A bias that comes through a synapse is whole units. The rest is spread over busy synapses."""
+    first, neurons = layer.incoming[0], layer.neurons
+    if (
+        first.fixed
+        or is_spatial(layer.shape)
+        or not (neurons.current_based or neurons.membrane_in_current)
+    ):
+        return layer
+    units = scale * layer.bias + lost
+    arriving = first.pattern.apply(first.present, activity.rates[first.source])
+    rest = (units - units.round()) / scale * (arriving >= _BUSY) * bool(layer.bias.any())
+    weight = first.weight + first.pattern.scaled(first.present, rest / arriving.clamp(min=_BUSY))
+    incoming = (replace(first, weight=weight), *layer.incoming[1:])
+    return replace(layer, incoming=incoming, bias=layer.bias - rest)

@@ -1,0 +1,42 @@
+"""Scores, fidelity and warnings, as lines of a verdict."""
+
+from collections.abc import Sequence
+
+from cqp_deploy.reporting.document import Fact, Section, notes_section, percent
+from cqp_deploy.review.findings import Concern, Fidelity
+from cqp_deploy.simulation.scoring import Scored, score_text
+
+
+def scores_text(scored: Scored) -> str:
+    if scored.r2 is None:
+        return percent(scored.accuracy)
+    return f"{score_text(scored.r2, True)}, RMSE {scored.rmse:.3g}"
+
+
+def score_title(scored: Scored) -> str:
+    return "Test accuracy" if scored.r2 is None else "Test score"
+
+
+def fidelity_fact(found: Fidelity, warnings: Sequence[Concern]) -> Fact:
+    if found.agreement is None:
+        return Fact(
+            "Fidelity",
+            "nothing was compared with your model, since a file cannot be run: --module can run it",
+        )
+    text = f"{found.agreement:.1%} of decisions equal the original's"
+    if found.regression:
+        text = f"R² {found.agreement:.3f} against the original's values"
+    if found.original is not None and found.ours is not None:
+        theirs, ours = (score_text(s, found.regression) for s in (found.original, found.ours))
+        text += f"; it scores {theirs}, and the bundle {ours}"
+    failed = any(warning.fails for warning in warnings)
+    return Fact("Fidelity", text, False if failed else None if warnings else True)
+
+
+def warning_facts(warnings: Sequence[Concern]) -> list[Fact]:
+    return [Fact("Failed" if w.fails else "Warning", w.text, False) for w in warnings]
+
+
+def other_notes(notes: Sequence[str], warnings: Sequence[Concern]) -> list[Section]:
+    shown = {warning.text for warning in warnings}
+    return notes_section(note for note in notes if note not in shown)

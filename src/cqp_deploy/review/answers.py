@@ -1,0 +1,179 @@
+"""A network's answers on the test samples, held against the labels and against the original's."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
+from cqp_deploy.review.findings import Concern, Fidelity
+from cqp_deploy.review.inputs import input_problems
+from cqp_deploy.simulation.scoring import answers_of, credit, recordings, score_text
+
+_LOSS, _RECALL_LOSS = 0.02, 0.15
+_CHANCE_MARGIN = 0.1  # of the way from chance to a perfect score
+FEWEST_COMPARED = 10
+_FEWEST_OF_A_CLASS = 5
+_MISREAD = (
+    "The likely cause is a wrong scaling, encoding or readout: check --normalize, --encoding, "
+    "--steps and --readout."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    fidelity: Fidelity
+    warnings: tuple[Concern, ...]
+
+    @property
+    def passed(self) -> bool:
+        return not any(warning.fails for warning in self.warnings)
+
+    def among(self, notes: Sequence[str]) -> tuple[str, ...]:
+        """`notes` with the warnings, for a program that reads only the notes."""
+        return tuple(dict.fromkeys((*notes, *(warning.text for warning in self.warnings))))
+
+
+def review(
+    network: Network | ChipNetwork,
+    data: Dataset,
+    before: Network | None = None,
+    cause: str = "",
+    others: Sequence[str] = (),
+) -> Review:
+    """The original is the user's module if it was run on the data, and otherwise `before`.
+
+    `cause` says where a loss most likely arose. `others` are warnings from earlier stages.
+    """
+    test, answers, fired = data.test, [], False
+    for recording in recordings(network, test):
+        answers.append(recording.answers)
+        fired = fired or network.readout.reads_voltage or bool(recording.output.any())
+    ours, theirs = (
+        torch.cat(answers),
+        None if test.original is None else torch.tensor(test.original),
+    )
+    if theirs is None and before is not None and before is not network:
+        theirs = answers_of(before, test)
+    if theirs is not None and theirs.shape != ours.shape:  # one was given other steps
+        theirs = None
+    labels = None if test.labels is None else torch.from_numpy(test.labels)
+    found = _Comparison(ours, theirs, labels, data, max(2, network.outputs))
+    silent = (
+        "The output layer never fires, so every answer is the same. Check --normalize, --encoding "
+        "and --steps; if its voltage is the answer, use --readout voltage."
+    )
+    plain = [
+        *([] if fired else [silent]),
+        *input_problems(network, test),
+        *others,
+        *network.history.doubts,
+    ]
+    cause = cause or "Pruning, or a nearest form, is the likely cause: try a lower --sparsity."
+    warnings = (*found.concerns(cause), *(Concern(text=text) for text in plain))
+    compared = theirs is not None and (
+        test.original is not None or not network.history.imported_from
+    )
+    fidelity = Fidelity(
+        compared=compared,
+        original=found.score(theirs) if compared else None,
+        ours=found.score(ours),
+        agreement=found.agreement if compared else None,
+        samples=len(test),
+        regression=network.readout.regression,
+        readout=network.readout.description,
+    )
+    return Review(fidelity, warnings)
+
+
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    ours: Tensor
+    theirs: Tensor | None
+    labels: Tensor | None
+    data: Dataset
+    classes: int
+
+    @property
+    def agreement(self) -> float | None:
+        return None if self.theirs is None else float(credit(self.ours, self.theirs).mean())
+
+    def score(self, answers: Tensor | None) -> float | None:
+        return (
+            None
+            if answers is None or self.labels is None
+            else float(credit(answers, self.labels).mean())
+        )
+
+    def concerns(self, cause: str) -> Iterator[Concern]:
+        ours, theirs = self.score(self.ours), self.score(self.theirs)
+        at_chance, was_at_chance = self._lead(self.ours) < 1, self._lead(self.theirs) < 2
+        if ours is not None and at_chance:
+            spoilt = theirs is not None and not was_at_chance
+            why = f"The original's is {self._text(theirs)}. {cause}" if spoilt else _MISREAD
+            yield Concern(
+                text=f"The score, {self._text(ours)}, is near chance. {why}", fails=spoilt
+            )
+        elif ours is not None and theirs is not None and ours < theirs - _LOSS - 1e-9:
+            text = f"The score fell by more than 2 points, from {self._text(theirs)} to {self._text(ours)}."
+            yield Concern(text=f"{text} {cause}")
+        if (
+            (agreement := self.agreement) is not None
+            and agreement < 0.5
+            and len(self.ours) >= FEWEST_COMPARED
+        ):
+            yield self._disagreement(agreement, was_at_chance and not at_chance, cause)
+        if not at_chance:
+            yield from self._collapses(cause)
+
+    def _disagreement(self, agreement: float, retrained: bool, cause: str) -> Concern:
+        text = f"Only {agreement:.0%} of its decisions are the original's."
+        if self.ours.is_floating_point():
+            text = f"Its values are far from the original's: R² against them is {agreement:.2f}."
+        if self.data.is_random:
+            return Concern(text=f"{text} On random input, that proves little: pass --data.")
+        if retrained:
+            return Concern(text=f"{text} The original was near chance, and tuning has replaced it.")
+        return Concern(text=f"{text} {cause}", fails=True)
+
+    def _collapses(self, cause: str) -> Iterator[Concern]:
+        if self.labels is None or self.labels.is_floating_point():
+            return
+        sizes, now = self.labels.bincount(), self._recalls(self.ours)
+        before = now if self.theirs is None else self._recalls(self.theirs)
+        fell = (before - now > _RECALL_LOSS) & ((before - now) * sizes >= _FEWEST_OF_A_CLASS)
+        collapsed = (fell | (now < now.nanmean() / 3)) & (sizes >= _FEWEST_OF_A_CLASS)
+        if not collapsed.any():
+            return
+        worst = int(now.where(collapsed, torch.inf).argmin())
+        more = f", and that of {int(collapsed.sum()) - 1} more" if collapsed.sum() > 1 else ""
+        text = f"The recall of class '{self.data.class_names[worst]}' is only {now[worst]:.0%}"
+        if fell[worst]:
+            yield Concern(text=f"{text}, from {before[worst]:.0%}{more}. {cause}")
+        else:
+            why = "The class may be rare in the training --data, or its output misread: see --readout."
+            yield Concern(text=f"{text}{more}. {why}")
+
+    def _recalls(self, answers: Tensor) -> Tensor:
+        """NaN for a class that has no sample."""
+        assert self.labels is not None
+        return self.labels.bincount((answers == self.labels).double()) / self.labels.bincount()
+
+    def _lead(self, answers: Tensor | None) -> float:
+        """How far the score is above chance, in margins. Each class counts alike."""
+        if answers is None or self.labels is None:
+            return math.inf
+        if self.labels.is_floating_point():
+            return float(credit(answers, self.labels).mean()) / _CHANCE_MARGIN
+        present = len(self.labels.unique())
+        chance = 1 / (present if present > 1 else self.classes)
+        noise = 2 * math.sqrt(chance / (1 - chance) / len(self.labels))
+        margin = (1 - chance) * min(max(_CHANCE_MARGIN, noise), 0.3)
+        return (float(self._recalls(answers).nanmean()) - chance) / margin
+
+    def _text(self, score: float | None) -> str:
+        return score_text(score or 0.0, self.ours.is_floating_point())

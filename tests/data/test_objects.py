@@ -1,0 +1,87 @@
+"""Loaders and arrays in other layouts give the same samples, and no sample lands in two splits."""
+
+import numpy as np
+import pytest
+import torch
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import (
+    ConcatDataset,
+    DataLoader,
+    RandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
+
+from cqp_deploy import InputError
+from cqp_deploy.data.loading import load_dataset
+from cqp_deploy.data.samples import Hints
+
+TRAINS = torch.rand(48, 8, 5, generator=torch.Generator().manual_seed(0))
+LABELS = torch.arange(48) % 3
+HINTS = Hints(features=5)
+
+
+def padding(batch_first):
+    def collate(items):
+        inputs, labels = zip(*items, strict=True)
+        return pad_sequence(list(inputs), batch_first), torch.stack(labels)
+
+    return collate
+
+
+def assert_read(data, expected=TRAINS, hints=HINTS):
+    test = load_dataset({"test": data}, hints).test
+    assert np.array_equal(test.inputs, expected)
+    assert np.array_equal(test.labels, LABELS)
+
+
+@pytest.mark.parametrize("batch", [1, 5, 8, 48])
+def test_batches_with_their_steps_first(batch):
+    assert_read(DataLoader(TensorDataset(TRAINS, LABELS), batch, collate_fn=padding(False)))
+
+
+def test_arrays_with_their_steps_first_or_last_and_unbatched_loaders():
+    assert_read((TRAINS.transpose(0, 1), LABELS))
+    assert_read((TRAINS.transpose(1, 2), LABELS))
+    assert_read(DataLoader(TensorDataset(TRAINS, LABELS), None))
+    unlabelled = load_dataset(TRAINS.transpose(0, 1), Hints(features=5, steps=8))
+    assert np.array_equal(unlabelled.test.inputs, TRAINS)
+
+
+@pytest.mark.parametrize("form", ["samples first", "steps first", "pairs", "lists"])
+def test_samples_of_different_lengths_end_in_silence(form):
+    ragged = [sample[: 3 + n % 6] for n, sample in enumerate(TRAINS)]
+    pairs = list(zip(ragged, LABELS, strict=True))
+    loader = DataLoader(pairs, 4, collate_fn=padding(form == "samples first"))
+    data = {"pairs": pairs, "lists": (ragged, LABELS)}.get(form, loader)
+    assert_read(data, pad_sequence(ragged, batch_first=True))
+
+
+def test_samples_that_differ_in_more_than_length_are_refused():
+    with pytest.raises(InputError, match="different shapes"):
+        load_dataset([np.ones((3, 4)), np.ones((5, 6))])
+
+
+@pytest.mark.parametrize("form", ["weighted", "with replacement", "copies"])
+def test_no_sample_is_in_two_splits(form):
+    x, y = torch.arange(200.0)[:, None].repeat(1, 3), (torch.arange(200) < 40).long()
+    data = TensorDataset(x, y)
+    sampler = (
+        WeightedRandomSampler(1 + 3.0 * y, 900)
+        if form == "weighted"
+        else RandomSampler(data, True, 900)
+    )
+    given = ConcatDataset([data] * 3) if form == "copies" else DataLoader(data, 32, sampler=sampler)
+    found = load_dataset(given)
+    parts = [set(split.inputs[:, 0]) for split in (found.train, found.validation, found.test)]
+    assert sum(map(len, parts)) == len(set.union(*parts)) == 200
+    assert any("repeats samples" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("shape", [(), (2,), (8, 2)])
+def test_continuous_targets_stay_with_their_samples(shape):
+    targets = TRAINS[:, 0, 0].view(-1, *[1] * len(shape)).expand(-1, *shape)
+    found = load_dataset(DataLoader(TensorDataset(TRAINS, targets), 7, shuffle=True), HINTS)
+    assert (found.continuous, found.class_names) == (True, ())
+    for split in (found.train, found.validation, found.test):
+        assert np.array_equal(split.labels.reshape(len(split), -1)[:, 0], split.inputs[:, 0, 0])
