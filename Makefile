@@ -11,6 +11,7 @@ test: lint
 	$(BIN)/cqp-deploy doctor
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 	.ci/install-check
+	.ci/lowest-check
 
 lint: .venv/.test
 	$(BIN)/ruff check

@@ -207,3 +207,18 @@ def overdriven(chip):
     levels = chip.input_levels and 8 * chip.input_levels
     layers = tuple(changed(*pair) for pair in enumerate(chip.layers))
     return replace(chip, layers=layers, input_levels=levels)
+
+
+def two_convolutions(channels=3, groups=1, side=6):
+    generator, graph = torch.Generator().manual_seed(0), GraphBuilder()
+    signal = Signal.input((2, side, side + 1))
+    for name, shape, count in (
+        ("a", (channels, 2, 2, 3), 1),
+        ("b", (channels, channels // groups, 3, 2), groups),
+    ):
+        weight = torch.randn(shape, generator=generator) / 2
+        signal = signal.conv(name, weight, torch.full((channels,), 0.2), Window(shape[2:]), count)
+        signal = graph.neurons(
+            name, signal, Neurons.of(signal.size, membrane_decay=0.9, reset="zero")
+        )
+    return Network(InputCoding.whole("direct", (2, side, side + 1)), 8, graph.finish(signal))

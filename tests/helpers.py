@@ -3,11 +3,12 @@
 import gzip
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import psutil
 import torch
-from builders import random_network
+from builders import random_inputs, random_network
 
 from cqp_deploy.backends.bundle import write_bundle
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
@@ -44,7 +45,8 @@ def quantized(network, raw, netx=False):
 def bundled(chip, folder, form="lava", sparse=None):
     folder.mkdir(exist_ok=True)
     placement = place(Topology.of(chip), load_target("loihi2"), sparse)
-    return write_bundle(folder, random_network(), chip, placement, form, seed=0)
+    baseline = replace(random_network((chip.sizes[0], 4)), coding=chip.coding)
+    return write_bundle(folder, baseline, chip, placement, form, 0, random_inputs(chip))
 
 
 def assert_equal_in_lava(chip, raw, folder, form="lava", sparse=None):

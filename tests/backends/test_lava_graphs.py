@@ -9,20 +9,14 @@ import numpy as np
 import pytest
 import torch
 from builders import random_inputs, random_network
-from graphs import SEEDS_FOR_LAVA, RandomGraph, overdriven
+from graphs import SEEDS_FOR_LAVA, RandomGraph, overdriven, two_convolutions
 from helpers import assert_equal_in_lava, bundled, quantized
 
 from cqp_deploy import InputError
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.connections import Delay
-from cqp_deploy.ir.geometry import Window
-from cqp_deploy.ir.input_coding import InputCoding
-from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.neurons import Neurons
-from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.surgery import with_layer
 from cqp_deploy.search.reshaping import with_summed_output
 from cqp_deploy.simulation.integer_model import simulate_chip
@@ -45,21 +39,6 @@ def test_random_graphs_that_overflow_spike_alike(seed, tmp_path):
     assert (found.mismatches, found.weights_differing) == (0, 0)
     assert found.synops_lava == found.synops_torch
     assert found.overflows > 0
-
-
-def two_convolutions(channels=3, groups=1, side=6):
-    generator, graph = torch.Generator().manual_seed(0), GraphBuilder()
-    signal = Signal.input((2, side, side + 1))
-    for name, shape, count in (
-        ("a", (channels, 2, 2, 3), 1),
-        ("b", (channels, channels // groups, 3, 2), groups),
-    ):
-        weight = torch.randn(shape, generator=generator) / 2
-        signal = signal.conv(name, weight, torch.full((channels,), 0.2), Window(shape[2:]), count)
-        signal = graph.neurons(
-            name, signal, Neurons.of(signal.size, membrane_decay=0.9, reset="zero")
-        )
-    return Network(InputCoding.whole("direct", (2, side, side + 1)), 8, graph.finish(signal))
 
 
 def processes(folder):

@@ -14,7 +14,6 @@ from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.data.matching import coding_for, match
 from cqp_deploy.data.samples import Hints
 from cqp_deploy.ir.history import Binning, History
-from cqp_deploy.ir.input_coding import InputCoding
 
 X = np.random.default_rng(0).random((60, 6), dtype=np.float32)
 Y = np.arange(60) % 3
@@ -225,7 +224,7 @@ def test_text_labels_keep_their_outputs_when_a_class_is_absent():
     )
     assert np.array_equal(matched.test.labels, data.test.labels + 1)
     with pytest.raises(InputError, match="label 'c'"):
-        match(data, InputCoding.whole("direct", (6,)), ("a", "b"), outputs=2)
+        match(data, replace(random_network((6, 2)), history=History(class_names=("a", "b"))))
 
 
 @pytest.mark.parametrize("encoding", ["direct", "rate"])

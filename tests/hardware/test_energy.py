@@ -16,7 +16,8 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.hardware.costs.meter import Meter, measure
 from cqp_deploy.hardware.fit.placement import place
-from cqp_deploy.hardware.loading import BUILT_IN, load_profile, load_target
+from cqp_deploy.hardware.loading import COMPARED, load_profile, load_target
+from cqp_deploy.hardware.profile import Timing
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Window
 from cqp_deploy.ir.input_coding import InputCoding
@@ -62,7 +63,7 @@ def run_sanafe(chip, placement, sent):
         before = group
     simulator = sanafe.SpikingChip(architecture)
     simulator.load(network)
-    result = simulator.sim(STEPS, timing_model="simple", spike_trace=True, potential_trace=True)
+    result = simulator.sim(STEPS, timing_model="detailed", spike_trace=True, potential_trace=True)
     spikes = {f"layer{i}": torch.zeros(STEPS, 1, x.size) for i, x in enumerate(chip.layers)}
     for step, fired in enumerate(result["spike_trace"]):
         for neuron in fired:
@@ -84,11 +85,12 @@ def run_sanafe(chip, placement, sent):
     [
         ((100, 60, 10), 1.0, 1024, 1),
         ((200, 150, 80, 10), 0.1, 1024, 1),
+        ((100, 240, 120, 10), 0.3, 30, 4),
         ((80, 300, 100, 10), 0.04, 10, 11),
     ],
-    ids=["dense", "sparse", "across tiles"],
+    ids=["dense", "sparse", "4 tiles", "11 tiles"],
 )
-def test_loihi_1_energy_equals_sanafes(sizes, density, core_neurons, tiles):
+def test_loihi_1_energy_and_time_equal_sanafes(sizes, density, core_neurons, tiles):
     target = load_target("loihi1")
     smaller = target.core.model_copy(
         update={"neurons": target.core.neurons.model_copy(update={"value": core_neurons})}
@@ -103,7 +105,12 @@ def test_loihi_1_energy_equals_sanafes(sizes, density, core_neurons, tiles):
     meter = Meter(Topology.of(chip), target)
     meter.add(activity)
     ours = meter.cost()
-    print(f"ours / SANA-FE's: {ours.dynamic_joules / theirs['energy']['total']:.5f}")
+    energy, time = (
+        ours.dynamic_joules / theirs["energy"]["total"],
+        ours.period_seconds / theirs["sim_time"],
+    )
+    print(f"ours / SANA-FE's: energy {energy:.5f}, time {time:.3f}")
+    assert time == pytest.approx(1, rel=0.2)
     assert all(layer.spikes.any() for layer in activity.layers[:-1])
     assert ours.dynamic_joules == pytest.approx(theirs["energy"]["total"], rel=0.01, abs=0)
     network = ours.joules_by_operation["messages"] + ours.joules_by_operation["hops"]
@@ -159,18 +166,23 @@ def convolutional(encoding):
 def test_operation_counts_equal_neurobenchs(encoding, kind, loihi2):
     if kind == "dense":
         network = random_network((30, 20, 5))
-        chip = random_chip((30, 20, 5), steps=6, encoding=encoding, density=0.5)
+        extras = ("reset", "bias", "flush")  # NeuroBench is not shown these, or the padding
+        chip = random_chip((30, 20, 5), steps=6, encoding=encoding, density=0.5, roles=extras)
     else:
         network = convolutional(encoding)
         chip = quantized(network, random_inputs(network))
     raw = random_inputs(chip) * (random_inputs(chip, seed=1) < 0.6)
     modules = []
     for layer, recorded in zip(chip.layers, simulate_chip(chip, raw).layers, strict=True):
-        modules += [as_module(layer.incoming[0]), Replay(recorded.spikes)]
+        first = layer.incoming[0]  # pooling has no weights in the user's network
+        modules += [
+            torch.nn.Identity() if first.fixed else as_module(first),
+            Replay(recorded.spikes),
+        ]
     model = TorchModel(torch.nn.Sequential(*modules))
     model.add_activation_module(Replay)
     model.register_hooks()
-    for messages in chip.coding.messages(raw, chip.steps, chip.period, chip.input_levels):
+    for messages in chip.coding.messages(raw, chip.steps, chip.steps, chip.input_levels):
         model(torch.tensor(messages).float())
     operations = SynapticOperations()(model, None, (torch.tensor(raw),))
 
@@ -181,9 +193,7 @@ def test_operation_counts_equal_neurobenchs(encoding, kind, loihi2):
         "Effective_ACs": ours.effective_acs,
         "Dense": ours.dense_operations,
     }
-    assert found.profiles["loihi2"].synops == pytest.approx(
-        ours.effective_macs + ours.effective_acs
-    )
+    assert found.profiles["loihi2"].synops > ours.effective_macs + ours.effective_acs
     assert ours.activation_sparsity == pytest.approx(ActivationSparsity()(model, None, None))
     assert ours.connection_sparsity == pytest.approx(ConnectionSparsity()(model), abs=1e-3)
 
@@ -209,8 +219,14 @@ def test_a_small_case_by_hand(loihi2):
     )
     assert cost.dynamic_joules_low == pytest.approx((6 * 6.8 + 8 * 10.8) * 1e-12, rel=1e-9, abs=0)
     assert cost.padding_joules == pytest.approx(2 * 51.2e-12, rel=1e-9, abs=0)
-    assert cost.period_seconds == pytest.approx((4 * 600 + 3 * (2 * 9.7 + 30) + 2 * 6) * 1e-9)
-    assert cost.static_joules == pytest.approx(0.28 * cost.period_seconds)
+    assert cost.period_seconds == pytest.approx((4 * 600 + 3 * (2 * 9.7 + 30 + 1.1) + 2 * 6) * 1e-9)
+    static = np.array([cost.static_joules_low, cost.static_joules])
+    assert static / cost.period_seconds == pytest.approx([0.17, 0.38])
+    assert (cost.total_joules_low, cost.total_joules) == (
+        static[0] + cost.dynamic_joules_low,
+        static[1] + cost.dynamic_joules,
+    )
+    assert cost.total_reduction_low == cost.baseline.total_joules_low / cost.total_joules_low
     assert cost.baseline_sent_once.synops == 1
     assert measure(network, split, load_profile("cmos45")).dynamic_joules == pytest.approx(
         3 * 4.6e-12, rel=1e-9, abs=0
@@ -219,7 +235,7 @@ def test_a_small_case_by_hand(loihi2):
 
 def test_energy_counts_what_lava_counted_on_all_profiles(exported):
     found, verified = cqp_deploy.energy(exported), cqp_deploy.verify(exported)
-    assert tuple(found.profiles) == BUILT_IN
+    assert tuple(found.profiles) == COMPARED
     assert (found.profiles["loihi2"].basis, found.profiles["loihi1"].basis) == (
         "assumed",
         "published",
@@ -230,3 +246,32 @@ def test_energy_counts_what_lava_counted_on_all_profiles(exported):
         assert sum(
             layer.dynamic_joules for layer in cost.layers
         ) / cost.dynamic_joules == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("timing", "barrier_ns"),
+    [
+        ("", 1000),
+        ("barrier_by_tiles_ns = [[1, 5], [3, 70], [4, 900]]", 70),
+        ("barrier_one_tile_ns = 60", 60 + (1800 - 60) * 2 / 29),  # as format 1 had it
+    ],
+)
+def test_the_barrier_of_three_tiles(timing, barrier_ns, tmp_path):
+    times = (key for key in Timing.model_fields if key.endswith("_ns") and "barrier" not in key)
+    lines = ['extends = "loihi2"', "[core]", "neurons = 2", "[timing]", timing]
+    (tmp_path / "mine.toml").write_text("\n".join([*lines, *(f"{key} = 0" for key in times)]))
+    chip = random_chip((12, 16, 4))
+    meter = Meter(Topology.of(chip), load_target(tmp_path / "mine.toml"))
+    meter.add(simulate_chip(chip, random_inputs(chip)))
+    assert meter.cost().period_seconds / chip.period * 1e9 == pytest.approx(barrier_ns)
+
+
+def test_a_core_waits_for_its_farthest_message(tmp_path):
+    chip, seconds = random_chip((12, 20)), []
+    for hop_ns in (0, 1000):
+        text = f'extends = "loihi2"\n[core]\nneurons = 2\n[timing]\nhop_north_south_ns = {hop_ns}'
+        (tmp_path / "mine.toml").write_text(text)
+        meter = Meter(Topology.of(chip), load_target(tmp_path / "mine.toml"))
+        meter.add(simulate_chip(chip, random_inputs(chip)))
+        seconds.append(meter.cost().period_seconds / chip.period)
+    assert 1e9 * (seconds[1] - seconds[0]) == pytest.approx(2 * 1000, rel=0.1)  # to the third tile

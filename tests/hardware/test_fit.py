@@ -1,3 +1,5 @@
+import json
+
 import pytest
 import torch
 from builders import connection, random_network
@@ -44,6 +46,32 @@ def test_the_network_that_intels_compiler_placed(test_data):
             for key in ("input_axons", "synapse_words", "memory_words")
         ]
         assert found == pytest.approx(percents, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("targets", "bits", "words"),
+    [(100, 3, 24), (100, 4, 26), (50, 6, 15), (256, 8, 81), (128, 8, 41)],
+)
+def test_dense_words_for_an_axon_are_those_that_intels_compiler_printed(
+    targets, bits, words, loihi2
+):
+    weight = torch.full((targets, 1), 2 ** (9 - bits), dtype=torch.int32)
+    layer = Node("fc", (targets,), (connection(0, weight),))
+    (placed,) = place(Topology((layer,), False), loihi2, sparse=False).layers
+    assert placed.usage[0]["synapse_words"] == words
+
+
+def test_the_older_compiler_needs_more_cores():
+    cores = [place(topology((784, 96)), load_target(n)).cores for n in ("loihi2", "loihi2-older")]
+    assert cores == [2, 3]
+
+
+def test_a_bundle_is_checked_on_its_own_target(model_file, cli):
+    cqp_deploy.export(model_file, target="loihi1", chips=2)
+    fit = json.loads(cli("check", "bundle", "--json").stdout)
+    assert (fit["target"], fit["cores_available"]) == ("loihi1", 256)
+    assert cqp_deploy.check("bundle", chips=1).cores_available == 128
+    assert cqp_deploy.check("bundle", target="loihi2").target == "loihi2"
 
 
 def test_loihi_1_synapse_words_by_hand():

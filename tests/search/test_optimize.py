@@ -15,7 +15,7 @@ from cqp_deploy.hardware.costs.meter import measure
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.by_energy import energy_bill, prune_by_energy
-from cqp_deploy.search import reshaping
+from cqp_deploy.passes.send_once import sent_once
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.simulation.float_model import simulate
 
@@ -110,6 +110,6 @@ def test_of_equally_salient_inputs_the_busy_ones_go_first(loihi2):
 def test_a_normalisation_moves_into_the_bias_so_that_zeros_are_free():
     network = Network(InputCoding.whole("direct", (12,), 0.13, 3.2), 8, random_network().layers)
     raw = np.where(random_inputs(network) < 0.6, 0, random_inputs(network, seed=1))
-    once = reshaping.sent_once(network, Split(raw, None))
+    once = sent_once(network, Split(raw, None))
     assert np.array_equal(once.coding.scale(raw) == 0, raw == 0)
     assert torch.equal(simulate(once, raw).output, simulate(network, raw).output)

@@ -28,11 +28,12 @@ from cqp_deploy.flow.verdict import review_of
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.energy import EnergyReport, estimate_energy
 from cqp_deploy.hardware.fit.check import Fit
-from cqp_deploy.hardware.loading import load_profile, load_target
+from cqp_deploy.hardware.loading import load_profile, load_target, with_chips
 from cqp_deploy.importers.options import ModelOptions, Options
 from cqp_deploy.ir.graph import has_kernels
 from cqp_deploy.reporting.results import Export
 from cqp_deploy.review.answers import review
+from cqp_deploy.review.rounding import under_chip_rule
 from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import atomic_folder
@@ -44,7 +45,7 @@ _NETX_SAMPLES, _NETX_CONV_SAMPLES = 200, 16
 def check(
     model: ModelLike | None = None,
     *,
-    target: PathLike = "loihi2",
+    target: PathLike | None = None,
     chips: int | None = None,
     data: DataLike = None,
     max_cores: int | None = None,
@@ -52,11 +53,19 @@ def check(
     subtract: Subtract = "auto",
     **options: Unpack[ModelOptions],
 ) -> Fit:
-    """Estimate whether a model or a bundle fits on the target, core by core."""
+    """Estimate whether a model or a bundle fits, core by core.
+
+    The target is, by default, a bundle's own, and Loihi 2 for a model.
+    """
     given, _ = arguments.checked(options)
-    limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
-    if folder := arguments.bundle_in(model, given):
-        bundle = open_bundle(folder)
+    folder = arguments.bundle_in(model, given)
+    bundle = open_bundle(folder) if folder else None
+    if bundle and target is None:
+        chosen = with_chips(bundle.manifest.target, chips)
+    else:
+        chosen = load_target("loihi2" if target is None else target, chips)
+    limits = ChipLimits(chosen, max_cores, max_fan_in)
+    if bundle:
         return place_chip(bundle.chip, ExportSettings(limits, bundle.manifest.format))[1]
     network, dataset = open_model(
         arguments.model_or_latest(model, given), data, given, needs_data=False
@@ -84,7 +93,15 @@ def export(
     network, dataset = open_model(arguments.model_or_latest(model, given), data, given)
     with atomic_folder(Path(out), ALL_FILES) as staged:
         done = deploy(network, dataset, export_settings, settings)
-        write_bundle(staged, done.network, done.chip, done.placement, format, settings.seed)
+        write_bundle(
+            staged,
+            done.network,
+            done.chip,
+            done.placement,
+            format,
+            settings.seed,
+            dataset.train.inputs,
+        )
     earlier = [stage("model", network, dataset)]
     reviewed = review_of(done, earlier, dataset)
     return Export(
@@ -93,6 +110,8 @@ def export(
         bundle=Path(out),
         format=format,
         fidelity=reviewed.fidelity,
+        rounding_proof=done.chip.rounding_proof,
+        chip_rule=under_chip_rule(done.chip, dataset.test, export_settings.limits.target.rule),
         warnings=reviewed.warnings,
         stages=[*earlier, *done.stages],
         truncation=done.truncation,

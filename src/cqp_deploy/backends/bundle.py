@@ -3,9 +3,12 @@
 import hashlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
+
+from numpy.typing import NDArray
 
 from cqp_deploy.backends.lava.export import PROGRAM_FILES, write_lava
+from cqp_deploy.backends.lava.stored_check import CHECK_FILE, write_check
 from cqp_deploy.hardware.fit.placement import Placement
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.chip import ChipNetwork
@@ -27,8 +30,11 @@ MANIFEST = "bundle.json"
 Format = Literal["lava", "netx", "nir"]
 
 _CHIP, _BASELINE = "chip.safetensors", "baseline.safetensors"
-_SINCE_FORMAT_2 = ("lava_synapses.py", "output_coding.py", "unrolling.py")
-_RUNNABLE = (*PROGRAM_FILES, "network.json", "parameters.npz")
+_RUNNABLE = (*PROGRAM_FILES, "network.json", "parameters.npz", CHECK_FILE)
+_SINCE_FORMAT_2 = (
+    *("lava_running.py", "lava_synapses.py", "output_coding.py", "self_check.py"),
+    *("unrolling.py", CHECK_FILE),
+)
 FILES: dict[Format, tuple[str, ...]] = {
     "lava": _RUNNABLE,
     "netx": (*_RUNNABLE, "network.net"),
@@ -68,9 +74,18 @@ class Bundle:
 
 
 def write_bundle(
-    folder: Path, network: Network, chip: ChipNetwork, placement: Placement, form: Format, seed: int
+    folder: Path,
+    network: Network,
+    chip: ChipNetwork,
+    placement: Placement,
+    form: Format,
+    seed: int,
+    samples: NDArray[Any],
 ) -> Bundle:
-    """Fill an empty folder. It holds no time and no path of its own, so equal inputs give equal bytes."""
+    """Fill an empty folder. The first few `samples` are stored, for the bundle's own check.
+
+    It holds no time and no path of its own, so equal inputs give equal bytes.
+    """
     if form == "lava":
         write_lava(chip, placement, folder)
     elif form == "netx":
@@ -81,6 +96,8 @@ def write_bundle(
         from cqp_deploy.backends.nir_graph import write_nir
 
         write_nir(network, folder)
+    if CHECK_FILE in FILES[form]:
+        write_check(chip, samples, folder)
     save_chip(chip, folder / _CHIP)
     save_network(network.baseline, folder / _BASELINE)
     manifest = Manifest(

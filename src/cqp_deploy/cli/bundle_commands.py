@@ -13,7 +13,10 @@ from cqp_deploy.cli.forwarding import forwarded
 @forwarded(MODEL_FLAGS)
 def check(
     model: flags.Model = None,
-    target: flags.Target = "loihi2",
+    target: Annotated[
+        str | None,
+        text("The chip's profile. Default: a bundle's own, or else loihi2.", "NAME|FILE"),
+    ] = None,
     chips: flags.Chips = None,
     data: flags.Data = None,
     max_cores: flags.MaxCores = None,

@@ -19,6 +19,7 @@ from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.quantize import quantize
 from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.passes.recover import recover
+from cqp_deploy.passes.send_once import sent_once_if_free
 from cqp_deploy.passes.truncate import Truncation, truncate
 from cqp_deploy.reporting.results import Stage
 from cqp_deploy.simulation.scoring import metrics_of
@@ -72,6 +73,9 @@ def deploy(
         stages.append(stage("adapted", adapted, data))
     truncated, truncation = truncate(adapted, data, settings, retrain=_may_retrain(adapted))
     stages.append(stage("truncated", truncated, data))
+    # Other programs feed a netx or NIR file, and would not know to stop after the first step.
+    if network.history.recipe == "tuned" and export_settings.form == "lava":
+        truncated = sent_once_if_free(truncated, data)
     return finish(truncated, truncation, stages, data, export_settings, settings)
 
 

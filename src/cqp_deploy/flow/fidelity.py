@@ -85,7 +85,8 @@ def with_nearest_forms(
         note += f"{', '.join(raised)}."
     is_lossy = bool(found.factors)
     if comparer:
-        note += f" Its agreement with the module is {score_text(found.closeness, theirs.is_floating_point())}."
+        agreement = score_text(found.closeness, theirs.is_floating_point())
+        note += f" Its agreement with the module is {agreement}."
     if comparer and labels is not None:
         lost = credit(theirs, labels) - credit(answers_of(found.network, split), labels)
         is_lossy = float(lost.mean()) > _WORTH_TUNING

@@ -1,5 +1,7 @@
 """The whole flow."""
 
+from dataclasses import replace
+
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow.deployment import ExportSettings, deploy, finish, stage
 from cqp_deploy.flow.publishing import Output, publish, rescuing
@@ -24,6 +26,8 @@ def run_pipeline(
     output: Output,
     settings: TrainingSettings,
 ) -> Report:
+    if plan.recipe == "paper":
+        dense = replace(dense, history=dense.history.model_copy(update={"recipe": "paper"}))
     with rescuing(dense, output):
         if plan.at_most:
             pruned = prune_while_free(dense, data, plan, export_settings.limits, settings)

@@ -14,7 +14,7 @@ from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow.deployment import Deployment
 from cqp_deploy.flow.verdict import review_of
 from cqp_deploy.hardware.costs.energy import estimate_energy
-from cqp_deploy.hardware.loading import BUILT_IN, load_profile
+from cqp_deploy.hardware.loading import COMPARED, load_profile
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import network_bytes, save_network
@@ -48,7 +48,7 @@ class Output:
 
 
 def all_profiles(target: Profile) -> list[Profile]:
-    return [target, *(load_profile(name) for name in BUILT_IN if name != target.name)]
+    return [target, *(load_profile(name) for name in COMPARED if name != target.name)]
 
 
 @contextmanager
@@ -76,7 +76,13 @@ def publish(
     with ExitStack() as pending:
         staged = pending.enter_context(atomic_folder(output.folder / "bundle", ALL_FILES))
         bundle = write_bundle(
-            staged, deployment.network, deployment.chip, deployment.placement, "lava", settings.seed
+            staged,
+            deployment.network,
+            deployment.chip,
+            deployment.placement,
+            "lava",
+            settings.seed,
+            data.train.inputs,
         )
         report = _report(bundle, deployment, earlier, data, output, settings, optimization)
         files = report_files(report) | {_MODEL: network_bytes(deployment.network)}

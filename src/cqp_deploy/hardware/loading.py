@@ -27,7 +27,9 @@ _FOLDER = (
     else _PACKAGE.parent.parent / "hardware_profiles"
 )
 
-BUILT_IN = ("loihi2", "loihi1", "truenorth", "spinnaker2", "cmos45")
+COMPARED = ("loihi2", "loihi1", "truenorth", "spinnaker2", "cmos45")
+BUILT_IN = (*COMPARED, "loihi2-older")
+_BARRIER_LINE = {"barrier_one_tile_ns", "barrier_whole_chip_ns"}
 
 
 def load_profile(choice: str | os.PathLike[str]) -> Profile:
@@ -38,13 +40,7 @@ def load_profile(choice: str | os.PathLike[str]) -> Profile:
             f"'{choice}' is neither a known hardware profile nor a file.",
             f"Use one of {', '.join(BUILT_IN)}, or the path of a TOML profile.",
         )
-    fields = _read(path)
-    check_version(fields.get("format_version", 1), 1, path)
-    fields.setdefault("name", path.stem)
-    if (parent := fields.pop("extends", None)) is not None:
-        if parent not in BUILT_IN:
-            raise InputError(f"{path}: extends = {parent!r} is unknown.", f"Use one of {BUILT_IN}.")
-        fields = _merged(_read(_FOLDER / f"{parent}.toml") | {"description": ""}, fields)
+    fields = _with_inherited(path)
     try:
         profile = Profile.model_validate(fields)
     except ValidationError as error:
@@ -61,9 +57,28 @@ def load_target(choice: str | os.PathLike[str], chips: int | None = None) -> Tar
             f"The profile '{profile.name}' describes no cores, so it cannot be a target.",
             "Use --target loihi2 or loihi1, and pass this one to `energy --profile`.",
         )
+    return with_chips(profile, chips)
+
+
+def with_chips(target: Target, chips: int | None) -> Target:
     if chips is not None and chips < 1:
         raise InputError(f"--chips is {chips}.", "Use 1 or more.")
-    return profile.model_copy(update={"chips": chips or profile.chips})
+    return target.model_copy(update={"chips": chips or target.chips})
+
+
+def _with_inherited(path: Path) -> dict[str, Any]:
+    fields = _read(path)
+    check_version(fields.get("format_version", 1), 1, path)
+    fields.setdefault("name", path.stem)
+    if (parent := fields.pop("extends", None)) is None:
+        return fields
+    if parent not in BUILT_IN:
+        raise InputError(f"{path}: extends = {parent!r} is unknown.", f"Use one of {BUILT_IN}.")
+    inherited = _with_inherited(_FOLDER / f"{parent}.toml")
+    timing = fields.get("timing")
+    if isinstance(timing, dict) and _BARRIER_LINE & timing.keys():  # the table would overrule it
+        inherited.get("timing", {}).pop("barrier_by_tiles_ns", None)
+    return _merged(inherited | {"description": ""}, fields)
 
 
 def _read(path: Path) -> dict[str, Any]:

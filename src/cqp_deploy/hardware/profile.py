@@ -5,6 +5,7 @@ from typing import Annotated, Any, Generic, Literal, TypeVar, get_args
 
 from pydantic import Field, StrictBool, model_validator
 
+from cqp_deploy.ir.chip import Rule
 from cqp_deploy.support.record import Record
 
 Basis = Literal["published", "quoted", "derived", "assumed"]
@@ -41,7 +42,10 @@ class Count(Figure[_Count]):
 
 
 class Amount(Figure[_Amount]):
-    pass
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The high end, and the low."""
+        return self.value, self.value if self.low is None else self.low
 
 
 class Flag(Figure[StrictBool]):
@@ -50,6 +54,13 @@ class Flag(Figure[StrictBool]):
 
 class Share(Figure[Annotated[float, Field(strict=True, gt=0, le=1)]]):
     pass
+
+
+class Stairs(Figure[Annotated[list[tuple[_Count, _Amount]], Field(min_length=1)]]):
+    """Pairs of a count, and the amount that holds from that count up."""
+
+    def at(self, count: int) -> float:
+        return max((pair for pair in self.value if pair[0] <= count), default=min(self.value))[1]
 
 
 class Energy(Record):
@@ -67,6 +78,8 @@ class Energy(Record):
 
 
 class Timing(Record):
+    """Without `barrier_by_tiles_ns`, the barrier is a straight line from one tile to the whole chip."""
+
     synop_dense_ns: Amount
     synop_sparse_ns: Amount
     neuron_idle_ns: Amount
@@ -76,6 +89,9 @@ class Timing(Record):
     message_in_ns: Amount
     barrier_one_tile_ns: Amount
     barrier_whole_chip_ns: Amount
+    barrier_by_tiles_ns: Stairs | None = None
+    hop_east_west_ns: Amount | None = None
+    hop_north_south_ns: Amount | None = None
     static_power_mw: Amount
 
 
@@ -152,3 +168,8 @@ class Target(Profile):
     @property
     def cores(self) -> int:
         return self.chips * self.chip.cores.value
+
+    @property
+    def rule(self) -> Rule:
+        """Of the two chips, only Loihi 2 has graded spikes."""
+        return "loihi2" if self.chip.graded_spikes.value else "loihi1"

@@ -1,6 +1,7 @@
 """A network in Loihi's integer formats: what is simulated exactly, placed and exported."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -36,6 +37,7 @@ class NumberFormat:
 WEIGHT = NumberFormat(-256, 254, step=2)  # the sign takes the lowest of 8 bits
 WEIGHT_BITS = 8
 WEIGHT_EXPONENT = NumberFormat(-8, 7)
+WHOLE_EXPONENT = NumberFormat(-1, 7)  # weights are even, so under these no product is rounded
 DECAY = NumberFormat(0, 4095)
 THRESHOLD = NumberFormat(0, 2**17 - 1)
 BIAS = NumberFormat(-4096, 4095)
@@ -45,6 +47,10 @@ DECAY_UNITY = 4096
 STATE_LIMIT = 2**23
 STATE_UNIT = 64  # one unit of weight or of threshold, in units of u and v
 MAX_DECAY_GROUPS = 4  # each distinct (du, dv) in a layer is a Lava process of its own
+
+Rule = Literal["lava", "loihi2", "loihi1"]
+"""How weight · input · 2^exponent becomes whole. Lava rounds each sum down. Loihi 2 rounds each
+product half away from zero. Loihi 1 drops each weight's low bits, which rounds it down."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +111,7 @@ class ChipNetwork:
     """Each sample takes `period` steps, a power of two; the answer is read from the first `steps`.
 
     `input_levels` is the graded spike that stands for an input of 1.0, or None for plain spikes.
-    The readout takes voltages in the chip's units.
+    The readout takes voltages in the chip's units. `rule` is the one to simulate, and is not stored.
     """
 
     coding: InputCoding
@@ -115,6 +121,7 @@ class ChipNetwork:
     layers: tuple[ChipLayer, ...]
     history: History = field(default_factory=History)
     chosen_readout: Readout | None = None
+    rule: Rule = "lava"
 
     def __post_init__(self) -> None:
         check_coding(self.coding)
@@ -141,6 +148,11 @@ class ChipNetwork:
     def sizes(self) -> tuple[int, ...]:
         return (len(self.coding.kept), *(layer.size for layer in self.layers))
 
+    @property
+    def rounding_proof(self) -> bool:
+        """Whether all rules give the same sums, whatever the input."""
+        return not any(is_rounded(c) for layer in self.layers for c in layer.incoming)
+
     def control_line(self, layer: int, role: Role) -> Tensor:
         """The spikes of a layer's control line over one period."""
         time = torch.arange(self.period)
@@ -150,6 +162,13 @@ class ChipNetwork:
 
     def flush_steps(self, layer: int) -> int:
         return max(1, quiet_steps(self.layers, layer))
+
+
+def is_rounded(connection: Connection) -> bool:
+    """Whether any weight · 2^exponent is a fraction."""
+    if WHOLE_EXPONENT.holds(connection.exponent):
+        return False
+    return bool(connection.weight.bitwise_and(2**-connection.exponent - 1).any())
 
 
 def weight_bits(connection: Connection) -> int:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.connections import CONTROL_LINE, INPUT, Connection, Node, Role
+from cqp_deploy.ir.connections import CONTROL_LINE, CONTROL_ROLES, INPUT, Connection, Node, Role
 from cqp_deploy.ir.graph import aligned, period_for, quiet_steps
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.patterns import Dense, OneToOne
@@ -14,17 +14,23 @@ from cqp_deploy.ir.patterns import Dense, OneToOne
 
 @dataclass(frozen=True, eq=False)
 class Topology:
-    """Its connections have their `wait`, unless they are a float network's as it was trained."""
+    """Its connections have their `wait`, unless they are a float network's as it was trained.
+
+    `output_adapters` carry the answer off the chip: one, or one for each process whose state is read.
+    """
 
     layers: tuple[Node, ...]
     graded_input: bool
+    output_adapters: int = 1
 
     @classmethod
     def of(cls, network: Network | ChipNetwork, deployed: bool = False) -> "Topology":
         """With `deployed`, a float network gets the connections that the chip will add to it."""
         nodes = [Node(layer.name, layer.shape, layer.incoming) for layer in network.layers]
         if isinstance(network, ChipNetwork):
-            return cls(tuple(aligned(nodes)), network.input_levels is not None)
+            readers = int(network.layers[-1].processes.max()) + 1
+            outputs = readers if network.readout.reads_voltage else 1
+            return cls(tuple(aligned(nodes)), network.input_levels is not None, outputs)
         if not deployed:
             return cls(tuple(nodes), network.coding.encoding == "direct")
         for index, node in enumerate(nodes):
@@ -32,6 +38,12 @@ class Topology:
             nodes[index] = Node(node.name, node.shape, (*node.incoming, *added))
         # A chip without graded spikes gets rate-coded input, so graded input never breaks a limit.
         return cls(tuple(aligned(nodes)), graded_input=False)
+
+    @property
+    def adapters(self) -> int:
+        """Between the host and the chip. The input has one, and all control lines share one."""
+        controlled = any(layer.with_roles(*CONTROL_ROLES) for layer in self.layers)
+        return 1 + controlled + self.output_adapters
 
     def is_graded(self, connection: Connection) -> bool:
         return self.graded_input and connection.source == INPUT

@@ -1,25 +1,58 @@
 """The sections on energy. Every figure says whether it is counted, published or assumed."""
 
 from cqp_deploy.hardware.costs.energy import EnergyReport, ProfileEnergy
-from cqp_deploy.hardware.costs.meter import Counts
+from cqp_deploy.hardware.costs.meter import Cost, Counts
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, percent, quantity, times
 from cqp_deploy.search.outcome import Optimization
 
 
-def joules_range(cost: ProfileEnergy) -> str:
-    high = quantity(cost.dynamic_joules, "J")
-    if cost.dynamic_joules_low == cost.dynamic_joules:
-        return high
-    return f"{quantity(cost.dynamic_joules_low, 'J')} to {high}"
+def _joules(low: float | None, high: float | None) -> str:
+    ends = (quantity(joules, "J") for joules in (high if low is None else low, high))
+    return " to ".join(dict.fromkeys(ends))
 
 
-def energy_fact(cost: ProfileEnergy) -> Fact:
-    text = f"{joules_range(cost)} an inference (counted operations, {cost.basis} costs)"
+def _factors(*factors: float | None) -> str:
+    known = sorted(factor for factor in factors if factor is not None)
+    return " to ".join(dict.fromkeys(map(times, known))) or times(None)
+
+
+def _dynamic(cost: Cost) -> str:
+    return _joules(cost.dynamic_joules_low, cost.dynamic_joules)
+
+
+def _static(cost: Cost) -> str:
+    return _joules(cost.static_joules_low, cost.static_joules)
+
+
+def _total(cost: Cost) -> str:
+    return _joules(cost.total_joules_low, cost.total_joules)
+
+
+def energy_facts(cost: ProfileEnergy) -> list[Fact]:
+    """A factor compares low end with low end, and high with high."""
+    dynamic = f"{_dynamic(cost)} an inference (counted operations, {cost.basis} costs)"
     if cost.reduction is not None:
-        text += f"; the dense baseline takes {times(cost.reduction)} that"
-    if cost.reduction_sent_once is not None:
-        text += f", or {times(cost.reduction_sent_once)} with its input sent once"
-    return Fact("Energy", text)
+        dynamic += f"; the dense baseline takes {_factors(cost.reduction, cost.reduction_low)} that"
+    if cost.baseline_sent_once and cost.reduction_sent_once is not None:
+        low = (
+            cost.dynamic_joules_low
+            and cost.baseline_sent_once.dynamic_joules_low / cost.dynamic_joules_low
+        )
+        dynamic += (
+            f", or {_factors(cost.reduction_sent_once, low or None)} with its input sent once"
+        )
+    facts = [Fact("Dynamic energy", dynamic)]
+    if cost.static_joules is not None:
+        static = (
+            f"{_static(cost)}, at a latency of {quantity(cost.latency_seconds, 's')} (estimated)"
+        )
+        facts.append(Fact("Static energy", static))
+    if cost.total_reduction is not None:
+        factors = _factors(cost.total_reduction, cost.total_reduction_low)
+        facts.append(
+            Fact("Total energy", f"{_total(cost)}; the dense baseline takes {factors} that")
+        )
+    return facts
 
 
 def energy_sections(energy: EnergyReport, detailed: str) -> list[Section]:
@@ -50,12 +83,15 @@ def _by_layer(energy: EnergyReport, name: str) -> Section:
         "Updates",
         "Spikes",
         "Messages",
-        f"Energy ({cost.basis})",
+        f"Dynamic ({cost.basis})",
     ]
     by_operation = ", ".join(
         f"{kind} {quantity(joules, 'J')}" for kind, joules in cost.joules_by_operation.items()
     )
     spread, bench = cost.dynamic_joules_spread, energy.neurobench
+    high_end = ["These are the high end of the range."] * (
+        cost.dynamic_joules_low < cost.dynamic_joules
+    )
     saved = 1 - cost.synops / cost.baseline.synops if cost.baseline.synops else None
     facts = [
         Fact(
@@ -81,25 +117,25 @@ def _by_layer(energy: EnergyReport, name: str) -> Section:
         ),
     ]
     return Section(
-        f"Operations and energy for one inference on {name}", [Grid(columns, rows), facts]
+        f"Operations and dynamic energy for one inference on {name}",
+        [Grid(columns, rows), facts, *high_end],
     )
 
 
 def _by_profile(energy: EnergyReport, detailed: str) -> Section:
-    rows = [
-        [
-            name + ("*" if cost.fits is False else ""),
-            cost.basis,
-            joules_range(cost),
-            quantity(cost.baseline.dynamic_joules, "J"),
-            times(cost.reduction),
-            quantity(cost.static_joules, "J"),
-            quantity(cost.latency_seconds, "s"),
-        ]
-        for name, cost in energy.profiles.items()
-    ]
-    columns = ["Profile", "Costs are", "Dynamic", "Baseline", "Reduction", "Static", "Latency"]
-    section = Section("Energy by profile", [Grid(columns, rows, labels=2)])
+    dynamic, total = [], []
+    for name, cost in energy.profiles.items():
+        label, dense = name + ("*" if cost.fits is False else ""), cost.baseline
+        factors = _factors(cost.reduction, cost.reduction_low)
+        dynamic.append([label, cost.basis, _dynamic(cost), _dynamic(dense), factors])
+        if cost.static_joules is not None:
+            latency = quantity(cost.latency_seconds, "s")
+            total.append([label, latency, _static(cost), _total(cost), _total(dense)])
+    columns = ["Profile", "Costs are", "Dynamic", "Baseline's dynamic", "Reduction"]
+    section = Section("Energy by profile", [Grid(columns, dynamic, labels=2)])
+    if total:
+        columns = ["Profile", "Latency", "Static", "Total", "Baseline's total"]
+        section.parts.append(Grid(columns, total))
     if any(cost.fits is False for cost in energy.profiles.values()):
         section.parts.append("* Priced for comparison: as it is, this network would not run there.")
     return section
@@ -133,7 +169,7 @@ def optimization_section(found: Optimization) -> Section:
     columns = [
         "Frontier",
         "Validation",
-        "Energy",
+        "Dynamic energy",
         "Reduction",
         "Steps",
         "Neurons",
@@ -141,5 +177,6 @@ def optimization_section(found: Optimization) -> Section:
         "Cores",
     ]
     return Section(
-        "Search", [Grid(["Lever", "Energy divided by", "Share"], levers), Grid(columns, frontier)]
+        "Search",
+        [Grid(["Lever", "Dynamic energy divided by", "Share"], levers), Grid(columns, frontier)],
     )

@@ -179,7 +179,7 @@ def _rasters(raster: Raster) -> Iterator[Captioned]:
 
 
 def _by_layer(cost: ProfileEnergy) -> Captioned:
-    figure, axes = canvas("Layer (position)", "Energy (nJ an inference)")
+    figure, axes = canvas("Layer (position)", "Dynamic energy (nJ an inference)")
     for shift, counted, label, colour in (
         (-0.2, cost.baseline, "dense baseline", GREY),
         (0.2, cost, "deployed", BLUE),
@@ -194,7 +194,7 @@ def _by_layer(cost: ProfileEnergy) -> Captioned:
 
 
 def _by_operation(cost: ProfileEnergy) -> Captioned:
-    figure, axes = canvas("Energy (nJ an inference)", "Operation (kind)")
+    figure, axes = canvas("Dynamic energy (nJ an inference)", "Operation (kind)")
     axes.barh(list(cost.joules_by_operation), [1e9 * j for j in cost.joules_by_operation.values()])
     axes.invert_yaxis()
     return (
@@ -206,20 +206,12 @@ def _by_operation(cost: ProfileEnergy) -> Captioned:
 def _by_profile(energy: EnergyReport) -> Captioned:
     figure, axes = canvas("Dynamic energy (nJ an inference)", "Profile (name)")
     for row, cost in enumerate(energy.profiles.values(), start=1):
-        axes.plot(
-            [1e9 * cost.dynamic_joules_low, 1e9 * cost.dynamic_joules],
-            [row, row],
-            "o-",
-            color=BLUE,
-            label="deployed" * (row == 1),
-        )
-        axes.plot(
-            1e9 * cost.baseline.dynamic_joules,
-            row,
-            "s",
-            color=ORANGE,
-            label="dense baseline" * (row == 1),
-        )
+        for counted, shift, style, colour, label in (
+            (cost, -0.12, "o-", BLUE, "deployed"),
+            (cost.baseline, 0.12, "s-", ORANGE, "dense baseline"),
+        ):
+            ends = [1e9 * counted.dynamic_joules_low, 1e9 * counted.dynamic_joules]
+            axes.plot(ends, [row + shift] * 2, style, color=colour, label=label * (row == 1))
     axes.set_xscale("log")
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.invert_yaxis()

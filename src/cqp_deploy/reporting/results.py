@@ -12,6 +12,7 @@ from cqp_deploy.passes.prune.qp import QpOutcome
 from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.review.findings import Concern, Fidelity
+from cqp_deploy.review.rounding import UnderChipRule
 from cqp_deploy.search.outcome import Optimization
 from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.record import Record
@@ -61,6 +62,8 @@ class Export(Scored):
     bundle: Path
     format: str
     fidelity: Fidelity
+    rounding_proof: bool
+    chip_rule: UnderChipRule | None
     warnings: tuple[Concern, ...]
     stages: list[Stage]
     truncation: Truncation

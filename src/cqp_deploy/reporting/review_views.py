@@ -4,7 +4,10 @@ from collections.abc import Sequence
 
 from cqp_deploy.reporting.document import Fact, Section, notes_section, percent
 from cqp_deploy.review.findings import Concern, Fidelity
+from cqp_deploy.review.rounding import UnderChipRule
 from cqp_deploy.simulation.scoring import Scored, score_text
+
+_FEW_ANSWERS_CHANGE = 0.98
 
 
 def scores_text(scored: Scored) -> str:
@@ -31,6 +34,23 @@ def fidelity_fact(found: Fidelity, warnings: Sequence[Concern]) -> Fact:
         text += f"; it scores {theirs}, and the bundle {ours}"
     failed = any(warning.fails for warning in warnings)
     return Fact("Fidelity", text, False if failed else None if warnings else True)
+
+
+def rounding_facts(
+    proof: bool | None, on_chip: UnderChipRule | None, in_lava: Scored
+) -> list[Fact]:
+    if on_chip is None:
+        text = "rounding-proof: no product is rounded, so Lava's rule and the chips' give the same sums"
+        return [Fact("Rounding", text, True)] if proof else []
+    chip = {"loihi1": "Loihi 1", "loihi2": "Loihi 2"}[on_chip.rule]
+    text = f"NOT rounding-proof: {chip} rounds each synapse, and Lava each sum. Under the chip's rule, "
+    if on_chip.r2 is None:
+        text += f"our integer model keeps {on_chip.agreement:.1%} of the answers"
+    else:
+        text += f"our integer model's values have R² {on_chip.agreement:.3f} against Lava's"
+    if on_chip.score is not None:
+        text += f"; it scores {scores_text(on_chip)}, against {scores_text(in_lava)} under Lava's"
+    return [Fact("Rounding", text, False if on_chip.agreement < _FEW_ANSWERS_CHANGE else None)]
 
 
 def warning_facts(warnings: Sequence[Concern]) -> list[Fact]:

@@ -33,7 +33,7 @@ def time_sentence(cut: Truncation, padding_share: float | None = None) -> str:
     padding = "no padding"
     if cut.padding_steps:
         cost = f"{cut.padding_steps / cut.period:.0%} of the neuron updates"
-        cost += "" if padding_share is None else f" and {padding_share:.1%} of the energy"
+        cost += "" if padding_share is None else f" and {padding_share:.1%} of the dynamic energy"
         padding = f"{plural(cut.padding_steps, 'step')} of padding: {cost}"
     return (
         f"The KL rule gives T* = {cut.kl_steps} of {plural(cut.original_steps, 'step')}{guard}. "
@@ -75,6 +75,7 @@ def quantization_section(found: Quantization) -> Section:
 
 def fit_fact(fit: Fit) -> Fact:
     cores = f"{fit.cores} of {plural(fit.cores_available, 'core')}"
+    cores += f", and {plural(fit.adapters, 'adapter')}" if fit.adapters else ""
     verdict = "fits" if fit.fits else "does not fit"
     return Fact("Fit", f"{verdict} on {fit.target}: {cores} ({fit.basis})", fit.fits)
 

@@ -21,6 +21,7 @@ from cqp_deploy.reporting.results import (
 from cqp_deploy.reporting.review_views import (
     fidelity_fact,
     other_notes,
+    rounding_facts,
     score_title,
     scores_text,
     warning_facts,
@@ -42,7 +43,8 @@ def report_sections(report: Report) -> dict[str, Section]:
         stage_views.spikes_fact(report.verify),
         *([fidelity_fact(report.fidelity, report.warnings)] if report.fidelity else []),
         stage_views.accuracy_fact(report.verify),
-        energy_views.energy_fact(cost),
+        *rounding_facts(report.verify.rounding_proof, report.verify.chip_rule, report.verify),
+        *energy_views.energy_facts(cost),
         *(
             [energy_views.goal_fact(report.optimization, report.verify.score)]
             if report.optimization
@@ -136,6 +138,7 @@ def _export(result: Export) -> list[Section]:
         Fact("Bundle", f"{result.bundle} ({result.format})"),
         stage_views.fit_fact(result.fit),
         fidelity_fact(result.fidelity, result.warnings),
+        *rounding_facts(result.rounding_proof, result.chip_rule, result),
         Fact("Time", stage_views.time_sentence(result.truncation)),
         *warning_facts(result.warnings),
     ]
@@ -163,6 +166,7 @@ def _verification(found: Verification) -> list[Section]:
         stage_views.spikes_fact(found),
         *stage_views.verification_details(found),
         stage_views.accuracy_fact(found),
+        *rounding_facts(found.rounding_proof, found.chip_rule, found),
         *warning_facts(found.warnings),
     ]
     return [Section("", [facts]), *other_notes(found.notes, found.warnings)]

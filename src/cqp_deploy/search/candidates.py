@@ -64,7 +64,7 @@ class Judge:
         self.tried.append(Candidate(network, (*ledger, (last_change, cost.dynamic_joules)), point))
         left = self._goal.seconds_left()
         log.info(
-            "%6.1f× less energy, %.2f%% on validation, %s: %s%s",
+            "%6.1f× less dynamic energy, %.2f%% on validation, %s: %s%s",
             self.baseline_joules / cost.dynamic_joules,
             100 * point.accuracy,
             "enough" if self.passes(self.tried[-1]) else "short",

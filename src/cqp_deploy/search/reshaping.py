@@ -2,47 +2,22 @@
 
 from dataclasses import replace
 
-import numpy as np
 import torch
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.geometry import is_spatial
-from cqp_deploy.ir.graph import outgoing
-from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.readout import Readout
-from cqp_deploy.ir.surgery import with_layer, with_rescaled_input
+from cqp_deploy.ir.surgery import with_layer
 from cqp_deploy.ir.topology import deployed_period
 from cqp_deploy.passes.truncate import longest_steps
 from cqp_deploy.simulation.scoring import score
 from cqp_deploy.training.randomness import can_shift, shift_images
 
-_SAMPLES = 2000
-_SPARSE_SHARE = 0.25
 _NATURAL_SHIFT_LOSS = 0.03
 _READOUT_GAIN = 2.0  # from currents near the threshold to logits
-
-
-def sent_once(network: Network, train: Split) -> Network:
-    """The first layer's current holds the input, so it must have nothing else to hold."""
-    coding = network.coding
-    readers = [network.layers[index] for index, _ in outgoing(network.layers, INPUT)]
-    if coding.encoding == "spikes" or not all(map(_can_hold_input, readers)):
-        return network
-    coding = replace(coding, encoding="direct", send_once=True)
-    raw = train.inputs[:_SAMPLES].take(coding.kept, axis=-1)
-    if coding.offset.any() and np.mean(raw == 0) > _SPARSE_SHARE:
-        # Normalisation gave the zeros a value, and only zeros are free. The bias can carry it.
-        shift = torch.from_numpy(-coding.offset * coding.gain)
-        network = with_rescaled_input(network, torch.ones_like(shift), shift)
-        coding = replace(coding, offset=np.zeros_like(coding.offset))
-    return replace(network, coding=coding)
-
-
-def _can_hold_input(layer: Layer) -> bool:
-    busy = layer.neurons.current_based or layer.neurons.membrane_in_current
-    return not busy and len(layer.incoming) == 1 and not layer.incoming[0].delay.longest
 
 
 def with_summed_output(network: Network) -> Network:

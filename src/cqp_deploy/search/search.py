@@ -8,6 +8,7 @@ from cqp_deploy.ir.graph import has_kernels
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse
 from cqp_deploy.passes.adapt import adapt
+from cqp_deploy.passes.send_once import SENT_ONCE_NOTE, sent_once
 from cqp_deploy.search import reshaping
 from cqp_deploy.search.candidates import Candidate, Judge, Ledger
 from cqp_deploy.search.goal import Goal
@@ -47,7 +48,7 @@ class Search:
         self._descend(self._fitting(self._reshaped(network)))
         best, optimization = self._judge.verdict(self._out_of_time())
         if best.coding.send_once:
-            best = best.noting("The input is sent once, as graded spikes, and the chip holds it.")
+            best = best.noting(SENT_ONCE_NOTE)
         if best.readout != self._dense.readout:
             best = best.noting(
                 "The last layer gives the sums of its input in place of spikes, which allows fewer "
@@ -70,7 +71,7 @@ class Search:
         # The baseline has no padding, so the first entry is taken with none.
         network = reshaping.without_padding(network)
         ledger: Ledger = ((STEPS, self._judge.joules(network)),)
-        if self._graded and (once := reshaping.sent_once(network, self._train)) is not network:
+        if self._graded and (once := sent_once(network, self._train)) is not network:
             network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
         current = self._tuned(network, ledger, ledger[-1][0], _TRIAL_EPOCHS)
         while (shorter := reshaping.half_period(current.network)) and not self._out_of_time():

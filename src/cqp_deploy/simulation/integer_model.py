@@ -1,7 +1,7 @@
 """The chip's arithmetic, exactly. `ChipLayer` gives the equations."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
@@ -16,6 +16,8 @@ from cqp_deploy.ir.chip import (
     STATE_UNIT,
     ChipLayer,
     ChipNetwork,
+    Rule,
+    is_rounded,
 )
 from cqp_deploy.ir.connections import CONTROL_ROLES, FEEDBACK_ROLES, INPUT, Connection, Product
 from cqp_deploy.ir.input_coding import to_messages
@@ -90,7 +92,7 @@ def _run(
         if overflows is None and not layer.with_roles("recurrent"):
             alone = len(parts) == 1
             arriving, steps = parts[0] if alone else (_summed(parts, 0 * control), chip.period)
-            recordings.append(_fused_neurons(layer, arriving, steps, control))
+            recordings.append(_fused_neurons(layer, arriving, steps, control, chip.rule))
         else:
             before = list(spikes_before[index]) if spikes_before else []
             products = {loop: _product(chip, loop) for loop in loops}
@@ -109,8 +111,15 @@ def _run(
     )
 
 
-def accumulate(connection: Connection, signal: Tensor, largest: float = 1.0) -> Tensor:
+def accumulate(
+    connection: Connection, signal: Tensor, largest: float = 1.0, rule: Rule = "lava"
+) -> Tensor:
     """One connection's input to each neuron. No value of `signal` is beyond ±`largest`."""
+    if rule == "loihi2" and is_rounded(connection):
+        return _each_product_rounded(connection, signal, largest)
+    if rule == "loihi1" and is_rounded(connection):
+        whole = connection.weight >> -connection.exponent
+        connection = replace(connection, weight=whole, exponent=0)
     pattern, weight = connection.pattern, connection.weight.float()
     rows = weight.abs().reshape(pattern.target_shape[0], -1)
     # Float products are much faster than integer ones, and exact while no sum can lose a bit.
@@ -123,10 +132,25 @@ def accumulate(connection: Connection, signal: Tensor, largest: float = 1.0) -> 
     return total.bitwise_right_shift_(-connection.exponent)
 
 
+def _each_product_rounded(connection: Connection, signal: Tensor, largest: float) -> Tensor:
+    """Only what is left of an input after whole multiples of `unit` gives a fraction.
+
+    Inputs with the same remainder share their rounded weights, so each remainder is one product.
+    """
+    unit, signs = 2 ** (-connection.exponent - 1), signal.sign()
+    halves = replace(connection, weight=connection.weight // 2, exponent=0)
+    multiples, remainders = signal.abs() // unit, signal.abs() % unit
+    total = accumulate(halves, signs * multiples, largest)
+    for remainder in filter(None, remainders.unique().int().tolist()):
+        rounded = halves.weight.sign() * ((halves.weight.abs() * remainder + unit // 2) // unit)
+        total += accumulate(replace(halves, weight=rounded), signs * (remainders == remainder))
+    return total
+
+
 def _product(chip: ChipNetwork, connection: Connection, largest: float = 1.0) -> Product:
     """Lava rounds the sum down for each sending process and each delay apart."""
-    whole = partial(accumulate, connection, largest=largest)
-    if connection.exponent >= -1:  # weights are even, so nothing is rounded
+    whole = partial(accumulate, connection, largest=largest, rule=chip.rule)
+    if chip.rule != "lava" or not is_rounded(connection):
         return whole
     parts = torch.zeros(1) if connection.delay.at_target else connection.delay.steps
     if connection.source != INPUT:
@@ -187,7 +211,8 @@ def _leaves(values: Tensor, low: int, high: int) -> int:
 def _control_input(chip: ChipNetwork, index: int) -> Tensor:
     total = torch.zeros(chip.period, chip.layers[index].size, dtype=torch.int32)
     for connection in chip.layers[index].with_roles(*CONTROL_ROLES):
-        total += accumulate(connection, chip.control_line(index, connection.role)[:, None])
+        line = chip.control_line(index, connection.role)[:, None]
+        total += accumulate(connection, line, rule=chip.rule)
     return total
 
 
@@ -221,13 +246,13 @@ def _plain_neurons(
 
 
 def _fused_neurons(
-    layer: ChipLayer, arriving: Tensor, arriving_steps: int, control: Tensor
+    layer: ChipLayer, arriving: Tensor, arriving_steps: int, control: Tensor, rule: Rule
 ) -> LayerRecording:
     shape = (len(control), *arriving.shape[1:])
     spikes, voltage = torch.empty(shape), torch.empty(shape, dtype=torch.int32)
     reset = torch.zeros_like(layer.bias)
     for connection in layer.with_roles("reset"):
-        reset += accumulate(connection, torch.ones(layer.size))
+        reset += accumulate(connection, torch.ones(layer.size), rule=rule)
     kept = (DECAY_UNITY - layer.du - 1, DECAY_UNITY - layer.dv)
     parameters = torch.stack([*kept, layer.bias << layer.bias_exponent, reset])
     kernels.chip_forward(

@@ -144,7 +144,7 @@ def energy(setup: PaperSetup) -> list[Table]:
     columns = ["Paper", "Nominal", "Operations, pruned", "Operations, and T*", "Energy, and T*"]
     return [
         Table(
-            title="The saving at 70% sparsity (%), before padding; energy on loihi2",
+            title="The saving at 70% sparsity (%), before padding; dynamic energy on loihi2",
             columns=["Data", *columns],
             rows=rows,
             plotted=columns,

@@ -63,7 +63,7 @@ def run_sweep(
         "Method",
         "Sparsity (%)",
         "Test accuracy (%)",
-        f"Energy on {target.name} (nJ an inference)",
+        f"Dynamic energy on {target.name} (nJ an inference)",
         "Synops",
     ]
     sweep = Sweep(

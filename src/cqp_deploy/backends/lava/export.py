@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
 from cqp_deploy.ir import input_coding, unrolling
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork, weight_bits
-from cqp_deploy.ir.connections import Connection
-from cqp_deploy.ir.graph import depths
+from cqp_deploy.ir.connections import INPUT, Connection
+from cqp_deploy.ir.graph import depths, outgoing
 
 _PROGRAM = Path(__file__).parent / "program"
 PROGRAM_FILES = {
     "run.py": _PROGRAM / "run.py",
     "lava_graph.py": _PROGRAM / "lava_graph.py",
+    "lava_running.py": _PROGRAM / "lava_running.py",
     "lava_synapses.py": _PROGRAM / "lava_synapses.py",
+    "self_check.py": _PROGRAM / "self_check.py",
     "output_coding.py": _PROGRAM / "output_coding.py",
     "input_coding.py": Path(input_coding.__file__),
     "unrolling.py": Path(unrolling.__file__),
@@ -74,6 +76,13 @@ def _describe_processes(layer: ChipLayer, placed: LayerPlacement) -> dict[str, A
     return {"vth": layer.threshold, "bias_exp": layer.bias_exponent, "connections": connections}
 
 
+def _message_bits(chip: ChipNetwork) -> int:
+    """Intel's examples send graded input in 24 bits, and in 16 through the adapter for a Conv."""
+    if chip.input_levels is None:
+        return 0
+    return 16 if any(c.shared for _, c in outgoing(chip.layers, INPUT)) else 24
+
+
 def write_program(
     chip: ChipNetwork, placement: Placement, folder: Path, settings: dict[str, Any], built: int
 ) -> None:
@@ -86,6 +95,7 @@ def write_program(
     description = settings | {
         "steps": chip.steps,
         "period": chip.period,
+        "rounding_proof": chip.rounding_proof,
         "class_names": chip.history.class_names,
         "readout": chip.readout.model_dump(),
         "input": {
@@ -94,6 +104,7 @@ def write_program(
             "floor": coding.floor,
             "send_once": coding.send_once,
             "levels": chip.input_levels,
+            "message_bits": _message_bits(chip),
             "time_last": chip.history.time_last,
         },
         "layers": layers,

@@ -1,6 +1,6 @@
 """Count what a network did, operation by operation, over its whole period."""
 
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 import torch
@@ -35,9 +35,12 @@ def column(operation: Operation) -> int:
     return OPERATIONS.index(operation)
 
 
-def effective_operations(recording: Recording, layer: int, connection: Connection) -> int:
-    """The times that a non-zero input met a non-zero weight, over all steps and samples."""
-    return int(recording.events(layer, connection).sum(dim=(0, 1)).long() @ connection.fan_out)
+def effective_operations(
+    recording: Recording, layer: int, connection: Connection, steps: int | None = None
+) -> int:
+    """The times that a non-zero input met a non-zero weight, over all samples and the first `steps`."""
+    events = recording.events(layer, connection)[:steps]
+    return int(events.sum(dim=(0, 1)).long() @ connection.fan_out)
 
 
 class OperationCounter:
@@ -101,9 +104,9 @@ class OperationCounter:
             stored = placement.layers[layer].stored[connection]
             executed = np.asarray(stored.sum(axis=1)).ravel()
             table[:, column("message")] = stored.getnnz(axis=1)
-            table[:, [column("hop_east_west"), column("hop_north_south")]] = _hops(
-                placement, layer, connection, stored.tocoo()
-            )
+            sources, _, hops = placement.journeys(layer, connection)
+            table[:, column("hop_east_west")] = np.bincount(sources, hops[:, 0], len(table))
+            table[:, column("hop_north_south")] = np.bincount(sources, hops[:, 1], len(table))
         # A kernel's zeros are not executed: the chip's counter matches effective operations.
         sparse = self._storage(layer, connection) == "Sparse"
         table[:, column("synop_sparse" if sparse else "synop_dense")] = executed
@@ -111,14 +114,3 @@ class OperationCounter:
             table[:, column("synop_graded")] = executed
         exact = table.sum(axis=0).max() < _EXACT_IN_FLOAT32
         return torch.from_numpy(table).to(torch.float32 if exact else torch.float64)
-
-
-def _hops(placement: Placement, layer: int, connection: Connection, sent: Any) -> np.ndarray:
-    """Sources × (east-west, north-south). What comes from outside enters at core 0."""
-    senders = np.zeros(sent.shape[0], dtype=np.int64)
-    if (source := connection.source) >= 0:
-        senders = placement.core_numbers(source)[placement.layers[source].core_of]
-    origins = placement.mesh_position(senders[sent.row])
-    ends = placement.mesh_position(placement.core_numbers(layer)[sent.col])
-    distances = (np.abs(origin - end) for origin, end in zip(origins, ends, strict=True))
-    return np.stack([np.bincount(sent.row, hops, len(senders)) for hops in distances], axis=1)

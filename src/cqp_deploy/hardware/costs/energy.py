@@ -19,12 +19,17 @@ class ProfileEnergy(Cost):
     """`baseline` is the unpruned float network at its own steps, with its input sent on each.
 
     `baseline_sent_once` is the same with a static input sent once, which no pruning is needed for.
+    A reduction is baseline ÷ deployed: in dynamic energy unless it says total, and at the high ends
+    of the profile's ranges unless it says low.
     """
 
     baseline: Cost
     baseline_sent_once: Cost | None
     reduction: float | None
     reduction_sent_once: float | None
+    reduction_low: float | None = None
+    total_reduction: float | None = None
+    total_reduction_low: float | None = None
 
 
 class EnergyReport(Record):
@@ -52,15 +57,15 @@ def estimate_energy(
         raise InputError(f"Two profiles share a name: {names}.", "Give each its own `name`.")
     topology, dense_topology = Topology.of(chip), Topology.of(baseline)
     deployed = [Meter(topology, profile, sparse) for profile in profiles]
-    neurobench = NeuroBenchMeter(topology)
+    neurobench = NeuroBenchMeter(chip)
     for recording in recordings(chip, split):
         neurobench.add(recording)
         for meter in deployed:
             meter.add(recording)
 
     static = baseline.coding.encoding == "direct"
-    every_step = [Meter(dense_topology, profile, timed=False) for profile in profiles]
-    once = [Meter(dense_topology, profile, timed=False) if static else None for profile in profiles]
+    every_step = [Meter(dense_topology, profile) for profile in profiles]
+    once = [Meter(dense_topology, profile) if static else None for profile in profiles]
     for recording in recordings(baseline, split):
         sent_once = replace(recording, sending_steps=1)
         for repeated, single in zip(every_step, once, strict=True):
@@ -92,10 +97,9 @@ def _first_columns(network: ChipNetwork | Network) -> int:
 
 
 def _compared(deployed: Cost, baseline: Cost, sent_once: Cost | None) -> ProfileEnergy:
-    def reduction(dense: Cost | None) -> float | None:
-        if dense is None or deployed.dynamic_joules == 0:
-            return None
-        return dense.dynamic_joules / deployed.dynamic_joules
+    def reduction(dense: Cost | None, key: str = "dynamic_joules") -> float | None:
+        ours: float | None = getattr(deployed, key)
+        return getattr(dense, key) / ours if dense and ours else None
 
     return ProfileEnergy(
         **dict(deployed),
@@ -103,4 +107,7 @@ def _compared(deployed: Cost, baseline: Cost, sent_once: Cost | None) -> Profile
         baseline_sent_once=sent_once,
         reduction=reduction(baseline),
         reduction_sent_once=reduction(sent_once),
+        reduction_low=reduction(baseline, "dynamic_joules_low"),
+        total_reduction=reduction(baseline, "total_joules"),
+        total_reduction_low=reduction(baseline, "total_joules_low"),
     )

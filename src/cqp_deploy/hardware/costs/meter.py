@@ -42,7 +42,11 @@ class Spread(Record):
 
 
 class Cost(Counts):
-    """Operations are counted. Joules and seconds are those counts times the profile's figures."""
+    """Operations are counted. Joules and seconds are those counts times the profile's figures.
+
+    Where a figure is a range, `_low` has its low end. Static and total energy need a profile with
+    cores and times, and a report of format 1 has no total.
+    """
 
     basis: Basis
     dynamic_joules_low: float
@@ -55,15 +59,14 @@ class Cost(Counts):
     period_seconds: float | None
     latency_seconds: float | None
     static_joules: float | None
+    static_joules_low: float | None = None
+    total_joules: float | None = None
+    total_joules_low: float | None = None
 
 
 def prices(energy: Energy, low: bool = False) -> Tensor:
     """Joules for each of `OPERATIONS`."""
-    given = {
-        name: figure.low if low and figure.low is not None else figure.value
-        for name, figure in energy
-        if figure
-    }
+    given = {name: figure.ends[low] for name, figure in energy if figure}
     given.setdefault("synop_sparse", given["synop_dense"])
     # A graded operation is already counted as dense or sparse, so only its surcharge is left.
     given["synop_graded"] = given.get("synop_graded", given["synop_dense"]) - given["synop_dense"]
@@ -107,11 +110,19 @@ class Meter:
         by_layer = self._totals / samples
         total = by_layer.sum(dim=0)
         seconds = self._period_seconds / samples if placement and timing else None
-        watts = timing.static_power_mw.value * 1e-3 * placement.chips if placement and timing else 0
+        summary, low = (
+            self._summary(total),
+            float(total @ prices(self._profile.energy_pj, low=True)),
+        )
+        static = static_low = None
+        if placement and timing and seconds is not None:
+            static, static_low = (
+                1e-3 * mw * placement.chips * seconds for mw in timing.static_power_mw.ends
+            )
         return Cost(
-            **self._summary(total),
+            **summary,
             basis=self._profile.energy_basis,
-            dynamic_joules_low=float(total @ prices(self._profile.energy_pj, low=True)),
+            dynamic_joules_low=low,
             dynamic_joules_spread=Spread(
                 std=float(joules.std(correction=0)),
                 p5=float(joules.quantile(0.05)),
@@ -128,7 +139,10 @@ class Meter:
             cores=placement.cores if placement else None,
             period_seconds=seconds,
             latency_seconds=seconds and self._latency_seconds / samples,
-            static_joules=seconds and watts * seconds,
+            static_joules=static,
+            static_joules_low=static_low,
+            total_joules=None if static is None else static + summary["dynamic_joules"],
+            total_joules_low=None if static_low is None else static_low + low,
         )
 
     def _summary(self, counts: Tensor) -> dict[str, float]:

@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cqp_deploy.hardware.fit.placement import Placement
 from cqp_deploy.hardware.profile import Timing
+from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.graph import depths, outgoing
 from cqp_deploy.simulation.recording import Recording
 
@@ -22,11 +24,13 @@ class Clock:
         self._placement, self._timing = placement, timing
         self.depths = depths(placement.topology.layers)
         self._members, self._firing, self._receiving = [], [], {}
+        self._journeys = [_longest_journeys(placement, n, timing) for n in range(len(self.depths))]
+        inputs = next(outgoing(placement.topology.layers, INPUT))[1].pattern.sources
+        self._entering = torch.from_numpy(_sending_ns(placement, INPUT, timing, inputs)).float()
         for index, placed in enumerate(placement.layers):
-            routes = np.zeros(placed.node.size)
-            for target, connection in outgoing(placement.topology.layers, index):
-                routes += placement.layers[target].routes(connection)
-            firing = timing.firing_ns.value + routes * timing.message_out_ns.value
+            firing = timing.firing_ns.value + _sending_ns(
+                placement, index, timing, placed.node.size
+            )
             cells = (np.arange(placed.node.size), placed.core_of)
             self._members.append(_table(scipy.sparse.csc_matrix((np.ones_like(firing), cells))))
             self._firing.append(_table(scipy.sparse.csc_matrix((firing, cells))))
@@ -45,14 +49,28 @@ class Clock:
             updating = idle * torch.tensor([tile.size for tile in placed.tiles])
             updating = updating + (awake - idle) * _by_core(active[index], self._members[index])
             updating += _by_core(recording.layers[index].spikes, self._firing[index])
+            if index == 0:  # the input enters at the first core, which sends it on
+                updating[..., 0] += recording.sent_by(INPUT) @ self._entering
             receiving = torch.zeros_like(updating)
             for connection in placed.stored:
                 events = recording.events(index, connection)
                 receiving += _by_core(events, self._receiving[connection])
+            # Messages travel side by side, so a core waits for the mesh only once a step.
+            receiving += (receiving > 0) * self._journeys[index]
             # A deeper layer works on the same sample some steps later.
             busiest = torch.maximum(updating, receiving).amax(dim=-1)
             slowest = torch.maximum(slowest, busiest.roll(self.depths[index] - 1, dims=0))
         return (slowest + _barrier_ns(self._placement, timing)).sum(dim=0) * 1e-9
+
+
+def _sending_ns(
+    placement: Placement, source: int, timing: Timing, size: int
+) -> NDArray[np.float64]:
+    """For each neuron of a source, how long its messages take to leave."""
+    routes = np.zeros(size)
+    for target, connection in outgoing(placement.topology.layers, source):
+        routes += placement.layers[target].routes(connection)
+    return routes * timing.message_out_ns.value
 
 
 def _table(matrix: Any) -> Any:
@@ -66,10 +84,24 @@ def _by_core(values: Tensor, table: Any) -> Tensor:
     return torch.from_numpy(values.flatten(0, 1).numpy() @ table).view(*values.shape[:2], -1)
 
 
+def _longest_journeys(placement: Placement, layer: int, timing: Timing) -> Tensor:
+    """For each of a layer's cores, how long a message takes from its farthest sender."""
+    each_hop = [
+        hop.value if hop else 0.0 for hop in (timing.hop_east_west_ns, timing.hop_north_south_ns)
+    ]
+    placed = placement.layers[layer]
+    longest = np.zeros(placed.cores, np.float32)
+    for connection in placed.stored:
+        _, cores, hops = placement.journeys(layer, connection)
+        np.maximum.at(longest, cores, (hops @ each_hop).astype(np.float32))
+    return torch.from_numpy(longest)
+
+
 def _barrier_ns(placement: Placement, timing: Timing) -> float:
-    """A straight line from one tile to the whole chip."""
     chip = placement.target.chip
     tiles, most = (-(-n // chip.cores_per_tile.value) for n in (placement.cores, chip.cores.value))
+    if timing.barrier_by_tiles_ns:
+        return timing.barrier_by_tiles_ns.at(tiles)
     share = min(1.0, (tiles - 1) / max(1, most - 1))
     one, whole = timing.barrier_one_tile_ns.value, timing.barrier_whole_chip_ns.value
     return one + share * (whole - one)

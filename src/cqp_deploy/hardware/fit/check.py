@@ -11,6 +11,7 @@ from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.record import Record
 
 _WIDE_INPUT = 256
+EMBEDDED_CORES = 3  # on a chip, as lava-nc's compiler has it; each adapter is assumed to need one
 
 
 class Violation(Record):
@@ -71,6 +72,7 @@ class Fit(Record):
     notes: tuple[str, ...] = ()
     input_shape: tuple[int, ...] = ()
     layers: tuple[LayerUse, ...] = ()
+    adapters: int | None = None  # a report of format 1 does not say
 
 
 def check_fit(
@@ -109,7 +111,8 @@ def check_fit(
         cores_available=placement.target.cores,
         limits=limits,
         core_use=core_use,
-        notes=tuple(_wide_inputs(placement)),
+        notes=(*_wide_inputs(placement), *_many_adapters(placement)),
+        adapters=placement.topology.adapters,
         input_shape=input_shape(placement.topology.layers),
         layers=tuple(map(_layer_use, placement.layers)),
     )
@@ -143,6 +146,15 @@ def _wide_inputs(placement: Placement) -> Iterator[str]:
                 f"{_WIDE_INPUT} up, Intel's compiler warns that a chip may drop spikes from the "
                 f"columns near each multiple of {_WIDE_INPUT}. Lava's simulator drops none."
             )
+
+
+def _many_adapters(placement: Placement) -> Iterator[str]:
+    if (needed := placement.topology.adapters) > EMBEDDED_CORES:
+        yield (
+            f"On a board it needs {needed} adapters, and a chip has only {EMBEDDED_CORES} embedded "
+            "cores to run them. The last layer's voltages are read by one adapter for each pair of "
+            "decays: give its neurons the same decays, or read their spikes."
+        )
 
 
 def _graded_input_rule(placement: Placement) -> Iterator[Violation]:

@@ -83,12 +83,25 @@ class Placement:
         firsts = [0, *accumulate(placed.cores for placed in self.layers)]
         return np.arange(firsts[layer], firsts[layer + 1], dtype=np.int64)
 
-    def mesh_position(
-        self, cores: NDArray[np.int64]
-    ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    def journeys(self, layer: int, connection: Connection) -> tuple[Any, Any, NDArray[np.int64]]:
+        """For each route: its source, which of the layer's cores it ends at, and its hops.
+
+        Those are east-west and north-south. What comes from outside enters at core 0.
+        """
+        routes = self.layers[layer].stored[connection].tocoo()
+        senders = np.zeros(routes.shape[0], dtype=np.int64)
+        if (source := connection.source) >= 0:
+            senders = self.core_numbers(source)[self.layers[source].core_of]
+        starts = self._mesh_position(senders[routes.row])
+        ends = self._mesh_position(self.core_numbers(layer)[routes.col])
+        return routes.row, routes.col, np.abs(starts - ends)
+
+    def _mesh_position(self, cores: NDArray[np.int64]) -> NDArray[np.int64]:
         """Each core's tile as (east, north). Further chips continue the mesh eastward."""
         chip = self.target.chip
-        return np.divmod(cores // chip.cores_per_tile.value, chip.mesh_height.value)
+        return np.stack(
+            np.divmod(cores // chip.cores_per_tile.value, chip.mesh_height.value), axis=1
+        )
 
 
 def place(topology: Topology, target: Target, sparse: bool | None = None) -> Placement:

@@ -1,13 +1,13 @@
 """Choose each layer's scale: as fine as the weights allow, and as large as the ranges allow."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT
+from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
 from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.graph import aligned, outgoing
 from cqp_deploy.ir.network import Layer, Network
@@ -38,31 +38,45 @@ class LayerFormat:
 
 @dataclass(frozen=True)
 class Formats:
-    """With `netx`, weight exponents are 0 and the bias exponent is 6, as lava-dl fixes them."""
+    """With `netx`, weight exponents are 0 and the bias exponent is 6, as lava-dl fixes them.
+
+    `exponents` are those that the scales were chosen for.
+    """
 
     input_levels: float | None
     layers: tuple[LayerFormat, ...]
     netx: bool
+    exponents: NumberFormat = WHOLE_EXPONENT
 
     def levels_of(self, connection: Connection) -> float:
         """The message that stands for 1.0 on the way into a connection."""
         return (self.input_levels or 1.0) if connection.source == INPUT else 1.0
 
 
-def calibrate(network: Network, split: Split, netx: bool = False, tight: bool = False) -> Formats:
-    """`network` must be adapted, so that every threshold is 1."""
+def calibrate(
+    network: Network,
+    split: Split,
+    netx: bool = False,
+    tight: bool = False,
+    rounding_proof: bool = True,
+) -> Formats:
+    """`network` must be adapted, so that every threshold is 1.
+
+    A layer that came with integers keeps them, rounding-proof or not.
+    """
     ranges, layers = measure_ranges(network, split, tight), aligned(network.layers)
     limits = [largest_scale(network, n, peaks, netx) for n, peaks in enumerate(ranges.peaks)]
-    levels = None if ranges.binary_input else _input_levels(layers, ranges, limits, netx)
-    formats = Formats(levels, (), netx)
+    formats = Formats(None, (), netx, WHOLE_EXPONENT if rounding_proof else WEIGHT_EXPONENT)
+    if not ranges.binary_input:
+        formats = replace(formats, input_levels=_input_levels(layers, ranges, limits, formats))
     chosen = (_layer_format(*pair, ranges, formats) for pair in zip(layers, limits, strict=True))
-    return Formats(levels, tuple(chosen), netx)
+    return replace(formats, layers=tuple(chosen))
 
 
-def exponent_for(values: Tensor) -> int:
+def exponent_for(values: Tensor, allowed: NumberFormat = WEIGHT_EXPONENT) -> int:
     """The smallest weight exponent under which none of `values`, already scaled, is clipped."""
     needed = max(float(values.max()) / WEIGHT.high, float(values.min()) / WEIGHT.low, 1e-9)
-    return _allowed(math.ceil(math.log2(needed) - 1e-6))
+    return _within(allowed, math.ceil(math.log2(needed) - 1e-6))
 
 
 def _lacks_exponent(connection: Connection, netx: bool) -> bool:
@@ -70,7 +84,9 @@ def _lacks_exponent(connection: Connection, netx: bool) -> bool:
     return connection.shared or (netx and not (connection.fixed and connection.source == INPUT))
 
 
-def _input_levels(layers: list[Layer], ranges: Ranges, limits: list[float], netx: bool) -> float:
+def _input_levels(
+    layers: list[Layer], ranges: Ranges, limits: list[float], formats: Formats
+) -> float:
     readers = sorted(outgoing(layers, INPUT), key=lambda reader: not reader[1].shared)
     (index, first), largest_input = readers[0], ranges.largest_input or 1.0
     chip_scale, weight = layers[index].chip_scale, float(first.weight.abs().max())
@@ -79,9 +95,12 @@ def _input_levels(layers: list[Layer], ranges: Ranges, limits: list[float], netx
     if chip_scale and float(np.float32(largest_input)).is_integer():
         return 1.0
     if first.shared and weight:
-        return _levels_for_kernel(first, ranges, limits[index])
+        return _levels_sharing_the_sum(first, ranges, limits[index])
+    lacks = _lacks_exponent(first, formats.netx)
+    if formats.exponents is WHOLE_EXPONENT and weight and not (chip_scale or lacks):
+        return _levels_sharing_the_sum(first, ranges, limits[index] / 2**WHOLE_EXPONENT.low)
     levels = _INPUT_LEVELS / largest_input
-    if _lacks_exponent(first, netx):  # so input levels and weight bits share the sum's range
+    if lacks:  # so input levels and weight bits share the sum's range
         levels = min(
             levels, max(limits[index] * weight / WEIGHT.high, _FEWEST_NETX_LEVELS / largest_input)
         )
@@ -89,15 +108,15 @@ def _input_levels(layers: list[Layer], ranges: Ranges, limits: list[float], netx
     return 2.0 ** math.floor(math.log2(levels) + 1e-6)
 
 
-def _levels_for_kernel(kernel: Connection, ranges: Ranges, limit: float) -> float:
+def _levels_sharing_the_sum(first: Connection, ranges: Ranges, limit: float) -> float:
     """More levels leave fewer bits for the weights. Take those with the least error in the sums."""
-    frames, peak = ranges.example_frames, float(kernel.weight.abs().max())
-    exact = kernel.pattern.apply(kernel.weight, frames)
+    frames, peak = ranges.example_frames, float(first.weight.abs().max())
+    exact = first.pattern.apply(first.weight, frames)
 
     def error(levels: float) -> float:
         gain = min(limit / levels, WEIGHT.high / peak)
-        weight = WEIGHT.nearest(kernel.weight * gain) / gain
-        sums = kernel.pattern.apply(weight, (frames * levels).round() / levels)
+        weight = WEIGHT.nearest(first.weight * gain) / gain
+        sums = first.pattern.apply(weight, (frames * levels).round() / levels)
         return float((sums - exact).square().sum())
 
     finest = math.floor(4 * math.log2(_INPUT_LEVELS / (ranges.largest_input or 1.0)))
@@ -120,11 +139,14 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
     peak = max(float(weight.abs().max()) for weight, _ in leading) or 1.0
     gains = (WEIGHT.high / (peak * clip) for clip in _CLIP_CHOICES)
     gain = min(gains, key=lambda gain: _error(leading, gain))
-    exponent = 0 if any(lacking) else _allowed(math.floor(math.log2(limit / gain)))
+    allowed = formats.exponents
+    exponent = 0 if any(lacking) else _within(allowed, math.floor(math.log2(limit / gain)))
     candidates = thresholds_below(min(gain * 2**exponent, limit), layer.neurons.fires)
     scale = min(candidates, key=lambda scale: _error(leading, scale / 2**exponent))
     exponents = (
-        exponent if any(pair is leader for leader in leading) else _best_exponent(pair, scale)
+        exponent
+        if any(pair is leader for leader in leading)
+        else _best_exponent(pair, scale, allowed)
         for pair in weighed
     )
     return LayerFormat(scale, tuple(exponents), limit)
@@ -143,9 +165,9 @@ def _importance(layer: Layer, ranges: Ranges, formats: Formats) -> list[Tensor]:
     return found
 
 
-def _best_exponent(weighed: tuple[Tensor, Tensor], scale: float) -> int:
+def _best_exponent(weighed: tuple[Tensor, Tensor], scale: float, allowed: NumberFormat) -> int:
     widest = exponent_for(weighed[0] * scale)
-    finer = {_allowed(widest - step) for step in range(4)}
+    finer = {_within(allowed, widest - step) for step in range(4)}
     return min(sorted(finer), key=lambda exponent: _error([weighed], scale / 2**exponent))
 
 
@@ -165,5 +187,5 @@ def _error(weighed: _Weighed, gain: float) -> float:
     )
 
 
-def _allowed(exponent: int) -> int:
-    return max(WEIGHT_EXPONENT.low, min(WEIGHT_EXPONENT.high, exponent))
+def _within(allowed: NumberFormat, exponent: int) -> int:
+    return max(allowed.low, min(allowed.high, exponent))

@@ -19,7 +19,8 @@ from cqp_deploy.support.errors import CheckError
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
-_TOLERATED_LOSS, _LOSS_WORTH_SYNAPSES = 0.0005, 0.01
+_TOLERATED_LOSS, _LOSS_WORTH_FRACTIONS, _LOSS_WORTH_SYNAPSES = 0.0005, 0.005, 0.01
+_SAMPLES_OF_CHANCE = 2.5  # so many may flip either way under any rounding
 _FAITHFUL_DECISIONS, _FAITHFUL_SPIKES, _POOR_DECISIONS = 0.95, 0.7, 0.9
 _CLEAR_GAIN = 0.02
 _FEW_SAMPLES = 32
@@ -62,14 +63,17 @@ def quantize(
     *,
     fine_tune: bool,
     netx: bool = False,
-    fits: Callable[[ChipNetwork], bool] | None = None,
+    fits: _Fits = None,
 ) -> Quantized:
     """`network` must be adapted. Each remedy is tried only if rounding loses something.
 
-    With `fits`, someone's own weights may get more synapses, as long as those fit.
+    They are, in order: tuning; weights too fine to be rounding-proof; and, with `fits`, more
+    synapses for someone's own weights, as long as those fit.
     """
-    formats = calibrate(network, data.train, netx)
-    best = _rounded(network, formats, network, data.validation)
+    best = _rounded(network, calibrate(network, data.train, netx), network, data.validation)
+    starved = not all(layer.is_fed for layer in best.chip.layers)
+    if starved and (fractional := _with_fractions(best, data)):
+        best = _giving_up_the_proof(fractional, "all of a layer's synapses")
     _require_synapses(best.chip)
     # Without labels, a netx file's own integers are the network, and our floats only stand for them.
     if fine_tune and any(x.learned and (data.labelled or not x.chip_scale) for x in network.layers):
@@ -88,16 +92,30 @@ def _rounded(network: Network, formats: Formats, meant: Network, split: Split) -
 
 
 def _on_labels(plain: _Rounded, data: Dataset, settings: TrainingSettings, fits: _Fits) -> _Rounded:
-    wanted, reached = (merit(each, data.validation) for each in (plain.network, plain.chip))
-    best = plain
-    if reached < wanted - _TOLERATED_LOSS:
-        tuned = tune_through_chip(plain.network, plain.formats, data, settings)
-        if (recovered := merit(to_chip(tuned, plain.formats), data.validation)) > reached:
-            rounded = _rounded(tuned, plain.formats, tuned, data.validation)
-            best, reached = replace(rounded, fine_tuned=True), recovered
+    wanted = merit(plain.network, data.validation)
+
+    def tuned(rough: _Rounded) -> tuple[_Rounded, float]:
+        reached = merit(rough.chip, data.validation)
+        if reached < wanted - _TOLERATED_LOSS:
+            network = tune_through_chip(rough.network, rough.formats, data, settings)
+            if (recovered := merit(to_chip(network, rough.formats), data.validation)) > reached:
+                rounded = _rounded(network, rough.formats, network, data.validation)
+                return replace(rounded, fine_tuned=True), recovered
+        return rough, reached
+
+    best, reached = tuned(plain)
+    worth = max(_LOSS_WORTH_FRACTIONS, _SAMPLES_OF_CHANCE / len(data.validation))
+    if reached < wanted - worth and (fractional := _with_fractions(plain, data)):
+        plain, (other, recovered) = fractional, tuned(fractional)
+        if recovered > reached + worth / 2:
+            best, reached = (
+                _giving_up_the_proof(other, f"{recovered - reached:.1%} of the validation score"),
+                recovered,
+            )
     if reached < wanted - _LOSS_WORTH_SYNAPSES or plain.same.decisions < _POOR_DECISIONS:
         finer = _finer(plain, data, fits)
-        if finer and merit(finer.chip, data.validation) > reached:
+        margin = worth / 2 if best.chip.rounding_proof else 0.0
+        if finer and merit(finer.chip, data.validation) > reached + margin:
             return finer
     return best
 
@@ -106,7 +124,7 @@ def _on_outputs(
     plain: _Rounded, data: Dataset, settings: TrainingSettings, fits: _Fits
 ) -> _Rounded:
     """Without labels, the aim is the float network's own output."""
-    best, network = plain, plain.network
+    network = plain.network
     # Equal decisions say little if they are nearly always the same class.
     answers = answers_of(network, data.validation.select(slice(_FEW_SAMPLES)))
     is_monotonous = not network.readout.regression and answers.bincount().max() > 0.9 * len(answers)
@@ -115,21 +133,42 @@ def _on_outputs(
         in_time = same.spikes >= _FAITHFUL_SPIKES or not is_monotonous
         return same.decisions >= _FAITHFUL_DECISIONS and in_time
 
-    if is_faithful(plain.same):
-        return plain
-    train, held_out = data.train_and_held_out()
-    if len(held_out):
-        tuned = tune_through_chip(
-            network, plain.formats, replace(data, train=train), settings, network
-        )
-        tuned = replace(tuned, history=network.history)  # it is still its owner's
-        before, after = (_rounded(n, plain.formats, network, held_out) for n in (network, tuned))
-        if after.closeness > before.closeness + _CLEAR_GAIN:
-            best = replace(
-                _rounded(tuned, plain.formats, network, data.validation), fine_tuned=True
-            )
+    best = plain if is_faithful(plain.same) else _imitating(plain, data, settings)
+    if not is_faithful(best.same) and (fractional := _with_fractions(plain, data)):
+        plain, what = fractional, "spikes" if is_monotonous else "decisions"
+        gain = getattr(fractional.same, what) - getattr(best.same, what)
+        if gain > _CLEAR_GAIN:
+            best = _giving_up_the_proof(fractional, f"{gain:.1%} of the {what}")
     finer = None if is_faithful(best.same) else _finer(plain, data, fits)
     return finer if finer and finer.closeness > best.closeness + _CLEAR_GAIN else best
+
+
+def _imitating(plain: _Rounded, data: Dataset, settings: TrainingSettings) -> _Rounded:
+    network, (train, held_out) = plain.network, data.train_and_held_out()
+    if not len(held_out):
+        return plain
+    tuned = tune_through_chip(network, plain.formats, replace(data, train=train), settings, network)
+    tuned = replace(tuned, history=network.history)  # it is still its owner's
+    before, after = (_rounded(n, plain.formats, network, held_out) for n in (network, tuned))
+    if after.closeness <= before.closeness + _CLEAR_GAIN:
+        return plain
+    return replace(_rounded(tuned, plain.formats, network, data.validation), fine_tuned=True)
+
+
+def _with_fractions(plain: _Rounded, data: Dataset) -> _Rounded | None:
+    """With every exponent allowed, if that changes anything."""
+    formats = calibrate(plain.network, data.train, plain.formats.netx, rounding_proof=False)
+    if (formats.input_levels, formats.layers) == (plain.formats.input_levels, plain.formats.layers):
+        return None
+    return _rounded(plain.network, formats, plain.network, data.validation)
+
+
+def _giving_up_the_proof(fractional: _Rounded, loss: str) -> _Rounded:
+    if fractional.chip.rounding_proof:
+        return fractional
+    note = f"Rounding-proof weights would have lost {loss}, so finer ones are used."
+    chip = fractional.chip
+    return replace(fractional, chip=replace(chip, history=chip.history.noting(note)))
 
 
 def _finer(plain: _Rounded, data: Dataset, fits: _Fits) -> _Rounded | None:

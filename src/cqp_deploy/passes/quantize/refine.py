@@ -61,7 +61,8 @@ def refined(network: Network, train: Split) -> tuple[Network, Formats]:
             needs = needs[needs <= middle]
         if (needs > ordinary).any():
             network = with_layer_divided(network, index, needs > ordinary, "strong")
-    formats, activity = calibrate(network, train, tight=True), _activity(network, train)
+    formats = calibrate(network, train, tight=True, rounding_proof=False)
+    activity = _activity(network, train)
     pairs = [
         _in_two_parts(layer, form, formats, activity)
         for layer, form in zip(aligned(network.layers), formats.layers, strict=True)

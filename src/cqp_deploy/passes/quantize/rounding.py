@@ -15,6 +15,7 @@ from cqp_deploy.ir.chip import (
     STATE_UNIT,
     THRESHOLD,
     WEIGHT,
+    WHOLE_EXPONENT,
     ChipLayer,
     ChipNetwork,
 )
@@ -119,7 +120,8 @@ def _decays(neurons: Neurons) -> tuple[Tensor, Tensor]:
 
 
 def _holding(wiring: Connection, values: Tensor) -> Connection:
-    exponent = exponent_for(values)
+    # Each neuron has one such synapse, so a fraction in it would only be rounded away.
+    exponent = exponent_for(values, WHOLE_EXPONENT)
     weight = WEIGHT.nearest(values / 2**exponent).view(wiring.weight.shape)
     return replace(wiring, weight=weight, exponent=exponent)
 

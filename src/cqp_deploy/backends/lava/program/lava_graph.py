@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 import output_coding
-from input_coding import MESSAGE_BITS, InputCoding
+from input_coding import InputCoding
 from lava.proc.io.source import RingBuffer
 from lava.proc.lif.process import LIFReset
 from lava_synapses import Connection, Population, Synapses, in_lava_order
@@ -31,6 +31,7 @@ from unrolling import window_numbers
 Array = NDArray[Any]
 
 _FULL_DECAY = 4095
+_CONTROL_ROLES = ("bias", "flush")
 
 
 @dataclass
@@ -54,7 +55,7 @@ class Graph:
     def output(self) -> Any:
         """The last layer's spikes; or its input, if it is a readout that only sums that.
 
-        Where any other voltage is the answer, read the process's `u` and `v` for `Model.voltage`.
+        Where any other voltage is the answer, read `Model.state_read` for `Model.voltage`.
         """
         if self.only_sums and len(self.layers[-1].connections) == 1:
             return self.layers[-1].connections[0].process.a_out
@@ -63,6 +64,15 @@ class Graph:
             raise ValueError("The last layer has several processes: use layers[-1].populations.")
         spikes = first.process.s_out
         return spikes if first.neurons.ndim == 1 else spikes.transpose([2, 1, 0]).flatten()
+
+
+@dataclass
+class _ControlSource:
+    """`lines` has the layer and the key of the control line in each of the source's rows."""
+
+    lines: list[tuple[int, str]]
+    process: Any
+    port: Any
 
 
 class Model:
@@ -78,7 +88,7 @@ class Model:
         self.readout: dict[str, Any] = self.description["readout"]
         given = self.description["input"]
         self.input_levels: float | None = given["levels"]
-        self.input_bits: int = 0 if self.input_levels is None else MESSAGE_BITS
+        self.input_bits: int = given["message_bits"]
         arrays = (self.parameters[f"input.{name}"] for name in ("kept", "offset", "gain"))
         shape = tuple(given["sample_shape"])
         self.coding = InputCoding(
@@ -114,20 +124,29 @@ class Model:
         answers: Array = output_coding.answers(self.readout, scores)
         return answers
 
-    def voltage(self, u: Array, v: Array, neurons: Any = slice(None)) -> Array:
-        """The voltage that the readout takes, from the last layer's u and v as neurons × time."""
-        last, index = self.layers[-1], len(self.layers) - 1
+    @property
+    def state_read(self) -> str | None:
+        """The one variable of the last layer that gives the answer, "u" or "v"; None for spikes."""
+        last, source = self.layers[-1], self.readout["source"]
+        if source == "spikes":
+            return None
         subtracts = "reset" in last.get("connections", {})
-        after_reset = self.readout["source"] == "voltage after reset"
-        if not last["fires"] or (after_reset and not subtracts):
-            return v
+        return (
+            "v" if not last["fires"] or (source == "voltage after reset" and not subtracts) else "u"
+        )
+
+    def voltage(self, state: Array, neurons: Any = slice(None)) -> Array:
+        """The voltage that the readout takes, from the variable `state_read` as neurons × time."""
+        if self.state_read == "v":
+            return state
+        last, index = self.layers[-1], len(self.layers) - 1
         dv, bias = (self.parameters[f"{index}.{name}"][neurons] for name in ("dv", "bias_mant"))
-        starts = np.arange(v.shape[1]) % self.period == self.lag % self.period
-        starts[0] = True
-        reached: Array = output_coding.voltage_before_reset(
-            u.T, v.T, dv, bias << last["bias_exp"], starts
-        ).T
+        starts = np.arange(state.shape[1]) % self.period == self.lag % self.period
         threshold = output_coding.STATE_UNIT * last["vth"]
+        reached: Array = output_coding.voltage_before_reset(
+            state.T, dv, bias << last["bias_exp"], threshold, starts
+        ).T
+        after_reset = self.readout["source"] == "voltage after reset"
         return reached - threshold * (reached > threshold) if after_reset else reached
 
     def build(
@@ -135,18 +154,21 @@ class Model:
         copies: int = 1,
         onto_chip: Callable[[Any], Any] = lambda port: port,
         unrolled: bool = False,
+        gathered: bool = False,
     ) -> Graph:
         """With `copies`, every port is that many times as wide, for as many samples side by side.
 
-        `onto_chip` is put between each control line's source and its synapses. `unrolled`, which
-        `copies` implies, makes every connection a Sparse: the same spikes, simulated much faster.
+        `onto_chip` is put between each control line's source and its synapses. With `gathered`, all
+        lines have one source, and so need one adapter. `unrolled`, which `copies` implies, makes
+        every connection a Sparse: the same spikes, simulated much faster.
         """
         if self.description["format"] == "netx":
             return self._build_netx()
         graph, unrolled = Graph([], [], self._only_sums()), unrolled or copies > 1
+        sources = self._control_sources(onto_chip, gathered)
         for index in range(len(self.layers)):
             graph.layers.append(Layer(self._populations(index, copies, unrolled)))
-            self._connect(graph, copies, unrolled, onto_chip)
+            self._connect(graph, copies, unrolled, sources)
         return graph
 
     def _only_sums(self) -> bool:
@@ -178,7 +200,7 @@ class Model:
                 bias_mant=biases,
                 bias_exp=described["bias_exp"],
                 reset_interval=self.period,
-                reset_offset=described["depth"] + 1,  # time starts at 1
+                reset_offset=(described["depth"] + 1) % self.period,  # time starts at 1
             )
             populations.append(Population(neurons, process))
         return populations
@@ -210,16 +232,21 @@ class Model:
         return np.where(window_numbers(pattern) < 0, -1, places)
 
     def _connect(
-        self, graph: Graph, copies: int, unrolled: bool, onto_chip: Callable[[Any], Any]
+        self, graph: Graph, copies: int, unrolled: bool, control: list[_ControlSource]
     ) -> None:
         """Add the connections into the newest layer."""
         index, layer = len(graph.layers) - 1, graph.layers[-1]
         for key, described in self.layers[index].get("connections", {}).items():
-            source, bits = described["source"], 0
+            source, bits, name = described["source"], 0, f"{index}.{key}"
+            weight = self.parameters[name]
             senders: list[tuple[Array, list[Any]]]
-            if described["role"] in ("bias", "flush"):
-                layer.control_lines[key] = self._control_line(index, described["role"])
-                senders = [(np.arange(1), [onto_chip(layer.control_lines[key].s_out)])]
+            if described["role"] in _CONTROL_ROLES:
+                feed = next(feed for feed in control if (index, key) in feed.lines)
+                layer.control_lines[key] = feed.process
+                senders = [(np.arange(len(feed.lines)), [feed.port])]
+                if len(feed.lines) > 1:  # a Dense would store zeros for the other lines
+                    weight = weight * [line == (index, key) for line in feed.lines]
+                    described = described | {"process": "Sparse"}
             elif source < 0:  # the network's input has no port yet
                 senders, bits = [(np.arange(len(self.coding.kept)), [])], self.input_bits
             elif unrolled and described["role"] != "reset" and self._pooled_reader(source):
@@ -227,22 +254,35 @@ class Model:
                 described = described | {"pattern": described["pattern"]["inner"]}
             else:
                 senders = [(p.neurons, [p.process.s_out]) for p in graph.layers[source].populations]
-            name = f"{index}.{key}"
             delay = self.parameters.get(f"{name}.delay", described["delay"])
-            synapses = Synapses(
-                key, described, self.parameters[name], delay, bits, copies, unrolled
-            )
+            synapses = Synapses(key, described, weight, delay, bits, copies, unrolled)
             for sources, ports in senders:
                 made = synapses.between(sources, ports, layer.populations)
                 layer.connections += made
                 graph.input_ports += [] if ports else [c.process.s_in for c in made]
 
-    def _control_line(self, index: int, role: str) -> Any:
+    def _control_sources(
+        self, onto_chip: Callable[[Any], Any], gathered: bool
+    ) -> list[_ControlSource]:
+        lines = [
+            (index, key)
+            for index, layer in enumerate(self.layers)
+            for key, connection in layer["connections"].items()
+            if connection["role"] in _CONTROL_ROLES
+        ]
+        sources = []
+        for group in [lines] if gathered and lines else [[line] for line in lines]:
+            process = RingBuffer(data=np.stack([self._control_line(*line) for line in group]))
+            sources.append(_ControlSource(group, process, onto_chip(process.s_out)))
+        return sources
+
+    def _control_line(self, index: int, key: str) -> Array:
         time, described = np.arange(self.period), self.layers[index]
+        role = described["connections"][key]["role"]
         line = (
             time < self.steps if role == "bias" else time >= self.period - described["flush_steps"]
         )
-        return RingBuffer(data=np.roll(line, described["depth"] - 1)[None].astype(np.int32))
+        return np.roll(line, described["depth"] - 1).astype(np.int32)
 
     def _build_netx(self) -> Graph:
         from lava.lib.dl.netx.hdf5 import Network
@@ -257,12 +297,14 @@ class Model:
         graph = Graph([], [])
         for block in network.layers:
             neurons = np.arange(np.prod(block.shape))
+            settings = block.neuron.proc_params  # lava-dl lets the offset grow past the interval
+            settings.overwrite("reset_offset", settings["reset_offset"] % self.period)
             population = Population(neurons.reshape(block.shape[::-1]).T, block.neuron)
             graph.layers.append(layer := Layer([population]))
             if not hasattr(block, "synapse"):
                 # lava-dl leaves an input block's weight and bias to the host.
                 block.neuron.bias_mant.init = self.parameters["0.bias_mant"][population.neurons]
-                self._connect(graph, 1, False, lambda port: port)
+                self._connect(graph, 1, False, [])
                 continue
             graph.input_ports = graph.input_ports or [network.inp]
             sources = np.arange(np.prod(block.inp.shape))

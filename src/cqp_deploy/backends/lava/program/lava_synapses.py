@@ -121,7 +121,7 @@ class Synapses:
             num_message_bits=bits,
         )
         if role == "flush":  # the line cannot reach the very first step, on which a bias may fire
-            first = weights.toarray().ravel() * 2.0 ** self.described["weight_exp"]
+            first = weights.toarray().sum(axis=1) * 2.0 ** self.described["weight_exp"]
             process.a_buff.init = first.astype(np.int32)
         shape = group.process.a_in.shape
         (process.a_out if len(shape) == 1 else process.a_out.reshape(shape)).connect(

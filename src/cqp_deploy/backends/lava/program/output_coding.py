@@ -43,12 +43,14 @@ def answers(readout: dict[str, Any], scored: Array) -> Array:
     return chosen
 
 
-def voltage_before_reset(u: Array, v: Array, dv: Array, bias: Array, starts: Array) -> Array:
-    """Lava shows a v of 0 on the step of a spike. This is what it was, from u and the v before.
+def voltage_before_reset(u: Array, dv: Array, bias: Array, threshold: int, starts: Array) -> Array:
+    """Lava shows a v of 0 on the step of a spike. This is what it was, worked out from u.
 
-    `u` and `v` are time × neurons, and `starts` is true on the first step of each sample.
+    `u` is time × neurons, and `starts` is true on the first step of each sample.
     """
-    before = np.roll(v, 1, axis=0).astype(np.int64) * ~starts[:, None]
-    kept = np.sign(before) * (np.abs(before) * (_DECAY_UNITY - dv) // _DECAY_UNITY)
-    reached: Array = np.clip(kept + u + bias, -_LARGEST_VOLTAGE, _LARGEST_VOLTAGE)
+    reached, v = np.empty(u.shape, np.int64), np.zeros(u.shape[1], np.int64)
+    for step, current in enumerate(u):
+        kept = 0 if starts[step] else np.sign(v) * (np.abs(v) * (_DECAY_UNITY - dv) // _DECAY_UNITY)
+        reached[step] = np.clip(kept + current + bias, -_LARGEST_VOLTAGE, _LARGEST_VOLTAGE)
+        v = reached[step] * (reached[step] <= threshold)
     return reached

@@ -75,7 +75,7 @@ def _check_description(description: Any, bundle: Bundle) -> None:
     numbers = [given["floor"], given["send_once"], given["levels"] or 0]
     if description["format"] == "netx":
         numbers.append(description["sparse_fc_layer"])
-    whole = []
+    whole = [given["message_bits"]] if bundle.manifest.format_version > 1 else []
     for described, layer in zip(description["layers"], _built_layers(bundle), strict=False):
         for key in layer.keys:
             connection = described["connections"][key]

@@ -19,6 +19,7 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import aligned, has_kernels
 from cqp_deploy.review.findings import Concern
+from cqp_deploy.review.rounding import UnderChipRule, under_chip_rule
 from cqp_deploy.simulation.scoring import Scored, metrics
 from cqp_deploy.support.errors import SetupError
 
@@ -33,7 +34,8 @@ class Verification(Scored):
     """Counts are totals over `samples`. The scores are from what Lava recorded.
 
     `leaked_spikes` crossed from one sample into the next through feedback or a delay, in both
-    models alike. A leak through a delay does not pass.
+    models alike. A leak through a delay does not pass. `chip_rule` is set where the bundle is not
+    `rounding_proof`.
     """
 
     passed: bool
@@ -49,6 +51,8 @@ class Verification(Scored):
     changed_files: list[str]
     overflows: int
     leaked_spikes: int
+    rounding_proof: bool | None = None  # a report of format 1 does not say
+    chip_rule: UnderChipRule | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[Concern, ...] = ()
 
@@ -107,6 +111,8 @@ def verify_bundle(
         changed_files=changed,
         overflows=whole.overflows,
         leaked_spikes=whole.leaked_spikes,
+        rounding_proof=chip.rounding_proof,
+        chip_rule=under_chip_rule(chip, split, bundle.manifest.target.rule),
     )
     return verification, shown.rasters
 
@@ -132,7 +138,6 @@ def _run(
         "work": str(work),
         "copies": width,
         "unrolled": copies is not None,
-        "reads_voltage": chip.readout.reads_voltage,
         "samples": len(split),
         "sample_shape": split.inputs.shape[1:],
         "dtype": split.inputs.dtype.str,

@@ -100,22 +100,20 @@ def record(folder: Path, job: dict[str, Any]) -> None:
     graph = model.build(unrolled=True) if job["unrolled"] and copies == 1 else model.build(copies)
     feed = Feed(copies * len(model.coding.kept), input_rows(model, job), folder / "input.bin")
     graph.connect_input(feed.s_out)
-    fires = model.layers[-1]["fires"]
-    states = {} if fires else {"voltage": "v"}
-    if fires and job["reads_voltage"]:
-        states = {"voltage": "v", "current": "u"}
+    # A format 1 program reads a voltage only from a layer that does not fire.
+    variable = getattr(model, "state_read", None if model.layers[-1]["fires"] else "v")
     for index, layer in enumerate(graph.layers):
         for number, population in enumerate(layer.populations):
             shape = population.process.s_out.shape
             spikes = SpikeRecorder(shape, folder / f"spikes-{index}-{number}.bin")
             population.process.s_out.connect(spikes.s_in)
-            for name in states if layer is graph.layers[-1] else ():
-                state = VoltageRecorder(shape, folder / f"{name}-{index}-{number}.bin")
-                state.state.connect_var(getattr(population.process, states[name]))
+            if variable and layer is graph.layers[-1]:
+                state = VoltageRecorder(shape, folder / f"voltage-{index}-{number}.bin")
+                state.state.connect_var(getattr(population.process, variable))
     feed.run(
         RunSteps(model.run_steps(-(-job["samples"] // copies))), Loihi2SimCfg(select_tag="fixed_pt")
     )
-    if "current" in states:
+    if variable == "u":
         restore_voltages(model, graph, folder, copies)
     if not job["unrolled"]:
         np.savez(folder / "weights.npz", **weights_in_lava(graph))
@@ -134,14 +132,12 @@ def record(folder: Path, job: dict[str, Any]) -> None:
 
 
 def restore_voltages(model: Any, graph: Any, folder: Path, copies: int) -> None:
-    """Put in place of each recorded v what the bundle's own program makes of u and v."""
+    """Put in place of each recorded u the voltage that the bundle's own program makes of it."""
     for number, population in enumerate(graph.layers[-1].populations):
         neurons = np.tile(population.neurons.ravel(), copies)
-        paths = [
-            folder / f"{n}-{len(graph.layers) - 1}-{number}.bin" for n in ("current", "voltage")
-        ]
-        u, v = (np.fromfile(path, np.int32).reshape(-1, len(neurons)).T for path in paths)
-        model.voltage(u, v, neurons).T.astype(np.int32).tofile(paths[1])
+        path = folder / f"voltage-{len(graph.layers) - 1}-{number}.bin"
+        u = np.fromfile(path, np.int32).reshape(-1, len(neurons)).T
+        model.voltage(u, neurons).T.astype(np.int32).tofile(path)
 
 
 def versions() -> dict[str, str]:

@@ -1,0 +1,165 @@
+"""Run samples through a bundle's graph, in Lava's simulator or on a Loihi 2, and record them."""
+
+import sys
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from lava.magma.core.run_conditions import RunSteps
+from lava.magma.core.run_configs import Loihi2HwCfg, Loihi2SimCfg
+from lava.proc.io import sink, source
+from lava.proc.lif.process import LIF
+from lava.proc.sparse.process import Sparse
+from lava_graph import Array, Graph, Model
+from lava_synapses import Population, in_lava_order
+
+_STATE_BITS = 24
+
+Probe = list[tuple[Array, Any]]
+"""The sinks that together record one layer, each with the neurons that it holds."""
+
+
+@dataclass
+class Recorded:
+    """Each array is neurons × time. `output` is what `Model.decode` takes.
+
+    `spikes` and `voltages` have every layer, if that was asked for.
+    """
+
+    output: Array
+    spikes: list[Array]
+    voltages: list[Array]
+
+
+def in_simulator(model: Model, samples: Array, every_layer: bool = False) -> Recorded:
+    """Lava's fixed-point simulation on the CPU, of the graph that a chip would get."""
+    graph, steps = model.build(gathered=True), model.run_steps(len(samples))
+    feed = source.RingBuffer(data=model.encode(samples))
+    graph.connect_input(feed.s_out)
+    layers = graph.layers if every_layer else []
+    wanted = [(graph.layers[-1], model.state_read)]
+    wanted += [(layer, variable) for variable in (None, "v") for layer in layers]
+    probes = [
+        [(each.neurons, _sink(each, variable, steps)) for each in layer.populations]
+        for layer, variable in wanted
+    ]
+    output, *others = _run(feed, probes, steps, Loihi2SimCfg(select_tag="fixed_pt"))
+    output = model.voltage(output) if model.state_read else output
+    return Recorded(output, others[: len(layers)], others[len(layers) :])
+
+
+def _sink(population: Population, variable: str | None, steps: int) -> Any:
+    if variable is None:
+        return _sink_after(population.process.s_out, steps)
+    reader = sink.Read(buffer=steps)
+    reader.connect_var(getattr(population.process, variable))
+    return reader
+
+
+def on_chip(model: Model, samples: Array) -> Recorded:
+    """UNTRIED ON HARDWARE: it follows Intel's examples.
+
+    Adapters run on a chip's three embedded cores. So the input, the control lines and the output
+    each get one.
+    """
+    adapters = _extension("spike")
+    graph = model.build(
+        onto_chip=lambda port: _through(adapters.PyToNxAdapter(shape=port.shape), port),
+        gathered=True,
+    )
+    feed = source.RingBuffer(data=model.encode(samples))
+    _feed_chip(model, graph, feed.s_out)
+    populations = graph.layers[-1].populations
+    # A state is read after one step and sent on the next. Repeated spikes take a step too.
+    late = int(bool(model.state_read) or len(populations) > 1)
+    steps = model.run_steps(len(samples)) + late
+    if model.state_read:
+        probe = [(p.neurons, _state_sink(p, model.state_read, steps)) for p in populations]
+    else:
+        neurons, port = _all_spikes(populations)
+        sent = _through(adapters.NxToPyAdapter(shape=port.shape), port)
+        probe = [(neurons, _sink_after(sent, steps))]
+    # With a tag, Lava would prefer its CPU models to the chip's, which have none.
+    output = _run(feed, [probe], steps, Loihi2HwCfg())[0][:, late:]
+    if model.state_read:  # a chip sends the bare bits, with no sign
+        half = 2 ** (_STATE_BITS - 1)
+        output = model.voltage((output + half) % (2 * half) - half)
+    return Recorded(output, [], [])
+
+
+def _feed_chip(model: Model, graph: Graph, port: Any) -> None:
+    adapters, bits = _extension("spike"), model.input_bits
+    images = [target.shape for target in graph.input_ports if len(target.shape) == 3]
+    if not images:
+        adapter = adapters.PyToNxAdapter(shape=port.shape, num_message_bits=bits)
+        graph.connect_input(_through(adapter, port))
+        return
+    adapter = adapters.PyToN3ConvAdapter(shape=images[0], num_message_bits=bits)
+    image = _through(adapter, in_lava_order(port, images[0]))
+    for target in graph.input_ports:
+        if target.shape == image.shape:
+            image.connect(target)
+        else:
+            in_lava_order(image.transpose([2, 1, 0]).flatten(), target.shape).connect(target)
+
+
+def _all_spikes(populations: list[Population]) -> tuple[Array, Any]:
+    """A layer's neurons, and one port for their spikes.
+
+    Lava cannot join ports end to end. So several processes send theirs to one that repeats them.
+    """
+    if len(populations) == 1:
+        return populations[0].neurons, populations[0].process.s_out
+    size = sum(each.neurons.size for each in populations)
+    repeater = LIF(shape=(size,), du=4095, dv=4095, vth=1)
+    for each in populations:
+        weights = 2 * scipy.sparse.identity(size, np.int32, "csr")[:, each.neurons.ravel()]
+        synapses, spikes = Sparse(weights=weights), each.process.s_out
+        (spikes if each.neurons.ndim == 1 else spikes.flatten()).connect(synapses.s_in)
+        synapses.a_out.connect(repeater.a_in)
+    return np.arange(size), repeater.s_out
+
+
+def _state_sink(population: Population, variable: str, steps: int) -> Any:
+    readers, shape = _extension("state"), population.neurons.shape
+    reader = (readers.ReadConv if len(shape) == 3 else readers.Read)(shape=shape)
+    reader.connect_var(getattr(population.process, variable))
+    return _sink_after(reader.out, steps)
+
+
+def _extension(module: str) -> Any:
+    try:
+        return import_module(f"lava.proc.embedded_io.{module}")
+    except ImportError:
+        print(
+            "Running on a chip needs Intel's Lava extension for Loihi, which this Python lacks. "
+            "Members of Intel's research community get it from Intel. "
+            "Without --hardware, this program runs the simulation.",
+            file=sys.stderr,
+        )
+        sys.exit(3)
+
+
+def _through(adapter: Any, port: Any) -> Any:
+    port.connect(adapter.inp)
+    return adapter.out
+
+
+def _sink_after(port: Any, steps: int) -> Any:
+    buffer = sink.RingBuffer(shape=port.shape, buffer=steps)
+    port.connect(buffer.a_in)
+    return buffer
+
+
+def _run(feed: Any, probes: list[Probe], steps: int, config: Any) -> list[Array]:
+    traces = [np.zeros((sum(n.size for n, _ in probe), steps), np.int32) for probe in probes]
+    feed.run(RunSteps(steps), config)
+    try:
+        for trace, probe in zip(traces, probes, strict=True):
+            for neurons, recorder in probe:
+                trace[neurons] = recorder.data.get()
+    finally:
+        feed.stop()
+    return traces
