@@ -1,6 +1,7 @@
 """Steps that several test files take."""
 
 import gzip
+import subprocess
 import sys
 import time
 from dataclasses import replace
@@ -11,6 +12,7 @@ import torch
 from builders import random_inputs, random_network
 
 from cqp_deploy.backends.bundle import write_bundle
+from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.flow.sources import open_model
@@ -56,6 +58,11 @@ def assert_equal_in_lava(chip, raw, folder, form="lava", sparse=None):
     assert found.values_compared == len(raw) * chip.period * sum(x.size for x in chip.layers)
     assert found.passed
     return found
+
+
+def run_program(bundle, *arguments):
+    command = [lava_python(), "-E", bundle / "run.py", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=bundle.parent)
 
 
 def write_idx(path, values):

@@ -1,17 +1,15 @@
 import json
-import subprocess
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from builders import random_chip, random_inputs, random_network, with_exponent
-from helpers import assert_equal_in_lava, bundled, contents, quantized
+from helpers import assert_equal_in_lava, bundled, contents, quantized, run_program
 
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.backends.bundle import open_bundle, sha256
-from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
@@ -127,11 +125,6 @@ def test_an_edited_program_is_run_only_on_trust(bundle, tmp_path):
         "lava_graph.py"
     ]
     assert (tmp_path / "ran").exists()
-
-
-def run_program(bundle, *arguments):
-    command = [lava_python(), "-E", bundle / "run.py", *arguments]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120, cwd=bundle.parent)
 
 
 @pytest.mark.parametrize("readout", [False, True])

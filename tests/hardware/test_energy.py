@@ -1,18 +1,18 @@
 from dataclasses import replace
-from importlib.resources import files
 
 import numpy as np
 import pytest
-import sanafe
 import torch
-from builders import first_weight, random_chip, random_inputs, random_network
+from builders import random_chip, random_inputs, random_network
 from helpers import quantized
 from neurobench.metrics.static import ConnectionSparsity
 from neurobench.metrics.workload import ActivationSparsity, SynapticOperations
 from neurobench.models import TorchModel
+from sanafe_runs import run_sanafe, seconds
 
 import cqp_deploy
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.hardware.costs.meter import Meter, measure
 from cqp_deploy.hardware.fit.placement import place
@@ -26,58 +26,10 @@ from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.patterns import Conv
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.topology import Topology
+from cqp_deploy.passes.spread import spread
 from cqp_deploy.simulation.integer_model import simulate_chip
-from cqp_deploy.simulation.recording import LayerRecording, Recording
 
 STEPS = 40
-
-
-def run_sanafe(chip, placement, sent):
-    """SANA-FE's own simulation of the network, on our cores: its result, and its activity."""
-    architecture = sanafe.load_arch(str(files("sanafe") / "examples/loihi.yaml"))
-    cores = [core for tile in architecture.tiles for core in tile.cores]
-    network = sanafe.Network()
-    before = network.create_neuron_group("in", sent.shape[1], log_spikes=True)
-    for index, neuron in enumerate(before):
-        spikes = {"spikes": sent[:, index].int().tolist()}
-        neuron.set_attributes(soma_hw_name=f"loihi_inputs[{index}]", model_attributes=spikes)
-        neuron.map_to_core(cores[0])
-    for index, (layer, placed) in enumerate(zip(chip.layers, placement.layers, strict=True)):
-        group = network.create_neuron_group(
-            f"layer{index}",
-            layer.size,
-            {"threshold": 400.0, "leak_decay": 0.8, "reset_mode": "hard"},
-            default_synapse_hw_name=f"loihi_{'sparse' if placed.sparse else 'dense'}_synapse",
-            log_spikes=True,
-            log_potential=True,
-            soma_hw_name="loihi_lif",
-        )
-        stored = (first_weight(layer) != 0) | (not placed.sparse)
-        pairs = [(source, target) for target, source in stored.nonzero().tolist()]
-        before.connect_neurons_sparse(
-            group, {"weight": first_weight(layer)[stored].double().tolist()}, pairs
-        )
-        for core, tile in zip(placement.core_numbers(index), placed.tiles, strict=True):
-            for neuron in tile.channels:
-                group[neuron].map_to_core(cores[core])
-        before = group
-    simulator = sanafe.SpikingChip(architecture)
-    simulator.load(network)
-    result = simulator.sim(STEPS, timing_model="detailed", spike_trace=True, potential_trace=True)
-    spikes = {f"layer{i}": torch.zeros(STEPS, 1, x.size) for i, x in enumerate(chip.layers)}
-    for step, fired in enumerate(result["spike_trace"]):
-        for neuron in fired:
-            if neuron.group_name != "in":
-                spikes[neuron.group_name][step, 0, neuron.neuron_offset] = 1
-    voltages = torch.tensor(result["potential_trace"])[:, None].split(
-        [x.size for x in chip.layers], dim=-1
-    )
-    # A layer there runs one step behind the one before it. Our recordings are aligned.
-    layers = tuple(
-        LayerRecording(fired.roll(-lag, 0), (voltage + fired).roll(-lag, 0))
-        for lag, (fired, voltage) in enumerate(zip(spikes.values(), voltages, strict=True), start=1)
-    )
-    return result, Recording(sent[:, None], STEPS, STEPS, layers, chip.readout, chip.layers[-1])
 
 
 @pytest.mark.parametrize(
@@ -275,3 +227,16 @@ def test_a_core_waits_for_its_farthest_message(tmp_path):
         meter.add(simulate_chip(chip, random_inputs(chip)))
         seconds.append(meter.cost().period_seconds / chip.period)
     assert 1e9 * (seconds[1] - seconds[0]) == pytest.approx(2 * 1000, rel=0.1)  # to the third tile
+
+
+def test_sanafe_confirms_what_spreading_gains():
+    target, packed = load_target("loihi1"), random_chip((120, 160, 96, 10), encoding="spikes")
+    split = Split(random_inputs(packed), None)
+    faster, _, _ = spread(packed, split, ChipLimits(target), "latency")
+    sent = (torch.rand(STEPS, 120, generator=torch.Generator().manual_seed(0)) < 0.3).float()
+    sent[-8:] = 0
+    before, after = (torch.tensor(seconds(chip, sent)) for chip in (packed, faster))
+    ours, theirs = (before / after).tolist()
+    print(f"speed-up: ours {ours:.2f}, SANA-FE's {theirs:.2f}")
+    assert ours == pytest.approx(theirs, rel=0.2)
+    assert ours > 2

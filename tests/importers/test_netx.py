@@ -1,10 +1,10 @@
 import subprocess
 
-import h5py
 import numpy as np
 import pytest
 import torch
 from helpers import opened, quantized
+from netx_files import written
 
 import cqp_deploy
 from cqp_deploy import InputError
@@ -13,19 +13,6 @@ from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.options import Options
 from cqp_deploy.simulation.integer_model import simulate_chip
-
-CUBA = {"type": "CUBA", "iDecay": 4096, "vDecay": 512, "vThMant": 40, "refDelay": 1}
-
-
-def written(path, *blocks):
-    with h5py.File(path, "w") as file:
-        for number, (kind, shape, fields) in enumerate(blocks):
-            neuron = {f"neuron/{key}": value for key, value in CUBA.items() if fields}
-            for key, value in (
-                {"type": np.array([kind], "S10"), "shape": shape} | neuron | fields
-            ).items():
-                file[f"layer/{number}/{key}"] = value
-    return path
 
 
 def cuba(currents):

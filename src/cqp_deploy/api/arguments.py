@@ -13,6 +13,7 @@ from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow.sources import IMPORT_FLAGS, open_model, open_untrained, refuse_flags
 from cqp_deploy.importers.options import ModelOptions, Options, one_of
 from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.graph import has_graded
 from cqp_deploy.ir.network import Network
 from cqp_deploy.review.answers import review
 from cqp_deploy.review.findings import Concern
@@ -20,6 +21,7 @@ from cqp_deploy.simulation.dynamics import SURROGATES, Surrogate
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden as Hidden
+from cqp_deploy.training.architecture import NeuronKind
 from cqp_deploy.training.new_network import announce, train_dense
 from cqp_deploy.training.schedule import Recipe, TrainingSettings
 
@@ -48,14 +50,23 @@ def open_any(
     options: Options,
     recipe: Recipe,
     hidden: Hidden | None,
+    neurons: NeuronKind | None = None,
 ) -> tuple[Network, Dataset]:
     """The model; or, without one, a network for the data that is yet to be trained."""
     one_of(recipe, get_args(Recipe), "recipe")
     if is_new(model, options):
-        return open_untrained(data, options, recipe, hidden)
+        return open_untrained(data, options, recipe, hidden, neurons)
     if hidden is not None:
         raise InputError("--hidden sizes a new network, but a model was given.", "Leave one out.")
-    return open_model(model, data, options)
+    network, dataset = open_model(model, data, options)
+    if neurons and one_of(neurons, get_args(NeuronKind), "kind of neurons") != (
+        "graded" if has_graded(network.layers) else "lif"
+    ):
+        raise InputError(
+            f"--neurons {neurons} is for a new network, but a model with other neurons was given.",
+            "Leave one out.",
+        )
+    return network, dataset
 
 
 def is_new(model: ModelLike | None, options: Options) -> bool:

@@ -27,6 +27,7 @@ from cqp_deploy.flow.sources import data_for, open_model
 from cqp_deploy.flow.verdict import review_of
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.energy import EnergyReport, estimate_energy
+from cqp_deploy.hardware.costs.objective import Objective
 from cqp_deploy.hardware.fit.check import Fit
 from cqp_deploy.hardware.loading import load_profile, load_target, with_chips
 from cqp_deploy.importers.options import ModelOptions, Options
@@ -85,11 +86,14 @@ def export(
     format: Format = "lava",
     out: PathLike = "bundle",
     subtract: Subtract = "auto",
+    objective: Objective = "dynamic",
+    max_cores: int | None = None,
     **options: Unpack[ModelOptions],
 ) -> Export:
     """Drop the steps that barely change the answer, quantise, and write a bundle, if it fits."""
     given, settings = arguments.checked(options)
-    export_settings = ExportSettings(ChipLimits(load_target(target, chips)), format, subtract)
+    limits = ChipLimits(load_target(target, chips), max_cores)
+    export_settings = ExportSettings(limits, format, subtract, objective)
     network, dataset = open_model(arguments.model_or_latest(model, given), data, given)
     with atomic_folder(Path(out), ALL_FILES) as staged:
         done = deploy(network, dataset, export_settings, settings)
@@ -116,6 +120,7 @@ def export(
         stages=[*earlier, *done.stages],
         truncation=done.truncation,
         quantization=done.quantization,
+        spreading=done.spreading,
         fit=done.fit,
         notes=reviewed.among(done.chip.history.notes),
     )

@@ -1,5 +1,6 @@
 """From a model, or from data alone, to a verified bundle and its report."""
 
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from cqp_deploy.flow.deployment import ExportSettings, Subtract
 from cqp_deploy.flow.pipeline import optimize_pipeline, run_pipeline
 from cqp_deploy.flow.publishing import Output
 from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.costs.objective import Objective
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions
 from cqp_deploy.passes.prune.plan import PruningPlan
@@ -20,6 +22,7 @@ from cqp_deploy.reporting.results import Report
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.support.files import write_atomically
 from cqp_deploy.support.progress import log
+from cqp_deploy.training.architecture import NeuronKind
 from cqp_deploy.training.schedule import Recipe
 
 
@@ -35,16 +38,18 @@ def run(
     max_fan_in: int | None = None,
     max_cores: int | None = None,
     subtract: Subtract = "auto",
+    objective: Objective = "dynamic",
     hidden: Hidden | None = None,
+    neurons: NeuronKind | None = None,
     lava_python: PathLike | None = None,
     **options: Unpack[ModelOptions],
 ) -> Report:
     """Every stage: train or import, prune, truncate, quantise, export, verify, count energy."""
     given, settings = arguments.checked(options)
     limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
-    export_settings = ExportSettings(limits, subtract=subtract)
+    export_settings = ExportSettings(limits, subtract=subtract, objective=objective)
     plan = PruningPlan(sparsity or 0.0, recipe=recipe)
-    network, dataset = arguments.open_any(model, data, given, recipe, hidden)
+    network, dataset = arguments.open_any(model, data, given, recipe, hidden, neurons)
     if sparsity is None and dataset.labelled and not limits.is_set:
         plan = replace(plan, sparsity=arguments.DEFAULT_SPARSITY, at_most=recipe == "tuned")
     limits.check_depth(network)
@@ -68,8 +73,10 @@ def optimize(
     max_cores: int | None = None,
     time_budget: float | None = None,
     spiking_output: bool = False,
+    objective: Objective = "dynamic",
     out: PathLike = "out",
     hidden: Hidden | None = None,
+    neurons: NeuronKind | None = None,
     lava_python: PathLike | None = None,
     **options: Unpack[ModelOptions],
 ) -> Report:
@@ -77,12 +84,14 @@ def optimize(
     given, settings = arguments.checked(options)
     goal = Goal(min_accuracy, max_drop, time_budget, spiking_output)
     limits = ChipLimits(load_target(target, chips), max_cores)
-    network, dataset = arguments.open_any(model, data, given, "tuned", hidden)
+    export_settings = ExportSettings(limits, objective=objective)
+    network, dataset = arguments.open_any(model, data, given, "tuned", hidden, neurons)
     goal.check_data(dataset)
     limits.check_depth(network)
     output = _output("optimize", out, lava_python)
+    goal = replace(goal, started=time.monotonic())  # downloads and set-up are not the search's time
     return optimize_pipeline(
-        network, arguments.is_new(model, given), dataset, goal, limits, output, settings
+        network, arguments.is_new(model, given), dataset, goal, export_settings, output, settings
     )
 
 

@@ -26,6 +26,7 @@ from cqp_deploy.simulation.dynamics import Surrogate
 from cqp_deploy.simulation.scoring import metrics_of
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import check_writable
+from cqp_deploy.training.architecture import NeuronKind
 from cqp_deploy.training.schedule import Recipe
 
 
@@ -34,6 +35,7 @@ def train(
     data: DataLike = None,
     out: PathLike = arguments.TRAINED,
     hidden: Hidden | None = None,
+    neurons: NeuronKind | None = None,
     epochs: int | None = None,
     recipe: Recipe = "tuned",
     surrogate: Surrogate = "atan",
@@ -44,7 +46,7 @@ def train(
     if epochs is not None and epochs < 1:
         raise InputError(f"--epochs is {epochs}.", "Use 1 or more.")
     network, dataset = open_untrained(
-        data, given, one_of(recipe, get_args(Recipe), "recipe"), hidden
+        data, given, one_of(recipe, get_args(Recipe), "recipe"), hidden, neurons
     )
     check_writable(Path(out))
     network = arguments.trained(network, dataset, settings, epochs)
@@ -169,6 +171,7 @@ def _summary(layer: Layer) -> LayerSummary:
         max_fan_in=int(layer.fan_in.max()),
         recurrent=layer.is_recurrent,
         fires=layer.neurons.fires,
+        graded=layer.graded,
         reset=layer.neurons.reset,
         synaptic_decay=span(layer.neurons.synaptic_decay),
         membrane_decay=span(layer.neurons.membrane_decay),

@@ -80,6 +80,9 @@ def _wiring_problems(chip: ChipNetwork, index: int) -> Iterator[str]:
 
 
 def _neuron_problems(layer: ChipLayer) -> Iterator[str]:
+    if layer.graded:
+        yield "is graded"
+        return
     if layer.with_roles("reset"):
         yield "resets by subtraction"
     if layer.with_roles("bias"):

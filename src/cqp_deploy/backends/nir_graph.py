@@ -166,6 +166,8 @@ def _inexpressible(network: Network) -> Iterator[str]:
     shapes = _shapes(network)
     for layer in network.layers:
         neurons = layer.neurons
+        if layer.graded:
+            yield f"layer '{layer.name}' is graded"
         if any(_reshapes(c, shapes[c.source]) for c in layer.incoming):
             yield f"layer '{layer.name}' reshapes what it gets"
         in_leak = layer.bias.any() and _bias_carrier(layer) is None

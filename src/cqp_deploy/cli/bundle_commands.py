@@ -35,6 +35,8 @@ def export(
     format: Annotated[str, text("What the bundle holds.", "lava|netx|nir")] = "lava",
     out: flags.Out = Path("bundle"),
     subtract: flags.Subtract = "auto",
+    objective: flags.Objective = "dynamic",
+    max_cores: Annotated[int | None, Option(help="The most cores that it may take.")] = None,
 ) -> None:
     """Drop the time steps that barely change the answer, quantise, and write a bundle."""
 

@@ -59,6 +59,20 @@ Hidden = Annotated[
 Subtract = Annotated[
     str, text("Keep a reset by subtraction, or convert it to zero and tune.", "auto|keep|convert")
 ]
+Neurons = Annotated[
+    str | None,
+    text(
+        "A new network's neurons. Graded ones are ReLUs that answer in one step. Default: lif.",
+        "lif|graded",
+    ),
+]
+Objective = Annotated[
+    str,
+    text(
+        "What to make least: dynamic energy, total energy or latency. The last two use more cores.",
+        "dynamic|total|latency",
+    ),
+]
 Alpha = Annotated[float, Option(help="The power of criticality in CQP's score.")]
 Tau = Annotated[float | None, Option(help="Protect inputs whose criticality is above this.")]
 RoundEpochs = Annotated[int | None, Option(help="Epochs after each round. Default: the recipe's.")]

@@ -22,7 +22,9 @@ def run(
     max_fan_in: flags.MaxFanIn = None,
     max_cores: flags.MaxCores = None,
     subtract: flags.Subtract = "auto",
+    objective: flags.Objective = "dynamic",
     hidden: flags.Hidden = None,
+    neurons: flags.Neurons = None,
     lava_python: flags.LavaPython = None,
 ) -> None:
     """Every stage, to a verified bundle and its report."""
@@ -43,10 +45,12 @@ def optimize(
     max_cores: flags.MaxCores = None,
     time_budget: Annotated[float | None, text("Stop searching after this long.", "SECONDS")] = None,
     spiking_output: Annotated[
-        bool, Option("--spiking-output", help="Keep a convolutional network's output as spikes.")
+        bool, Option("--spiking-output", help="Keep the output as spikes, not sums.")
     ] = False,
+    objective: flags.Objective = "dynamic",
     out: flags.Out = Path("out"),
     hidden: flags.Hidden = None,
+    neurons: flags.Neurons = None,
     lava_python: flags.LavaPython = None,
 ) -> None:
     """Find the least energy at a given accuracy. Run it again to resume."""
@@ -57,6 +61,7 @@ def train(
     data: flags.Data = None,
     out: flags.Out = Path("model.safetensors"),
     hidden: flags.Hidden = None,
+    neurons: flags.Neurons = None,
     epochs: Annotated[int | None, Option(help="Default: the recipe's.")] = None,
     recipe: flags.Recipe = "tuned",
     surrogate: flags.Surrogate = "atan",

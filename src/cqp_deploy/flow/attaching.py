@@ -16,7 +16,7 @@ from cqp_deploy.flow.fidelity import Comparer, with_nearest_forms
 from cqp_deploy.flow.readouts import Chosen, ReadoutFlag, choose_readout, clearly_better
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
-from cqp_deploy.ir.graph import input_shape
+from cqp_deploy.ir.graph import has_graded, input_shape
 from cqp_deploy.ir.history import EventValues, History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Network
@@ -199,6 +199,7 @@ class _Attacher:
             notes.append(
                 f"Inputs are {scaled}. --normalize MEAN,STD adds the normalisation that training used."
             )
+        coding = replace(coding, delta_threshold=version.delta_threshold)
         history = self._origin.noting(*notes)
         network = Network(coding, steps, version.layers, history, None, version.readout)
         data = given or random_dataset(coding, steps, options.seed)
@@ -279,6 +280,8 @@ def _with_inner(outer: InputCoding, version: Imported) -> InputCoding:
 def _steps(version: Imported, data: Dataset | None, options: Options, notes: list[str]) -> int:
     if options.steps:
         return options.steps
+    if has_graded(version.layers) and (data or version.delta_threshold is None):
+        return (data and data.steps) or 1
     origins = {
         "the module's own loop does": version.original and version.original.fixed_steps,
         "the data has": data and data.steps,
@@ -299,6 +302,6 @@ def _encoding(
     if data.steps if data else version.takes_spikes or temporal:
         encoding: Encoding = "spikes"
     else:
-        encoding = "rate" if version.takes_spikes else "direct"
+        encoding = "rate" if version.takes_spikes and version.delta_threshold is None else "direct"
     notes.append(f"The input encoding is assumed to be '{encoding}'; --encoding changes that.")
     return encoding

@@ -6,6 +6,7 @@ from typing import Literal, get_args
 from cqp_deploy.backends.bundle import Format
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.costs.objective import Objective, require_timing
 from cqp_deploy.hardware.fit.check import Fit, check_fit, require_fit
 from cqp_deploy.hardware.fit.placement import Placement, place
 from cqp_deploy.importers.options import one_of
@@ -20,9 +21,11 @@ from cqp_deploy.passes.quantize.quantize import quantize
 from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.passes.recover import recover
 from cqp_deploy.passes.send_once import sent_once_if_free
+from cqp_deploy.passes.spread import Spreading, spread
 from cqp_deploy.passes.truncate import Truncation, truncate
 from cqp_deploy.reporting.results import Stage
 from cqp_deploy.simulation.scoring import metrics_of
+from cqp_deploy.support.errors import InputError
 from cqp_deploy.training.schedule import TrainingSettings
 
 Subtract = Literal["auto", "keep", "convert"]
@@ -33,10 +36,17 @@ class ExportSettings:
     limits: ChipLimits
     form: Format = "lava"
     subtract: Subtract = "auto"
+    objective: Objective = "dynamic"
 
     def __post_init__(self) -> None:
         one_of(self.form, get_args(Format), "format")
         one_of(self.subtract, get_args(Subtract), "choice for --subtract")
+        require_timing(self.limits.target, one_of(self.objective, get_args(Objective), "objective"))
+        if self.objective != "dynamic" and self.form != "lava":
+            raise InputError(
+                f"A {self.form} file cannot say how its layers are spread over cores.",
+                "Use --format lava, or leave out --objective.",
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +58,7 @@ class Deployment:
     truncation: Truncation
     quantization: Quantization
     stages: list[Stage]
+    spreading: Spreading | None
 
 
 def stage(name: str, network: Network | ChipNetwork, data: Dataset) -> Stage:
@@ -101,13 +112,20 @@ def finish(
         netx=form == "netx",
         fits=fits if form == "lava" else None,
     )
-    placement, fit = place_chip(quantized.chip, export_settings)
+    chip, spreading = quantized.chip, None
+    placement, fit = place_chip(chip, export_settings)
     require_fit(fit)
-    chip = replace(quantized.chip, history=quantized.chip.history.noting(*data.notes, *fit.notes))
+    if (objective := export_settings.objective) != "dynamic":
+        limits, sparse = export_settings.limits, placement.sparse
+        chip, _, spreading = spread(chip, data.validation, limits, objective, sparse)
+        placement, fit = place_chip(chip, export_settings)
+    chip = replace(chip, history=chip.history.noting(*data.notes, *fit.notes))
     padded = {"period": chip.period, "padding_steps": chip.period - chip.steps}
     truncation = truncation.model_copy(update=padded)
     stages = [*stages, stage("quantized", chip, data)]
-    return Deployment(quantized.network, chip, placement, fit, truncation, quantized.report, stages)
+    return Deployment(
+        quantized.network, chip, placement, fit, truncation, quantized.report, stages, spreading
+    )
 
 
 def estimate_fit(network: Network, data: Dataset, export_settings: ExportSettings) -> Fit:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow.deployment import ExportSettings, deploy, finish, stage
 from cqp_deploy.flow.publishing import Output, publish, rescuing
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.prune import prune_network, prune_while_free
@@ -47,15 +46,14 @@ def optimize_pipeline(
     untrained: bool,
     data: Dataset,
     goal: Goal,
-    limits: ChipLimits,
+    export_settings: ExportSettings,
     output: Output,
     settings: TrainingSettings,
 ) -> Report:
-    steps = SearchSteps(data, limits.target, settings, ResultCache(output.folder / "cache"), goal)
+    limits, cache = export_settings.limits, ResultCache(output.folder / "cache")
+    steps = SearchSteps(data, limits.target, settings, cache, goal, export_settings.objective)
     dense = steps.train_dense(network) if untrained else network
     best, optimization = Search(dense, steps, goal, limits).run()
     stages = [stage("dense", dense, data), stage("optimized", best, data)]
-    deployment = finish(
-        best, time_record(dense, best, data), [], data, ExportSettings(limits), settings
-    )
+    deployment = finish(best, time_record(dense, best, data), [], data, export_settings, settings)
     return publish(deployment, stages, data, output, settings, optimization)

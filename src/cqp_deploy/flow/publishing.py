@@ -125,6 +125,7 @@ def _report(
         truncation=deployment.truncation,
         quantization=deployment.quantization,
         optimization=optimization,
+        spreading=deployment.spreading,
         inputs=input_map(deployment.network, data.train, settings),
         rasters=rasters,
         notes=reviewed.among(bundle.chip.history.notes),

@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from cqp_deploy.data.builtin import BUILT_IN
 from cqp_deploy.data.dataset import Dataset
@@ -15,7 +15,7 @@ from cqp_deploy.data.samples import Hints
 from cqp_deploy.flow.attaching import attach, coding_of, trial_of
 from cqp_deploy.flow.readouts import ReadoutFlag, choose_readout
 from cqp_deploy.importers.detect import import_any
-from cqp_deploy.importers.options import Options
+from cqp_deploy.importers.options import Options, one_of
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import input_shape
 from cqp_deploy.ir.history import History
@@ -23,7 +23,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import is_our_file, load_network
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_file
-from cqp_deploy.training.architecture import Hidden
+from cqp_deploy.training.architecture import Hidden, NeuronKind
 from cqp_deploy.training.balance import with_class_weights
 from cqp_deploy.training.new_network import new_network
 from cqp_deploy.training.schedule import Recipe
@@ -38,8 +38,15 @@ _FLAGS_BY_FORMAT = {
 
 
 def open_untrained(
-    data: Any, options: Options, recipe: Recipe, hidden: Hidden | None = None
+    data: Any,
+    options: Options,
+    recipe: Recipe,
+    hidden: Hidden | None = None,
+    neurons: NeuronKind | None = None,
 ) -> tuple[Network, Dataset]:
+    graded = one_of(neurons or "lif", get_args(NeuronKind), "kind of neurons") == "graded"
+    if graded:
+        refuse_flags(options, ("beta", "reset", "readout"), "graded neurons, which keep no state")
     refuse_flags(
         options, ("dt", "threshold", "input_gain", "module"), "a network that is trained here"
     )
@@ -63,6 +70,7 @@ def open_untrained(
         options.beta,
         options.reset,
         coding if options.normalize else None,
+        graded,
     )
     dataset = match(dataset, network) if dataset.continuous else dataset
     return _remembering(network, dataset, options), dataset

@@ -78,7 +78,11 @@ class Energy(Record):
 
 
 class Timing(Record):
-    """Without `barrier_by_tiles_ns`, the barrier is a straight line from one tile to the whole chip."""
+    """Without `barrier_by_tiles_ns`, the barrier is a straight line from one tile to the whole chip.
+
+    `cores_fed_at_once` stands for congestion: one core's messages keep at most so many cores busy,
+    and one more for each hop that they travel.
+    """
 
     synop_dense_ns: Amount
     synop_sparse_ns: Amount
@@ -92,6 +96,7 @@ class Timing(Record):
     barrier_by_tiles_ns: Stairs | None = None
     hop_east_west_ns: Amount | None = None
     hop_north_south_ns: Amount | None = None
+    cores_fed_at_once: Amount | None = None
     static_power_mw: Amount
 
 

@@ -43,6 +43,7 @@ class Imported:
     doubts: list[str] = field(default_factory=list)
     untried: list[str] = field(default_factory=list)  # doubts that a trial on labels would settle
     title: str = ""
+    delta_threshold: int | None = None
     is_module: bool = False
     original: "Original | None" = None
 

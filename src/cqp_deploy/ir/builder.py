@@ -7,6 +7,7 @@ import torch
 from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.gates import gate
 from cqp_deploy.ir.geometry import Shape, Window, is_spatial, shape_text
+from cqp_deploy.ir.graded_pooling import graded_max_pool
 from cqp_deploy.ir.network import Layer
 from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.patterns import (
@@ -54,8 +55,17 @@ class GraphBuilder:
         self._layers[-1] = replace(self._layers[-1], max_of_currents=signal.max_of[1])
         return pooled
 
+    def relu(self, name: str, signal: Signal) -> Signal:
+        """Add a graded layer. A max pooling before it gives the same as one after it."""
+        sums = replace(signal, max_of=None)
+        values = self.neurons(name, sums, Neurons.memoryless(sums.size))
+        self._layers[-1] = replace(self._layers[-1], graded=True)
+        return (
+            self.max_pool(signal.max_of[0], values, signal.max_of[1]) if signal.max_of else values
+        )
+
     def max_pool(self, name: str, signal: Signal, window: Window) -> Signal:
-        """Of spikes, a layer of gates. Of anything else, it waits for the neurons that follow."""
+        """Of spikes, a layer of gates. Of currents, it waits for the neurons that follow."""
         signal.require_linear(name)
         with blaming(name, CHECK_SIZES):
             pattern = Conv.depthwise(signal.shape, window)
@@ -65,6 +75,8 @@ class GraphBuilder:
         gain = per_channel(term.weight.flatten(), signal.shape)
         if len(gain) != signal.shape[0]:
             return replace(signal, max_of=(name, window))
+        if self._layers[term.source].graded:
+            return graded_max_pool(name, signal, window, self._wired_relu)
         taps = torch.ones(pattern.weight_shape)
         return self._add(gate(name, term.source, pattern, taps, term.delay)).scale(name, gain)
 
@@ -75,10 +87,10 @@ class GraphBuilder:
             raise InputError(f"The model has no neurons{last}.", "Import a spiking network.")
         output.require_linear("output")
         term = output.terms[0]
-        if output.name or len(output.terms) > 1 or term.delay.longest:
-            self.notes.append(
-                f"'{output.name or 'output'}' has no neurons after it, so it is a non-spiking readout."
-            )
+        graded = self._layers[-1].graded
+        if output.name or len(output.terms) > 1 or term.delay.longest or graded:
+            note = f"'{output.name or 'output'}' has no neurons after it, so it is a non-spiking readout."
+            self.notes += [] if graded else [note]
             readout = Neurons.of(output.size, membrane_decay=0.0, reset="none", fires=False)
             self.neurons("output", output, readout)
         elif not output.is_plain or term.weight.min() != term.weight.max():
@@ -98,6 +110,12 @@ class GraphBuilder:
             else layer
             for index, layer in enumerate(self._layers)
         )
+
+    def _wired_relu(self, name: str, signal: Signal) -> Signal:
+        values = self.relu(name, replace(signal, name=name))
+        wiring = (replace(c, fixed=True, listed=True) for c in self._layers[-1].incoming)
+        self._layers[-1] = replace(self._layers[-1], incoming=tuple(wiring))
+        return values
 
     def _add(self, layer: Layer) -> Signal:
         self._layers.append(layer)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from cqp_deploy.ir.connections import INPUT, Connection, Node, Role
-from cqp_deploy.ir.graph import check_graph, quiet_steps
+from cqp_deploy.ir.geometry import positions
+from cqp_deploy.ir.graph import check_graph, depths, quiet_steps
 from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import check_coding
@@ -42,6 +43,7 @@ DECAY = NumberFormat(0, 4095)
 THRESHOLD = NumberFormat(0, 2**17 - 1)
 BIAS = NumberFormat(-4096, 4095)
 BIAS_EXPONENT = NumberFormat(0, 7)
+GRADED_SUM = NumberFormat(-(2**23), 2**23 - 1)
 ACCUMULATOR = NumberFormat(-(2**15), 2**15 - 1)
 DECAY_UNITY = 4096
 STATE_LIMIT = 2**23
@@ -63,7 +65,7 @@ class ChipLayer(Node):
         spike = v > 64 · threshold, and then v = 0
 
     du, dv and bias are int32, one a neuron. A readout has `fires` off and the largest threshold.
-    `scale` is the weight that stands for 1.0.
+    `scale` is the weight that stands for 1.0. A graded layer sends max(a, 0), and has none of the rest.
     """
 
     du: Tensor
@@ -89,8 +91,10 @@ class ChipLayer(Node):
 
     @property
     def processes(self) -> Tensor:
-        """For each neuron, the number of its Lava process: one for each pair of decays."""
-        numbers: Tensor = (self.du * DECAY_UNITY + self.dv).unique(return_inverse=True)[1]
+        """For each neuron, the number of its Lava process: one for each part and pair of decays."""
+        sizes = torch.tensor([len(part) for part in self.part_channels]) * positions(self.shape)
+        kinds = (torch.repeat_interleave(sizes) * DECAY_UNITY + self.du) * DECAY_UNITY + self.dv
+        numbers: Tensor = kinds.unique(return_inverse=True)[1]
         return numbers
 
     def after_reset(self, spikes: Tensor, voltage: Tensor) -> Tensor:
@@ -112,6 +116,10 @@ class ChipNetwork:
 
     `input_levels` is the graded spike that stands for an input of 1.0, or None for plain spikes.
     The readout takes voltages in the chip's units. `rule` is the one to simulate, and is not stored.
+
+    In a sigma-delta network, the graded layers are those of `simulation.sigma_delta`, and the last
+    is their running sum. It has no reset: the host clears it once a sequence has passed all layers.
+    Without `drifts`, it is simulated as if it kept the bits that Lava drops.
     """
 
     coding: InputCoding
@@ -122,6 +130,7 @@ class ChipNetwork:
     history: History = field(default_factory=History)
     chosen_readout: Readout | None = None
     rule: Rule = "lava"
+    drifts: bool = True
 
     def __post_init__(self) -> None:
         check_coding(self.coding)
@@ -130,9 +139,14 @@ class ChipNetwork:
         self.readout.check(self.layers[-1].size, firing[-1])
         delays = sum(c.delay.longest for layer in self.layers for c in layer.incoming)
         shortest = self.steps + quiet_steps(self.layers, INPUT)
-        if self.period.bit_count() != 1 or not shortest <= self.period <= 2 * (self.steps + delays):
+        sound = self.period.bit_count() == 1 and shortest <= self.period <= 2 * (
+            self.steps + delays
+        )
+        if self.is_sigma_delta:
+            sound = self.period == self.steps + depths(self.layers)[-1]
+        if not sound:
             raise InputError(
-                f"A period of {self.period} is not the power of two for {self.steps} steps.",
+                f"A period of {self.period} does not suit {self.steps} steps.",
                 "Export the model again.",
             )
 
@@ -147,6 +161,10 @@ class ChipNetwork:
     @property
     def sizes(self) -> tuple[int, ...]:
         return (len(self.coding.kept), *(layer.size for layer in self.layers))
+
+    @property
+    def is_sigma_delta(self) -> bool:
+        return self.coding.delta_threshold is not None
 
     @property
     def rounding_proof(self) -> bool:

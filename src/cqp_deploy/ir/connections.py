@@ -3,8 +3,9 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import torch
@@ -75,7 +76,8 @@ class Connection:
 
     A `fixed` connection is wiring, such as a pooling or an identity skip: it is neither trained
     nor pruned. On the chip, weights are int32 and their sum is multiplied by 2^exponent, and a
-    short path is held back by `wait` further steps, which `graph.aligned` fills in.
+    short path is held back by `wait` further steps, which `graph.aligned` fills in. A
+    `listed` kernel is stored synapse by synapse, because it needs the exponent that Conv lacks.
     """
 
     source: int
@@ -86,11 +88,13 @@ class Connection:
     fixed: bool = False
     exponent: int = 0
     wait: int = 0
+    listed: bool = False
 
     @property
     def shared(self) -> bool:
         """Whether the chip holds it as one kernel. Lava's Conv has no delays."""
-        return self.pattern.kernel_rows is not None and not self.delay.longest + self.wait
+        is_late = self.delay.longest + self.wait
+        return self.pattern.kernel_rows is not None and not (is_late or self.listed)
 
     @property
     def present(self) -> Tensor:
@@ -157,11 +161,26 @@ class Connection:
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A population of neurons, and the connections into it. The first is of the role "input"."""
+    """A population of neurons, and the connections into it. The first is of the role "input".
+
+    `graded` neurons keep no state: on each step, one sends max(its input, 0) as a graded spike.
+    On the chip, the channels are divided into `parts`: processes that each have cores of their own.
+    """
 
     name: str
     shape: Shape
     incoming: tuple[Connection, ...]
+    graded: bool = field(default=False, kw_only=True)
+    parts: int = field(default=1, kw_only=True)
+
+    def bare(self) -> "Node":
+        """Without what a float or an integer layer adds."""
+        return Node(self.name, self.shape, self.incoming, graded=self.graded, parts=self.parts)
+
+    @property
+    def part_channels(self) -> list[range]:
+        ends = [self.channels * part // self.parts for part in range(self.parts + 1)]
+        return [range(*pair) for pair in pairwise(ends)]
 
     @property
     def size(self) -> int:

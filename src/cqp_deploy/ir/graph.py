@@ -65,6 +65,10 @@ def has_kernels(layers: Sequence[Node]) -> bool:
     return any(c.pattern.shares_weights for layer in layers for c in layer.incoming)
 
 
+def has_graded(layers: Sequence[Node]) -> bool:
+    return any(layer.graded for layer in layers)
+
+
 def quiet_steps(layers: Sequence[Node], source: int) -> int:
     """On how many of a period's last steps a spike from `source` would reach the next sample."""
     return max(
@@ -79,7 +83,7 @@ def period_for(steps: int, quiet: int) -> int:
 
 
 def check_delays(layers: Sequence[Node]) -> None:
-    for layer in aligned([Node(layer.name, layer.shape, layer.incoming) for layer in layers]):
+    for layer in aligned([layer.bare() for layer in layers]):
         for connection in layer.incoming:
             wait = connection.wait
             if (steps := connection.delay.longest + wait) > MAX_DELAY:
@@ -102,12 +106,25 @@ def check_graph(layers: Sequence[Node], firing: Sequence[bool], inputs: int, ste
         sizes[index] = layer.size
         for connection in layer.incoming:
             _check_connection(connection, layer, index, sizes)
+        _check_form(layer, is_last=index == len(layers) - 1)
         if not firing[index] and index < len(layers) - 1:
             raise InputError(
                 f"Layer '{layer.name}' never fires, so nothing would reach the next layer.",
                 "Only the last layer can be a non-spiking readout.",
             )
     check_delays(layers)
+
+
+def _check_form(layer: Node, is_last: bool) -> None:
+    if layer.graded and (is_last or layer.with_roles(*FEEDBACK_ROLES)):
+        raise InputError(
+            f"Layer '{layer.name}' is graded, so it can be neither recurrent nor the output.",
+            "Use LIF neurons there, or none after the last weights.",
+        )
+    if not 1 <= layer.parts <= layer.channels:
+        raise InputError(
+            f"Layer '{layer.name}' cannot be divided into {layer.parts} parts.", "Export it again."
+        )
 
 
 def _check_connection(

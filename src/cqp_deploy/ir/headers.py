@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
 
 from cqp_deploy.ir.connections import Role
 from cqp_deploy.ir.geometry import Shape, Window
@@ -19,6 +19,7 @@ class CodingHeader(Record):
     sample_shape: tuple[PositiveInt, ...]
     floor: float
     send_once: bool
+    delta_threshold: NonNegativeInt | None = None
 
 
 class ConnectionHeader(Record):
@@ -30,6 +31,7 @@ class ConnectionHeader(Record):
     delay: int | Literal["source", "target"] = 0
     fixed: bool = False
     exponent: int = 0
+    listed: bool = False
 
 
 class NodeHeader(Record):
@@ -39,12 +41,14 @@ class NodeHeader(Record):
     shape: Shape
     connections: dict[str, ConnectionHeader]
     fires: bool
+    graded: bool = False
 
 
 class LayerHeader(NodeHeader):
     reset: Reset
     chip_scale: PositiveFloat | None
     gate: bool = False
+    delta_threshold: NonNegativeInt = 0
     max_of_currents: Window | None = None
 
 
@@ -62,6 +66,7 @@ class ChipLayerHeader(NodeHeader):
     threshold: int
     bias_exponent: int
     scale: PositiveFloat
+    parts: int = 1
 
 
 class ChipHeader(Record):

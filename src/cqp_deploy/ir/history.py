@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from cqp_deploy.support.record import Record
 
@@ -33,6 +33,7 @@ class History(Record):
     input_names: tuple[str, ...] = Field(default=(), exclude_if=lambda names: not names)
     imported_from: str | None = None
     trained: bool = False
+    rounds: NonNegativeInt = 0  # of training here
     built_dense: bool = False
     approximate: bool = False
     time_last: bool = False

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 Encoding = Literal["direct", "rate", "spikes"]
 
 MESSAGE_BITS = 16
+DELTA_UNIT = 64  # lava-dl counts an input in 64ths, and sends a change in 64ths of those
 _LARGEST_MESSAGE = 2 ** (MESSAGE_BITS - 1) - 1
 
 
@@ -27,6 +28,8 @@ class InputCoding:
     rate    each step spikes with probability x. The random stream is seeded by the sample's own
             values, so its spikes do not depend on its batch or its place in it.
     spikes  the sample has a time axis of its own, and x[t] is the input on step t.
+
+    With `delta_threshold`, the network is of sigma-delta neurons, and the chip gets only changes.
     """
 
     encoding: Encoding
@@ -36,6 +39,7 @@ class InputCoding:
     gain: NDArray[np.float32]
     floor: float = 0.0
     send_once: bool = False
+    delta_threshold: int | None = None
 
     @classmethod
     def whole(
@@ -87,8 +91,22 @@ class InputCoding:
     ) -> NDArray[np.int32]:
         """What the chip receives, as period × samples × kept."""
         sent = np.zeros((period, len(raw), len(self.kept)), dtype=np.int32)
-        sent[: self.sending_steps(steps)] = to_messages(self.frames(raw, steps), levels)
+        sent[: self.sending_steps(steps)] = self.as_messages(self.frames(raw, steps), steps, levels)
         return sent
+
+    def as_messages(
+        self, frames: NDArray[np.float32], steps: int, levels: float | None
+    ) -> NDArray[np.float32]:
+        if self.delta_threshold is None:
+            return to_messages(frames, levels)
+        # As Lava's Delta does: a change is sent once it has reached the threshold.
+        whole = np.broadcast_to(to_messages(frames, DELTA_UNIT), (steps, *frames.shape[1:]))
+        changes, sent_so_far = np.empty(whole.shape, np.float32), np.zeros_like(whole[0])
+        for step, frame in enumerate(whole):
+            change = frame - sent_so_far
+            changes[step] = change * (np.abs(change) >= self.delta_threshold)
+            sent_so_far = sent_so_far + changes[step]
+        return changes * np.float32(DELTA_UNIT)
 
 
 def to_messages(frames: NDArray[np.float32], levels: float | None) -> NDArray[np.float32]:

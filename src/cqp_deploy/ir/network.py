@@ -30,6 +30,9 @@ class Layer(Node):
     A `gate` fires whenever a spike arrives: it is a max pooling of spikes, or a relay. With
     `max_of_currents`, it stands for a max pooling that comes before its source's neurons, and
     gives the spikes that those neurons would give on the largest current in each window.
+
+    A sigma-delta network is held as the ReLU network that it stands for. On the chip, a graded
+    layer of it sends a change once that has reached `delta_threshold` 64ths.
     """
 
     bias: Tensor
@@ -37,6 +40,7 @@ class Layer(Node):
     chip_scale: float | None = None
     gate: bool = False
     max_of_currents: Window | None = None
+    delta_threshold: int = 0
 
     def __post_init__(self) -> None:
         roles = [connection.role for connection in self.incoming]
@@ -157,6 +161,10 @@ class Network:
     @property
     def outputs(self) -> int:
         return self.readout.outputs(self.layers[-1].size)
+
+    @property
+    def is_sigma_delta(self) -> bool:
+        return self.coding.delta_threshold is not None
 
     @property
     def baseline(self) -> "Network":

@@ -56,6 +56,10 @@ class Neurons:
         )
         return cls(synaptic, membrane, thresholds, drives, reset if fires else "none", fires)
 
+    @classmethod
+    def memoryless(cls, size: int) -> "Neurons":
+        return cls.of(size, membrane_decay=0.0, reset="zero")
+
     @property
     def parameters(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         return self.synaptic_decay, self.membrane_decay, self.threshold, self.drive

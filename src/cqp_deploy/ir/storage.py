@@ -69,6 +69,7 @@ def save_chip(chip: ChipNetwork, path: Path) -> None:
                 bias_exponent=layer.bias_exponent,
                 fires=layer.fires,
                 scale=layer.scale,
+                parts=layer.parts,
             )
         )
     tensors = {name: values.to(torch.int16) for name, values in integers.items()}
@@ -98,6 +99,8 @@ def load_chip(path: Path) -> ChipNetwork:
             bias_exponent=layer.bias_exponent,
             fires=layer.fires,
             scale=layer.scale,
+            graded=layer.graded,
+            parts=layer.parts,
         )
         for index, layer in enumerate(header.layers)
     )
@@ -183,10 +186,16 @@ def _pack_node(layer: Node, tensors: _Tensors, name: str) -> dict[str, Any]:
             "delay": connection.delay.description(),
             "fixed": connection.fixed,
             "exponent": connection.exponent,
+            "listed": connection.listed,
         }
         for key, connection in zip(layer.keys, layer.incoming, strict=True)
     }
-    return {"name": layer.name, "shape": layer.shape, "connections": connections}
+    return {
+        "name": layer.name,
+        "shape": layer.shape,
+        "connections": connections,
+        "graded": layer.graded,
+    }
 
 
 def _unpack_connections(
@@ -203,6 +212,7 @@ def _unpack_connections(
             header.role,
             header.fixed,
             header.exponent,
+            listed=header.listed,
         )
         for key, header in layer.connections.items()
     )
@@ -220,6 +230,7 @@ def _pack_network(network: Network, tensors: _Tensors, prefix: str) -> NetworkHe
                 fires=layer.neurons.fires,
                 chip_scale=layer.chip_scale,
                 gate=layer.gate,
+                delta_threshold=layer.delta_threshold,
                 max_of_currents=layer.max_of_currents,
             )
         )
@@ -249,6 +260,8 @@ def _unpack_network(header: NetworkHeader, tensors: _Tensors, prefix: str) -> Ne
             layer.chip_scale,
             layer.gate,
             layer.max_of_currents,
+            layer.delta_threshold,
+            graded=layer.graded,
         )
 
     original = header.original

@@ -1,7 +1,7 @@
 """A network as the chip would wire it: all that placement and the counting of operations need."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -22,20 +22,26 @@ class Topology:
     layers: tuple[Node, ...]
     graded_input: bool
     output_adapters: int = 1
+    sigma_delta: bool = False
 
     @classmethod
     def of(cls, network: Network | ChipNetwork, deployed: bool = False) -> "Topology":
         """With `deployed`, a float network gets the connections that the chip will add to it."""
-        nodes = [Node(layer.name, layer.shape, layer.incoming) for layer in network.layers]
+        nodes = [layer.bare() for layer in network.layers]
         if isinstance(network, ChipNetwork):
             readers = int(network.layers[-1].processes.max()) + 1
             outputs = readers if network.readout.reads_voltage else 1
-            return cls(tuple(aligned(nodes)), network.input_levels is not None, outputs)
+            return cls(
+                tuple(aligned(nodes)),
+                network.input_levels is not None,
+                outputs,
+                network.is_sigma_delta,
+            )
         if not deployed:
             return cls(tuple(nodes), network.coding.encoding == "direct")
         for index, node in enumerate(nodes):
             added = (chip_wiring(node, index, r) for r in extra_roles(network.layers, index))
-            nodes[index] = Node(node.name, node.shape, (*node.incoming, *added))
+            nodes[index] = replace(node, incoming=(*node.incoming, *added))
         # A chip without graded spikes gets rate-coded input, so graded input never breaks a limit.
         return cls(tuple(aligned(nodes)), graded_input=False)
 
@@ -46,7 +52,9 @@ class Topology:
         return 1 + controlled + self.output_adapters
 
     def is_graded(self, connection: Connection) -> bool:
-        return self.graded_input and connection.source == INPUT
+        if connection.source == INPUT:
+            return self.graded_input
+        return connection.source >= 0 and self.layers[connection.source].graded
 
 
 def extra_roles(layers: Sequence[Layer], index: int) -> tuple[Role, ...]:
@@ -55,8 +63,9 @@ def extra_roles(layers: Sequence[Layer], index: int) -> tuple[Role, ...]:
     roles: list[Role] = []
     if neurons.membrane_in_current and neurons.reset != "none":
         roles.append("reset")
-    # The chip's own bias goes straight to v. One that belongs in u must come through a synapse.
-    if (neurons.current_based and layer.bias.any()) or (
+    # The chip's own bias goes straight to v. One that belongs in u must come through a synapse,
+    # and so must that of a graded neuron, which has none.
+    if ((neurons.current_based or layer.graded) and layer.bias.any()) or (
         neurons.membrane_in_current and (layer.neuron_bias + neurons.drive).any()
     ):
         roles.append("bias")

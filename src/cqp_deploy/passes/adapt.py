@@ -9,7 +9,7 @@ from torch import Tensor
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import DECAY_UNITY, MAX_DECAY_GROUPS
 from cqp_deploy.ir.geometry import is_spatial
-from cqp_deploy.ir.graph import input_shape
+from cqp_deploy.ir.graph import has_graded, input_shape
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.patterns import PatternError, per_neuron
 from cqp_deploy.ir.surgery import with_rescaled_input, with_unit_thresholds
@@ -23,6 +23,11 @@ def adapt(
     network: Network, calibration: Split, *, graded: bool, keep_subtract: bool
 ) -> tuple[Network, list[str]]:
     """The adapted network, and each change that may alter its spikes."""
+    if has_graded(network.layers) and not graded:
+        raise InputError(
+            "The network has graded ReLU layers, and the target has plain spikes only.",
+            "Use --target loihi2, or train with --neurons lif.",
+        )
     changes: list[str] = []
     network = with_relays(with_unit_thresholds(network))
     layers = (_pooling_spikes(layer, changes) for layer in network.layers)

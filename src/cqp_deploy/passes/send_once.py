@@ -26,7 +26,9 @@ def sent_once_if_free(network: Network, data: Dataset) -> Network:
     is_theirs = any(layer.chip_scale for layer in network.layers)  # integers that must stay
     if network.coding.encoding != "direct" or network.coding.send_once or is_theirs:
         return network
-    if network.steps == 1 or (once := sent_once(network, data.train)) is network:
+    if network.steps == 1 and not network.coding.offset.any():
+        return network
+    if (once := sent_once(network, data.train)) is network:
         return network
     split = data.validation.select(slice(CALIBRATION_SAMPLES))
     wanted = answers_of(network, split) if split.labels is None else torch.tensor(split.labels)
@@ -37,14 +39,14 @@ def sent_once_if_free(network: Network, data: Dataset) -> Network:
     lost = repeated - held
     if lost.mean() > _NO_LOSS + 2 * lost.std(correction=0) / len(lost) ** 0.5:
         return network.noting("The input is sent on every step: sending it once cost accuracy.")
-    return once.noting(SENT_ONCE_NOTE)
+    return once.noting(SENT_ONCE_NOTE) if once.steps > 1 else once
 
 
 def sent_once(network: Network, train: Split) -> Network:
     """The first layer's current holds the input, so it must have nothing else to hold."""
     coding = network.coding
     readers = [network.layers[index] for index, _ in outgoing(network.layers, INPUT)]
-    if coding.encoding == "spikes" or not all(map(_can_hold_input, readers)):
+    if coding.encoding == "spikes" or not all(_can_hold_input(x, network.steps) for x in readers):
         return network
     coding = replace(coding, encoding="direct", send_once=True)
     raw = train.inputs[:_SAMPLES].take(coding.kept, axis=-1)
@@ -56,6 +58,8 @@ def sent_once(network: Network, train: Split) -> Network:
     return replace(network, coding=coding)
 
 
-def _can_hold_input(layer: Layer) -> bool:
+def _can_hold_input(layer: Layer, steps: int) -> bool:
+    if layer.graded:  # it has no current, but one step needs none
+        return steps == 1
     busy = layer.neurons.current_based or layer.neurons.membrane_in_current
     return not busy and len(layer.incoming) == 1 and not layer.incoming[0].delay.longest

@@ -2,6 +2,7 @@
 
 from cqp_deploy.hardware.costs.energy import EnergyReport, ProfileEnergy
 from cqp_deploy.hardware.costs.meter import Cost, Counts
+from cqp_deploy.passes.spread import Spreading
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, percent, quantity, times
 from cqp_deploy.search.outcome import Optimization
 
@@ -33,7 +34,7 @@ def energy_facts(cost: ProfileEnergy) -> list[Fact]:
     dynamic = f"{_dynamic(cost)} an inference (counted operations, {cost.basis} costs)"
     if cost.reduction is not None:
         dynamic += f"; the dense baseline takes {_factors(cost.reduction, cost.reduction_low)} that"
-    if cost.baseline_sent_once and cost.reduction_sent_once is not None:
+    if cost.baseline_sent_once and cost.reduction_sent_once not in (None, cost.reduction):
         low = (
             cost.dynamic_joules_low
             and cost.baseline_sent_once.dynamic_joules_low / cost.dynamic_joules_low
@@ -42,6 +43,14 @@ def energy_facts(cost: ProfileEnergy) -> list[Fact]:
             f", or {_factors(cost.reduction_sent_once, low or None)} with its input sent once"
         )
     facts = [Fact("Dynamic energy", dynamic)]
+    if lif := cost.against_lif:
+        text = (
+            f"with LIF neurons, the dense network takes {times(lif.dynamic_joules / cost.dynamic_joules)} "
+            f"the dynamic energy, or {times(lif.dynamic_joules_sent_once / cost.dynamic_joules)} with its "
+            f"input sent once. This bundle would lose to that if a graded operation cost over "
+            f"{count(lif.break_even_pj)} pJ"
+        )
+        facts.append(Fact("Against LIF", text))
     if cost.static_joules is not None:
         static = (
             f"{_static(cost)}, at a latency of {quantity(cost.latency_seconds, 's')} (estimated)"
@@ -99,7 +108,7 @@ def _by_layer(energy: EnergyReport, name: str) -> Section:
             f"{by_operation}; of it all, padding {quantity(cost.padding_joules, 'J')}",
         ),
         Fact(
-            "Spread",
+            "Range",
             f"{quantity(spread.p5, 'J')} to {quantity(spread.p95, 'J')} "
             f"for 90% of {energy.samples:,} samples",
         ),
@@ -139,6 +148,24 @@ def _by_profile(energy: EnergyReport, detailed: str) -> Section:
     if any(cost.fits is False for cost in energy.profiles.values()):
         section.parts.append("* Priced for comparison: as it is, this network would not run there.")
     return section
+
+
+def spreading_facts(found: Spreading | None) -> list[Fact]:
+    if found is None:
+        return []
+    chosen, packed = found.chosen, found.points[0]
+    if chosen == packed:
+        return [
+            Fact(
+                "Spread", f"no placement on more cores is better for --objective {found.objective}"
+            )
+        ]
+    text = (
+        f"over {chosen.cores} cores in place of {packed.cores}. Packed, it would take "
+        f"{times(packed.latency_seconds / chosen.latency_seconds)} the time and "
+        f"{times(packed.total_joules / chosen.total_joules)} the total energy"
+    )
+    return [Fact("Spread", text)]
 
 
 def goal_fact(found: Optimization, test_accuracy: float | None) -> Fact:

@@ -15,6 +15,7 @@ from cqp_deploy.hardware.fit.check import Fit
 from cqp_deploy.ir.chip import WEIGHT
 from cqp_deploy.passes.prune.prune import InputMap
 from cqp_deploy.passes.quantize.audit import HISTOGRAM_RANGE, LayerQuantization
+from cqp_deploy.passes.spread import Spreading
 from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.reporting.canvas import (
     BLUE,
@@ -47,7 +48,7 @@ def report_figures(report: Report) -> dict[str, list[Captioned]]:
         else [],
         "inputs": [*_inputs(report.inputs), *_divergence(report.truncation)],
         "weights": [_weights(layer) for layer in report.quantization.layers[:_MOST_LAYERS_DRAWN]],
-        "cores": [_cores(report.fit)],
+        "cores": [_cores(report.fit), *_core_shares(cost), *_latency(report.spreading)],
         "spikes": [
             figure for raster in report.rasters[:_MOST_LAYERS_DRAWN] for figure in _rasters(raster)
         ],
@@ -176,6 +177,28 @@ def _rasters(raster: Raster) -> Iterator[Captioned]:
         )
         whole_ticks(axes.xaxis, axes.yaxis)
         yield figure, f"{raster.layer}, sample {raster.sample}, {title}: {len(events):,} spikes."
+
+
+def _core_shares(cost: ProfileEnergy) -> Iterator[Captioned]:
+    if shares := cost.core_shares:
+        figure, axes = canvas("Core (number)", "Busy (% of the time)")
+        axes.bar(range(len(shares)), [100 * share for share in shares], color=BLUE)
+        whole_ticks(axes.xaxis)
+        yield (
+            figure,
+            "Each core's share of a step. All wait for the busiest, and then for the barrier.",
+        )
+
+
+def _latency(found: Spreading | None) -> Iterator[Captioned]:
+    if found:
+        figure, axes = canvas("Cores (number)", "Latency (µs)")
+        for points, style, colour in ((found.points, ".-", BLUE), ([found.chosen], "o", RED)):
+            latencies = [1e6 * point.latency_seconds for point in points]
+            axes.plot([point.cores for point in points], latencies, style, color=colour)
+        axes.set_ylim(bottom=0)
+        whole_ticks(axes.xaxis)
+        yield figure, "Each placement tried, on validation data. The chosen one is red."
 
 
 def _by_layer(cost: ProfileEnergy) -> Captioned:

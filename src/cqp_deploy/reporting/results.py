@@ -10,6 +10,7 @@ from cqp_deploy.hardware.fit.check import Edge, Fit
 from cqp_deploy.passes.prune.prune import InputMap
 from cqp_deploy.passes.prune.qp import QpOutcome
 from cqp_deploy.passes.quantize.audit import Quantization
+from cqp_deploy.passes.spread import Spreading
 from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.review.findings import Concern, Fidelity
 from cqp_deploy.review.rounding import UnderChipRule
@@ -68,6 +69,7 @@ class Export(Scored):
     stages: list[Stage]
     truncation: Truncation
     quantization: Quantization
+    spreading: Spreading | None
     fit: Fit
     notes: tuple[str, ...]
 
@@ -84,6 +86,7 @@ class LayerSummary(Record):
     max_fan_in: int
     recurrent: bool
     fires: bool
+    graded: bool
     reset: str
     synaptic_decay: tuple[float, float]
     membrane_decay: tuple[float, float]
@@ -139,6 +142,7 @@ class Report(Record):
     truncation: Truncation
     quantization: Quantization
     optimization: Optimization | None
+    spreading: Spreading | None = None
     inputs: InputMap
     rasters: list[Raster]
     notes: tuple[str, ...]

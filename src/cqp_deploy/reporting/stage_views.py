@@ -99,9 +99,11 @@ def edges_text(edges: Sequence[Edge], names: Sequence[str]) -> str:
     return "\n".join(map(described, edges))
 
 
-def cores_section(fit: Fit) -> Section:
+def cores_section(fit: Fit, shares: Sequence[float] | None = None) -> Section:
+    """`shares` are those of a step's time for which each core is busy."""
     shown = [resource for resource in fit.limits if resource in _ALWAYS_LISTED]
     columns = ["Core", "Layer", "As", "Binding", *(r.replace("_", " ").capitalize() for r in shown)]
+    columns += ["Busy"] if shares else []
     rows = [
         [
             str(core.core),
@@ -109,6 +111,7 @@ def cores_section(fit: Fit) -> Section:
             f"{core.connection} {shape_text(core.tile)}" if core.tile else core.connection,
             f"{core.binding.replace('_', ' ')} {core.used[core.binding] / fit.limits[core.binding]:.0%}",
             *(f"{core.used[resource]}/{fit.limits[resource]}" for resource in shown),
+            *([percent(shares[core.core], 0)] if shares else []),
         ]
         for core in fit.core_use[:_MOST_CORES_LISTED]
     ]
@@ -127,6 +130,17 @@ def spikes_fact(found: Verification) -> Fact:
         f"{found.values_compared:,} values differ, on {plural(found.samples, 'sample')}"
     )
     return Fact("Spikes", text, found.is_exact)
+
+
+def drift_facts(found: Verification) -> list[Fact]:
+    if not (drift := found.drift):
+        return []
+    text = (
+        f"Lava drops the low bits of each sigma-delta spike. That moves the output by "
+        f"{drift.first_step:.2g} on the first frame and {drift.last_step:.2g} on frame {drift.steps}, "
+        f"in a range of {drift.output_range:.2g}. Whether a chip drops them too is not public"
+    )
+    return [Fact("Drift", text)]
 
 
 def accuracy_fact(found: Verification) -> Fact:

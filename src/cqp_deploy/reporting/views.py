@@ -44,7 +44,9 @@ def report_sections(report: Report) -> dict[str, Section]:
         *([fidelity_fact(report.fidelity, report.warnings)] if report.fidelity else []),
         stage_views.accuracy_fact(report.verify),
         *rounding_facts(report.verify.rounding_proof, report.verify.chip_rule, report.verify),
+        *stage_views.drift_facts(report.verify),
         *energy_views.energy_facts(cost),
+        *energy_views.spreading_facts(report.spreading),
         *(
             [energy_views.goal_fact(report.optimization, report.verify.score)]
             if report.optimization
@@ -77,7 +79,7 @@ def report_sections(report: Report) -> dict[str, Section]:
             [f"{kept} {stage_views.time_sentence(report.truncation, padding_share)}"],
         ),
         "weights": stage_views.quantization_section(report.quantization),
-        "cores": stage_views.cores_section(report.fit),
+        "cores": stage_views.cores_section(report.fit, cost.core_shares),
         "spikes": Section("PyTorch and Lava", [stage_views.verification_details(report.verify)]),
         "energy": by_layer,
         "profiles": by_profile,
@@ -139,6 +141,7 @@ def _export(result: Export) -> list[Section]:
         stage_views.fit_fact(result.fit),
         fidelity_fact(result.fidelity, result.warnings),
         *rounding_facts(result.rounding_proof, result.chip_rule, result),
+        *energy_views.spreading_facts(result.spreading),
         Fact("Time", stage_views.time_sentence(result.truncation)),
         *warning_facts(result.warnings),
     ]
@@ -167,6 +170,7 @@ def _verification(found: Verification) -> list[Section]:
         *stage_views.verification_details(found),
         stage_views.accuracy_fact(found),
         *rounding_facts(found.rounding_proof, found.chip_rule, found),
+        *stage_views.drift_facts(found),
         *warning_facts(found.warnings),
     ]
     return [Section("", [facts]), *other_notes(found.notes, found.warnings)]
@@ -198,7 +202,7 @@ def _inspection(found: Inspection) -> list[Section]:
     rows = [
         [
             layer.name,
-            (layer.reset if layer.fires else "readout")
+            ("graded" if layer.graded else layer.reset if layer.fires else "readout")
             + (", recurrent" if layer.recurrent else ""),
             *map(count, (layer.neurons, layer.synapses, layer.max_fan_in)),
             *map(span, (layer.synaptic_decay, layer.membrane_decay, layer.threshold)),

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.costs.objective import value_of
 from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.ir.chip import ChipNetwork
@@ -11,6 +12,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.spread import spread
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.search.outcome import LeverShare, Optimization, Point
 from cqp_deploy.search.steps import SearchSteps
@@ -23,9 +25,12 @@ Ledger = tuple[tuple[str, float], ...]
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    """`cost` is its value under the objective."""
+
     network: Network
     ledger: Ledger
     point: Point
+    cost: float
 
 
 class Judge:
@@ -48,6 +53,9 @@ class Judge:
         chip = self._chip(network)
         right, cost = credits(chip, self._steps.data.validation), self._steps.cost(chip)
         fit = check_fit(place(Topology.of(chip), self._limits.target), self._limits.max_cores)
+        objective, placed = self._steps.objective, cost
+        if objective != "dynamic":
+            _, placed, _ = spread(chip, self._steps.data.validation, self._limits, objective)
         point = Point(
             lever=lever,
             accuracy=float(right.mean()),
@@ -60,8 +68,11 @@ class Judge:
             synapses=network.synapses,
             cores=fit.cores,
             fits=fit.fits and all(layer.is_fed for layer in chip.layers),
+            total_joules=placed.total_joules,
+            latency_seconds=placed.latency_seconds,
         )
-        self.tried.append(Candidate(network, (*ledger, (last_change, cost.dynamic_joules)), point))
+        ledger = (*ledger, (last_change, cost.dynamic_joules))
+        self.tried.append(Candidate(network, ledger, point, value_of(placed, objective)))
         left = self._goal.seconds_left()
         log.info(
             "%6.1f× less dynamic energy, %.2f%% on validation, %s: %s%s",
@@ -83,7 +94,7 @@ class Judge:
     def verdict(self, out_of_time: bool) -> tuple[Network, Optimization]:
         """The cheapest that passes; if none does, the most accurate."""
         usable = [candidate for candidate in self.tried if candidate.point.fits] or self.tried
-        usable.sort(key=lambda c: (c.point.dynamic_joules, -c.point.accuracy))
+        usable.sort(key=lambda c: (c.cost, -c.point.accuracy))
         best = next(filter(self.passes, usable), max(usable, key=lambda c: c.point.accuracy))
         frontier: list[Point] = []
         for candidate in usable:

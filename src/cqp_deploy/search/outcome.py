@@ -17,6 +17,8 @@ class Point(Record):
     synapses: int
     cores: int
     fits: bool
+    total_joules: float | None = None  # these two are set where one of them is the objective
+    latency_seconds: float | None = None
 
 
 class LeverShare(Record):

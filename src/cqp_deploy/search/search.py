@@ -4,7 +4,6 @@ import math
 from dataclasses import replace
 
 from cqp_deploy.hardware.chip_limits import ChipLimits
-from cqp_deploy.ir.graph import has_kernels
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse
 from cqp_deploy.passes.adapt import adapt
@@ -24,10 +23,10 @@ PRUNING = "pruning"
 FIRING = "firing, as tuning changed it"
 
 _TRIAL_EPOCHS, _STEP_EPOCHS, _POLISH_EPOCHS = 4, 6, 30
-# When a network misses the goal, the next cut is half as deep. Three misses end the search.
+# When a network misses the goal, the next cut is half as deep. Four misses end the search.
 _FIRST_SHARE = 0.6  # of the energy that a step leaves
 _GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch after each
-_FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 3, 30, 2
+_FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 4, 30, 2
 _POLISH_GAIN = 0.002  # about what long tuning adds to the accuracy
 _FEW_STEPS = 4
 
@@ -47,12 +46,12 @@ class Search:
         self._judge.judge(as_it_is, (), "as it is", FORM)
         self._descend(self._fitting(self._reshaped(network)))
         best, optimization = self._judge.verdict(self._out_of_time())
-        if best.coding.send_once:
+        if best.coding.send_once and best.steps > 1:
             best = best.noting(SENT_ONCE_NOTE)
         if best.readout != self._dense.readout:
             best = best.noting(
                 "The last layer gives the sums of its input in place of spikes, which allows fewer "
-                "steps. On a chip they need a state probe; --spiking-output keeps the spikes."
+                "steps. On a chip they are read as a state; --spiking-output keeps the spikes."
             )
         if best.readout.regression:
             best = best.noting("For a regression, the search's goal and accuracies are R².")
@@ -65,8 +64,7 @@ class Search:
 
     def _reshaped(self, network: Network) -> Candidate:
         network, _ = adapt(network, self._train, graded=self._graded, keep_subtract=False)
-        # A network without kernels keeps its output spikes: programs rely on them.
-        if has_kernels(network.layers) and self._graded and not self._goal.spiking_output:
+        if self._graded and not self._goal.spiking_output:
             network = reshaping.with_summed_output(network)
         # The baseline has no padding, so the first entry is taken with none.
         network = reshaping.without_padding(network)
@@ -106,8 +104,8 @@ class Search:
             # Close to the goal, on either side, long tuning decides.
             if -hopeful < judge.headroom(trial) < _POLISH_GAIN and not self._out_of_time():
                 trial = self._polished(trial)
-            cheapest = min(cheapest, trial, key=lambda candidate: candidate.point.dynamic_joules)
-            stalled = trial.point.dynamic_joules > 0.98 * current.point.dynamic_joules
+            cheapest = min(cheapest, trial, key=lambda candidate: candidate.cost)
+            stalled = trial.cost > 0.98 * current.cost
             if stalled or not judge.passes(trial):
                 failures, share = failures + 1, math.sqrt(share)
             if judge.passes(trial) or not judge.passes(current):

@@ -7,6 +7,7 @@ from typing import Any
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.meter import Cost, measure
+from cqp_deploy.hardware.costs.objective import Objective, priced_for
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
@@ -24,6 +25,7 @@ _ENERGY_SAMPLES = 1000
 _SCORING_BATCHES = 48
 _DENSE_SHARE_OF_TIME = 0.4
 _LARGE_DATA = 10_000
+_CORES_A_LAYER = 4  # about what spreading gives one, and so how many share its work
 
 
 @dataclass
@@ -33,6 +35,7 @@ class SearchSteps:
     settings: TrainingSettings
     store: ResultCache
     goal: Goal
+    objective: Objective = "dynamic"
     shifted_share: float = 0.0  # of the images that tuning moves by a pixel
 
     def train_dense(self, network: Network) -> Network:
@@ -43,8 +46,9 @@ class SearchSteps:
         return self._train(network, self._schedule(epochs, annealed), "Tuning")
 
     def prune(self, network: Network, share: float) -> Network:
-        """Down to about `share` of its energy."""
-        return self._stored(self._pruned, network, share, self.target)
+        """Down to about `share` of its energy, or of its time if that is the objective."""
+        prices = priced_for(self.target, self.objective, _CORES_A_LAYER)
+        return self._stored(self._pruned, network, share, prices, self._schedule(1, False))
 
     def fit(self, network: Network, limits: ChipLimits) -> Network:
         return self._stored(self._fitted, network, limits)
@@ -83,11 +87,11 @@ class SearchSteps:
 
         return self._stored(trained, network, schedule)
 
-    def _pruned(self, network: Network, share: float, target: Target) -> Network:
+    def _pruned(
+        self, network: Network, share: float, target: Target, schedule: Schedule
+    ) -> Network:
         train = self.data.train
-        measured = scores.gradients(
-            network, train, self._schedule(1, False), self.settings, _SCORING_BATCHES
-        )
+        measured = scores.gradients(network, train, schedule, self.settings, _SCORING_BATCHES)
         saliency = scores.synapse_saliency(network, measured)
         return prune_by_energy(network, saliency, energy_bill(network, train, target), share)
 

@@ -60,6 +60,11 @@ def gate_dynamics(current: Tensor) -> LayerRecording:
     return LayerRecording(spikes, current.detach())
 
 
+def graded_dynamics(current: Tensor, forced: LayerRecording | None = None) -> LayerRecording:
+    values = current.relu() if forced is None else _with_value(current.relu(), forced.spikes)
+    return LayerRecording(values, current.detach(), graded=True)
+
+
 def plain_dynamics(
     current: Tensor,
     recurrent: Feedback | None,

@@ -18,6 +18,7 @@ from cqp_deploy.simulation.dynamics import (
     Surrogate,
     dynamics,
     gate_dynamics,
+    graded_dynamics,
     plain_dynamics,
 )
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
@@ -87,6 +88,8 @@ def layer_dynamics(
     """With `by_voltage`, the loss reads the voltage. The fused kernel then needs it not to fire."""
     if layer.gate:
         return gate_dynamics(current.expand(steps, -1, -1))
+    if layer.graded:
+        return graded_dynamics(current.expand(steps, -1, -1), forced)
     plain = by_voltage and layer.neurons.fires and current.requires_grad
     return (plain_dynamics if plain else dynamics)(
         current, _feedback(layer), layer.neurons, steps, surrogate, forced

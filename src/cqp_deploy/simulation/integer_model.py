@@ -12,6 +12,7 @@ from torch import Tensor
 from cqp_deploy.ir.chip import (
     ACCUMULATOR,
     DECAY_UNITY,
+    GRADED_SUM,
     STATE_LIMIT,
     STATE_UNIT,
     ChipLayer,
@@ -20,9 +21,10 @@ from cqp_deploy.ir.chip import (
     is_rounded,
 )
 from cqp_deploy.ir.connections import CONTROL_ROLES, FEEDBACK_ROLES, INPUT, Connection, Product
-from cqp_deploy.ir.input_coding import to_messages
+from cqp_deploy.ir.graph import depths
 from cqp_deploy.simulation import kernels
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
+from cqp_deploy.simulation.sigma_delta import sigma_delta_neurons
 from cqp_deploy.support.limits import MAX_STEPS
 
 _EXACT_IN_FLOAT32 = 2**24
@@ -76,7 +78,9 @@ def _run(
     overflows: list[Overflows] | None,
     spikes_before: Sequence[Tensor] | None,
 ) -> Recording:
-    messages = torch.from_numpy(to_messages(frames.numpy(), chip.input_levels))
+    messages = torch.from_numpy(
+        chip.coding.as_messages(frames.numpy(), chip.steps, chip.input_levels)
+    )
     sending_steps = chip.coding.sending_steps(chip.steps)
     largest = float(messages.abs().max())
     recordings: list[LayerRecording] = []
@@ -85,18 +89,20 @@ def _run(
         parts = [
             _from_input(chip, connection, messages, largest)
             if connection.source == INPUT
-            else _from_layer(chip, connection, recordings[connection.source].spikes, spikes_before)
+            else _from_layer(chip, connection, recordings[connection.source], spikes_before)
             for connection in inputs
         ]
         control = _control_input(chip, index)
-        if overflows is None and not layer.with_roles("recurrent"):
+        counts = overflows[index] if overflows else None
+        if layer.graded or chip.is_sigma_delta:
+            recordings.append(_graded_neurons(chip, index, _summed(parts, control), counts))
+        elif overflows is None and not layer.with_roles("recurrent"):
             alone = len(parts) == 1
             arriving, steps = parts[0] if alone else (_summed(parts, 0 * control), chip.period)
             recordings.append(_fused_neurons(layer, arriving, steps, control, chip.rule))
         else:
             before = list(spikes_before[index]) if spikes_before else []
             products = {loop: _product(chip, loop) for loop in loops}
-            counts = overflows[index] if overflows else None
             recordings.append(
                 _plain_neurons(layer, _summed(parts, control), products, before, counts)
             )
@@ -174,11 +180,13 @@ def _from_input(
 
 
 def _from_layer(
-    chip: ChipNetwork, connection: Connection, spikes: Tensor, before: Sequence[Tensor] | None
+    chip: ChipNetwork, connection: Connection, sent: LayerRecording, before: Sequence[Tensor] | None
 ) -> tuple[Tensor, int]:
+    spikes = sent.spikes
     if before and connection.delay.longest:
         spikes = torch.cat([before[connection.source], spikes])
-    arriving = connection.carry(spikes, len(spikes), _product(chip, connection))
+    largest = float(spikes.abs().max()) if sent.graded else 1.0
+    arriving = connection.carry(spikes, len(spikes), _product(chip, connection, largest))
     return arriving[-chip.period :], chip.period
 
 
@@ -214,6 +222,19 @@ def _control_input(chip: ChipNetwork, index: int) -> Tensor:
         line = chip.control_line(index, connection.role)[:, None]
         total += accumulate(connection, line, rule=chip.rule)
     return total
+
+
+def _graded_neurons(
+    chip: ChipNetwork, index: int, arriving: Tensor, overflows: Overflows | None
+) -> LayerRecording:
+    if chip.is_sigma_delta:
+        depth = depths(chip.layers)[index]
+        recorded = sigma_delta_neurons(chip.layers[index], arriving, depth, chip.drifts)
+    else:
+        recorded = LayerRecording(arriving.clamp(min=0).float(), arriving, graded=True)
+    if overflows:
+        overflows.accumulator += _leaves(recorded.voltage, GRADED_SUM.low, GRADED_SUM.high)
+    return recorded
 
 
 def _plain_neurons(

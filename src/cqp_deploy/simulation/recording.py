@@ -18,10 +18,19 @@ _VALUES_A_BATCH = 2**21
 
 @dataclass(frozen=True, eq=False)
 class LayerRecording:
-    """Both are period × samples × neurons. Spikes are 0.0 or 1.0; voltage is before the reset."""
+    """Both are period × samples × neurons. Spikes are 0.0 or 1.0; voltage is before the reset.
+
+    A `graded` layer's spikes are the values that it sends, and its voltage is its input.
+    """
 
     spikes: Tensor
     voltage: Tensor
+    graded: bool = False
+
+    @cached_property
+    def events(self) -> Tensor:
+        """1.0 where anything is sent."""
+        return (self.spikes != 0).float() if self.graded else self.spikes
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +92,7 @@ class Recording:
         return self.sent_by(connection.source)
 
     def sent_by(self, source: int) -> Tensor:
-        return self._input_events if source == INPUT else self.layers[source].spikes
+        return self._input_events if source == INPUT else self.layers[source].events
 
     @cached_property
     def _input_events(self) -> Tensor:

@@ -41,8 +41,9 @@ class Learner:
         self._network, self._split, self._schedule = network, split, schedule
         self._loss_weights = _loss_weights(split, settings.device)
         self._settings, self._forcing, self._original = settings, forcing, original
-        # Each stretch of a run starts from other weights, and so draws other batches.
-        self._random = Randomness([settings.seed, network.synapses, network.steps])
+        # Each round must draw other batches. The paper's rounds differ in their synapses.
+        rounds = 0 if schedule.literal else network.history.rounds
+        self._random = Randomness([settings.seed, network.synapses, network.steps, rounds])
         self.layers = [
             _mapped(_on(layer, settings.device), lambda values: values.clone().requires_grad_())
             for layer in network.layers
@@ -108,7 +109,8 @@ class Learner:
             _on(_mapped(layer, lambda values: values.detach().clone()), "cpu")
             for layer in self.layers
         )
-        history = self._network.history.model_copy(update={"trained": True})
+        history = self._network.history
+        history = history.model_copy(update={"trained": True, "rounds": history.rounds + 1})
         if (weights := self._split.class_weights) is not None and not self._original:
             history = history.noting(
                 "The classes are of unequal size. To keep the model's balance between them, tuning "

@@ -34,7 +34,7 @@ def train_weights(
 ) -> Network:
     """Return a trained copy. With the zombie guard, a weight that is 0 at the start stays 0.
 
-    If the epochs would take longer than `seconds`, the schedule is run through in that time.
+    If the epochs would take longer than `seconds`, all but the first are run through in that time.
     With `original`, the aim is not the labels but that network's output.
     """
     if schedule.epochs == 0:
@@ -53,8 +53,8 @@ def train_weights(
         for epoch in track(range(schedule.epochs), description):
             for batch in learner.batches(learner.batches_an_epoch):
                 done = updated / updates
-                # Ignore the first 10% of the time limit: Numba may be compiling.
-                done = max(done, ((time.monotonic() - started) / seconds - 0.1) / 0.9)
+                if epoch:  # the first is always whole, and Numba may be compiling during it
+                    done = max(done, (time.monotonic() - started) / seconds)
                 if done >= 1:
                     return learner.network().noting(*notes, HURRIED)
                 learner.add_gradients(batch)

@@ -47,14 +47,20 @@ def new_network(
     beta: float | None = None,
     reset: Reset | None = None,
     coding: InputCoding | None = None,
+    graded: bool = False,
 ) -> Network:
-    """Leaky neurons behind random weights. Without `coding`, one is chosen from the data."""
+    """Leaky or `graded` neurons behind random weights. Without `coding`, one is chosen from the data."""
     if not data.labelled or (len(data.class_names) < 2 and not data.continuous):
         raise InputError(
             "Training needs at least 10 labelled samples, of two classes or more.",
             "Pass such data as --data, or pass a trained model.",
         )
     parts = parse_hidden(PAPER_HIDDEN if hidden is None else hidden)
+    if graded and (not parts or any(part.kind == "recurrent" for part in parts)):
+        raise InputError(
+            "A graded network needs a hidden layer, and can have no recurrent one.",
+            "Change --hidden, or use --neurons lif.",
+        )
     sliding = any(part.slides for part in parts)
     shape = as_image(data.sample_shape) if sliding else (math.prod(data.sample_shape),)
     if coding:
@@ -69,15 +75,16 @@ def new_network(
         PAPER_BETA if beta is None else beta,
         reset or ("zero" if for_chip else "subtract"),
         torch.Generator().manual_seed(seed),
+        graded,
     )
     history = History(
         data=data.source, data_steps=data.steps, class_names=data.class_names, recipe=recipe
     )
     if sliding and len(data.sample_shape) == 1:
         history = history.noting(f"Each sample is read as an image of {shape_text(shape)}.")
-    steps = steps or data.steps or (_KERNEL_STEPS if for_chip else PAPER_STEPS)
+    steps = steps or data.steps or (1 if graded else _KERNEL_STEPS if for_chip else PAPER_STEPS)
     network = Network(in_network_order(coding, shape), steps, layers, history, None, readout)
-    return with_silent_output(network) if readout else network
+    return with_silent_output(network) if readout and not graded else network
 
 
 def _readout_for(data: Dataset) -> Readout | None:
@@ -96,7 +103,12 @@ def _readout_for(data: Dataset) -> Readout | None:
 
 
 def _layers(
-    parts: list[Part], shape: Shape, beta: float, reset: Reset, generator: torch.Generator
+    parts: list[Part],
+    shape: Shape,
+    beta: float,
+    reset: Reset,
+    generator: torch.Generator,
+    graded: bool,
 ) -> tuple[Layer, ...]:
     def initial(rows: int, columns: int, fan_in: int, gain: float) -> tuple[Tensor, Tensor]:
         """Weights and biases as PyTorch draws them."""
@@ -106,7 +118,7 @@ def _layers(
 
     graph, signal = GraphBuilder(), Signal.input(shape)
     numbers: Counter[str] = Counter()
-    pooled, gain = 1, _KERNEL_GAIN if parts[0].slides else 1.0
+    pooled, gain = 1, _KERNEL_GAIN if parts[0].slides and not graded else 1.0
     for part in parts:
         title = part.kind if part.slides else "fc"
         numbers[title] += 1
@@ -127,8 +139,12 @@ def _layers(
         if part.kind == "recurrent":
             loop, _ = initial(part.size, part.size, part.size, 1.0)
             signal = signal.add(name, Signal.feedback(signal.shape).linear(name, loop))
-        neurons = Neurons.of(signal.size, membrane_decay=beta, reset=reset)
-        signal, pooled = graph.neurons(name, signal, neurons), 1
+        if not graded:
+            neurons = Neurons.of(signal.size, membrane_decay=beta, reset=reset)
+            signal = graph.neurons(name, signal, neurons)
+        elif part is not parts[-1]:  # the last weights give the answer as they are
+            signal = graph.relu(name, signal)
+        pooled = 1
     return graph.finish(signal)
 
 

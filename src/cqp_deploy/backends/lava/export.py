@@ -40,6 +40,8 @@ def describe_layers(chip: ChipNetwork) -> list[dict[str, Any]]:
             "size": layer.size,
             "shape": layer.shape,
             "fires": layer.fires,
+            "graded": layer.graded,
+            "parts": layer.parts,
             "depth": depth,
             "flush_steps": chip.flush_steps(index),
         }
@@ -103,6 +105,7 @@ def write_program(
             "sample_shape": coding.sample_shape,
             "floor": coding.floor,
             "send_once": coding.send_once,
+            "delta_threshold": coding.delta_threshold,
             "levels": chip.input_levels,
             "message_bits": _message_bits(chip),
             "time_last": chip.history.time_last,

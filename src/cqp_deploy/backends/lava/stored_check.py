@@ -32,6 +32,9 @@ def write_check(chip: ChipNetwork, candidates: NDArray[Any], folder: Path) -> No
     }
     for index, layer in enumerate(recording.layers):
         spikes, voltage = counted(layer.spikes), counted(layer.voltage)
+        if layer.graded:
+            arrays[f"{index}.values"] = spikes
+            continue
         arrays[f"{index}.spikes"] = np.packbits(spikes, axis=-1)
         arrays[f"{index}.voltage_sums"] = (voltage * (1 - spikes)).sum(axis=1, dtype=np.int64)
     np.savez_compressed(folder / CHECK_FILE, **arrays)

@@ -60,7 +60,7 @@ class OperationCounter:
         key = (layer, *(self._storage(layer, connection) == "Dense" for connection in incoming))
         if key not in recording.memo:
             active = self._active(recording, layer).float()
-            fired = recording.layers[layer].spikes.sum(dim=-1)
+            fired = recording.layers[layer].events.sum(dim=-1)
             recording.memo[key] = active, active.sum(dim=-1), fired
         active, awake, fired = recording.memo[key]
         counts = torch.zeros(*awake.shape, len(OPERATIONS), dtype=torch.float64)
@@ -77,7 +77,8 @@ class OperationCounter:
         recorded = recording.layers[layer]
         charged = recorded.voltage != 0
         active = charged.clone()
-        active[1:] |= charged[:-1] & (recorded.spikes[:-1] == 0)
+        if not recorded.graded:
+            active[1:] |= charged[:-1] & (recorded.spikes[:-1] == 0)
         for connection in self.topology.layers[layer].incoming:
             if not active.all():
                 active |= self._reached(recording, layer, connection)

@@ -4,15 +4,31 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.costs.lif_twin import lif_twin
 from cqp_deploy.hardware.costs.meter import Cost, Meter
 from cqp_deploy.hardware.costs.neurobench import NeuroBench, NeuroBenchMeter
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.graph import has_graded
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.simulation.scoring import recordings
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.record import Record
+
+_TWIN_SAMPLES = 1000
+
+
+class AgainstLif(Record):
+    """For a graded network: dynamic energy of its dense form with LIF neurons and the same weights.
+
+    At `break_even_pj` for a graded operation, ours would take as much as that form does, at the
+    profile's present prices, with its input sent once.
+    """
+
+    dynamic_joules: float
+    dynamic_joules_sent_once: float
+    break_even_pj: float
 
 
 class ProfileEnergy(Cost):
@@ -30,6 +46,7 @@ class ProfileEnergy(Cost):
     reduction_low: float | None = None
     total_reduction: float | None = None
     total_reduction_low: float | None = None
+    against_lif: AgainstLif | None = None
 
 
 class EnergyReport(Record):
@@ -55,7 +72,7 @@ def estimate_energy(
     names = [profile.name for profile in profiles]
     if len(set(names)) < len(names):
         raise InputError(f"Two profiles share a name: {names}.", "Give each its own `name`.")
-    topology, dense_topology = Topology.of(chip), Topology.of(baseline)
+    topology = Topology.of(chip)
     deployed = [Meter(topology, profile, sparse) for profile in profiles]
     neurobench = NeuroBenchMeter(chip)
     for recording in recordings(chip, split):
@@ -63,22 +80,20 @@ def estimate_energy(
         for meter in deployed:
             meter.add(recording)
 
-    static = baseline.coding.encoding == "direct"
-    every_step = [Meter(dense_topology, profile) for profile in profiles]
-    once = [Meter(dense_topology, profile) if static else None for profile in profiles]
-    for recording in recordings(baseline, split):
-        sent_once = replace(recording, sending_steps=1)
-        for repeated, single in zip(every_step, once, strict=True):
-            repeated.add(recording)
-            if single:
-                single.add(sent_once)
-
+    costs = {
+        name: _compared(meter.cost(), *dense)
+        for name, meter, dense in zip(
+            names, deployed, _dense_costs(baseline, split, profiles), strict=True
+        )
+    }
+    if has_graded(baseline.layers) and not baseline.is_sigma_delta:
+        few = split.select(slice(_TWIN_SAMPLES))
+        twins = _dense_costs(lif_twin(baseline, few), few, profiles)
+        for profile, twin in zip(profiles, twins, strict=True):
+            costs[profile.name] = _against_lif(costs[profile.name], profile, *twin)
     kept_share = _first_columns(chip) / _first_columns(baseline)
     return EnergyReport(
-        profiles={
-            name: _compared(ours.cost(), repeated.cost(), single.cost() if single else None)
-            for name, ours, repeated, single in zip(names, deployed, every_step, once, strict=True)
-        },
+        profiles=costs,
         samples=len(split),
         steps=chip.steps,
         period=chip.period,
@@ -86,6 +101,36 @@ def estimate_energy(
         nominal_saving=1 - kept_share * chip.steps / baseline.steps,
         neurobench=neurobench.metrics(),
     )
+
+
+def _dense_costs(
+    network: Network, split: Split, profiles: Sequence[Profile]
+) -> list[tuple[Cost, Cost | None]]:
+    """On each profile: with the input sent on every step and, if it is static, with it sent once."""
+    topology, static = Topology.of(network), network.coding.encoding == "direct"
+    meters = [(Meter(topology, p), Meter(topology, p) if static else None) for p in profiles]
+    for recording in recordings(network, split):
+        sent_once = replace(recording, sending_steps=1)
+        for repeated, single in meters:
+            repeated.add(recording)
+            if single:
+                single.add(sent_once)
+    return [(repeated.cost(), single.cost() if single else None) for repeated, single in meters]
+
+
+def _against_lif(
+    ours: ProfileEnergy, profile: Profile, twin: Cost, once: Cost | None
+) -> ProfileEnergy:
+    if not ours.synops_graded:
+        return ours
+    price, least = profile.energy_pj.synop_graded or profile.energy_pj.synop_dense, once or twin
+    to_spare = 1e12 * (least.dynamic_joules - ours.dynamic_joules) / ours.synops_graded
+    found = AgainstLif(
+        dynamic_joules=twin.dynamic_joules,
+        dynamic_joules_sent_once=least.dynamic_joules,
+        break_even_pj=max(0.0, price.value + to_spare),
+    )
+    return ours.model_copy(update={"against_lif": found})
 
 
 def _first_columns(network: ChipNetwork | Network) -> int:

@@ -32,6 +32,7 @@ class Counts(Record):
 
 class LayerCost(Counts):
     name: str
+    cores: int | None = None
 
 
 class Spread(Record):
@@ -62,6 +63,8 @@ class Cost(Counts):
     static_joules_low: float | None = None
     total_joules: float | None = None
     total_joules_low: float | None = None
+    synops_graded: float | None = None
+    core_shares: list[float] | None = None  # of the time, for which each core is busy
 
 
 def prices(energy: Energy, low: bool = False) -> Tensor:
@@ -132,13 +135,21 @@ class Meter:
             padding_joules=self._padding_joules / samples,
             joules_by_operation=_by_kind(total * self._prices),
             layers=[
-                LayerCost(name=layer.name, **self._summary(counts))
-                for layer, counts in zip(self._counter.topology.layers, by_layer, strict=True)
+                LayerCost(
+                    name=layer.name,
+                    cores=placement.layers[index].cores if placement else None,
+                    **self._summary(by_layer[index]),
+                )
+                for index, layer in enumerate(self._counter.topology.layers)
             ],
             fits=check_fit(placement).fits if placement else None,
             cores=placement.cores if placement else None,
             period_seconds=seconds,
             latency_seconds=seconds and self._latency_seconds / samples,
+            synops_graded=_sum(total, "synop_graded"),
+            core_shares=(self._clock.busy_seconds / self._period_seconds).tolist()
+            if self._clock and self._period_seconds
+            else None,
             static_joules=static,
             static_joules_low=static_low,
             total_joules=None if static is None else static + summary["dynamic_joules"],

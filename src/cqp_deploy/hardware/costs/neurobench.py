@@ -48,7 +48,7 @@ class NeuroBenchMeter:
             else:
                 self._acs += operations
         for index in self._firing:
-            spikes = recording.layers[index].spikes[: recording.steps]
+            spikes = recording.layers[index].events[: recording.steps]
             self._spikes += float(spikes.sum())
             self._outputs += spikes.numel()
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from cqp_deploy.hardware.fit.placement import Placement
 from cqp_deploy.hardware.profile import Timing
-from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.connections import CONTROL_LINE, INPUT, Connection
 from cqp_deploy.ir.graph import depths, outgoing
 from cqp_deploy.simulation.recording import Recording
 
@@ -23,8 +23,10 @@ class Clock:
     def __init__(self, placement: Placement, timing: Timing) -> None:
         self._placement, self._timing = placement, timing
         self.depths = depths(placement.topology.layers)
+        self.busy_seconds = torch.zeros(placement.cores, dtype=torch.float64)  # over all samples
         self._members, self._firing, self._receiving = [], [], {}
         self._journeys = [_longest_journeys(placement, n, timing) for n in range(len(self.depths))]
+        self._queued: dict[int, Any] = {}
         inputs = next(outgoing(placement.topology.layers, INPUT))[1].pattern.sources
         self._entering = torch.from_numpy(_sending_ns(placement, INPUT, timing, inputs)).float()
         for index, placed in enumerate(placement.layers):
@@ -39,16 +41,23 @@ class Clock:
                 synop = timing.synop_sparse_ns if sparse else timing.synop_dense_ns
                 nanoseconds = stored * synop.value + stored.sign() * timing.message_in_ns.value
                 self._receiving[connection] = _table(nanoseconds)
+                if timing.cores_fed_at_once and connection.source != CONTROL_LINE:
+                    queued = _queueing_ns(
+                        placement, index, connection, nanoseconds, timing.cores_fed_at_once.value
+                    )
+                    self._queued[connection.source] = (
+                        self._queued.get(connection.source, 0) + queued
+                    )
 
     def period_seconds(self, recording: Recording, active: list[Tensor]) -> Tensor:
         """For each sample. `active` is 1.0 for each neuron that was active on a step."""
         timing = self._timing
         idle, awake = timing.neuron_idle_ns.value, timing.neuron_active_ns.value
-        slowest = torch.zeros(recording.period, recording.samples)
+        slowest = self._congested(recording)
         for index, placed in enumerate(self._placement.layers):
             updating = idle * torch.tensor([tile.size for tile in placed.tiles])
             updating = updating + (awake - idle) * _by_core(active[index], self._members[index])
-            updating += _by_core(recording.layers[index].spikes, self._firing[index])
+            updating += _by_core(recording.layers[index].events, self._firing[index])
             if index == 0:  # the input enters at the first core, which sends it on
                 updating[..., 0] += recording.sent_by(INPUT) @ self._entering
             receiving = torch.zeros_like(updating)
@@ -57,10 +66,35 @@ class Clock:
                 receiving += _by_core(events, self._receiving[connection])
             # Messages travel side by side, so a core waits for the mesh only once a step.
             receiving += (receiving > 0) * self._journeys[index]
+            busy = torch.maximum(updating, receiving)
+            self.busy_seconds[self._placement.core_numbers(index)] += 1e-9 * busy.sum(dim=(0, 1))
+            busiest = busy.amax(dim=-1)
             # A deeper layer works on the same sample some steps later.
-            busiest = torch.maximum(updating, receiving).amax(dim=-1)
             slowest = torch.maximum(slowest, busiest.roll(self.depths[index] - 1, dims=0))
         return (slowest + _barrier_ns(self._placement, timing)).sum(dim=0) * 1e-9
+
+    def _congested(self, recording: Recording) -> Tensor:
+        """How long each step takes at least, as one core's messages queue on their way out."""
+        slowest = torch.zeros(recording.period, recording.samples)
+        for source, queued in self._queued.items():
+            if source == INPUT:
+                longest = recording.sent_by(INPUT) @ queued
+            else:
+                by_core = _by_core(recording.sent_by(source) * queued, self._members[source])
+                longest = by_core.amax(dim=-1).roll(self.depths[source], dims=0)
+            slowest = torch.maximum(slowest, longest)
+        return slowest
+
+
+def _queueing_ns(
+    placement: Placement, layer: int, connection: Connection, receiving_ns: Any, at_once: float
+) -> Tensor:
+    """For each source, how long one of its spikes holds up those after it."""
+    sources, _, hops = placement.journeys(layer, connection)
+    size = connection.pattern.sources
+    routes, travelled = (np.bincount(sources, each, size) for each in (None, hops.sum(axis=1)))
+    side_by_side = max(at_once, 1.0) + travelled / routes.clip(min=1)
+    return torch.from_numpy(np.asarray(receiving_ns.sum(axis=1)).ravel() / side_by_side).float()
 
 
 def _sending_ns(

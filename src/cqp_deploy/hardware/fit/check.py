@@ -6,7 +6,7 @@ from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
 from cqp_deploy.hardware.fit.resources import Resource, Storage, core_limits
 from cqp_deploy.ir.connections import INPUT, OWN_ROLES, Node
 from cqp_deploy.ir.geometry import is_spatial
-from cqp_deploy.ir.graph import input_shape, outgoing
+from cqp_deploy.ir.graph import has_graded, input_shape, outgoing
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.record import Record
 
@@ -111,7 +111,7 @@ def check_fit(
         cores_available=placement.target.cores,
         limits=limits,
         core_use=core_use,
-        notes=(*_wide_inputs(placement), *_many_adapters(placement)),
+        notes=(*_wide_inputs(placement), *_many_adapters(placement), *_graded_layers(placement)),
         adapters=placement.topology.adapters,
         input_shape=input_shape(placement.topology.layers),
         layers=tuple(map(_layer_use, placement.layers)),
@@ -154,6 +154,14 @@ def _many_adapters(placement: Placement) -> Iterator[str]:
             f"On a board it needs {needed} adapters, and a chip has only {EMBEDDED_CORES} embedded "
             "cores to run them. The last layer's voltages are read by one adapter for each pair of "
             "decays: give its neurons the same decays, or read their spikes."
+        )
+
+
+def _graded_layers(placement: Placement) -> Iterator[str]:
+    if has_graded(placement.topology.layers) and not placement.topology.sigma_delta:
+        yield (
+            "Its graded layers are Lava's GradedReluVec. We know of no public record of that "
+            "process on a chip."
         )
 
 

@@ -147,7 +147,7 @@ def _place_as(
     demand = Demand(layer.shape, incoming, layer.fan_in.numpy(), onward, target.synapses)
     # Feedback is sent to the layer's own cores, so the split is redone until it allows for them.
     while True:
-        tiles = split_layer(demand, target)
+        tiles = split_layer(demand, target, layer.part_channels)
         stored = {synapses.connection: _by_core(synapses, tiles) for synapses in incoming}
         routes = onward + sum(
             _output_axons(c, stored[c]) for c in layer.with_roles(*FEEDBACK_ROLES)

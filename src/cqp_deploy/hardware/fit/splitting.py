@@ -7,13 +7,15 @@ from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.geometry import Tile, as_grid, is_spatial
 
 
-def split_layer(demand: Demand, target: Target) -> tuple[Tile, ...]:
-    return _boxes(demand, target) if is_spatial(demand.shape) else _runs(demand, target)
+def split_layer(demand: Demand, target: Target, parts: list[range]) -> tuple[Tile, ...]:
+    """No core holds channels of two `parts`."""
+    split = _boxes if is_spatial(demand.shape) else _runs
+    return tuple(tile for part in parts for tile in split(demand, target, part))
 
 
-def _runs(demand: Demand, target: Target) -> tuple[Tile, ...]:
+def _runs(demand: Demand, target: Target, part: range) -> tuple[Tile, ...]:
     """Fill each core in turn with as many neurons as it takes."""
-    limits, (size,) = core_limits(target), demand.shape
+    limits = core_limits(target)
     fill = target.core.synapse_fill.value if target.core.synapse_fill else 1.0
     filled: Usage = {**limits, "synapse_words": int(limits["synapse_words"] * fill)}
 
@@ -24,22 +26,22 @@ def _runs(demand: Demand, target: Target) -> tuple[Tile, ...]:
             return _exceeds(demand.usage(Tile(range(start, start + count))), within)
 
         # Doubling first keeps each trial near the core's own size, however large the layer is.
-        fits, most = 1, min(size - start, limits["neurons"])
+        fits, most = 1, min(part.stop - start, limits["neurons"])
         while 2 * fits < most and not overfull(2 * fits):
             fits *= 2
         more = bisect_left(range(fits + 1, min(2 * fits, most) + 1), True, key=overfull)
         return Tile(range(start, start + fits + more))
 
-    tiles = [core_from(0)]
-    while (start := tiles[-1].channels.stop) < size:
+    tiles = [core_from(part.start)]
+    while (start := tiles[-1].channels.stop) < part.stop:
         tiles.append(core_from(start))
     return tuple(tiles)
 
 
-def _boxes(demand: Demand, target: Target) -> tuple[Tile, ...]:
+def _boxes(demand: Demand, target: Target, part: range) -> tuple[Tile, ...]:
     """Equal boxes, by the rule that Intel's compiler shows for convolutions."""
     limits, grid = core_limits(target), as_grid(demand.shape)
-    most, (channels, rows, _) = max(1, limits["neurons"] - 1), grid
+    most, channels, rows = max(1, limits["neurons"] - 1), len(part), grid[1]
 
     def kernels_overflow(count: int) -> bool:
         words = sum(synapses.kernel_words(count, demand.form) for synapses in demand.incoming)
@@ -54,17 +56,17 @@ def _boxes(demand: Demand, target: Target) -> tuple[Tile, ...]:
     middle = Tile(*(range(size // 2, size // 2 + 1) for size in grid))
     within = _attainable(demand.usage(middle), limits, limits)
     while True:
-        tiles = _cover(grid, box)
+        tiles = _cover((part, range(grid[1]), range(grid[2])), box)
         if max(box) == 1 or not any(_exceeds(demand.usage(tile), within) for tile in tiles):
             return tiles
         axis = next(axis for axis in (2, 1, 0) if box[axis] > 1)
         box[axis] = _half(min(box[axis], grid[axis]))
 
 
-def _cover(grid: tuple[int, int, int], box: list[int]) -> tuple[Tile, ...]:
+def _cover(axes: tuple[range, range, range], box: list[int]) -> tuple[Tile, ...]:
     channels, rows, columns = (
-        [range(start, min(start + step, size)) for start in range(0, size, step)]
-        for size, step in zip(grid, box, strict=True)
+        [axis[start : start + step] for start in range(0, len(axis), step)]
+        for axis, step in zip(axes, box, strict=True)
     )
     return tuple(Tile(c, r, x) for c in channels for r in rows for x in columns)
 

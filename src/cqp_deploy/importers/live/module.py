@@ -20,6 +20,7 @@ from cqp_deploy.importers.live.input_handling import (
 )
 from cqp_deploy.importers.live.original import Original
 from cqp_deploy.importers.live.probing import Prober, Trace
+from cqp_deploy.importers.live.relu import ReluTranslation
 from cqp_deploy.importers.live.translation import Translation, last_matrices, possible_outputs
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.geometry import shape_text
@@ -37,13 +38,8 @@ def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData
         name: problem for name, part in parts.items() if (problem := problem_with(part))
     }:
         raise unsupported(problems)
-    if not any(map(kind_of, parts.values())):
-        raise InputError(
-            "The module has no neurons of snnTorch, SpikingJelly, Sinabs or Norse, only "
-            f"{', '.join(list(parts)[:20])}.",
-            "Import a spiking network that is built from those.",
-        )
-    prober, steps = Prober(module), _recorded_steps(module)
+    prober = Prober(module)
+    steps = _recorded_steps(module) if prober.models else None
     raw = sample_shape(steps)
     lengths = [
         steps or options.steps or _PROBE_STEPS,
@@ -53,7 +49,8 @@ def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData
     gain = 1.0 if handling.scaling is None else min(1.0, float(handling.scaling[1].abs().median()))
     strong = prober.trace(seen.layout, seen.given * _STRONG_PROBE / gain)
     runs = [seen, strong, prober.trace(seen.layout, seen.given / gain, scrambled=True)]
-    translation, endings = _translated(prober, runs, options)
+    translation: Translation | ReluTranslation
+    translation, endings = (_translated if prober.models else _as_graded)(prober, runs, options)
     fixed_steps, used = _fixed_steps(prober, seen), [prober.models[n] for n in seen.tape.neurons]
     layers, notes = translation.layers, [*translation.graph.notes, *_subclass_notes(prober, seen)]
     if raw is None and any(isinstance(part, _KERNELS) for part in parts.values()):
@@ -172,6 +169,22 @@ def _translated(
         "last step or every step of the last layer's spikes or voltage, or its first spike.",
         "Return one of those, scaled or pooled as you like. Or name the nearest with --readout, and "
         "the verdict shows what that costs.",
+    )
+
+
+def _as_graded(
+    prober: Prober, runs: list[Trace], options: Options
+) -> tuple[ReluTranslation, list[Ending]]:
+    translation, first = ReluTranslation(prober, runs[0]), runs[0]
+    ours = [run_beside(translation.layers, [], seen).layers[-1].voltage for seen in runs]
+    theirs = [returned[0] for seen in runs for returned in seen.returned]
+    traces: dict[Source, Tensor] = {"voltage": torch.cat(ours, dim=1)}
+    tolerance = max(1e-3, 30 * first.precision)
+    if ending := ending_of(0, theirs, first.layout.batch, traces, [], tolerance):
+        return translation, [ending]
+    raise InputError(
+        "Run side by side, the module and its import give other outputs.",
+        "Return the last layer's values, scaled or through a softmax if you like.",
     )
 
 

@@ -103,6 +103,8 @@ class Prober:
         batches += dict.fromkeys(size for size in own if isinstance(size, int) and size > 0)
         for batch in itertools.islice(batches, _MOST_BATCH_SIZES):
             for layout in _layouts(shapes, lengths, batch):
+                if layout.time != "none" and not self.models:
+                    continue
                 tape = Tape()
                 try:
                     found = self._record(layout, self.noise(layout), tape)
@@ -150,7 +152,7 @@ class Prober:
                 tapes.append(tape := Tape() if tapes else first)
                 with self.caller.at_rest(), self._watching(tape, scrambled):
                     calls = self._calls(layout, frames, tape)
-                    steps = min(len(seen.outputs) for seen in tape.neurons.values())
+                    steps = min((len(seen.outputs) for seen in tape.neurons.values()), default=1)
                     found = [tensors_in(result, steps) for result in calls]
                     if tape is first:
                         results = [
@@ -171,6 +173,8 @@ class Prober:
                 return step(tape.give(argument))
 
         results, neurons = [call(0)], tape.neurons.values()
+        if not self.models:  # a ReLU network answers at once
+            return results
         shapes = [seen.outputs[0].shape for seen in neurons]
         if not shapes or any(len(shape) < 2 or shape[0] != layout.batch for shape in shapes):
             raise ValueError("its neurons do not get one batch a step")

@@ -5,7 +5,7 @@ import torch
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import WEIGHT, ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.passes.quantize.calibrate import Formats
+from cqp_deploy.passes.quantize.formats import Formats
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.quantize.rounding import mantissas
 from cqp_deploy.simulation.float_model import simulate
@@ -74,7 +74,7 @@ def audit(
         recording, overflows = run_reference(chip, batch.inputs)
         for row, seen, recorded in zip(counts, overflows, recording.layers, strict=True):
             row += torch.tensor(
-                [seen.accumulator, seen.current, seen.voltage, int(recorded.spikes.sum())]
+                [seen.accumulator, seen.current, seen.voltage, int(recorded.events.sum())]
             )
     layers = [
         _audit_layer(network, chip, formats, index, counts[index].tolist())
@@ -108,7 +108,7 @@ def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> A
         )
         answers.append((run.answers, ours.answers))
         for layer, one in zip(network.layers, ours.layers, strict=True):
-            fired = one.spikes + run.layers[names.index(layer.name)].spikes[: network.steps]
+            fired = one.events + run.layers[names.index(layer.name)].events[: network.steps]
             equal, values = equal + int((fired != 1).sum()), values + fired.numel()
             both, either = both + int((fired == 2).sum()), either + int((fired > 0).sum())
     theirs, mine = (torch.cat(side) for side in zip(*answers, strict=True))

@@ -1,7 +1,7 @@
 """Choose each layer's scale: as fine as the weights allow, and as large as the ranges allow."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
@@ -9,9 +9,12 @@ from torch import Tensor
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
 from cqp_deploy.ir.connections import INPUT, Connection
-from cqp_deploy.ir.graph import aligned, outgoing
+from cqp_deploy.ir.graph import aligned, has_graded, outgoing
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.passes.quantize.formats import Formats, LayerFormat, exponent_for, nearest_exponent
+from cqp_deploy.passes.quantize.graded import power_of_two_below, with_room_for_readers
 from cqp_deploy.passes.quantize.ranges import Ranges, largest_scale, measure_ranges
+from cqp_deploy.passes.quantize.sigma_delta import sigma_delta_formats
 
 _INPUT_LEVELS = 256
 _FEWEST_NETX_LEVELS = 16
@@ -19,38 +22,6 @@ _CLIP_CHOICES = [2 ** (-step / 4) for step in range(32)]
 
 _Weighed = list[tuple[Tensor, Tensor]]
 """Weights, each with how much an error in it matters."""
-
-
-@dataclass(frozen=True)
-class LayerFormat:
-    """`scale` is the weight that stands for 1.0, and so the threshold of a layer that fires.
-
-    The ranges allow a scale up to `limit`. With `exact_bias`, a bias that comes through a synapse
-    gets a second one if 8 bits cannot hold it. `lost` is added to it, in units of the scale.
-    """
-
-    scale: float
-    exponents: tuple[int, ...]  # one for each connection
-    limit: float = math.inf
-    exact_bias: bool = False
-    lost: float = 0.0
-
-
-@dataclass(frozen=True)
-class Formats:
-    """With `netx`, weight exponents are 0 and the bias exponent is 6, as lava-dl fixes them.
-
-    `exponents` are those that the scales were chosen for.
-    """
-
-    input_levels: float | None
-    layers: tuple[LayerFormat, ...]
-    netx: bool
-    exponents: NumberFormat = WHOLE_EXPONENT
-
-    def levels_of(self, connection: Connection) -> float:
-        """The message that stands for 1.0 on the way into a connection."""
-        return (self.input_levels or 1.0) if connection.source == INPUT else 1.0
 
 
 def calibrate(
@@ -62,21 +33,22 @@ def calibrate(
 ) -> Formats:
     """`network` must be adapted, so that every threshold is 1.
 
-    A layer that came with integers keeps them, rounding-proof or not.
+    A layer that came with integers keeps them, rounding-proof or not. Graded layers cannot be:
+    only a negative exponent keeps their values from growing with each layer.
     """
+    if network.is_sigma_delta:
+        return sigma_delta_formats(network.layers)
     ranges, layers = measure_ranges(network, split, tight), aligned(network.layers)
     limits = [largest_scale(network, n, peaks, netx) for n, peaks in enumerate(ranges.peaks)]
-    formats = Formats(None, (), netx, WHOLE_EXPONENT if rounding_proof else WEIGHT_EXPONENT)
+    limits = with_room_for_readers(layers, limits, ranges.peaks)
+    whole = rounding_proof and not has_graded(layers)
+    formats = Formats(None, (), netx, WHOLE_EXPONENT if whole else WEIGHT_EXPONENT)
     if not ranges.binary_input:
         formats = replace(formats, input_levels=_input_levels(layers, ranges, limits, formats))
-    chosen = (_layer_format(*pair, ranges, formats) for pair in zip(layers, limits, strict=True))
-    return replace(formats, layers=tuple(chosen))
-
-
-def exponent_for(values: Tensor, allowed: NumberFormat = WEIGHT_EXPONENT) -> int:
-    """The smallest weight exponent under which none of `values`, already scaled, is clipped."""
-    needed = max(float(values.max()) / WEIGHT.high, float(values.min()) / WEIGHT.low, 1e-9)
-    return _within(allowed, math.ceil(math.log2(needed) - 1e-6))
+    for layer, limit in zip(layers, limits, strict=True):
+        chosen = (_graded_format if layer.graded else _layer_format)(layer, limit, ranges, formats)
+        formats = replace(formats, layers=(*formats.layers, chosen))
+    return formats
 
 
 def _lacks_exponent(connection: Connection, netx: bool) -> bool:
@@ -97,8 +69,9 @@ def _input_levels(
     if first.shared and weight:
         return _levels_sharing_the_sum(first, ranges, limits[index])
     lacks = _lacks_exponent(first, formats.netx)
-    if formats.exponents is WHOLE_EXPONENT and weight and not (chip_scale or lacks):
-        return _levels_sharing_the_sum(first, ranges, limits[index] / 2**WHOLE_EXPONENT.low)
+    is_tight = formats.exponents is WHOLE_EXPONENT or layers[index].graded
+    if is_tight and weight and not (chip_scale or lacks):
+        return _levels_sharing_the_sum(first, ranges, limits[index] / 2**formats.exponents.low)
     levels = _INPUT_LEVELS / largest_input
     if lacks:  # so input levels and weight bits share the sum's range
         levels = min(
@@ -140,7 +113,7 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
     gains = (WEIGHT.high / (peak * clip) for clip in _CLIP_CHOICES)
     gain = min(gains, key=lambda gain: _error(leading, gain))
     allowed = formats.exponents
-    exponent = 0 if any(lacking) else _within(allowed, math.floor(math.log2(limit / gain)))
+    exponent = 0 if any(lacking) else nearest_exponent(allowed, math.floor(math.log2(limit / gain)))
     candidates = thresholds_below(min(gain * 2**exponent, limit), layer.neurons.fires)
     scale = min(candidates, key=lambda scale: _error(leading, scale / 2**exponent))
     exponents = (
@@ -150,6 +123,21 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
         for pair in weighed
     )
     return LayerFormat(scale, tuple(exponents), limit)
+
+
+def _graded_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) -> LayerFormat:
+    weights = [c.weight / formats.levels_of(c) for c in layer.incoming]
+    widest = (1 if c.shared else 2**WEIGHT_EXPONENT.high for c in layer.incoming)
+    unclipped = (
+        WEIGHT.high * factor / (float(weight.abs().max()) or 1e-30)
+        for weight, factor in zip(weights, widest, strict=True)
+    )
+    scale = power_of_two_below(min(limit, *unclipped))
+    exponents = (
+        0 if c.shared else exponent_for(weight * scale)
+        for c, weight in zip(layer.incoming, weights, strict=True)
+    )
+    return LayerFormat(scale, tuple(exponents), limit, graded=True)
 
 
 def _importance(layer: Layer, ranges: Ranges, formats: Formats) -> list[Tensor]:
@@ -167,7 +155,7 @@ def _importance(layer: Layer, ranges: Ranges, formats: Formats) -> list[Tensor]:
 
 def _best_exponent(weighed: tuple[Tensor, Tensor], scale: float, allowed: NumberFormat) -> int:
     widest = exponent_for(weighed[0] * scale)
-    finer = {_within(allowed, widest - step) for step in range(4)}
+    finer = {nearest_exponent(allowed, widest - step) for step in range(4)}
     return min(sorted(finer), key=lambda exponent: _error([weighed], scale / 2**exponent))
 
 
@@ -185,7 +173,3 @@ def _error(weighed: _Weighed, gain: float) -> float:
         float(((WEIGHT.nearest(weight * gain) / gain - weight).square() * importance).sum())
         for weight, importance in weighed
     )
-
-
-def _within(allowed: NumberFormat, exponent: int) -> int:
-    return max(allowed.low, min(allowed.high, exponent))

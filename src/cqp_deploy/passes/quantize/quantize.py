@@ -7,9 +7,11 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.chip import STATE_UNIT, ChipNetwork
+from cqp_deploy.ir.graph import has_graded
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.passes.quantize.audit import Agreement, Quantization, agreement, audit
-from cqp_deploy.passes.quantize.calibrate import Formats, calibrate
+from cqp_deploy.passes.quantize.calibrate import calibrate
+from cqp_deploy.passes.quantize.formats import Formats
 from cqp_deploy.passes.quantize.refine import refined
 from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.simulation.integer_model import run_chip
@@ -76,6 +78,7 @@ def quantize(
         best = _giving_up_the_proof(fractional, "all of a layer's synapses")
     _require_synapses(best.chip)
     # Without labels, a netx file's own integers are the network, and our floats only stand for them.
+    fine_tune = fine_tune and not network.is_sigma_delta
     if fine_tune and any(x.learned and (data.labelled or not x.chip_scale) for x in network.layers):
         remedy = _on_labels if data.labelled else _on_outputs
         best = remedy(best, data, settings, None if network.history.trained else fits)
@@ -172,7 +175,7 @@ def _giving_up_the_proof(fractional: _Rounded, loss: str) -> _Rounded:
 
 
 def _finer(plain: _Rounded, data: Dataset, fits: _Fits) -> _Rounded | None:
-    if fits is None:
+    if fits is None or has_graded(plain.network.layers):
         return None
     network, formats = refined(plain.network, data.train)
     finer = _rounded(network, formats, network, data.validation)
@@ -202,7 +205,7 @@ def tune_through_chip(
         chip = to_chip(network, formats, layers)
         return [
             LayerRecording(
-                recorded.spikes[: network.steps],
+                recorded.spikes[: network.steps] / (layer.scale if layer.graded else 1),
                 recorded.voltage[: network.steps] / (STATE_UNIT * layer.scale),
             )
             for layer, recorded in zip(chip.layers, run_chip(chip, frames).layers, strict=True)

@@ -8,7 +8,17 @@ import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.ir.chip import ACCUMULATOR, BIAS, BIAS_EXPONENT, STATE_LIMIT, STATE_UNIT, THRESHOLD
+from cqp_deploy.ir.chip import (
+    ACCUMULATOR,
+    BIAS,
+    BIAS_EXPONENT,
+    GRADED_SUM,
+    STATE_LIMIT,
+    STATE_UNIT,
+    THRESHOLD,
+    WEIGHT,
+    WEIGHT_EXPONENT,
+)
 from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.topology import deployed_period, flush_steps
@@ -68,6 +78,10 @@ def measure_ranges(network: Network, split: Split, tight: bool = False) -> Range
 def largest_scale(network: Network, index: int, peaks: Peaks, netx: bool) -> float:
     """The scale at which the first of the chip's ranges would be full."""
     layer, state_range = network.layers[index], STATE_LIMIT / STATE_UNIT
+    if layer.graded:
+        through_synapse = WEIGHT.high * 2**WEIGHT_EXPONENT.high
+        sums = 2 * _HEADROOM * peaks.accumulated / GRADED_SUM.high
+        return 1 / max(sums, 1.25 * float(layer.bias.abs().max()) / through_synapse, 1e-9)
     bias_range = BIAS.high * 2 ** (NETX_BIAS_EXPONENT if netx else BIAS_EXPONENT.high) / STATE_UNIT
     needs = [
         _HEADROOM * peaks.accumulated / ACCUMULATOR.high,
@@ -94,7 +108,7 @@ def flush_strength(network: Network, index: int) -> float:
 
 def holds_input(network: Network, layer: Layer) -> bool:
     """Whether the layer's current keeps an input that is sent once."""
-    return network.coding.send_once and layer.incoming[0].source == INPUT
+    return network.coding.send_once and not layer.graded and layer.incoming[0].source == INPUT
 
 
 def _recordings(network: Network, split: Split, padded: bool) -> Iterator[Recording]:

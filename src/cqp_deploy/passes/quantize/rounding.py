@@ -20,12 +20,13 @@ from cqp_deploy.ir.chip import (
     ChipNetwork,
 )
 from cqp_deploy.ir.connections import Connection, Role
-from cqp_deploy.ir.graph import period_for
+from cqp_deploy.ir.graph import depths, period_for
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.topology import chip_wiring, extra_roles, padding_needed
-from cqp_deploy.passes.quantize.calibrate import Formats, exponent_for
+from cqp_deploy.passes.quantize.formats import Formats, exponent_for
 from cqp_deploy.passes.quantize.ranges import NETX_BIAS_EXPONENT, flush_strength, holds_input
+from cqp_deploy.passes.quantize.sigma_delta import sigma_delta_layer
 
 
 def to_chip(
@@ -38,6 +39,8 @@ def to_chip(
     if formats.netx:  # nothing silences a layer there, so spikes must run out through every delay
         padding = max(padding, sum(c.delay.longest for x in layers for c in x.incoming))
     period = period_for(network.steps, padding)
+    if network.is_sigma_delta:
+        period = network.steps + depths(layers)[-1]
     readout = network.chosen_readout
     if readout and (readout.gain or readout.has_units):
         readout = readout.scaled(torch.tensor(1 / (STATE_UNIT * rounded[-1].scale)))
@@ -56,13 +59,15 @@ def mantissas(layer: Layer, index: int, formats: Formats) -> list[Tensor]:
     """Each connection's weights in units of the chip's mantissa, before rounding and clipping."""
     form = formats.layers[index]
     return [
-        c.weight.detach().cpu() * (form.scale / formats.levels_of(c) / 2**exponent)
+        c.weight.detach().cpu() * (form.scale * form.sum_gain / formats.levels_of(c) / 2**exponent)
         for c, exponent in zip(layer.incoming, form.exponents, strict=True)
     ]
 
 
 def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) -> ChipLayer:
     form, neurons, bias = formats.layers[index], layer.neurons, layer.neuron_bias.detach().cpu()
+    if network.is_sigma_delta:
+        return sigma_delta_layer(layer, form, mantissas(layer, index, formats))
     bias = bias + form.lost / form.scale
     incoming = [
         replace(connection, weight=WEIGHT.nearest(values), exponent=exponent)
@@ -73,7 +78,7 @@ def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) ->
     if neurons.membrane_in_current:
         into_current, into_voltage = bias + neurons.drive, torch.zeros_like(bias)
     else:
-        into_current = bias if neurons.current_based else torch.zeros_like(bias)
+        into_current = bias if neurons.current_based or layer.graded else torch.zeros_like(bias)
         into_voltage = bias - into_current + neurons.drive
 
     def weights_of(role: Role) -> Tensor:
@@ -101,11 +106,12 @@ def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) ->
         # With the least decay, u holds an input for the whole period.
         du=torch.zeros_like(du) if holds_input(network, layer) else du,
         dv=dv,
-        threshold=round(form.scale) if neurons.fires else THRESHOLD.high,
+        threshold=0 if layer.graded else round(form.scale) if neurons.fires else THRESHOLD.high,
         bias=BIAS.nearest(own_bias / 2**bias_exponent),
         bias_exponent=bias_exponent,
         fires=neurons.fires,
         scale=form.scale,
+        graded=layer.graded,
     )
 
 

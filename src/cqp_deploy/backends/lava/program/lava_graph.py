@@ -22,8 +22,11 @@ from typing import Any
 import numpy as np
 import output_coding
 from input_coding import InputCoding
+from lava.magma.core.run_conditions import RunSteps
+from lava.proc.graded.process import GradedReluVec
 from lava.proc.io.source import RingBuffer
 from lava.proc.lif.process import LIFReset
+from lava.proc.sdn.process import Sigma, SigmaDelta
 from lava_synapses import Connection, Population, Synapses, in_lava_order
 from numpy.typing import NDArray
 from unrolling import window_numbers
@@ -50,6 +53,14 @@ class Graph:
     def connect_input(self, port: Any) -> None:
         for target in self.input_ports:
             in_lava_order(port, target.shape).connect(target)
+
+    def clear(self) -> None:
+        """Put paused sigma-delta neurons, and the spikes on their way to them, back at rest."""
+        for layer in self.layers:
+            for part in (*layer.populations, *layer.connections):
+                for name in ("sigma", "act", "residue", "a_buf", "a_buff"):
+                    if variable := getattr(part.process, name, None):
+                        variable.set(np.zeros(variable.shape, np.int32))
 
     @cached_property
     def output(self) -> Any:
@@ -92,8 +103,17 @@ class Model:
         arrays = (self.parameters[f"input.{name}"] for name in ("kept", "offset", "gain"))
         shape = tuple(given["sample_shape"])
         self.coding = InputCoding(
-            given["encoding"], shape, *arrays, given["floor"], given["send_once"]
+            given["encoding"],
+            shape,
+            *arrays,
+            given["floor"],
+            given["send_once"],
+            given["delta_threshold"],
         )
+
+    @property
+    def is_sigma_delta(self) -> bool:
+        return self.coding.delta_threshold is not None
 
     def messages(self, samples: Array) -> Array:
         """Whole, unscaled samples as the chip's input: period × samples × kept inputs."""
@@ -107,6 +127,14 @@ class Model:
     def run_steps(self, samples: int) -> int:
         """How long to run until the last sample has left the last layer."""
         return samples * self.period + self.lag
+
+    def run(self, graph: Graph, process: Any, steps: int, config: Any) -> None:
+        """`process.run`, but sigma-delta neurons have no reset, so they are cleared after each period."""
+        stretch = self.period if self.is_sigma_delta else steps
+        for start in range(0, steps, stretch):
+            if start:
+                graph.clear()
+            process.run(RunSteps(min(stretch, steps - start)), config)
 
     def decode(self, output: Array) -> Array:
         """Scores, samples × outputs, from the last layer's output as neurons × time.
@@ -126,10 +154,12 @@ class Model:
 
     @property
     def state_read(self) -> str | None:
-        """The one variable of the last layer that gives the answer, "u" or "v"; None for spikes."""
+        """The one variable of the last layer that gives the answer; None for spikes."""
         last, source = self.layers[-1], self.readout["source"]
         if source == "spikes":
             return None
+        if self.is_sigma_delta:
+            return "sigma"
         subtracts = "reset" in last.get("connections", {})
         return (
             "v" if not last["fires"] or (source == "voltage after reset" and not subtracts) else "u"
@@ -137,7 +167,7 @@ class Model:
 
     def voltage(self, state: Array, neurons: Any = slice(None)) -> Array:
         """The voltage that the readout takes, from the variable `state_read` as neurons × time."""
-        if self.state_read == "v":
+        if self.state_read != "u":
             return state
         last, index = self.layers[-1], len(self.layers) - 1
         dv, bias = (self.parameters[f"{index}.{name}"][neurons] for name in ("dv", "bias_mant"))
@@ -182,7 +212,9 @@ class Model:
     def _populations(self, index: int, copies: int, unrolled: bool) -> list[Population]:
         described = self.layers[index]
         du, dv, bias = (self.parameters[f"{index}.{name}"] for name in ("du", "dv", "bias_mant"))
-        kinds = np.stack([du, dv, self._window_places(index) if unrolled else 0 * du], axis=1)
+        # Only a deployed graph is spread over cores. That changes no spike.
+        places = self._window_places(index) if unrolled else _part_numbers(described)
+        kinds = np.stack([du, dv, places], axis=1)
         populations = []
         for shared_du, shared_dv, place in np.unique(kinds, axis=0).tolist():
             members = (
@@ -192,18 +224,28 @@ class Model:
             if members.ndim > 1 and not unrolled and (members == members[:, :1, :1]).all():
                 neurons = neurons.reshape(-1, *members.shape[1:]).T
             biases = np.tile(bias[neurons], copies)
-            process = LIFReset(
-                shape=biases.shape,
-                du=shared_du,
-                dv=shared_dv,
-                vth=described["vth"],
-                bias_mant=biases,
-                bias_exp=described["bias_exp"],
-                reset_interval=self.period,
-                reset_offset=(described["depth"] + 1) % self.period,  # time starts at 1
-            )
+            process = self._neurons(described, shared_du, shared_dv, biases)
             populations.append(Population(neurons, process))
         return populations
+
+    def _neurons(self, described: dict[str, Any], du: int, dv: int, biases: Array) -> Any:
+        shape, vth = biases.shape, described["vth"]
+        if self.is_sigma_delta and described["graded"]:
+            return SigmaDelta(shape=shape, vth=vth, bias=biases, spike_exp=6, state_exp=6)
+        if self.is_sigma_delta:
+            return Sigma(shape=shape)
+        if described["graded"]:
+            return GradedReluVec(shape=shape, vth=vth)
+        return LIFReset(
+            shape=shape,
+            du=du,
+            dv=dv,
+            vth=vth,
+            bias_mant=biases,
+            bias_exp=described["bias_exp"],
+            reset_interval=self.period,
+            reset_offset=(described["depth"] + 1) % self.period,  # time starts at 1
+        )
 
     def _pooled_reader(self, index: int) -> dict[str, Any] | None:
         """The pooled convolution that alone reads a layer, if there is one."""
@@ -237,7 +279,9 @@ class Model:
         """Add the connections into the newest layer."""
         index, layer = len(graph.layers) - 1, graph.layers[-1]
         for key, described in self.layers[index].get("connections", {}).items():
-            source, bits, name = described["source"], 0, f"{index}.{key}"
+            source, name = described["source"], f"{index}.{key}"
+            graded = source >= 0 and self.layers[source]["graded"]
+            bits = (16 if described["process"] == "Conv" else 24) if graded else 0
             weight = self.parameters[name]
             senders: list[tuple[Array, list[Any]]]
             if described["role"] in _CONTROL_ROLES:
@@ -313,6 +357,13 @@ class Model:
                 loop = Connection("recurrent", neurons, neurons, block.synapse_rec, "recurrent")
                 layer.connections.append(loop)
         return graph
+
+
+def _part_numbers(layer: dict[str, Any]) -> Array:
+    """Each neuron's part, of a layer whose channels are spread over cores."""
+    channels, parts = layer["shape"][0], layer["parts"]
+    sizes = np.diff(channels * np.arange(parts + 1) // parts) * (layer["size"] // channels)
+    return np.repeat(np.arange(parts), sizes)
 
 
 def _by_window(

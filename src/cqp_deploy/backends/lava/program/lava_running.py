@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
-from lava.magma.core.run_conditions import RunSteps
 from lava.magma.core.run_configs import Loihi2HwCfg, Loihi2SimCfg
 from lava.proc.io import sink, source
 from lava.proc.lif.process import LIF
@@ -40,12 +39,13 @@ def in_simulator(model: Model, samples: Array, every_layer: bool = False) -> Rec
     graph.connect_input(feed.s_out)
     layers = graph.layers if every_layer else []
     wanted = [(graph.layers[-1], model.state_read)]
-    wanted += [(layer, variable) for variable in (None, "v") for layer in layers]
+    state = "sigma" if model.is_sigma_delta else "v"
+    wanted += [(layer, variable) for variable in (None, state) for layer in layers]
     probes = [
         [(each.neurons, _sink(each, variable, steps)) for each in layer.populations]
         for layer, variable in wanted
     ]
-    output, *others = _run(feed, probes, steps, Loihi2SimCfg(select_tag="fixed_pt"))
+    output, *others = _run(model, graph, feed, probes, steps, Loihi2SimCfg(select_tag="fixed_pt"))
     output = model.voltage(output) if model.state_read else output
     return Recorded(output, others[: len(layers)], others[len(layers) :])
 
@@ -82,7 +82,7 @@ def on_chip(model: Model, samples: Array) -> Recorded:
         sent = _through(adapters.NxToPyAdapter(shape=port.shape), port)
         probe = [(neurons, _sink_after(sent, steps))]
     # With a tag, Lava would prefer its CPU models to the chip's, which have none.
-    output = _run(feed, [probe], steps, Loihi2HwCfg())[0][:, late:]
+    output = _run(model, graph, feed, [probe], steps, Loihi2HwCfg())[0][:, late:]
     if model.state_read:  # a chip sends the bare bits, with no sign
         half = 2 ** (_STATE_BITS - 1)
         output = model.voltage((output + half) % (2 * half) - half)
@@ -153,9 +153,11 @@ def _sink_after(port: Any, steps: int) -> Any:
     return buffer
 
 
-def _run(feed: Any, probes: list[Probe], steps: int, config: Any) -> list[Array]:
+def _run(
+    model: Model, graph: Graph, feed: Any, probes: list[Probe], steps: int, config: Any
+) -> list[Array]:
     traces = [np.zeros((sum(n.size for n, _ in probe), steps), np.int32) for probe in probes]
-    feed.run(RunSteps(steps), config)
+    model.run(graph, feed, steps, config)
     try:
         for trace, probe in zip(traces, probes, strict=True):
             for neurons, recorder in probe:

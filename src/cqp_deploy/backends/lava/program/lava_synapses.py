@@ -108,7 +108,7 @@ class Synapses:
         elif self.unrolled:
             # Plain spikes sent as graded ones give the same sums, and Lava adds those faster.
             weights, delays = (_side_by_side(m, self.copies) for m in (weights, delays))
-            sparse, bits = True, MESSAGE_BITS
+            sparse, bits = True, bits or MESSAGE_BITS
         if not weights.nnz:  # Lava cannot hold an empty matrix, and it rounds a 1 down to 0
             weights = scipy.sparse.csr_matrix(([1], ([0], [0])), weights.shape, np.int32)
         arguments = {"weights": weights} | ({"delays": delays.astype(int)} if delays.nnz else {})

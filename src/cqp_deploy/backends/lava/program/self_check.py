@@ -49,6 +49,10 @@ def _differences(model: Model, ran: Recorded, stored: dict[str, Any]) -> Iterato
     for index, (layer, spikes, v) in enumerate(
         zip(model.layers, ran.spikes, ran.voltages, strict=False)
     ):
+        if layer["graded"]:
+            yield from _first(layer, "value", by_sample(spikes, layer), stored[f"{index}.values"])
+        if layer["graded"] or not layer["fires"]:
+            continue
         fired = np.unpackbits(stored[f"{index}.spikes"], axis=-1, count=layer["size"])
         yield from _first(layer, "spike", by_sample(spikes, layer), fired)
         sums = by_sample(v, layer).sum(axis=1, dtype=np.int64)

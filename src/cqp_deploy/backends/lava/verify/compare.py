@@ -75,7 +75,7 @@ def compare(
         result.synops_lava += run.synaptic_operations(lava, fan_out)
         result.overflows += sum(seen.accumulator + seen.current for seen in overflows)
         for index, spikes in enumerate(lava.before):
-            leaked = int(spikes.sum()) if quiet_steps(chip.layers, index) else 0
+            leaked = int(np.count_nonzero(spikes)) if quiet_steps(chip.layers, index) else 0
             result.leaked_spikes += leaked
             if any(c.delay.longest for _, c in outgoing(chip.layers, index)):
                 result.leaked_through_delays += leaked

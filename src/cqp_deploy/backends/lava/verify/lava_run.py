@@ -64,7 +64,8 @@ class LavaRun:
         for index, depth in enumerate(self._depths):
             # A layer answers `depth` steps after the input. No other shift is ever tried.
             earlier = chip.flush_steps(index)
-            recorded = self._layer("spikes", index, first_row + depth - earlier, rows + earlier)
+            kind = "values" if chip.layers[index].graded else "spikes"
+            recorded = self._layer(kind, index, first_row + depth - earlier, rows + earlier)
             spikes.append(by_sample(recorded[earlier:]))
             before.append(by_sample(recorded)[:earlier])
         voltage = None
@@ -76,7 +77,7 @@ class LavaRun:
     def synaptic_operations(self, batch: LavaBatch, fan_out: list[dict[str, Array]]) -> int:
         """Pairs of a recorded spike and a weight that is not zero."""
         fired = {
-            source: spikes.sum(axis=(0, 1), dtype=np.int32).astype(np.int64)
+            source: np.count_nonzero(spikes, axis=(0, 1))
             for source, spikes in enumerate((batch.sent, *batch.spikes), start=INPUT)
         }
         total = 0
@@ -92,7 +93,7 @@ class LavaRun:
     def _layer(self, kind: str, index: int, first: int, count: int) -> Array:
         populations = self._layers[index]["populations"]
         shape = (count, self.copies, sum(map(len, populations)))
-        values = np.zeros(shape, dtype=np.int32 if kind == "voltage" else np.uint8)
+        values = np.zeros(shape, dtype=np.uint8 if kind == "spikes" else np.int32)
         unborn = max(0, -first)  # the steps before the run began
         for number, neurons in enumerate(populations):
             name = f"{kind}-{index}-{number}.bin"
@@ -103,7 +104,7 @@ class LavaRun:
 
     def _rows(self, name: str, size: int, first: int, count: int) -> Array:
         path, width = self._folder / name, self.copies * size
-        if name.startswith("voltage"):
+        if name.startswith(("voltage", "values")):
             values: Array = np.fromfile(path, np.int32, count * width, offset=4 * first * width)
         else:
             row_bytes = -(-width // 8)

@@ -83,6 +83,8 @@ def _check_description(description: Any, bundle: Bundle) -> None:
             whole += [connection["num_weight_bits"], get_args(Storage).index(connection["process"])]
     if bundle.manifest.format_version > 1:
         _check_graph(description["layers"], bundle)
+        if given["delta_threshold"] != chip.coding.delta_threshold:
+            raise ValueError("its input is not that of chip.safetensors")
         if description["readout"] != chip.readout.model_dump(mode="json"):
             raise ValueError("its readout is not that of chip.safetensors")
     if not all(isinstance(n, int | float) for n in numbers) or not all(

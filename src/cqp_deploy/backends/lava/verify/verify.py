@@ -18,6 +18,7 @@ from cqp_deploy.backends.lava.verify.staging import stage
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import aligned, has_kernels
+from cqp_deploy.review.drift import Drift, drift_of
 from cqp_deploy.review.findings import Concern
 from cqp_deploy.review.rounding import UnderChipRule, under_chip_rule
 from cqp_deploy.simulation.scoring import Scored, metrics
@@ -53,6 +54,7 @@ class Verification(Scored):
     leaked_spikes: int
     rounding_proof: bool | None = None  # a report of format 1 does not say
     chip_rule: UnderChipRule | None = None
+    drift: Drift | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[Concern, ...] = ()
 
@@ -113,6 +115,7 @@ def verify_bundle(
         leaked_spikes=whole.leaked_spikes,
         rounding_proof=chip.rounding_proof,
         chip_rule=under_chip_rule(chip, split, bundle.manifest.target.rule),
+        drift=drift_of(chip, split),
     )
     return verification, shown.rasters
 

@@ -105,14 +105,18 @@ def record(folder: Path, job: dict[str, Any]) -> None:
     for index, layer in enumerate(graph.layers):
         for number, population in enumerate(layer.populations):
             shape = population.process.s_out.shape
-            spikes = SpikeRecorder(shape, folder / f"spikes-{index}-{number}.bin")
+            graded = model.layers[index].get("graded", False)
+            path = folder / f"{'values' if graded else 'spikes'}-{index}-{number}.bin"
+            spikes = SpikeRecorder(shape, path, graded)
             population.process.s_out.connect(spikes.s_in)
             if variable and layer is graph.layers[-1]:
                 state = VoltageRecorder(shape, folder / f"voltage-{index}-{number}.bin")
                 state.state.connect_var(getattr(population.process, variable))
-    feed.run(
-        RunSteps(model.run_steps(-(-job["samples"] // copies))), Loihi2SimCfg(select_tag="fixed_pt")
-    )
+    rounds, config = -(-job["samples"] // copies), Loihi2SimCfg(select_tag="fixed_pt")
+    if hasattr(model, "run"):
+        model.run(graph, feed, model.run_steps(rounds), config)
+    else:  # format 1
+        feed.run(RunSteps(model.run_steps(rounds)), config)
     if variable == "u":
         restore_voltages(model, graph, folder, copies)
     if not job["unrolled"]:

@@ -28,8 +28,8 @@ class Feed(AbstractProcess):
 
 
 class SpikeRecorder(AbstractProcess):
-    def __init__(self, shape: tuple[int, ...], path: Path) -> None:
-        super().__init__(path=path)
+    def __init__(self, shape: tuple[int, ...], path: Path, graded: bool) -> None:
+        super().__init__(path=path, graded=graded)
         self.s_in = InPort(shape=shape)
 
 
@@ -68,7 +68,8 @@ class SpikeRecorderModel(_Writer):
     s_in: Any = LavaPyType(PyInPort.VEC_DENSE, np.int32)
 
     def run_spk(self) -> None:
-        self.write(np.packbits(self.s_in.recv() != 0))
+        sent = self.s_in.recv()
+        self.write(sent.astype(np.int32) if self.proc_params["graded"] else np.packbits(sent != 0))
 
 
 @implements(proc=VoltageRecorder, protocol=LoihiProtocol)
