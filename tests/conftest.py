@@ -1,5 +1,6 @@
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,14 @@ def test_data():
     if not folder:
         pytest.skip("needs real data and sample models: set CQP_TEST_DATA to their folder")
     return Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def no_stray_neurons():
+    """snnTorch's `utils.reset` resets every neuron in the process, and fails on an unused DeltaLeaky."""
+    if snntorch := sys.modules.get("snntorch"):
+        made = snntorch.SpikingNeuron.instances
+        made[:] = [neuron for neuron in made if getattr(neuron, "mem", 0) is not None]
 
 
 @pytest.fixture(scope="session")

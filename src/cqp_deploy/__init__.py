@@ -10,10 +10,11 @@ from cqp_deploy.support.errors import CheckError, CqpError, InputError, SetupErr
 from cqp_deploy.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from cqp_deploy.api.answers import evaluate, predict
     from cqp_deploy.api.bundles import check, energy, export, verify
     from cqp_deploy.api.end_to_end import optimize, report, run
     from cqp_deploy.api.machine import doctor, profiles
-    from cqp_deploy.api.models import evaluate, inspect, prune, train
+    from cqp_deploy.api.models import inspect, prune, train
     from cqp_deploy.api.studies import reproduce, sweep
 
 
@@ -29,6 +30,7 @@ __all__ = [
     "export",
     "inspect",
     "optimize",
+    "predict",
     "profiles",
     "prune",
     "report",
@@ -40,10 +42,11 @@ __all__ = [
 ]
 
 _HOMES = {
+    "answers": ("evaluate", "predict"),
     "bundles": ("check", "energy", "export", "verify"),
     "end_to_end": ("optimize", "report", "run"),
     "machine": ("doctor", "profiles"),
-    "models": ("evaluate", "inspect", "prune", "train"),
+    "models": ("inspect", "prune", "train"),
     "studies": ("reproduce", "sweep"),
 }
 

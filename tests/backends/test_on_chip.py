@@ -49,6 +49,11 @@ def reading_voltage(chip):
     return replace(chip, chosen_readout=Readout(source="voltage"))
 
 
+def deep_and_short():
+    chip = random_chip((9, 8, 8, 8, 4), steps=2)
+    return replace(chip, layers=tuple(replace(layer, threshold=40) for layer in chip.layers))
+
+
 def skip_from_the_input():
     made = RandomGraph(29)
     return quantized(made.network, made.raw)
@@ -56,7 +61,7 @@ def skip_from_the_input():
 
 GRADED, CONTROL, SPIKES = ("PyToNxAdapter", 24), ("PyToNxAdapter", 0), ("NxToPyAdapter", 0)
 WIRINGS = {
-    "deeper than its period": (lambda: random_chip((9, 8, 8, 8, 4), steps=2), [GRADED, SPIKES]),
+    "deeper than its period": (deep_and_short, [GRADED, SPIKES]),
     "six control lines": (
         lambda: of(random_network((12, 9, 8, 4), reset="subtract", encoding="rate")),
         [CONTROL, CONTROL, SPIKES],

@@ -10,9 +10,9 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import cqp_deploy
 from cqp_deploy import InputError, SetupError
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.data.matching import coding_for, match
-from cqp_deploy.data.samples import Hints
 from cqp_deploy.ir.history import Binning, History
 
 X = np.random.default_rng(0).random((60, 6), dtype=np.float32)
@@ -115,7 +115,7 @@ def test_python_objects(data):
     [
         (
             {"x": np.where(np.arange(60)[:, None] == 7, np.nan, X), "y": Y},
-            "NaN or infinity in sample 7",
+            "NaN in 1 of 60 samples, first in sample 7",
         ),
         ({"x": X, "y": Y[:5]}, "60 samples, but labels"),
         ({"x": X, "y": Y + (np.arange(60) == 3) / 2}, "but for a few such as"),

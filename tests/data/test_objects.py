@@ -13,8 +13,8 @@ from torch.utils.data import (
 )
 
 from cqp_deploy import InputError
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset
-from cqp_deploy.data.samples import Hints
 
 TRAINS = torch.rand(48, 8, 5, generator=torch.Generator().manual_seed(0))
 LABELS = torch.arange(48) % 3

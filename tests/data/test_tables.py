@@ -3,8 +3,8 @@ import pytest
 
 import cqp_deploy
 from cqp_deploy import InputError
-from cqp_deploy.data.samples import Hints
-from cqp_deploy.data.tables import read_tables
+from cqp_deploy.data.contents import Hints
+from cqp_deploy.data.files import read_path
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.options import Options
 
@@ -22,7 +22,7 @@ def table(delimiter=",", header=("a", "b", "c", "label"), order=(0, 1, 2, 3), la
 def read(tmp_path, content, **hints):
     path = tmp_path / "data.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_tables([path], Hints(**hints)).train
+    return read_path(path, Hints(**hints)).train
 
 
 VARIANTS = {

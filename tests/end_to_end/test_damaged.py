@@ -20,9 +20,9 @@ from cqp_deploy.data import samples
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.hardware import loading
 from cqp_deploy.importers import detect
-from cqp_deploy.importers.hdf5 import Tree, read_hdf5
 from cqp_deploy.ir.network import Layer
 from cqp_deploy.ir.storage import save_network
+from cqp_deploy.support.hdf5 import Tree, read_hdf5
 
 
 def damaged(content, stream):

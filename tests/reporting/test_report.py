@@ -6,12 +6,14 @@ import subprocess
 from dataclasses import replace
 
 import pytest
-from builders import random_network
+from builders import SEED, random_network
+from sklearn.metrics import confusion_matrix, precision_recall_fscore_support
 
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.ir.surgery import with_layer
+from cqp_deploy.reporting.class_views import classes_section
 from cqp_deploy.reporting.figures import report_figures
 from cqp_deploy.reporting.tabular import csv_text
 
@@ -29,21 +31,10 @@ def folder(trained, tmp_path_factory):
 def test_the_page_has_its_sections_in_order_and_refers_to_nothing_outside(folder):
     page = (folder / "report.html").read_text()
     assert re.findall(r'<section id="(\w+)"', page) == [
-        *(
-            "verdict",
-            "stages",
-            "graph",
-            "inputs",
-            "weights",
-            "cores",
-            "spikes",
-            "energy",
-            "profiles",
-            "notes",
-            "record",
-        )
+        *("verdict", "stages", "notes", "classes", "graph", "inputs", "energy", "profiles"),
+        *("weights", "cores", "spikes", "record", "terms"),
     ]
-    assert set(re.findall(r'(?:src|href)="(\w*)', page)) == {"data"}
+    assert set(re.findall(r'(?:src|href)="(#|\w*)', page)) == {"data", "#"}
     assert "nothing here has run on a chip" in page
 
 
@@ -73,7 +64,7 @@ def test_every_axis_has_a_label_with_a_unit(folder):
 
 
 def test_names_stay_text_on_the_page_in_the_terminal_and_in_csv(folder, cli):
-    page, shown = (folder / "report.html").read_text(), cli("report", folder).stdout
+    page, shown = (folder / "report.html").read_text(), cli("report", folder, "--verbose").stdout
     assert "<script" not in page
     assert "&lt;script&gt;alert(1)" in page
     assert "[bold red]" in shown
@@ -106,3 +97,47 @@ def test_the_page_opens_in_chromium_with_no_console_message(folder, tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert "Verdict" in done.stdout
     assert "CONSOLE" not in done.stderr  # the page's policy turns any request into a console error
+
+
+def test_the_page_names_its_model_and_data_before_the_verdict(folder):
+    top = (folder / "report.html").read_text().split("<h1>")[1].split("Verdict")[0]
+    assert str(folder / "model") in top
+    assert "digits, 360 test samples" in top
+
+
+def test_the_confusion_matrix_holds_lavas_answers(folder, digits):
+    report = cqp_deploy.report(folder)
+    answers = cqp_deploy.predict(report, data=digits.test.inputs).predictions
+    assert report.verify.confusion == confusion_matrix(digits.test.labels, answers).tolist()
+    rows = classes_section(report.verify.confusion, report.class_names).parts[0].rows
+    scores = precision_recall_fscore_support(digits.test.labels, answers, zero_division=0)
+    assert [row[3:] for row in rows] == [
+        [f"{r:.1%}", f"{p:.1%}"] for p, r in zip(*scores[:2], strict=True)
+    ]
+
+
+def test_the_terminal_is_short_and_ends_with_the_verdict(folder, cli):
+    usual, verbose, quiet = (cli("report", folder, *flag) for flag in ([], ["-v"], ["--quiet"]))
+    assert (quiet.stderr, quiet.stdout.split()[0]) == ("", "Verdict")
+    assert usual.stdout.endswith(quiet.stdout)
+    assert verbose.stdout.endswith(quiet.stdout)
+    assert len(usual.stdout.splitlines()) < 50 < len(verbose.stdout.splitlines())
+    assert quiet.stdout.splitlines()[-2].split()[:2] == ["Result", "passed"]
+
+
+def test_a_run_on_few_samples_says_so_and_lists_kept_inputs_by_name(tmp_path):
+    rows = [f"{n % 7 / 7},{n // 100 + n % 3 / 9},{'ab'[n // 100]}" for n in range(200)]
+    (tmp_path / "data.csv").write_text("\n".join(["Noise,<Signal>,label", *rows]))
+    report = cqp_deploy.run(
+        data=tmp_path / "data.csv", hidden=[8], sparsity=0.5, samples=24, seed=SEED, out=tmp_path
+    )
+    page = (tmp_path / "report.html").read_text()
+    assert (report.verify.samples, report.provenance.test_samples) == (24, 40)
+    assert all(map(sum, report.verify.confusion))
+    assert "on 24 samples; on all" in page
+    assert "50% of the inputs, as asked. That took the test score from" in page
+    kept, pruned = (
+        ("Noise", "&lt;Signal&gt;")[n] for n in (*report.inputs.kept, 1 - report.inputs.kept[0])
+    )
+    assert f"<dt>Kept</dt><dd>{kept}</dd>" in page
+    assert f"<dt>Pruned</dt><dd>{pruned}</dd>" in page

@@ -119,6 +119,7 @@ def test_without_a_sparsity_run_prunes_only_what_is_free(tmp_path):
         for x in (in_two, spread_out)
     )
     assert (few.stages[-1].inputs, all_needed.stages[-1].inputs > 6) == (6, True)
+    assert (few.pruning.sparsity, few.pruning.automatic) == (0.7, True)
     assert any("70% of the columns were pruned" in note for note in few.notes)
 
 

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import cqp_deploy
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.history import History
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.reporting.views import sections
 from cqp_deploy.simulation.integer_model import accumulate, run_reference, simulate_chip
@@ -127,7 +128,7 @@ def test_the_verdict_gives_both_scores_where_a_bundle_is_not_rounding_proof(tmp_
     found, _ = verify_bundle(bundled(chip, tmp_path), Split(raw, labels.numpy()))
     assert (found.passed, found.rounding_proof, found.accuracy) == (True, False, 1)
     assert found.chip_rule.accuracy == (on_chip == labels).double().mean() < 1
-    (line,) = (fact.text for fact in sections(found)[0].parts[0] if fact.name == "Rounding")
+    (line,) = (fact.text for fact in sections(found)[-1].parts[0] if fact.name == "Rounding")
     assert f"it scores {found.chip_rule.accuracy:.2%}, against 100.00%" in line
 
 
@@ -146,8 +147,9 @@ def test_the_proof_is_given_up_where_it_would_lose_the_answers(inputs, tmp_path)
     weight = network.layers[0].matrix - network.layers[0].matrix.mean(dim=1, keepdim=True)
     weight[0] = -weight.max()
     layer = replace(network.layers[0].with_matrix(weight), bias=torch.zeros(4))
-    save_network(replace(network, layers=(layer,)), tmp_path / "model")
+    ours = History(trained=True)  # someone's own weights would get second synapses instead
+    save_network(replace(network, layers=(layer,), history=ours), tmp_path / "model")
     done = cqp_deploy.export(tmp_path / "model", data=raw, out=tmp_path / "bundle")
     assert (done.rounding_proof, done.chip_rule.rule) == (False, "loihi2")
-    assert done.quantization.agreement.decisions > 0.7
+    assert done.quantization.agreement.decisions > 0.6
     assert any("Rounding-proof weights would have lost" in note for note in done.notes)

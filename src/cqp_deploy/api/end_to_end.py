@@ -6,20 +6,24 @@ from pathlib import Path
 
 from typing_extensions import Unpack
 
-from cqp_deploy.api import arguments
-from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike
+from cqp_deploy.api import arguments, subjects
+from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike, SampleCount
+from cqp_deploy.backends.lava.verify.environment import lava_python as find_lava
 from cqp_deploy.flow.deployment import ExportSettings, Subtract
+from cqp_deploy.flow.latest import latest_report
 from cqp_deploy.flow.pipeline import optimize_pipeline, run_pipeline
-from cqp_deploy.flow.publishing import Output
+from cqp_deploy.flow.publishing import DEPLOYED, Output, claim_folder
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.objective import Objective
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.to_fit import float_fit
+from cqp_deploy.reporting.chaining import Made, carrying
 from cqp_deploy.reporting.page import REPORT_HTML, REPORT_JSON, load_report, render_page
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.search.goal import Goal
+from cqp_deploy.support import ownership
 from cqp_deploy.support.files import write_atomically
 from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import NeuronKind
@@ -42,6 +46,8 @@ def run(
     hidden: Hidden | None = None,
     neurons: NeuronKind | None = None,
     lava_python: PathLike | None = None,
+    samples: SampleCount = None,
+    force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Report:
     """Every stage: train or import, prune, truncate, quantise, export, verify, count energy."""
@@ -49,16 +55,18 @@ def run(
     limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
     export_settings = ExportSettings(limits, subtract=subtract, objective=objective)
     plan = PruningPlan(sparsity or 0.0, recipe=recipe)
-    network, dataset = arguments.open_any(model, data, given, recipe, hidden, neurons)
+    subject = subjects.model_or_new(model, data, given)
+    network, dataset = subjects.open_any(subject, given, recipe, hidden, neurons)
     if sparsity is None and dataset.labelled and not limits.is_set:
         plan = replace(plan, sparsity=arguments.DEFAULT_SPARSITY, at_most=recipe == "tuned")
     limits.check_depth(network)
-    output = _output("run", out, lava_python)
-    if arguments.is_new(model, given):
+    output = _output("run", subject, out, lava_python, samples, force)
+    subject.announce(dataset)
+    if subject.is_new:
         if not (plan.sparsity or limits.is_set):  # said now, since training may take long
             for violation in float_fit(network, limits).violations:
                 log.warning("As it is, it will not fit. %s", violation)
-        network = arguments.trained(network, dataset, settings)
+        network = arguments.trained(network, dataset, settings, output.folder)
     return run_pipeline(network, dataset, plan, export_settings, output, settings)
 
 
@@ -78,6 +86,8 @@ def optimize(
     hidden: Hidden | None = None,
     neurons: NeuronKind | None = None,
     lava_python: PathLike | None = None,
+    samples: SampleCount = None,
+    force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Report:
     """Find the least energy at an accuracy. `max_drop` is in points, and `time_budget` in seconds."""
@@ -85,26 +95,42 @@ def optimize(
     goal = Goal(min_accuracy, max_drop, time_budget, spiking_output)
     limits = ChipLimits(load_target(target, chips), max_cores)
     export_settings = ExportSettings(limits, objective=objective)
-    network, dataset = arguments.open_any(model, data, given, "tuned", hidden, neurons)
+    subject = subjects.model_or_new(model, data, given)
+    network, dataset = subjects.open_any(subject, given, "tuned", hidden, neurons)
     goal.check_data(dataset)
     limits.check_depth(network)
-    output = _output("optimize", out, lava_python)
+    output = _output("optimize", subject, out, lava_python, samples, force)
+    subject.announce(dataset)
     goal = replace(goal, started=time.monotonic())  # downloads and set-up are not the search's time
     return optimize_pipeline(
-        network, arguments.is_new(model, given), dataset, goal, export_settings, output, settings
+        network, subject.is_new, dataset, goal, export_settings, output, settings
     )
 
 
-def report(folder: PathLike = "out", *, out: PathLike | None = None) -> Report:
+def report(
+    folder: PathLike | None = None, *, out: PathLike | None = None, force: bool = False
+) -> Report:
     """Rebuild the HTML page from the report.json that `run` or `optimize` wrote."""
-    source = Path(folder) if Path(folder).is_file() else Path(folder) / REPORT_JSON
-    found = load_report(source)
-    write_atomically(
-        source.with_name(REPORT_HTML) if out is None else Path(out), render_page(found)
-    )
-    return found
+    place = latest_report() if folder is None else Path(folder)
+    source = place if place.is_file() else place / REPORT_JSON
+    found, page = load_report(source), source.with_name(REPORT_HTML) if out is None else Path(out)
+    ownership.claim(page, ownership.PAGE, force)
+    write_atomically(page, render_page(found))
+    log.info("Wrote %s", page)
+    return carrying(found, Made.of(source.with_name(DEPLOYED), None, source.with_name("bundle")))
 
 
-def _output(function: str, out: PathLike, lava_python: PathLike | None) -> Output:
+def _output(
+    function: str,
+    subject: subjects.Subject,
+    out: PathLike,
+    lava_python: PathLike | None,
+    samples: SampleCount,
+    force: bool,
+) -> Output:
+    """Fail now, rather than after the training, if the result cannot be written or verified."""
+    count = arguments.sample_count(samples)
+    python = find_lava(None if lava_python is None else Path(lava_python))
+    claim_folder(Path(out), function == "optimize", force)
     command = arguments.command_line.get() or f"cqp_deploy.{function}(), from Python"
-    return Output.prepared(Path(out), None if lava_python is None else Path(lava_python), command)
+    return Output(Path(out), python, command, subject.name, count)

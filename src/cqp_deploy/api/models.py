@@ -1,31 +1,33 @@
 """Make, prune and look at float models."""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import get_args
 
 from torch import Tensor
 from typing_extensions import Unpack
 
-from cqp_deploy.api import arguments
+from cqp_deploy.api import arguments, subjects
 from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike
-from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.flow.deployment import ExportSettings, estimate_fit
-from cqp_deploy.flow.sources import data_for, open_model, open_untrained
+from cqp_deploy.flow.latest import PRUNED, TRAINED
+from cqp_deploy.flow.rescue import rescuing
+from cqp_deploy.flow.sources import open_model, open_untrained
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.fit.check import edges_into
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions, one_of
-from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.passes.prune.columns import column_sparsity
 from cqp_deploy.passes.prune.plan import Method, PruningPlan
 from cqp_deploy.passes.prune.prune import prune_network
-from cqp_deploy.reporting.results import Evaluation, Inspection, LayerSummary, Pruning, Training
+from cqp_deploy.reporting.chaining import Made, carrying
+from cqp_deploy.reporting.results import Inspection, LayerSummary, Pruning, Training
 from cqp_deploy.simulation.dynamics import Surrogate
 from cqp_deploy.simulation.scoring import metrics_of
+from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.files import check_writable
 from cqp_deploy.training.architecture import NeuronKind
 from cqp_deploy.training.schedule import Recipe
 
@@ -33,12 +35,13 @@ from cqp_deploy.training.schedule import Recipe
 def train(
     *,
     data: DataLike = None,
-    out: PathLike = arguments.TRAINED,
+    out: PathLike = TRAINED,
     hidden: Hidden | None = None,
     neurons: NeuronKind | None = None,
     epochs: int | None = None,
     recipe: Recipe = "tuned",
     surrogate: Surrogate = "atan",
+    force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Training:
     """Train the paper's network, or one with `hidden` layers such as "12c5,p2,128", and save it."""
@@ -48,16 +51,17 @@ def train(
     network, dataset = open_untrained(
         data, given, one_of(recipe, get_args(Recipe), "recipe"), hidden, neurons
     )
-    check_writable(Path(out))
-    network = arguments.trained(network, dataset, settings, epochs)
+    ownership.claim(Path(out), ownership.MODEL, force)
+    network = arguments.trained(network, dataset, settings, Path(out).parent, epochs)
     save_network(network, Path(out))
-    return Training(
+    result = Training(
         **metrics_of(network, dataset.test),
         validation_accuracy=metrics_of(network, dataset.validation).get("accuracy"),
         samples=len(dataset.test),
         model=Path(out),
         **arguments.remarks(network, dataset),
     )
+    return carrying(result, Made.of(network, dataset))
 
 
 def prune(
@@ -65,7 +69,7 @@ def prune(
     *,
     data: DataLike = None,
     sparsity: float | None = None,
-    out: PathLike = arguments.PRUNED,
+    out: PathLike = PRUNED,
     method: Method = "cqp",
     recipe: Recipe = "tuned",
     max_fan_in: int | None = None,
@@ -80,21 +84,29 @@ def prune(
     surrogate: Surrogate = "atan",
     epochs: int | None = None,
     hidden: Hidden | None = None,
+    force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Pruning:
-    """Remove a share of the inputs, and as many synapses as the limits need. Trains first without a model."""
+    """Remove a share of the inputs, and as many synapses as the limits need.
+
+    Without a model, it takes the last one made here; or trains one, if there is none for this data.
+    """
     given, settings = arguments.checked(options, surrogate)
     limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
     share = (0.0 if limits.is_set else arguments.DEFAULT_SPARSITY) if sparsity is None else sparsity
     plan = PruningPlan(share, method, recipe, alpha, tau, qp_lambda, one_shot, zombie_guard, epochs)
-    dense, dataset = arguments.open_any(model, data, given, recipe, hidden)
+    subject = subjects.model_to_prune(model, data, given, hidden is not None or recipe == "paper")
+    dense, dataset = subjects.open_any(subject, given, recipe, hidden)
     limits.check_depth(dense)
-    check_writable(Path(out))
-    dense = arguments.trained(dense, dataset, settings) if arguments.is_new(model, given) else dense
-    pruned = prune_network(dense, dataset.train, plan, limits, settings)
+    ownership.claim(Path(out), ownership.MODEL, force)
+    subject.announce(dataset)
+    folder = Path(out).parent
+    dense = arguments.trained(dense, dataset, settings, folder) if subject.is_new else dense
+    with rescuing(dense, folder) if subject.is_new else nullcontext():
+        pruned = prune_network(dense, dataset.train, plan, limits, settings)
     network = pruned.network
     save_network(network, Path(out))
-    return Pruning(
+    result = Pruning(
         **metrics_of(network, dataset.test),
         column_sparsity=column_sparsity(network),
         max_fan_in=network.max_fan_in,
@@ -108,35 +120,16 @@ def prune(
         model=Path(out),
         **arguments.remarks(network, dataset, network.baseline),
     )
-
-
-def evaluate(
-    model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
-) -> Evaluation:
-    """The test score of a model in floating point, or of a bundle in the chip's integers."""
-    given, _ = arguments.checked(options)
-    network: Network | ChipNetwork
-    if folder := arguments.bundle_in(model, given):
-        bundle = open_bundle(folder)
-        network, baseline = bundle.chip, bundle.baseline
-        dataset = data_for(network, data, given)
-    else:
-        network, dataset = open_model(arguments.model_or_latest(model, given), data, given)
-        baseline = network.baseline
-    if dataset.test.labels is None:
-        raise InputError("There are no labels to score the model against.", "Pass labelled --data.")
-    return Evaluation(
-        **metrics_of(network, dataset.test),
-        samples=len(dataset.test),
-        **arguments.remarks(network, dataset, baseline),
-    )
+    return carrying(result, Made.of(network, dataset))
 
 
 def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> Inspection:
     """Describe a model as it is read, with every assumption made for it."""
     given, _ = arguments.checked(options)
-    network, _ = open_model(arguments.model_or_latest(model, given), None, given, needs_data=False)
-    return Inspection(
+    subject = subjects.model_or_latest(model, None, given)
+    network, _ = open_model(subject.model, None, given, needs_data=False)
+    subject.announce(None)
+    result = Inspection(
         origin=network.history.imported_from or "trained by cqp-deploy",
         data=network.history.data,
         encoding=network.coding.encoding,
@@ -150,6 +143,7 @@ def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> 
         layers=list(map(_summary, network.layers)),
         notes=(*network.history.notes, *network.history.doubts),
     )
+    return carrying(result, Made.of(network, subject.data))
 
 
 def _weights(network: Network, present: bool) -> int:

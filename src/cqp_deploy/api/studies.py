@@ -6,7 +6,7 @@ from pathlib import Path
 
 from typing_extensions import Unpack
 
-from cqp_deploy.api import arguments
+from cqp_deploy.api import arguments, subjects
 from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions, one_of
@@ -17,8 +17,8 @@ from cqp_deploy.studies.paper_setup import FULL, QUICK, PaperSetup
 from cqp_deploy.studies.reproduce import EXPERIMENTS, Reproduction, run_experiments
 from cqp_deploy.studies.sweep import Sweep, run_sweep
 from cqp_deploy.studies.sweep_jobs import training_job
+from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.files import check_writable
 from cqp_deploy.training.schedule import Recipe
 
 
@@ -39,6 +39,7 @@ def sweep(
     target: PathLike = "loihi2",
     jobs: int | None = None,
     scheduler: str | None = None,
+    force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Sweep:
     """Prune by each method to each sparsity under each seed. Finished cells are kept in `out`."""
@@ -53,16 +54,21 @@ def sweep(
     ]
     seeded_settings = [replace(settings, seed=seed) for seed in dict.fromkeys(seeds)]
     profile = load_target(target)
-    network, dataset = arguments.open_any(model, data, given, recipe, hidden)
+    subject = subjects.model_or_new(model, data, given)
+    network, dataset = subjects.open_any(subject, given, recipe, hidden)
     if not dataset.labelled or dataset.continuous:
         raise InputError("A sweep needs training data with class labels.", "Pass it as --data.")
-    check_writable(Path(out) / "sweep.json")
+    plots = Path(out).glob("accuracy-*.png")
+    ownership.claim(Path(out) / "sweep.json", ownership.SWEEP, force, plots)
+    ownership.claim(Path(out) / "sweep.csv", ownership.SWEEP_TABLE, force)
+    subject.announce(dataset)
     with Runner(Path(out) / "cache", jobs, scheduler) as runner:
         networks = [network] * len(seeded_settings)
-        if arguments.is_new(model, given):
+        if subject.is_new:
             seeded = (given.model_copy(update={"seed": c.seed}) for c in seeded_settings)
             untrained = (
-                arguments.open_any(None, dataset, each, recipe, hidden)[0] for each in seeded
+                subjects.open_any(replace(subject, data=dataset), each, recipe, hidden)[0]
+                for each in seeded
             )
             training = [
                 Job(training_job, dataset, (n, c, None))
@@ -86,6 +92,7 @@ def reproduce(
     out: PathLike = "reproduction",
     jobs: int | None = None,
     scheduler: str | None = None,
+    force: bool = False,
 ) -> Reproduction:
     """Run the paper's experiments; by default, all. `data` holds the folders mnist and fashion-mnist."""
     chosen = [one_of(name, tuple(EXPERIMENTS), "experiment") for name in names or EXPERIMENTS]
@@ -93,7 +100,9 @@ def reproduce(
         raise InputError(
             f"{data} is not a folder.", "Pass the one that holds mnist/ and fashion-mnist/."
         )
-    check_writable(Path(out) / f"{chosen[0]}.json")
+    for name in chosen:
+        others = [Path(out) / f"{name}.md", *Path(out).glob(f"{name}-[0-9]*.png")]
+        ownership.claim(Path(out) / f"{name}.json", ownership.EXPERIMENT, force, others)
     with Runner(Path(out) / "cache", jobs, scheduler) as runner:
         setup = PaperSetup(runner, QUICK if quick else FULL, None if data is None else Path(data))
         return run_experiments(chosen, setup, Path(out))

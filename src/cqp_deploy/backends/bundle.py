@@ -1,20 +1,24 @@
 """A bundle: one export, with the integer network and the baseline that it is checked against."""
 
 import hashlib
+import json
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
 from numpy.typing import NDArray
 
-from cqp_deploy.backends.lava.export import PROGRAM_FILES, write_lava
+from cqp_deploy.backends.lava.export import PROGRAM_FILES, README, write_lava
 from cqp_deploy.backends.lava.stored_check import CHECK_FILE, write_check
 from cqp_deploy.hardware.fit.placement import Placement
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import load_chip, load_network, save_chip, save_network
+from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.files import atomic_folder
 from cqp_deploy.support.limits import (
     MAX_MODEL_BYTES,
     MAX_PROFILE_BYTES,
@@ -40,7 +44,7 @@ FILES: dict[Format, tuple[str, ...]] = {
     "netx": (*_RUNNABLE, "network.net"),
     "nir": ("model.nir",),
 }
-ALL_FILES = (MANIFEST, _CHIP, _BASELINE, "README.md", *FILES["netx"], *FILES["nir"])
+_FORMAT_1_README = "42c21e6ad618bf0252bf6ee51a98cda31c89a6ad35b2e9ec57bfb643c4a94796"
 
 
 class Manifest(Record):
@@ -111,6 +115,35 @@ def write_bundle(
     )
     (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
     return Bundle(folder, manifest, chip, network.baseline)
+
+
+def check_replaceable(folder: Path, force: bool) -> None:
+    """With `force`, a bundle may go into a folder of the user's, whose files all stay."""
+    if folder.resolve() == Path.cwd():
+        raise InputError(
+            "The current folder cannot be replaced by a bundle.", "Choose another --out."
+        )
+    if folder.is_file():
+        raise InputError(f"{folder} already exists, and is no folder.", "Choose another --out.")
+    is_used = folder.is_dir() and any(folder.iterdir())
+    if is_used and not force and not ownership.is_ours(folder / MANIFEST, ownership.MANIFEST):
+        raise ownership.not_ours(folder)
+
+
+def replacing(folder: Path) -> AbstractContextManager[Path]:
+    """An empty folder for the new bundle. Files that the user added to the old one, or edited, stay."""
+    written = {}
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        written = dict(json.loads((folder / MANIFEST).read_bytes())["sha256"])
+
+    def is_as_written(path: Path) -> bool:
+        if path.name == MANIFEST:
+            return ownership.is_ours(path, ownership.MANIFEST)
+        known = [written[path.name]] if path.name in written else []
+        known += [sha256(README), _FORMAT_1_README] if path.name == README.name else []
+        return bool(known) and path.is_file() and sha256(path) in known
+
+    return atomic_folder(folder, is_as_written)
 
 
 def find_bundle(path: Path) -> Path | None:

@@ -14,7 +14,6 @@ app = typer.Typer(
     help="Take a spiking neural network to Loihi, and prove it spike for spike in Lava.",
     epilog="Exit codes: 0 done, 1 a check failed, 2 bad input, 3 the environment is at fault.",
     no_args_is_help=True,
-    add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
@@ -42,6 +41,9 @@ for _command in (*model_commands.COMMANDS, *bundle_commands.COMMANDS, *study_com
 
 
 def main() -> None:
+    # Read when the libraries load: their idle threads then sleep soon, and leave the core to others.
+    os.environ.setdefault("GOMP_SPINCOUNT", "10000")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
     # As an exception, a request to stop runs the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -12,7 +12,7 @@ from cqp_deploy.cli.forwarding import forwarded
 
 @forwarded(MODEL_FLAGS)
 def check(
-    model: flags.Model = None,
+    model: flags.ModelOrBundle = None,
     target: Annotated[
         str | None,
         text("The chip's profile. Default: a bundle's own, or else loihi2.", "NAME|FILE"),
@@ -37,13 +37,14 @@ def export(
     subtract: flags.Subtract = "auto",
     objective: flags.Objective = "dynamic",
     max_cores: Annotated[int | None, Option(help="The most cores that it may take.")] = None,
+    force: flags.Force = False,
 ) -> None:
     """Drop the time steps that barely change the answer, quantise, and write a bundle."""
 
 
 @forwarded(DATA_FLAGS)
 def verify(
-    bundle: flags.Bundle = Path("bundle"),
+    bundle: flags.Bundle = None,
     data: flags.Data = None,
     samples: flags.Samples = None,
     lava_python: flags.LavaPython = None,
@@ -63,7 +64,7 @@ def verify(
 
 @forwarded(DATA_FLAGS)
 def energy(
-    bundle: flags.Bundle = Path("bundle"),
+    bundle: flags.Bundle = None,
     data: flags.Data = None,
     profiles: Annotated[
         list[str] | None, text("May be repeated. Default: all.", "NAME|FILE", "--profile")
@@ -75,8 +76,11 @@ def energy(
 
 @forwarded()
 def report(
-    folder: Annotated[Path, Argument(help="What `run` or `optimize` wrote.")] = Path("out"),
+    folder: Annotated[
+        Path | None, Argument(help="What `run` or `optimize` wrote. Default: the last one here.")
+    ] = None,
     out: Annotated[Path | None, Option("--out", "-o", help="Default: report.html there.")] = None,
+    force: flags.Force = False,
 ) -> None:
     """Show a report again, and rebuild its page."""
 

@@ -6,7 +6,7 @@ import shlex
 import shutil
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -15,40 +15,42 @@ from rich.text import Text
 
 import cqp_deploy
 from cqp_deploy.api.arguments import command_line
-from cqp_deploy.reporting.document import Fact, Section
+from cqp_deploy.reporting.document import Detail, Section, at_detail
+from cqp_deploy.reporting.report_views import terminal_report
 from cqp_deploy.reporting.terminal import show
-from cqp_deploy.reporting.views import profile_sections, sections
+from cqp_deploy.reporting.views import prediction_lines, profile_sections, sections
 from cqp_deploy.support.errors import CheckError, CqpError, SetupError
+from cqp_deploy.support.machine import LESS_MEMORY, is_out_of_memory
 from cqp_deploy.support.progress import log, showing_bars
 from cqp_deploy.support.text import printable
 
 _PIPED_WIDTH = 100
 
 
-def execute(command: str, arguments: dict[str, Any], as_json: bool) -> int:
-    out, err = _console(sys.stdout), _console(sys.stderr)
+def execute(command: str, arguments: dict[str, Any], as_json: bool, detail: Detail) -> int:
+    out, err, quiet = _console(sys.stdout), _console(sys.stderr), detail == "quiet"
     command_line.set(shlex.join(["cqp-deploy", *sys.argv[1:]]))
     names = arguments.pop("names", None) or ()
+    bars = nullcontext() if quiet else showing_bars(err)
     try:
-        with _logging_to(err), showing_bars(err), redirect_stdout(sys.stderr):
+        with _logging_to(err, quiet), bars, redirect_stdout(sys.stderr):
             result = getattr(cqp_deploy, command)(*names, **arguments)
-    except (CqpError, MemoryError) as raised:
-        error = (
-            raised
-            if isinstance(raised, CqpError)
-            else SetupError("Memory ran out.", "Use less data, or a smaller network.")
-        )
+    except Exception as raised:
+        error = SetupError("Memory ran out.", LESS_MEMORY) if is_out_of_memory(raised) else raised
+        if not isinstance(error, CqpError):
+            raise
         err.print(Text.assemble(("error: ", "bold red"), printable(str(error))), soft_wrap=True)
         if as_json:
-            print(
-                json.dumps(
-                    {"error": error.cause, "remedy": error.remedy, "exit_code": error.exit_code}
-                )
-            )
+            fields = {"error": error.cause, "remedy": error.remedy, "exit_code": error.exit_code}
+            print(json.dumps(fields))
         return error.exit_code
     if as_json:
         print(json.dumps(_as_json(result)))
-    show(_sections(command, result, arguments, bool(names)), err if as_json else out)
+    elif command == "predict":
+        sys.stdout.writelines(f"{line}\n" for line in prediction_lines(result))
+    if not (as_json and quiet):
+        shown = at_detail(_sections(command, result, arguments, bool(names)), detail)
+        show(shown, err if as_json or command == "predict" else out)
     return _exit_code(command, result)
 
 
@@ -66,12 +68,7 @@ def _sections(command: str, result: Any, arguments: dict[str, Any], named: bool)
 
         return sweep_sections(result) if command == "sweep" else reproduction_sections(result)
     if command in ("run", "optimize"):
-        folder = Path(arguments["out"])
-        written = [
-            Fact("Bundle", str(folder / "bundle")),
-            Fact("Report", str(folder / "report.html")),
-        ]
-        return [*sections(result), Section("Written", [written])]
+        return terminal_report(result, Path(arguments["out"]))
     return sections(result)
 
 
@@ -95,14 +92,14 @@ def _console(file: TextIO) -> Console:
 
 
 @contextmanager
-def _logging_to(console: Console) -> Iterator[None]:
+def _logging_to(console: Console, quiet: bool) -> Iterator[None]:
     class Handler(logging.Handler):
         def emit(self, record: logging.LogRecord) -> None:
             console.print(Text(printable(record.getMessage()), style="dim"), soft_wrap=True)
 
     handler, level = Handler(), log.level
     log.addHandler(handler)
-    log.setLevel(logging.INFO)
+    log.setLevel(logging.WARNING if quiet else logging.INFO)
     try:
         yield
     finally:

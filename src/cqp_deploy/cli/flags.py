@@ -25,7 +25,18 @@ ModelOrTrain = Annotated[
         help="Ours, an snnTorch checkpoint, NIR or netx. Default: train one.", show_default=False
     ),
 ]
-Bundle = Annotated[Path, Argument(help="A bundle, or the folder that `run` wrote.")]
+ModelOrBundle = Annotated[
+    Path | None,
+    Argument(help="A model or a bundle. Default: the last model made here.", show_default=False),
+]
+Bundle = Annotated[
+    Path | None,
+    Argument(
+        help="A bundle, or the folder that `run` wrote. Default: the last one made here.",
+        show_default=False,
+    ),
+]
+Force = Annotated[bool, Option("--force", help="Replace files that this command did not write.")]
 Data = Annotated[
     str | None,
     text(
@@ -86,6 +97,9 @@ Samples = Annotated[
         "N|all",
     ),
 ]
+VerifiedSamples = Annotated[
+    str | None, text("How many test samples to verify in Lava. Default: all.", "N|all")
+]
 Jobs = Annotated[
     int | None, Option(help="Cells to run at once here. Default: one a core, up to 8.")
 ]
@@ -99,6 +113,17 @@ DATA_FLAGS: Shared = {
         Annotated[
             str | None,
             text("A table's label column: its title, its number from 1, or none.", "COLUMN"),
+        ],
+        None,
+    ),
+    "text_encoding": (
+        Annotated[str | None, text("A table's, such as cp1251 or gbk. Default: detected.", "NAME")],
+        None,
+    ),
+    "gaps": (
+        Annotated[
+            str | None,
+            text("Leave out samples that lack a value, or fill in the median.", "drop|fill"),
         ],
         None,
     ),

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import typer
 
@@ -11,13 +11,21 @@ from cqp_deploy.cli.flags import Shared, parsed
 
 Declaration = Callable[..., None]
 
-_JSON_FLAG: Shared = {
+_OUTPUT_FLAGS: Shared = {
     "as_json": (
         Annotated[
             bool, typer.Option("--json", help="Print one JSON object, and all else on stderr.")
         ],
         False,
-    )
+    ),
+    "verbose": (Annotated[bool, typer.Option("--verbose", "-v", help="Print every table.")], False),
+    "quiet": (
+        Annotated[
+            bool,
+            typer.Option("--quiet", "-q", help="Print the result alone: no progress, no notes."),
+        ],
+        False,
+    ),
 }
 
 
@@ -26,18 +34,21 @@ def forwarded(shared: Shared | None = None) -> Callable[[Declaration], Declarati
 
     def decorate(declaration: Declaration) -> Declaration:
         @functools.wraps(declaration)
-        def command(as_json: bool, **given: Any) -> None:
+        def command(as_json: bool, verbose: bool, quiet: bool, **given: Any) -> None:
             from cqp_deploy.cli.execution import execute
 
             arguments = {name: parsed(name, value) for name, value in given.items()}
-            raise typer.Exit(execute(declaration.__name__, arguments, as_json))
+            detail: Literal["quiet", "usual", "verbose"] = (
+                "quiet" if quiet else "verbose" if verbose else "usual"
+            )
+            raise typer.Exit(execute(declaration.__name__, arguments, as_json, detail))
 
         signature = inspect.signature(declaration)
         added = [
             inspect.Parameter(
                 name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=kind
             )
-            for name, (kind, default) in ((shared or {}) | _JSON_FLAG).items()
+            for name, (kind, default) in ((shared or {}) | _OUTPUT_FLAGS).items()
         ]
         parameters = [*signature.parameters.values(), *added]
         command.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]

@@ -26,6 +26,8 @@ def run(
     hidden: flags.Hidden = None,
     neurons: flags.Neurons = None,
     lava_python: flags.LavaPython = None,
+    samples: flags.VerifiedSamples = None,
+    force: flags.Force = False,
 ) -> None:
     """Every stage, to a verified bundle and its report."""
 
@@ -52,6 +54,8 @@ def optimize(
     hidden: flags.Hidden = None,
     neurons: flags.Neurons = None,
     lava_python: flags.LavaPython = None,
+    samples: flags.VerifiedSamples = None,
+    force: flags.Force = False,
 ) -> None:
     """Find the least energy at a given accuracy. Run it again to resume."""
 
@@ -65,13 +69,14 @@ def train(
     epochs: Annotated[int | None, Option(help="Default: the recipe's.")] = None,
     recipe: flags.Recipe = "tuned",
     surrogate: flags.Surrogate = "atan",
+    force: flags.Force = False,
 ) -> None:
     """Train a spiking network."""
 
 
 @forwarded(MODEL_FLAGS)
 def prune(
-    model: flags.ModelOrTrain = None,
+    model: flags.Model = None,
     data: flags.Data = None,
     sparsity: flags.Sparsity = None,
     out: flags.Out = Path("pruned.safetensors"),
@@ -91,13 +96,19 @@ def prune(
     surrogate: flags.Surrogate = "atan",
     epochs: flags.RoundEpochs = None,
     hidden: flags.Hidden = None,
+    force: flags.Force = False,
 ) -> None:
-    """Prune by criticality, to a sparsity or to a fit."""
+    """Prune by criticality, to a sparsity or to a fit. If there is no model yet, train one first."""
 
 
 @forwarded(MODEL_FLAGS)
-def evaluate(model: flags.Model = None, data: flags.Data = None) -> None:
+def evaluate(model: flags.ModelOrBundle = None, data: flags.Data = None) -> None:
     """Score a model or a bundle on test data."""
+
+
+@forwarded(MODEL_FLAGS)
+def predict(model: flags.ModelOrBundle = None, data: flags.Data = None) -> None:
+    """Print a model's or a bundle's answer for every sample."""
 
 
 @forwarded(MODEL_FLAGS)
@@ -105,4 +116,4 @@ def inspect(model: flags.Model = None) -> None:
     """Show a model's layers, and what was assumed."""
 
 
-COMMANDS = (run, optimize, train, prune, evaluate, inspect)
+COMMANDS = (run, optimize, train, prune, evaluate, predict, inspect)

@@ -34,6 +34,7 @@ def sweep(
     target: flags.Target = "loihi2",
     jobs: flags.Jobs = None,
     scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> None:
     """Compare methods over sparsities and seeds. Run it again to resume."""
 
@@ -48,6 +49,7 @@ def reproduce(
     out: flags.Out = Path("reproduction"),
     jobs: flags.Jobs = None,
     scheduler: flags.Scheduler = None,
+    force: flags.Force = False,
 ) -> None:
     """Repeat the paper's experiments."""
 

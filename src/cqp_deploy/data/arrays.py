@@ -1,5 +1,6 @@
 """NumPy files: one .npy, an .npz, or a folder of .npy files. Nothing is unpickled."""
 
+import math
 import re
 import zipfile
 from collections.abc import Mapping
@@ -10,9 +11,16 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from cqp_deploy.data.samples import Contents, Samples
+from cqp_deploy.data.contents import Contents, Samples
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import MAX_DATA_BYTES, check_archive, check_file, reading
+from cqp_deploy.support.limits import (
+    MAX_DATA_BYTES,
+    MAX_DATA_ELEMENTS,
+    check_archive,
+    check_file,
+    check_shape,
+    reading,
+)
 
 _LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
 _INPUT_WORDS = {"x", "data", "input", "inputs", "image", "images", "features", "spikes", "samples"}
@@ -25,43 +33,38 @@ _SPLIT_WORDS = {
 
 def split_named(name: str) -> str | None:
     """Which split a file, folder or key belongs to, if its name says."""
-    return next((_SPLIT_WORDS[word] for word in _words(name) if word in _SPLIT_WORDS), None)
+    return next((_SPLIT_WORDS[word] for word in words_of(name) if word in _SPLIT_WORDS), None)
 
 
 def read_npz(path: Path) -> Contents:
     with reading(path), zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        if not members:
-            raise InputError(
-                f"{path} is a zip archive with no NumPy arrays.",
-                "Unpack it, or save the data with numpy.savez or as CSV.",
-            )
+        members = archive.infolist()
         check_archive(archive, path, MAX_DATA_BYTES)
-        arrays = {}
+        arrays: dict[str, NDArray[Any]] = {}
         for member in members:
             with archive.open(member) as file:
                 name = member.filename.removesuffix(".npy")
-                arrays[name] = _read_array(file, member.file_size, f"'{name}' in {path}")
+                arrays[name] = _read_array(file, member.file_size, f"'{name}' in {path}", arrays)
     return from_named_arrays(arrays, str(path))
 
 
 def read_npy(paths: list[Path]) -> Contents:
-    arrays = {}
+    arrays: dict[str, NDArray[Any]] = {}
     for path in paths:
         check_file(path, MAX_DATA_BYTES, "data file")
         with reading(path), path.open("rb") as file:
-            arrays[path.stem] = _read_array(file, path.stat().st_size, str(path))
+            arrays[path.stem] = _read_array(file, path.stat().st_size, str(path), arrays)
     return from_named_arrays(arrays, str(paths[0].parent))
 
 
 def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Contents:
     if len(arrays) == 1:
-        return Contents(Samples(*arrays.values()))
+        return Contents(Samples(next(iter(arrays.values()))))
     if set(arrays) == {"arr_0", "arr_1"}:
         return Contents(Samples(arrays["arr_0"], arrays["arr_1"]))
     found: dict[tuple[str, bool], list[str]] = {}
     for name in arrays:
-        words = set(_words(name))
+        words = set(words_of(name))
         if words & (_LABEL_WORDS | _INPUT_WORDS) and "names" not in words:
             key = (split_named(name) or "train", bool(words & _LABEL_WORDS))
             found.setdefault(key, []).append(name)
@@ -77,14 +80,16 @@ def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Conten
         for (split, is_labels), inputs in chosen.items()
         if not is_labels
     }
-    return Contents(splits.get("train"), splits.get("test"), splits.get("validation"))
+    return Contents.of(splits)
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Za-z][a-z]*", name)]
 
 
-def _read_array(file: IO[bytes], size: int, name: str) -> NDArray[Any]:
+def _read_array(
+    file: IO[bytes], size: int, name: str, earlier: dict[str, NDArray[Any]]
+) -> NDArray[Any]:
     major, _ = npy.read_magic(file)
     read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
     shape, _, dtype = read_header(file)
@@ -98,5 +103,6 @@ def _read_array(file: IO[bytes], size: int, name: str) -> NDArray[Any]:
             f"{name} declares the shape {shape}, more than the file holds.",
             "It is truncated or damaged: save or copy it again.",
         )
+    check_shape([math.prod(shape) + sum(x.size for x in earlier.values())], name, MAX_DATA_ELEMENTS)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from cqp_deploy.data.contents import Contents, Samples
 from cqp_deploy.data.idx import read_idx_folder
-from cqp_deploy.data.samples import Contents, Samples
 from cqp_deploy.support.errors import SetupError
 from cqp_deploy.support.files import cache_folder
 from cqp_deploy.support.progress import log
@@ -32,7 +32,11 @@ def _digits() -> Contents:
         digits.images, digits.target, test_size=0.2, stratify=digits.target, random_state=0
     )
     return Contents(
-        Samples(train, train_labels), Samples(test, test_labels), full_scale=16.0, timed=False
+        Samples(train, train_labels),
+        Samples(test, test_labels),
+        full_scale=16.0,
+        timed=False,
+        test_is_ours=True,
     )
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.ir.history import Binning
+from cqp_deploy.ir.history import Binning, Fingerprint
+from cqp_deploy.support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,12 @@ class Split:
         labels, original = (v if v is None else v[index] for v in (self.labels, self.original))
         return Split(self.inputs[index], labels, original, self.class_weights)
 
+    def spread(self, count: int | None) -> "Split":
+        """At most `count` samples. Data may be sorted by class, so they come from all over it."""
+        if count is None or count >= len(self):
+            return self
+        return self.select(np.sort(np.random.default_rng(0).permutation(len(self))[:count]))
+
     def batches(self, size: int) -> Iterator["Split"]:
         for start in range(0, len(self), size):
             yield self.select(slice(start, start + size))
@@ -49,6 +56,10 @@ class Dataset:
     white pixel, where the format says so. `class_names` is empty without labels, and
     `input_names` without a table's header. `binning` is set for event recordings. `time_last` says
     that the source has its steps on its last axis.
+
+    `test_is_ours` says that the source did not set its test samples apart. With `only_scores`, it has
+    nothing else: `train` has the same inputs, to set number ranges by, and nothing may be tuned on
+    them. `doubts` stand in the verdict. `fillers` filled the gaps. `sample_names` are for predictions.
     """
 
     source: str | None
@@ -63,6 +74,20 @@ class Dataset:
     input_names: tuple[str, ...] = ()
     binning: Binning | None = None
     time_last: bool = False
+    fingerprint: Fingerprint | None = None
+    test_is_ours: bool = False
+    only_scores: bool = False
+    doubts: tuple[str, ...] = ()
+    fillers: tuple[float, ...] = ()
+    sample_names: tuple[str, ...] = ()
+    test_source: str | None = None  # where that is another
+
+    @property
+    def description(self) -> str:
+        name = "seeded random input" if self.is_random else self.source or "given in Python"
+        return (
+            f"{name} for tuning, and {self.test_source} for scoring" if self.test_source else name
+        )
 
     @property
     def labelled(self) -> bool:
@@ -72,8 +97,17 @@ class Dataset:
     def continuous(self) -> bool:
         return self.train.continuous or self.test.continuous
 
+    def refuse_training_on_test(self) -> None:
+        if self.only_scores:
+            raise InputError(
+                f"{self.source or 'The data'} is called test data, which is never trained on.",
+                "Pass the training --data too, in one folder; or rename it, if it is for training.",
+            )
+
     def train_and_held_out(self) -> tuple[Split, Split]:
         """Unlabelled data has no validation split of its own, so a quarter is cut for one."""
+        if self.only_scores:
+            return self.train, self.train.select(slice(0))
         if self.validation.inputs is not self.train.inputs:
             return self.train, self.validation
         numbers = np.arange(len(self.train))

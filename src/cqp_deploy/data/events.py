@@ -1,87 +1,96 @@
-"""N-MNIST event recordings, binned into steps as tonic bins them."""
+"""Event recordings, binned into steps as tonic bins them."""
 
-from pathlib import Path
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.folders import Listing, stack_samples
-from cqp_deploy.data.samples import Contents
+from cqp_deploy.data.contents import Contents, Hints, Samples
 from cqp_deploy.ir.history import Binning
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import MAX_STEPS, MAX_TEXT_BYTES, check_file, reading
+from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, MAX_STEPS, check_shape
+from cqp_deploy.support.progress import track
 
-EVENT_SUFFIXES = (".bin",)
 _USUAL_STEPS = 10
-_SENSOR = (34, 34, 2)
-_EVENT_BYTES = 5
-_EVENT_TYPE = np.dtype([("x", int), ("y", int), ("t", int), ("p", int)])
 
 
-def read_events(listing: Listing, steps: int | None, binning: Binning) -> Contents:
-    """Each recording becomes steps × polarity × y × x."""
-    window = binning.window_ms and max(1, round(1000 * binning.window_ms))
-    if window:
-        steps = steps or _steps_of_longest(listing, window)
-    count = steps or _USUAL_STEPS
+@dataclass(frozen=True, eq=False)
+class Events:
+    """One recording. Each event has a time in microseconds, and a place along each axis of the sensor."""
 
-    def frames(path: Path) -> NDArray[np.uint8]:
-        events = _events(path)
-        with reading(path):
-            counts = (
-                _in_windows(events, window, count) if window else _in_equal_spans(events, count)
-            )
-        if binning.values == "counts" and counts.max() > np.iinfo(np.uint8).max:
-            raise InputError(
-                f"{path} has {counts.max()} events of one pixel in one step, and 255 is the most.",
-                "Use more --steps, a shorter --window, or --events spikes.",
-            )
-        return np.asarray(counts if binning.values == "counts" else counts > 0, dtype=np.uint8)
-
-    splits = stack_samples(listing, frames)
-    return Contents(
-        splits.get("train"),
-        splits.get("test"),
-        splits.get("validation"),
-        timed=True,
-        notes=(_note(binning, count),),
-        binning=binning,
-    )
+    times: NDArray[Any]
+    places: tuple[NDArray[Any], ...]
+    label: Any
+    name: str
 
 
-def _events(path: Path) -> NDArray[Any]:
-    from tonic.io import read_mnist_file
+@dataclass(frozen=True, eq=False)
+class Recordings:
+    """One split. They are read one at a time, since events take far more room than their bins."""
 
-    check_file(path, MAX_TEXT_BYTES, "event recording")
-    with reading(path):
-        if path.stat().st_size % _EVENT_BYTES:
-            raise ValueError(f"its size is not a multiple of {_EVENT_BYTES} bytes")
-        events: NDArray[Any] = read_mnist_file(str(path), dtype=_EVENT_TYPE)
-        if max(events["x"].max(), events["y"].max()) >= _SENSOR[0]:
-            raise ValueError("it has events outside N-MNIST's 34 × 34 sensor")
-    return events[np.argsort(events["t"], kind="stable")]
+    count: int
+    read: Callable[[int], Events]
+
+    def __iter__(self) -> Iterator[Events]:
+        return map(self.read, range(self.count))
 
 
-def _in_equal_spans(events: NDArray[Any], steps: int) -> NDArray[Any]:
-    from tonic.transforms import ToFrame
+def binned(splits: Mapping[Any, Recordings], sensor: tuple[int, ...], hints: Hints) -> Contents:
+    """Each recording becomes steps × `sensor`."""
+    binning = hints.binning or Binning()
+    window = max(1, round(1000 * binning.window_ms)) if binning.window_ms else None
+    steps = hints.steps or (_steps_of_longest(splits, window) if window else _USUAL_STEPS)
+    total = sum(recordings.count for recordings in splits.values())
+    check_shape((total, steps, *sensor), "The binned data", MAX_DATA_ELEMENTS)
+    found = {}
+    for split, recordings in splits.items():
+        inputs, labels, names = np.empty((recordings.count, steps, *sensor), np.uint8), [], []
+        for index, each in enumerate(
+            track(recordings, f"Binning the {split} samples", len(inputs))
+        ):
+            inputs[index] = _frames(each, sensor, steps, window, binning)
+            labels.append(each.label)
+            names.append(each.name)
+        found[split] = Samples(
+            inputs, None if labels[0] is None else np.array(labels), tuple(names)
+        )
+    return Contents.of(found, timed=True, notes=(_note(binning, steps),), binning=binning)
 
-    return np.asarray(ToFrame(sensor_size=_SENSOR, n_time_bins=steps)(events))
+
+def _frames(
+    recording: Events, sensor: tuple[int, ...], steps: int, window: int | None, binning: Binning
+) -> NDArray[Any]:
+    """From the first event on. In windows, a short recording ends in silence, and a long one is cut."""
+    if not len(recording.times):
+        return np.zeros((steps, *sensor), np.uint8)
+    if not np.isfinite(recording.times).all() or any(
+        axis.min() < 0 or axis.max() >= size
+        for axis, size in zip(recording.places, sensor, strict=True)
+    ):
+        raise InputError(
+            f"{recording.name} has events with no time, or outside a sensor of {sensor}.",
+            "Check that it is of this data set, and not damaged.",
+        )
+    times = recording.times.astype(np.int64) - int(recording.times.min())
+    step = times // (window or max(1, times.max() // steps))
+    places = (axis[step < steps].astype(np.int64) for axis in (step, *recording.places))
+    cells = np.ravel_multi_index(tuple(places), (steps, *sensor))
+    counts = np.bincount(cells, minlength=steps * np.prod(sensor)).reshape(steps, *sensor)
+    if binning.values == "counts" and counts.max() > np.iinfo(np.uint8).max:
+        raise InputError(
+            f"{recording.name} has {counts.max()} events of one input in one step, and 255 is the most.",
+            "Use more --steps, a shorter --window, or --events spikes.",
+        )
+    return counts if binning.values == "counts" else counts > 0
 
 
-def _in_windows(events: NDArray[Any], microseconds: int, steps: int) -> NDArray[Any]:
-    """From the first event on. A short recording ends in silence, and a long one is cut."""
-    counts = np.zeros((steps, *_SENSOR[::-1]), dtype=np.int32)
-    step = (events["t"] - events["t"][0]) // microseconds
-    kept = events[step < steps]
-    np.add.at(counts, (step[step < steps], kept["p"], kept["y"], kept["x"]), 1)
-    return counts
-
-
-def _steps_of_longest(listing: Listing, microseconds: int) -> int:
+def _steps_of_longest(splits: Mapping[Any, Recordings], window: int) -> int:
     """Of the training recordings, where there are any: test data sets nothing."""
-    found = listing.get("train") or next(iter(listing.values()))
-    steps = max(int(np.ptp(_events(path)["t"])) // microseconds + 1 for path, _ in found)
+    recordings = splits.get("train") or next(iter(splits.values()))
+    spans = (np.ptp(np.nan_to_num(each.times)) for each in recordings if len(each.times))
+    steps = int(max(spans, default=0)) // window + 1
     if steps > MAX_STEPS:
         raise InputError(
             f"That --window makes {steps:,} steps, and {MAX_STEPS:,} are the most.",

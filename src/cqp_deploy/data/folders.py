@@ -1,4 +1,4 @@
-"""A file for each sample, in a folder for each class: how such folders are listed, and images."""
+"""A file for each sample, in a folder for each class."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,22 +6,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
 
 from cqp_deploy.data.arrays import split_named
-from cqp_deploy.data.samples import Contents, Samples
+from cqp_deploy.data.contents import Samples
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import (
-    MAX_DATA_ELEMENTS,
-    MAX_TEXT_BYTES,
-    check_file,
-    check_shape,
-    reading,
-)
+from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 from cqp_deploy.support.progress import track
-
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
-_IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP")
 
 Listing = dict[str, list[tuple[Path, str | None]]]
 """For each split, its files with their classes."""
@@ -51,24 +41,6 @@ def list_samples(folder: Path, suffixes: tuple[str, ...]) -> Listing:
     return {split: found for split, child in splits.items() if (found := classes(child))}
 
 
-def read_images(listing: Listing) -> Contents:
-    """Images become height × width, or channels × height × width if any has colour."""
-    paths = [path for found in listing.values() for path, _ in found]
-    coloured = any(np.ptp(_pixels(path), axis=0).any() for path in paths)
-    splits = stack_samples(listing, _pixels if coloured else lambda path: _pixels(path)[0])
-    return Contents(splits.get("train"), splits.get("test"), splits.get("validation"), 255.0, False)
-
-
-def _pixels(path: Path) -> NDArray[np.uint8]:
-    check_file(path, MAX_TEXT_BYTES, "image")
-    with reading(path), Image.open(path, formats=_IMAGE_FORMATS) as image:
-        check_shape((*image.size, 3), str(path))
-        if image.mode.startswith("I"):  # 16-bit grey, which a plain conversion would clip
-            return np.stack([np.asarray(image) // 257] * 3).astype(np.uint8)
-        upright = ImageOps.exif_transpose(image)
-        return np.asarray(upright.convert("RGB")).transpose(2, 0, 1)
-
-
 def stack_samples(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dict[str, Samples]:
     first = next(iter(listing.values()))[0][0]
     shape = read(first).shape
@@ -85,5 +57,6 @@ def stack_samples(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dic
                 )
             inputs[index] = sample
         labels = [label for _, label in found]
-        splits[split] = Samples(inputs, None if labels[0] is None else np.array(labels))
+        names = tuple(f"{label}/{path.name}" if label else path.name for path, label in found)
+        splits[split] = Samples(inputs, None if labels[0] is None else np.array(labels), names)
     return splits

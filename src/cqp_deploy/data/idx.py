@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.samples import Contents, Samples
+from cqp_deploy.data.contents import Contents, Samples
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_BYTES, MAX_DATA_ELEMENTS, check_file, check_shape
 

@@ -36,11 +36,11 @@ def read_labels(
         if not all(map(_numeric, parts.values())) or len({v[0].size for v in parts.values()}) > 1:
             raise InputError(f"{name} has labels of two kinds.", "Give every split the same kind.")
         return {part: _as_targets(labels) for part, labels in parts.items()}, ()
-    texts = {part: _as_text(labels) for part, labels in flat.items()}
-    names = sorted({str(name) for labels in texts.values() for name in np.unique(labels)})
+    texts = {part: _texts(labels) for part, labels in flat.items()}
+    names = sorted({text for found in texts.values() for text in found.values()})
     if all(name.removeprefix("-").isdecimal() for name in names):
         names.sort(key=int)
-    return {part: _numbered(labels, names) for part, labels in texts.items()}, tuple(names)
+    return {part: _numbered(flat[part], texts[part], names) for part in flat}, tuple(names)
 
 
 def _numeric(labels: NDArray[Any]) -> bool:
@@ -70,13 +70,17 @@ def _as_targets(labels: NDArray[Any]) -> NDArray[np.float32]:
     return (labels[:, None] if labels.ndim == 1 else labels).astype(np.float32)
 
 
-def _as_text(labels: NDArray[Any]) -> NDArray[np.str_]:
-    if labels.dtype.kind == "S":
-        return np.char.decode(labels, "utf-8", "replace")
-    return (labels.astype(np.int64) if labels.dtype.kind in "bf" else labels).astype(str)
+def _texts(labels: NDArray[Any]) -> dict[Any, str]:
+    """The name of each distinct label."""
+    return {
+        label: label.decode("utf-8", "replace")
+        if isinstance(label, bytes)
+        else str(int(label) if _numeric(labels) else label)
+        for label in set(labels)
+    }
 
 
-def _numbered(labels: NDArray[np.str_], class_names: list[str]) -> NDArray[np.int64]:
-    names, positions = np.unique(labels, return_inverse=True)
-    numbers = {name: number for number, name in enumerate(class_names)}
-    return np.array([numbers[name] for name in names], dtype=np.int64)[positions]
+def _numbered(labels: NDArray[Any], texts: dict[Any, str], names: list[str]) -> NDArray[np.int64]:
+    places = {name: number for number, name in enumerate(names)}
+    numbers = {label: places[text] for label, text in texts.items()}
+    return np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels))

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cqp_deploy.ir.geometry import Shape, is_spatial, shape_text
 from cqp_deploy.ir.input_coding import InputCoding
@@ -19,9 +21,32 @@ def as_image(sample_shape: tuple[int, ...]) -> Shape:
         side = math.isqrt(sample_shape[0])
         is_square = side**2 == sample_shape[0] and side >= _SMALLEST_FLAT_IMAGE
         return (1, side, side) if is_square else (1, 1, *sample_shape)
-    if len(sample_shape) == 3 and sample_shape[2] <= _MOST_COLOURS < sample_shape[0]:
+    if has_channels_last(sample_shape):
         return sample_shape[2], *sample_shape[:2]
     return math.prod(sample_shape[:-2]), *sample_shape[-2:]
+
+
+def has_channels_last(sample_shape: tuple[int, ...]) -> bool:
+    return len(sample_shape) == 3 and sample_shape[2] <= _MOST_COLOURS < sample_shape[0]
+
+
+def in_model_order(
+    inputs: NDArray[Any], leading: int, wanted: Shape, notes: list[str]
+) -> NDArray[Any]:
+    """With the channels moved to where the model's own samples, of shape `wanted`, had them."""
+    given, settled = _axes(inputs.shape[leading:]), _axes(wanted)
+    if given == settled or sorted(given) != sorted(settled):
+        return inputs
+    images = inputs.reshape(*inputs.shape[:leading], *given)
+    for move in ((-1, leading), (leading, -1)) if len(given) == 3 else ():
+        moved = np.moveaxis(images, *move)
+        if moved.shape[leading:] == settled and images.shape[move[0]] == _channels(given):
+            notes.append(
+                f"The samples are {shape_text(given)}, and the model's were {shape_text(settled)}. "
+                "Their channels were moved to match."
+            )
+            return moved
+    raise _other_order(settled, given)
 
 
 def in_network_order(coding: InputCoding, shape: Shape) -> InputCoding:
@@ -47,11 +72,19 @@ def check_same_layout(coding: InputCoding, shape: Shape, sample_shape: tuple[int
     settled, given = _axes(coding.sample_shape), _axes(sample_shape)
     expected = settled if len(settled) > 1 else _axes(shape)
     if is_spatial(shape) and len(given) > 1 and given != expected:
-        raise InputError(
-            f"The network takes samples of {shape_text(expected)}, but the data has "
-            f"{shape_text(sample_shape)}.",
-            "Transpose the samples to that order.",
-        )
+        raise _other_order(expected, sample_shape)
+
+
+def _other_order(expected: Shape, given: Shape) -> InputError:
+    return InputError(
+        f"The network takes samples of {shape_text(expected)}, but the data has {shape_text(given)}.",
+        "Transpose the samples to that order.",
+    )
+
+
+def _channels(shape: Shape) -> int:
+    """The size that stands out: beside two equal ones, or else the smallest."""
+    return min(shape, key=lambda size: (shape.count(size), size))
 
 
 def _axes(shape: tuple[int, ...]) -> tuple[int, ...]:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate, default_convert
 
 from cqp_deploy.data.arrays import from_named_arrays, split_named
+from cqp_deploy.data.contents import Contents, Hints, Samples
+from cqp_deploy.data.event_sources import holds_events, read_tonic
 from cqp_deploy.data.loaders import batches_of
-from cqp_deploy.data.samples import Contents, Samples
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 
@@ -22,26 +23,41 @@ _FORMS = (
 )
 
 
-def read_object(data: Any) -> Contents:
+def read_object(data: Any, hints: Hints) -> Contents:
     notes: list[str] = []
     if isinstance(data, Mapping):
         if not data or not set(data) <= {"train", "test", "validation", "val"}:
             return from_named_arrays({key: _array(v) for key, v in data.items()}, "The data")
         parts = {split_named(key): value for key, value in data.items()}
-    elif _is_pair(data) and all(isinstance(part, tuple | Dataset | DataLoader) for part in data):
+    elif _is_pair(data) and all(map(_is_split, data)):
         parts = {"train": data[0], "test": data[1]}
     else:
         parts = {"train": data}
+    sources = {name: x.dataset if isinstance(x, DataLoader) else x for name, x in parts.items()}
+    if any(map(holds_events, sources.values())) and all(map(_gives_its_items, parts.values())):
+        return read_tonic(sources, hints)
     read = {name: _batches(part, notes) for name, part in parts.items()}
     inputs = _joined({name: found for name, (found, _) in read.items()}, notes)
     labels = _joined({name: found for name, (_, found) in read.items() if found}, [])
     splits = {name: Samples(inputs[name], labels.get(name)) for name in read}
-    return Contents(
-        splits.get("train"),
-        splits.get("test"),
-        splits.get("validation"),
-        notes=tuple(dict.fromkeys(notes)),
+    framed = any(hasattr(source, "sensor_size") for source in sources.values())
+    return Contents.of(
+        splits, timed=(framed and _are_frames(inputs)) or None, notes=tuple(dict.fromkeys(notes))
     )
+
+
+def _are_frames(inputs: dict[Any, NDArray[Any]]) -> bool:
+    """As tonic's ToFrame gives them: steps × polarity × units, or × rows × columns."""
+    return all(x.ndim > 4 or (x.ndim == 4 and x.shape[2] == 1) for x in inputs.values())
+
+
+def _is_split(data: Any) -> bool:
+    return isinstance(data, tuple | Dataset | DataLoader) or hasattr(data, "sensor_size")
+
+
+def _gives_its_items(data: Any) -> bool:
+    """A loader with a `collate_fn` of its own may bin the events itself."""
+    return not isinstance(data, DataLoader) or data.collate_fn in (default_collate, default_convert)
 
 
 def _batches(data: Any, notes: list[str]) -> tuple[_Batches, _Batches]:
@@ -50,7 +66,7 @@ def _batches(data: Any, notes: list[str]) -> tuple[_Batches, _Batches]:
         return _gather(batches_of(data, notes), batched=True)
     if isinstance(data, IterableDataset):
         return _gather(data, batched=False)
-    if isinstance(data, Dataset) or (isinstance(data, list) and data and _is_labelled(data[0])):
+    if isinstance(data, Dataset) or _has_labelled_items(data):
         indexed: Any = data
         return _gather((indexed[index] for index in range(len(indexed))), batched=False)
     if isinstance(data, tuple) and _is_pair(data):
@@ -110,7 +126,12 @@ def _padded(batch: NDArray[Any], shape: list[int]) -> NDArray[Any]:
     return np.pad(batch, [(0, 0), *((0, count) for count in missing)])
 
 
-def _is_labelled(item: Any) -> bool:
+def _has_labelled_items(data: Any) -> bool:
+    """As a list of pairs has, and tonic's data sets, which are not PyTorch's."""
+    indexed = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    if not indexed or isinstance(data, tuple | Mapping) or hasattr(data, "shape") or not len(data):
+        return False
+    item = data[0]
     return isinstance(item, tuple) and _is_pair(item) and getattr(item[0], "ndim", 0) > 0
 
 

@@ -1,61 +1,33 @@
-"""What a reader returns, and how that becomes a checked data set with its three splits."""
+"""From what a reader returns to a checked data set with its three splits."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cqp_deploy.data.contents import Contents, Hints, Samples
 from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.data.gaps import filled, without_gaps
 from cqp_deploy.data.labels import checked_labels, read_labels
-from cqp_deploy.data.splitting import complete
-from cqp_deploy.ir.history import Binning
-from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.data.layout import in_model_order
+from cqp_deploy.data.splitting import divide
 from cqp_deploy.support.errors import InputError
-
-
-@dataclass(frozen=True, eq=False)
-class Samples:
-    inputs: NDArray[Any]
-    labels: NDArray[Any] | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Contents:
-    """All that a source holds. `timed` is None where the format does not say what axis 1 is."""
-
-    train: Samples | None
-    test: Samples | None = None
-    validation: Samples | None = None
-    full_scale: float | None = None
-    timed: bool | None = None
-    notes: tuple[str, ...] = ()
-    input_names: tuple[str, ...] = ()
-    binning: Binning | None = None
-
-
-@dataclass(frozen=True)
-class Hints:
-    """What the model and the flags say about the data."""
-
-    features: int | None = None
-    encoding: Encoding | None = None
-    steps: int | None = None
-    label_column: str | None = None
-    input_names: tuple[str, ...] = ()
-    binning: Binning | None = None
-    time_last: bool = False
+from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 
 
 def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
-    name = source or "The data"
-    notes = list(contents.notes)
-    parts = {
-        part: _checked(_samples_first(samples, hints, notes), f"{name} ({part} samples)")
-        for part in ("train", "validation", "test")
-        if (samples := getattr(contents, part)) is not None
-    }
+    name, notes = source or "The data", list(contents.notes)
+    check_shape([sum(s.inputs.size for s in contents.splits.values())], name, MAX_DATA_ELEMENTS)
+    parts = {}
+    for part, samples in contents.splits.items():
+        title = f"{name} ({part} samples)" if len(contents.splits) > 1 else name
+        samples = _samples_first(samples, hints, notes)
+        samples = _checked(
+            replace(samples, labels=None) if hints.purpose == "predicting" else samples, title
+        )
+        parts[part] = without_gaps(samples, title, hints, notes)
     shapes = {samples.inputs.shape[1:] for samples in parts.values()}
     if len(shapes) != 1:
         raise InputError(
@@ -68,7 +40,6 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
         notes.append(f"Samples of shape {first.shape[1:]} were read with their steps last.")
     timed = contents.timed
     timed = time_last or (_has_time_axis(first, hints, notes) if timed is None else timed)
-    sample_shape = first.shape[1:-1] if time_last else first.shape[1 + timed :]
     labels, class_names = read_labels(
         {part: samples.labels for part, samples in parts.items() if samples.labels is not None},
         name,
@@ -76,22 +47,23 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     splits = {}
     for part, samples in parts.items():
         inputs = np.moveaxis(samples.inputs, -1, 1) if time_last else samples.inputs
+        inputs = in_model_order(inputs, 1 + timed, hints.sample_shape, notes)
         splits[part] = Split(inputs.reshape(*inputs.shape[: 1 + timed], -1), labels.get(part))
-    train, validation, test = complete(splits, notes)
-    full_scale = contents.full_scale or (255.0 if not timed and _are_pixels(first) else None)
-    return Dataset(
-        source,
-        train,
-        validation,
-        test,
-        sample_shape,
-        class_names,
-        full_scale,
-        notes=tuple(dict.fromkeys(notes)),
+    data = divide(splits, inputs.shape[1 + timed :], hints)
+    data = replace(
+        data,
+        source=source,
+        class_names=class_names,
+        full_scale=contents.full_scale or (255.0 if not timed and _are_pixels(first) else None),
+        notes=tuple(dict.fromkeys((*notes, *data.notes))),
         input_names=contents.input_names,
         binning=contents.binning,
         time_last=time_last,
+        test_is_ours=data.test_is_ours or contents.test_is_ours,
+        doubts=(*contents.doubts, *data.doubts),
+        sample_names=tuple(name for samples in parts.values() for name in samples.names),
     )
+    return filled(data, hints) if hints.gaps == "fill" else data
 
 
 def _are_pixels(inputs: NDArray[Any]) -> bool:
@@ -114,20 +86,22 @@ def _checked(samples: Samples, name: str) -> Samples:
     if inputs.dtype.kind == "f":
         with np.errstate(over="ignore"):
             inputs = inputs.astype(np.float32, copy=False)
-        if not np.isfinite(inputs).all():
-            sample, *position = np.argwhere(~np.isfinite(inputs))[0].tolist()
+        if np.isinf(inputs).any():
+            sample, *position = np.argwhere(np.isinf(inputs))[0].tolist()
             raise InputError(
-                f"{name} has NaN or infinity in sample {sample}, at {position}.",
-                "Fill in or remove such samples.",
+                f"{name} has an infinite or too large value in sample {sample}, at {position}.",
+                "Correct or remove such samples.",
             )
     inputs = inputs.view(np.uint8) if inputs.dtype == bool else inputs
     labels = None if samples.labels is None else checked_labels(samples.labels, len(inputs), name)
-    return Samples(inputs, labels)
+    return Samples(inputs, labels, samples.names)
 
 
 def _samples_first(samples: Samples, hints: Hints, notes: list[str]) -> Samples:
     """Many frameworks put the steps first. The labels' number shows it, or else the model's steps."""
     inputs, labels = samples.inputs, samples.labels
+    if hints.purpose == "predicting" and _is_one_sample(inputs.shape, hints):
+        return Samples(inputs[None])
     if inputs.ndim < 3 or inputs.shape[0] == inputs.shape[1]:
         return samples
     if labels is not None and labels.shape[:1] == inputs.shape[1:2]:
@@ -140,6 +114,12 @@ def _samples_first(samples: Samples, hints: Hints, notes: list[str]) -> Samples:
         return samples
     notes.append(f"The array of shape {inputs.shape} was read as steps × samples × inputs.")
     return turned
+
+
+def _is_one_sample(shape: tuple[int, ...], hints: Hints) -> bool:
+    if hints.encoding == "spikes":
+        return shape[1:] in (hints.sample_shape, (hints.features,))
+    return math.prod(shape) == hints.features and shape[0] > 1
 
 
 def _has_time_last(inputs: NDArray[Any], hints: Hints) -> bool:

@@ -1,9 +1,17 @@
-"""Cut from the training samples whichever splits a source lacks."""
+"""Cut from the training samples whichever splits a source lacks. A model's samples stay where they were."""
+
+import hashlib
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.dataset import Split
+from cqp_deploy.data.contents import Hints
+from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.ir.history import SPLITS, Fingerprint
+
+Numbers = NDArray[np.int64]
 
 # The splits never follow --seed: a model trained under one seed may be scored under another.
 _SPLIT_SEED = 0
@@ -11,52 +19,134 @@ _TEST_SHARE = 0.2
 _FEWEST_LABELLED = 10
 _MANY_COPIES = 0.02
 _FEWEST_DISTINCT = 50  # a truth table repeats its few rows, and all must be trained on
+_SAME_DATA = 0.75  # a source with this share of a model's training samples is its data
+_MANY_SEEN = 0.01
 
 
-def complete(splits: dict[str, Split], notes: list[str]) -> tuple[Split, Split, Split]:
-    """Training, validation and test."""
-    train, validation, test = map(splits.get, ("train", "validation", "test"))
-    if train is None or train.labels is None or len(train) < _FEWEST_LABELLED:
-        given = train or next(iter(splits.values()))
-        notes.append(
-            "The data has no labelled training samples, or too few, so nothing is tuned on labels. "
-            "Its inputs set the number ranges."
+def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints) -> Dataset:
+    if hints.purpose == "predicting":
+        every = Split(np.concatenate([split.inputs for split in given.values()]), None)
+        order = [f"The samples are in this order: {', then '.join(given)}."] * (len(given) > 1)
+        return Dataset(None, every, every, every, sample_shape).noting(*order)
+    labelled = {name: split for name, split in given.items() if split.labels is not None}
+    hashes = {name: _hashes(split) for name, split in labelled.items()}
+    pool = labelled.get("train")
+    if pool is None or len(pool) < _FEWEST_LABELLED or _is_only_scored(hashes, hints):
+        first, scored = next(iter(given)), "test" if "test" in given else next(iter(given))
+        inputs_only = Split(given[first].inputs, None)
+        data = Dataset(None, inputs_only, inputs_only, given[scored], sample_shape)
+        data = replace(data, test_is_ours=scored != "test", only_scores=first == "test")
+        if hints.purpose == "training":
+            data = data.noting(
+                "The data has no labelled training samples, or too few, so nothing is tuned on labels. "
+                "Its inputs set the number ranges."
+            )
+        return replace(data, doubts=_seen_before(hashes.get(scored), hints.known))
+    lacking = [name for name in ("test", "validation") if name not in labelled]
+    cutter = _Cutter(pool, hashes["train"], lacking)
+    places = cutter.keeping(hints.known, hints.purpose == "scoring")
+    splits = labelled | {name: pool.select(numbers) for name, numbers in places.items()}
+    hashes |= {name: hashes["train"][numbers] for name, numbers in places.items()}
+    data = Dataset(None, splits["train"], splits["validation"], splits["test"], sample_shape)
+    if "test" in lacking:
+        data = data.noting(
+            f"The data has no labelled test split, so {len(data.test):,} samples were set aside as one."
         )
-        inputs_only = Split(given.inputs, None)
-        return inputs_only, inputs_only, test or given
-    if test is None or test.labels is None:
-        train, test = _cut(train, round(_TEST_SHARE * len(train)), notes)
-        notes.append(
-            f"The data has no labelled test split, so {len(test):,} samples were set aside as one."
-        )
-    if validation is None or validation.labels is None:
-        count = max(len(train) // 10, min(500, round(0.15 * len(train))))
-        train, validation = _cut(train, count, notes)
-    return train, validation, test
-
-
-def _cut(split: Split, count: int, notes: list[str]) -> tuple[Split, Split]:
-    """The rest, and about `count` samples of which the rest has no copy."""
-    seen: dict[int, int] = {}
-    firsts = np.array([seen.setdefault(hash(x.tobytes()), n) for n, x in enumerate(split.inputs)])
-    if len(seen) > (1 - _MANY_COPIES) * len(split) or len(seen) < _FEWEST_DISTINCT:
-        rest, chosen = _in_proportion(split, count)
-        return split.select(rest), split.select(chosen)
-    note = "The data repeats samples. Copies were kept together, so none is in two splits."
-    notes += [] if note in notes else [note]
-    distinct = np.unique(firsts)
-    _, chosen = _in_proportion(split.select(distinct), round(count * len(distinct) / len(split)))
-    return split.select(np.flatnonzero(~np.isin(firsts, distinct[chosen]))), split.select(
-        distinct[chosen]
+    return replace(
+        data.noting(*cutter.notes),
+        fingerprint=Fingerprint.of(hashes),
+        test_is_ours="test" in lacking,
+        doubts=_seen_before(hashes["test"], hints.known),
     )
 
 
-def _in_proportion(split: Split, count: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
-    """The numbers of the rest, and of `count` samples that span the classes or the targets."""
-    assert split.labels is not None
-    order = np.random.default_rng(_SPLIT_SEED).permutation(len(split))
-    keys = split.labels.reshape(len(split), -1)[order, 0]
-    chosen = np.zeros(len(split), dtype=bool)
-    places = ((np.arange(count) + 0.5) * len(split) / count).astype(int)
-    chosen[np.argsort(keys, kind="stable")[places]] = True
-    return order[~chosen], order[chosen]
+def _hashes(split: Split) -> Numbers:
+    """Of the values, whichever type of number holds them."""
+    digests = (hashlib.sha256(x.astype("<f4").data).digest()[:8] for x in split.inputs)
+    return np.fromiter(
+        (int.from_bytes(d, "little", signed=True) for d in digests), np.int64, len(split)
+    )
+
+
+def _is_only_scored(hashes: dict[str, Numbers], hints: Hints) -> bool:
+    if hints.purpose != "scoring" or "test" in hashes or hints.own:
+        return False
+    return (
+        not hints.known or np.isin(hints.known.hashes("train"), hashes["train"]).mean() < _SAME_DATA
+    )
+
+
+def _seen_before(scored: Numbers | None, known: Fingerprint | None) -> tuple[str, ...]:
+    if scored is None or known is None:
+        return ()
+    seen = np.isin(scored, known.hashes("train")) & ~np.isin(scored, known.hashes("test"))
+    if seen.mean() < _MANY_SEEN:
+        return ()
+    return (
+        f"{seen.sum():,} of the {len(seen):,} scored samples are in the model's training data, so "
+        "the score flatters it. Give --data that it has not seen.",
+    )
+
+
+class _Cutter:
+    """Gives, for training and for each split that is `lacking`, the numbers of its samples in `pool`."""
+
+    def __init__(self, pool: Split, hashes: Numbers, lacking: list[str]) -> None:
+        assert pool.labels is not None
+        self._keys: NDArray[Any] = pool.labels.reshape(len(pool), -1)[:, 0]
+        self._hashes, self._lacking = hashes, lacking
+        self.notes: list[str] = []
+
+    def keeping(self, known: Fingerprint | None, only_scoring: bool) -> dict[str, Numbers]:
+        """Only samples that are not `known` are shared out. For a score, they are all test samples."""
+        fresh = self._afresh(np.arange(len(self._hashes)))
+        if known is None:
+            return fresh
+        was_in = {name: np.isin(self._hashes, known.hashes(name)) for name in fresh}
+        if all(was_in[name][numbers].all() for name, numbers in fresh.items()):
+            return fresh
+        new, kept = np.ones(len(self._hashes), bool), {}
+        for name in filter(fresh.__contains__, SPLITS):
+            kept[name], new = np.flatnonzero(was_in[name] & new), new & ~was_in[name]
+        if new.all():
+            return fresh
+        numbers = np.flatnonzero(new)
+        added = {"test": numbers} if only_scoring and "test" in kept else self._afresh(numbers)
+        order = np.random.default_rng(_SPLIT_SEED).permutation
+        places = {name: order(np.append(kept[name], added.get(name, numbers[:0]))) for name in kept}
+        if not all(map(len, places.values())):
+            return fresh
+        self.notes.append(
+            f"The data has changed: {len(numbers):,} samples are new to the model. The others stay "
+            "in the splits that they were in."
+        )
+        return places
+
+    def _afresh(self, rest: Numbers) -> dict[str, Numbers]:
+        places = {}
+        for name in self._lacking:
+            count = max(len(rest) // 10, min(500, round(0.15 * len(rest))))
+            count = round(_TEST_SHARE * len(rest)) if name == "test" else count
+            rest, places[name] = self._cut(rest, count) if count else (rest, rest[:0])
+        return {"train": rest, **places}
+
+    def _cut(self, numbers: Numbers, count: int) -> tuple[Numbers, Numbers]:
+        """The rest, and about `count` samples of which the rest has no copy."""
+        hashes = self._hashes[numbers]
+        distinct = 1 + np.count_nonzero(np.diff(np.sort(hashes)))
+        if distinct > (1 - _MANY_COPIES) * len(numbers) or distinct < _FEWEST_DISTINCT:
+            return self._in_proportion(numbers, count)
+        self.notes.append(
+            "The data repeats samples. Copies were kept together, so none is in two splits."
+        )
+        firsts = numbers[np.sort(np.unique(hashes, return_index=True)[1])]
+        _, chosen = self._in_proportion(firsts, round(count * distinct / len(numbers)))
+        return numbers[~np.isin(hashes, self._hashes[chosen])], chosen
+
+    def _in_proportion(self, numbers: Numbers, count: int) -> tuple[Numbers, Numbers]:
+        """The rest, and `count` samples that span the classes or the targets."""
+        order = np.random.default_rng(_SPLIT_SEED).permutation(numbers)
+        chosen = np.zeros(len(order), dtype=bool)
+        places = ((np.arange(count) + 0.5) * len(order) / count).astype(int)
+        chosen[np.argsort(self._keys[order], kind="stable")[places]] = True
+        return order[~chosen], order[chosen]

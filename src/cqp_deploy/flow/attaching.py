@@ -2,20 +2,23 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
+from cqp_deploy.data.contents import Purpose
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.data.layout import in_network_order
+from cqp_deploy.data.layout import as_image, has_channels_last, in_network_order
 from cqp_deploy.data.loading import DataSource
 from cqp_deploy.data.matching import check_inputs, match, random_dataset
 from cqp_deploy.flow.fidelity import Comparer, with_nearest_forms
 from cqp_deploy.flow.readouts import Chosen, ReadoutFlag, choose_readout, clearly_better
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
+from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import has_graded, input_shape
 from cqp_deploy.ir.history import EventValues, History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
@@ -28,14 +31,18 @@ _TRIAL_VALUES, _FEWEST_TRIED, _MOST_TRIED = 2**27, 200, 1000
 _BYTE_GAIN = 0.05  # a forward pass that scales by less than this expects bytes
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class _Guess:
-    """One answer to each question that is open. With `as_they_are`, pixels are not divided."""
+    """One answer to each question that is open. With `as_they_are`, pixels are not divided.
+
+    With `channels_first`, a flat network gets its inputs as if the images had their channels first.
+    """
 
     version: Imported
     events: EventValues | None
     time_last: bool
     as_they_are: bool
+    channels_first: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +61,11 @@ def attach(
     source: DataSource | None,
     options: Options,
     compare: bool,
+    purpose: Purpose,
 ) -> tuple[Network, Dataset]:
     """With `compare`, a live module's own answers are put beside the test samples."""
-    attacher = _Attacher(origin, source, options)
+    # Even where data is only to be scored, a part of it may have to show how the model is read.
+    attacher = _Attacher(origin, source, options, "training" if purpose == "scoring" else purpose)
     best, notes = attacher.best_of(versions)
     network, imported = best.chosen.network.noting(*notes), best.guess.version
     data, comparer = match(best.data, network), None
@@ -68,14 +77,32 @@ def attach(
         network = with_nearest_forms(
             network, trial_of(data, network), comparer, imported.nearest_forms
         )
+    if comparer and compare and options.normalize and data.labelled:
+        plain = attacher.outer_coding(best.guess, best.data, best.outer.encoding, None)
+        network, comparer = comparer.or_without_normalising(network, plain, trial_of(data, network))
+    if purpose == "scoring" and data.labelled and data.test_is_ours:
+        data = _whole_if_unsteered(
+            _Attacher(origin, source, options, purpose), versions[0], best, data
+        )
     if comparer and compare:
-        if options.normalize and data.labelled:
-            plain = attacher.outer_coding(best.guess, best.data, best.outer.encoding, None)
-            network, comparer = comparer.or_without_normalising(
-                network, plain, trial_of(data, network)
-            )
         data = replace(data, test=replace(data.test, original=comparer.answers(data.test).numpy()))
     return network, data
+
+
+def _whole_if_unsteered(
+    without_labels: "_Attacher", usual: Imported, best: _Attempt, data: Dataset
+) -> Dataset:
+    """All samples are scored, unless their labels changed how the model is read."""
+    with suppress(InputError):
+        plain, _ = without_labels.best_of([usual])
+        if (
+            plain.guess == best.guess
+            and plain.chosen.network.readout == best.chosen.network.readout
+        ):
+            return match(plain.data, best.chosen.network)
+    return data.noting(
+        "The other samples showed how the model is to be read, so they are not scored."
+    )
 
 
 def trial_of(data: Dataset, network: Network) -> Dataset:
@@ -100,8 +127,11 @@ def coding_of(
 
 
 class _Attacher:
-    def __init__(self, origin: History, source: DataSource | None, options: Options) -> None:
+    def __init__(
+        self, origin: History, source: DataSource | None, options: Options, purpose: Purpose
+    ) -> None:
         self._origin, self._source, self._options = origin, source, options
+        self._purpose = purpose
         self._flag = ReadoutFlag.of(options.readout)
         self._datasets: dict[tuple[EventValues | None, bool], Dataset] = {}
 
@@ -164,6 +194,9 @@ class _Attacher:
             yield what, {"as_they_are": not guess.as_they_are}
         if not data.binning and data.steps == math.prod(data.sample_shape):
             yield "the samples' two axes swapped", {"time_last": not guess.time_last}
+        is_flat = not is_spatial(input_shape(guess.version.layers)) and guess.version.order is None
+        if is_flat and has_channels_last(data.sample_shape):
+            yield "the channels moved to the front", {"channels_first": True}
 
     def _has_own_scaling(self, version: Imported) -> bool:
         """Our NIR export stores all of its scaling. A module's comes on top of ours."""
@@ -231,6 +264,8 @@ class _Attacher:
                 full_scale,
                 normalize,
             )
+        if data and guess.channels_first:
+            shape = as_image(data.sample_shape)
         return in_network_order(
             coding_of(
                 encoding, data.sample_shape if data and fits else shape, full_scale, normalize
@@ -243,7 +278,9 @@ class _Attacher:
         if self._source and key not in self._datasets:
             options = self._options.model_copy(update={"events": guess.events})
             hints = options.hints(math.prod(input_shape(version.layers)), version.steps)
-            self._datasets[key] = self._source.dataset(replace(hints, time_last=guess.time_last))
+            self._datasets[key] = self._source.dataset(
+                replace(hints, time_last=guess.time_last, purpose=self._purpose)
+            )
         return self._datasets.get(key)
 
     def _text(self, attempt: _Attempt) -> str:

@@ -7,20 +7,22 @@ from pathlib import Path
 from typing import Any, get_args
 
 from cqp_deploy.data.builtin import BUILT_IN
+from cqp_deploy.data.contents import Hints, Purpose
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.layout import check_same_layout
-from cqp_deploy.data.loading import DataSource, load_dataset
+from cqp_deploy.data.loading import DataSource, load_dataset, source_name
 from cqp_deploy.data.matching import as_targets, check_inputs, match, random_dataset
-from cqp_deploy.data.samples import Hints
 from cqp_deploy.flow.attaching import attach, coding_of, trial_of
 from cqp_deploy.flow.readouts import ReadoutFlag, choose_readout
 from cqp_deploy.importers.detect import import_any
 from cqp_deploy.importers.options import Options, one_of
 from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import input_shape
 from cqp_deploy.ir.history import History
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import is_our_file, load_network
+from cqp_deploy.simulation.module import NetworkModule
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_file
 from cqp_deploy.training.architecture import Hidden, NeuronKind
@@ -77,26 +79,32 @@ def open_untrained(
 
 
 def open_model(
-    model: Any, data: Any, options: Options, needs_data: bool = True
+    model: Any, data: Any, options: Options, needs_data: bool = True, purpose: Purpose = "training"
 ) -> tuple[Network, Dataset]:
     """Without `data`, the model's own is used; or, if it has none, seeded random input.
 
     Random input also stands in for the model's own data if that is not needed.
     """
-    path = Path(model) if isinstance(model, str | os.PathLike) else None
-    if path:
-        check_file(path, MAX_MODEL_BYTES, "model file")
-    if path and is_our_file(path):
-        network, dataset = _open_ours(path, data, options, needs_data)
+    model = ours_or_as_given(model)
+    if isinstance(model, Network):
+        network, dataset = _open_ours(model, data, options, needs_data, purpose)
     else:
-        name = path.name if path else options.module or type(model).__name__
-        network, dataset = _open_foreign(model, name, data, options, needs_data)
+        network, dataset = _open_foreign(model, data, options, needs_data, purpose)
     return _remembering(network, dataset, options), with_class_weights(dataset, network)
 
 
+def ours_or_as_given(model: Any) -> Any:
+    """A `Network`, if the model is one of ours in any form."""
+    if isinstance(model, str | os.PathLike):
+        check_file(path := Path(model), MAX_MODEL_BYTES, "model file")
+        return load_network(path) if is_our_file(path) else path
+    return model.network() if isinstance(model, NetworkModule) else model
+
+
 def _open_foreign(
-    model: Any, name: str, data: Any, options: Options, needs_data: bool
+    model: Any, data: Any, options: Options, needs_data: bool, purpose: Purpose
 ) -> tuple[Network, Dataset]:
+    name = model.name if isinstance(model, Path) else options.module or type(model).__name__
     source = None if data is None else DataSource(data)
 
     def sample_shape(steps: int | None) -> tuple[int, ...] | None:
@@ -106,13 +114,12 @@ def _open_foreign(
     unused = [flag for flag in IMPORT_FLAGS if flag not in _FLAGS_BY_FORMAT.get(form, ())]
     refuse_flags(options, unused, f"this {form} import")
     origin = History(imported_from=f"{name} ({form})", built_dense=form == "netx")
-    return attach(versions, origin, source, options, compare=needs_data)
+    return attach(versions, origin, source, options, needs_data, purpose)
 
 
 def _open_ours(
-    path: Path, data: Any, options: Options, needs_data: bool
+    network: Network, data: Any, options: Options, needs_data: bool, purpose: Purpose
 ) -> tuple[Network, Dataset]:
-    network = load_network(path)
     refuse_flags(options, (*IMPORT_FLAGS, "normalize"), "a cqp-deploy model")
     if options.encoding not in (None, network.coding.encoding):
         refuse_flags(options, ("encoding",), f"a model whose input is '{network.coding.encoding}'")
@@ -120,26 +127,46 @@ def _open_ours(
     if data is None and not needs_data:
         dataset = random_dataset(network.coding, network.steps, options.seed)
     else:
-        dataset = _unmatched_data(network, data, options)
+        dataset = _unmatched_data(network, data, options, purpose)
     if options.readout:
         # A model that was read wrongly has taken its outputs for the classes.
         network = replace(network, history=network.history.model_copy(update={"class_names": ()}))
         flag = ReadoutFlag.of(options.readout)
         network = choose_readout(network, trial_of(dataset, network), None, flag).network
-    return network, dataset if dataset.is_random else match(dataset, network)
+    if dataset.is_random:
+        return network, dataset
+    dataset = match(dataset, network)
+    if purpose == "training" and dataset.only_scores and _is_at_hand(network.history.data):
+        own = data_for(network, None, options)
+        if own.labelled:
+            own = replace(own, test=dataset.test, test_source=dataset.description, notes=())
+            return network, replace(own, test_is_ours=False, doubts=dataset.doubts)
+    return network, dataset
 
 
-def data_for(network: Network | ChipNetwork, data: Any, options: Options) -> Dataset:
-    dataset = _unmatched_data(network, data, options)
+def data_for(
+    network: Network | ChipNetwork, data: Any, options: Options, purpose: Purpose = "training"
+) -> Dataset:
+    dataset = _unmatched_data(network, data, options, purpose)
     return dataset if dataset.is_random else match(dataset, network)
 
 
-def _unmatched_data(network: Network | ChipNetwork, data: Any, options: Options) -> Dataset:
-    history, coding = network.history, network.coding
+def _is_at_hand(source: str | None) -> bool:
+    return source is not None and (source in BUILT_IN or Path(source).exists())
+
+
+def _unmatched_data(
+    network: Network | ChipNetwork, data: Any, options: Options, purpose: Purpose
+) -> Dataset:
+    history, coding, shape = network.history, network.coding, input_shape(network.layers)
     if data is None and history.data is None:
         return random_dataset(coding, network.steps, options.seed)
-    if data is None and history.data not in BUILT_IN and not Path(str(history.data)).exists():
+    if data is None and not _is_at_hand(history.data):
         raise InputError(f"The model's data, {history.data}, is not there now.", "Pass --data.")
+    own = data is None or (history.data is not None and source_name(data) == history.data)
+    # A model of format 1 has no fingerprint, so any data may hold what it was trained on.
+    may_be_own = history.trained and not history.fingerprint
+    is_flat = len(coding.sample_shape) == 1
     hints = Hints(
         coding.features,
         coding.encoding,
@@ -148,28 +175,43 @@ def _unmatched_data(network: Network | ChipNetwork, data: Any, options: Options)
         history.input_names,
         options.binning(history.binning),
         history.time_last,
+        shape if is_flat and is_spatial(shape) else coding.sample_shape,
+        options.text_encoding or (history.text_encoding if own else None),
+        options.gaps or history.gaps,
+        history.fillers,
+        purpose,
+        history.fingerprint,
+        own or may_be_own,
     )
     dataset = load_dataset(history.data if data is None else data, hints)
     check_inputs(dataset, coding)
-    check_same_layout(coding, input_shape(network.layers), dataset.sample_shape)
+    check_same_layout(coding, shape, dataset.sample_shape)
     return dataset
 
 
 def _remembering(network: Network, data: Dataset, options: Options) -> Network:
-    if data.binning is None:
+    if data.binning is None and not (data.is_random and network.history.binning):
         refuse_flags(options, ("events", "window"), "data that is no event recordings")
     if data.is_random:
         return network
+    history, known = network.history, network.history.fingerprint
     found = {
         "data": data.source,
         "data_steps": data.steps,
         "time_last": data.time_last,
-        "binning": data.binning or network.history.binning,
-        "label_column": options.label_column or network.history.label_column,
-        "input_names": data.input_names or network.history.input_names,
-        "class_names": data.class_names or network.history.class_names,
+        "binning": data.binning or history.binning,
+        "label_column": options.label_column or history.label_column,
+        "text_encoding": options.text_encoding
+        or (history.text_encoding if data.source == history.data else None),
+        "gaps": options.gaps or history.gaps,
+        "fillers": data.fillers or history.fillers,
+        "fingerprint": known.with_later(data.fingerprint)
+        if known and data.fingerprint
+        else known or data.fingerprint,
+        "input_names": data.input_names or history.input_names,
+        "class_names": data.class_names or history.class_names,
     }
-    return replace(network, history=network.history.model_copy(update=found))
+    return replace(network, history=history.model_copy(update=found))
 
 
 def refuse_flags(options: Options, flags: Sequence[str], what: str) -> None:

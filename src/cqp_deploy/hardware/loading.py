@@ -84,7 +84,7 @@ def _with_inherited(path: Path) -> dict[str, Any]:
 def _read(path: Path) -> dict[str, Any]:
     check_file(path, MAX_PROFILE_BYTES, "profile")
     try:
-        text, _ = decode(path.read_bytes())
+        text = decode(path.read_bytes())
         fields: dict[str, Any] = tomllib.loads("\n".join(text.rstrip("\x1a").splitlines()))
     except (ValueError, RecursionError) as error:
         raise InputError(

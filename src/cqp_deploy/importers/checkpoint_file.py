@@ -14,7 +14,7 @@ import torch
 
 from cqp_deploy.importers.stand_ins import StandIn
 from cqp_deploy.support.errors import InputError, SetupError
-from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_archive, reading
+from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_archive, check_shape, reading
 
 _MOST_STAND_INS = 200
 _REMEDY = "Save `model.state_dict()` instead, or pass the live module in Python."
@@ -72,7 +72,10 @@ def _load(path: Path, names: list[str]) -> Any:
 
 
 def open_safetensors(path: Path) -> Any:
-    with reading(path):
+    with reading(path), safetensors.safe_open(path, framework="pt") as file:
+        names = list(file.keys())
+        for name in names:
+            check_shape(file.get_slice(name).get_shape(), f"'{name}' in {path}")
         return safetensors.torch.load_file(path)
 
 

@@ -10,7 +10,6 @@ import torch
 
 from cqp_deploy.importers.checkpoint import import_checkpoint
 from cqp_deploy.importers.checkpoint_file import open_checkpoint, open_safetensors
-from cqp_deploy.importers.hdf5 import read_hdf5
 from cqp_deploy.importers.imported import Imported, ShapeOfData
 from cqp_deploy.importers.live.module import import_module
 from cqp_deploy.importers.module_file import build_module, load_weights
@@ -19,6 +18,7 @@ from cqp_deploy.importers.nir_graph import import_nir
 from cqp_deploy.importers.options import Options
 from cqp_deploy.importers.stand_ins import whole_module_in
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.hdf5 import read_hdf5
 
 _FORMATS = "Give a cqp-deploy model, a PyTorch checkpoint, a NIR graph or a lava-dl netx file."
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 
-from cqp_deploy.importers.hdf5 import Tree
 from cqp_deploy.importers.imported import Imported, unsupported
 from cqp_deploy.importers.netx_blocks import by_neuron, matrix_of, shape_of, weighted, whole
 from cqp_deploy.importers.netx_sigma_delta import import_sigma_delta, is_sigma_delta
@@ -15,6 +14,7 @@ from cqp_deploy.ir.geometry import Shape
 from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.hdf5 import Tree
 from cqp_deploy.support.limits import MAX_STEPS
 
 _READOUT_SCALE = 64

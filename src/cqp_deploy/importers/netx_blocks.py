@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from cqp_deploy.importers.hdf5 import Tree
 from cqp_deploy.importers.windows import convolved, window_of
 from cqp_deploy.ir.geometry import Shape
 from cqp_deploy.ir.signals import Signal, broadcast
+from cqp_deploy.support.hdf5 import Tree
 
 _USUAL_INPUT_WEIGHT = 64
 

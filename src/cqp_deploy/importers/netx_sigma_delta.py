@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import torch
 
-from cqp_deploy.importers.hdf5 import Tree
 from cqp_deploy.importers.imported import Imported, unsupported
 from cqp_deploy.importers.netx_blocks import by_neuron, shape_of, weighted, whole
 from cqp_deploy.ir.builder import GraphBuilder
@@ -12,6 +11,7 @@ from cqp_deploy.ir.chip import WEIGHT
 from cqp_deploy.ir.input_coding import DELTA_UNIT
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.signals import Signal
+from cqp_deploy.support.hdf5 import Tree
 
 _SIGMA_DELTA_NOTE = (
     "Its neurons are sigma-delta. A sample is a sequence with one frame a step, and starts from "

@@ -15,11 +15,11 @@ import torch
 from scipy.special import lambertw
 from torch import Tensor
 
-from cqp_deploy.importers.hdf5 import Tree
 from cqp_deploy.importers.nir_nodes import NEURONS, Node, NodeGraph
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.neurons import Reset
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.hdf5 import Tree
 
 _USUAL_DT, _NORSE_DT = 1e-4, 1e-3
 _LONGEST_NORSE_TAU = 0.05  # in seconds; beyond it, a tau below dt is more likely a wrong --dt

@@ -8,7 +8,6 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
-from cqp_deploy.importers.hdf5 import Tree
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.nir_conventions import Convention, conventions
 from cqp_deploy.importers.nir_nodes import MATRICES, NEURONS, PASSING, SLIDING, Node, NodeGraph
@@ -22,6 +21,7 @@ from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.signals import Signal, broadcast, total
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.hdf5 import Tree
 
 
 def import_nir(file: Tree, options: Options) -> list[Imported]:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cqp_deploy.importers.hdf5 import Tree
 from cqp_deploy.importers.imported import unsupported
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.hdf5 import Tree
 
 NEURONS = ("LIF", "CubaLIF", "IF", "LI", "CubaLI", "I")
 MATRICES = ("Affine", "Linear")

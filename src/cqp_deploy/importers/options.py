@@ -1,13 +1,14 @@
 """What the user says about a model and its data, beyond what their files hold."""
 
+import codecs
 from collections.abc import Sequence
 from typing import Annotated, Any, TypeVar
 
-from pydantic import Field, PositiveFloat, ValidationError
+from pydantic import Field, PositiveFloat, ValidationError, field_validator
 from typing_extensions import TypedDict
 
-from cqp_deploy.data.samples import Hints
-from cqp_deploy.ir.history import Binning, EventValues
+from cqp_deploy.data.contents import Hints
+from cqp_deploy.ir.history import Binning, EventValues, Gaps
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.ir.neurons import Reset
 from cqp_deploy.support.errors import InputError
@@ -34,6 +35,8 @@ class ModelOptions(TypedDict, total=False):
     events: EventValues | None
     window: float | None
     label_column: str | None
+    text_encoding: str | None
+    gaps: Gaps | None
     seed: int
     device: str
 
@@ -54,8 +57,19 @@ class Options(Record):
     events: EventValues | None = None
     window: PositiveFloat | None = None
     label_column: str | None = None
+    text_encoding: str | None = None
+    gaps: Gaps | None = None
     seed: Annotated[int, Field(ge=0, lt=2**32)] = 0
     device: str = "cpu"
+
+    @field_validator("text_encoding")
+    @classmethod
+    def _is_known(cls, name: str | None) -> str | None:
+        try:
+            "".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError(f"'{name}' is none, such as utf-8, cp1251 or gbk") from None
+        return name and codecs.lookup(name).name
 
     def binning(self, stored: Binning | None = None) -> Binning:
         """What the flags say, and otherwise what the model was made with."""
@@ -66,7 +80,15 @@ class Options(Record):
 
     def hints(self, features: int | None, recorded_steps: int | None) -> Hints:
         steps = self.steps or recorded_steps
-        return Hints(features, self.encoding, steps, self.label_column, (), self.binning())
+        return Hints(
+            features,
+            self.encoding,
+            steps,
+            self.label_column,
+            binning=self.binning(),
+            text_encoding=self.text_encoding,
+            gaps=self.gaps,
+        )
 
     @classmethod
     def of(cls, given: Any) -> "Options":

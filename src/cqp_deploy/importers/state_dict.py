@@ -45,6 +45,8 @@ def find_state(checkpoint: Any, notes: list[str]) -> State:
         notes.append(
             f"The checkpoint holds {len(found)} state dicts. '{'/'.join(chosen)}' was taken."
         )
+    for key, values in found[chosen].items():  # a view may stand for far more than the file holds
+        check_shape(values.shape, f"'{key}'")
     return {str(key): value for key, value in found[chosen].items()}
 
 
@@ -56,7 +58,6 @@ def recorded_steps(checkpoint: Any) -> int | None:
 def by_module(state: State) -> dict[str, State]:
     """With wrappers' prefixes gone, weights as they are used, and `recurrent` inside its neuron."""
     for key, values in state.items():
-        check_shape(values.shape, f"'{key}'")
         if values.is_complex() or values.is_meta or not (values.numel() or key.endswith(_STATES)):
             raise InputError(
                 f"The checkpoint's '{key}' has no real values.", "Save the model again."

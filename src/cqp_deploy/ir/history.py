@@ -2,11 +2,15 @@
 
 from typing import Literal
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from cqp_deploy.support.record import Record
 
 EventValues = Literal["spikes", "counts"]
+Gaps = Literal["drop", "fill"]
+SPLITS = ("train", "validation", "test")
 
 
 class Binning(Record):
@@ -16,19 +20,48 @@ class Binning(Record):
     window_ms: PositiveFloat | None = None
 
 
+class Fingerprint(Record):
+    """A 64-bit hash of each sample, by the split that it was in."""
+
+    train: bytes
+    validation: bytes
+    test: bytes
+
+    @classmethod
+    def of(cls, hashes: dict[str, NDArray[np.int64]]) -> "Fingerprint":
+        return cls(**{split: np.unique(hashes[split]).astype("<i8").tobytes() for split in SPLITS})
+
+    def hashes(self, split: str) -> NDArray[np.int64]:
+        return np.frombuffer(getattr(self, split), "<i8")
+
+    def with_later(self, later: "Fingerprint") -> "Fingerprint":
+        """A sample that was once trained on never counts as held out."""
+        merged = {}
+        for split in SPLITS:
+            added = later.hashes(split)
+            added = added[~np.isin(added, self.hashes("train"))]
+            merged[split] = np.concatenate([self.hashes(split), added])
+        return self.of(merged)
+
+
 class History(Record):
     """Where a network came from, and all that the tool assumed or changed on the way.
 
     `built_dense` says that its own tool builds Dense connections for it. Pruning clears that.
     `approximate` says that its neurons are only the nearest that we have to its own tool's.
     `time_last` says that its data has the steps on the last axis. `doubts` are assumptions that
-    may be wrong and could not be checked: they stand in every verdict.
+    may be wrong and could not be checked: they stand in every verdict. `fillers` has the value
+    that fills a gap in each input. `fingerprint` is stored as tensors, beside the header.
     """
 
     data: str | None = None
     data_steps: int | None = None
     binning: Binning | None = None
     label_column: str | None = None
+    text_encoding: str | None = None
+    gaps: Gaps | None = None
+    fillers: tuple[float, ...] = ()
+    fingerprint: Fingerprint | None = Field(default=None, exclude=True, repr=False)
     class_names: tuple[str, ...] = ()
     input_names: tuple[str, ...] = Field(default=(), exclude_if=lambda names: not names)
     imported_from: str | None = None

@@ -61,6 +61,12 @@ class InputCoding:
         if math.prod(raw.shape[len(leading) :]) != self.features:
             layout = "samples × steps" if self.encoding == "spikes" else "samples"
             raise ValueError(f"Expected {layout} × {self.features} values, got {raw.shape}.")
+        given = raw.shape[len(leading) :]
+        axes, own = ([size for size in shape if size > 1] for shape in (given, self.sample_shape))
+        if axes != own and sorted(axes) == sorted(own):
+            raise ValueError(
+                f"Expected samples of {self.sample_shape}, got {given}: transpose them."
+            )
         values = raw.reshape(*leading, self.features).take(self.kept, axis=-1).astype(np.float32)
         values -= self.offset
         values *= self.gain

@@ -1,5 +1,6 @@
 """How a network's answer is read from its last layer, and how a wrong answer is measured."""
 
+from functools import lru_cache
 from typing import Literal
 
 import torch
@@ -131,8 +132,7 @@ class Readout(Record):
         if self.reads_voltage:  # a gain gives the logits that the model was trained on
             summed = self.over_time == "sum" and not self.gain
             return by_class(scores / len(trace) if summed else scores)
-        always = torch.ones_like(trace[:, :1])
-        span = float((self.scores(always) - self.scores(0 * always)).abs().mean())
+        span = _span(self, len(trace), trace.shape[-1])
         return by_class(scores * (logit_range / span if logit_range else 1.0))
 
     def _mixed(self, trace: Tensor) -> Tensor:
@@ -142,6 +142,13 @@ class Readout(Record):
 
     def _shifted(self, scores: Tensor) -> Tensor:
         return scores + scores.new_tensor(self.offset) if self.offset else scores
+
+
+@lru_cache(16)
+def _span(readout: Readout, steps: int, neurons: int) -> float:
+    """The score of an output that fires on every step, above that of a silent one."""
+    always = torch.ones(steps, 1, neurons)
+    return float((readout.scores(always) - readout.scores(0 * always)).abs().mean())
 
 
 def by_class(scores: Tensor) -> Tensor:

@@ -19,10 +19,12 @@ from cqp_deploy.ir.headers import (
     NetworkHeader,
     NodeHeader,
 )
+from cqp_deploy.ir.history import SPLITS, Fingerprint, History
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.migration import from_format_1
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import write_atomically
 from cqp_deploy.support.limits import (
@@ -79,7 +81,7 @@ def save_chip(chip: ChipNetwork, path: Path) -> None:
         steps=chip.steps,
         period=chip.period,
         layers=layers,
-        history=chip.history,
+        history=_pack_history(chip.history, tensors, ""),
         readout=chip.chosen_readout,
     )
     write_atomically(path, _serialise(header, tensors))
@@ -111,15 +113,14 @@ def load_chip(path: Path) -> ChipNetwork:
         header.steps,
         header.period,
         layers,
-        header.history,
+        _unpack_history(header.history, tensors, ""),
         header.readout,
     )
 
 
 def is_our_file(path: Path) -> bool:
     """Whether the file starts like one of ours, even if the rest is damaged."""
-    with path.open("rb") as file:
-        return file.read(64)[8:].startswith(b'{"__metadata__":{"%s"' % _HEADER_KEY.encode())
+    return ownership.is_ours(path, ownership.MODEL)
 
 
 def _serialise(header: Record, tensors: _Tensors) -> bytes:
@@ -158,6 +159,21 @@ def _opened(path: Path, kind: type[_Header]) -> tuple[_Header, _Tensors]:
         if version == 1:
             from_format_1(fields, tensors)
         return kind.model_validate(fields), tensors
+
+
+def _pack_history(history: History, tensors: _Tensors, prefix: str) -> History:
+    for split in SPLITS:
+        if history.fingerprint and len(hashes := history.fingerprint.hashes(split)):
+            tensors[f"{prefix}fingerprint.{split}"] = torch.tensor(hashes)
+    return history
+
+
+def _unpack_history(history: History, tensors: _Tensors, prefix: str) -> History:
+    if f"{prefix}fingerprint.train" not in tensors:
+        return history
+    stored = {s: tensors.get(f"{prefix}fingerprint.{s}", torch.empty(0)) for s in SPLITS}
+    found = Fingerprint.of({split: values.long().numpy() for split, values in stored.items()})
+    return history.model_copy(update={"fingerprint": found})
 
 
 def _pack_coding(coding: InputCoding, tensors: _Tensors, prefix: str) -> CodingHeader:
@@ -238,7 +254,7 @@ def _pack_network(network: Network, tensors: _Tensors, prefix: str) -> NetworkHe
         coding=_pack_coding(network.coding, tensors, prefix),
         steps=network.steps,
         layers=layers,
-        history=network.history,
+        history=_pack_history(network.history, tensors, prefix),
         readout=network.chosen_readout,
         original=_pack_network(network.original, tensors, f"{prefix}original.")
         if network.original
@@ -269,7 +285,7 @@ def _unpack_network(header: NetworkHeader, tensors: _Tensors, prefix: str) -> Ne
         _unpack_coding(header.coding, tensors, prefix),
         header.steps,
         tuple(unpack_layer(f"{prefix}{n}", layer) for n, layer in enumerate(header.layers)),
-        header.history,
+        _unpack_history(header.history, tensors, prefix),
         _unpack_network(original, tensors, f"{prefix}original.") if original else None,
         header.readout,
     )

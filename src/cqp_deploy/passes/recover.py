@@ -15,7 +15,8 @@ _ON_LABELS = Schedule(epochs=5, dropout=0.05, input_dropout=0.05)
 _ON_OUTPUTS = Schedule(
     1, 7e-4, batch_size=16, min_batches=200, weight_decay=0.0, dropout=0.0, paced_by="weights"
 )
-_SMALL_LOSS = 0.02
+_LONG = replace(_ON_LABELS, epochs=15)
+_SMALL_LOSS, _LOSS_WORTH_LONG_TUNING = 0.02, 0.01
 
 
 def recover(
@@ -44,6 +45,10 @@ def recover(
         tuned = train_weights(best, data.train, _ON_LABELS, settings, "Tuning for the chip")
         if (recovered := merit(tuned, data.validation)) > reached:
             best, reached = tuned, recovered
+        if before.history.trained and reached < was - _LOSS_WORTH_LONG_TUNING:
+            tuned = train_weights(tuned, data.train, _LONG, settings, "Tuning for longer")
+            if (recovered := merit(tuned, data.validation)) > reached:
+                best, reached = tuned, recovered
     first, second, third = (score_text(value, data.continuous) for value in (was, became, reached))
     outcome = "and tuning did not raise it" if best is adapted else f"and tuning to {third}"
     measure = "the validation score" if data.continuous else "validation accuracy"

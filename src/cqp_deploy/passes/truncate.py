@@ -16,7 +16,8 @@ from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 _DECIDED_SHARE = 0.95
 _FREE_CUT_MARGIN = 0.001  # validation accuracy that T* may cost
-_HALVED_PERIOD_MARGIN = 0.002  # and that half the period may, beyond one standard error
+_HALVED_PERIOD_MARGIN = 0.002  # and that half the period may, beyond sampling error
+_MOST_STEPS_KEPT = 0.75
 _SCHEDULE = Schedule(epochs=5, dropout=0.05)
 
 
@@ -112,6 +113,8 @@ def _trained_for_period(
     shorter = tuned(fewer_steps)
     lost = (right_before - credits(shorter, data.validation)) * sample_weights(data.validation)
     sampling_error = lost.std(correction=0) / len(lost) ** 0.5
-    if lost.mean() <= _HALVED_PERIOD_MARGIN + sampling_error:
+    # Retraining nearly always makes up for a few steps, so chance alone must not keep the padding.
+    errors = 2 if fewer_steps >= _MOST_STEPS_KEPT * network.steps else 1
+    if lost.mean() <= _HALVED_PERIOD_MARGIN + errors * sampling_error:
         return shorter
     return max((network, tuned(network.steps)), key=lambda option: merit(option, data.validation))

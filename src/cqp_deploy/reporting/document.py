@@ -2,7 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Literal, get_args
+
+Detail = Literal["quiet", "usual", "verbose"]
 
 _PREFIXES = {-4: "p", -3: "n", -2: "µ", -1: "m", 0: ""}
 
@@ -28,11 +31,20 @@ class Section:
     title: str
     parts: list[str | Grid | list[Fact] | tuple[str, ...]] = field(default_factory=list)
     """Sentences, tables, facts, and tuples of list items."""
+    shown_from: Detail = "quiet"
+
+    def only_from(self, detail: Detail) -> "Section":
+        return replace(self, shown_from=detail)
+
+
+def at_detail(sections: Iterable[Section], detail: Detail) -> list[Section]:
+    order = get_args(Detail)
+    return [s for s in sections if order.index(s.shown_from) <= order.index(detail)]
 
 
 def notes_section(notes: Iterable[str]) -> list[Section]:
     items = tuple(notes)
-    return [Section("Assumed or changed", [items])] if items else []
+    return [Section("Assumed or changed", [items], "usual")] if items else []
 
 
 def percent(share: float | None, decimals: int = 2) -> str:

@@ -28,6 +28,7 @@ from cqp_deploy.reporting.canvas import (
     legend_above,
     whole_ticks,
 )
+from cqp_deploy.reporting.class_views import MOST_IN_A_TABLE, confusion_figure
 from cqp_deploy.reporting.graph_figure import MOST_LAYERS, graph_figure
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.search.outcome import Optimization
@@ -39,7 +40,11 @@ _MOST_LAYERS_DRAWN = 12
 
 def report_figures(report: Report) -> dict[str, list[Captioned]]:
     cost = report.energy.profiles[report.fit.target]
+    confusion = report.verify.confusion or []
     return {
+        "classes": [(confusion_figure(confusion), "The confusion matrix, in the table's order.")]
+        if len(confusion) > MOST_IN_A_TABLE
+        else [],
         "search": [(frontier(report.optimization), "Each network tried, on validation data.")]
         if report.optimization
         else [],

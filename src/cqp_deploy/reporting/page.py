@@ -6,14 +6,16 @@ from pathlib import Path
 import jinja2
 
 from cqp_deploy.reporting.canvas import png
-from cqp_deploy.reporting.document import Fact, Grid
+from cqp_deploy.reporting.document import Fact, Grid, Section
 from cqp_deploy.reporting.figures import frontier, report_figures
+from cqp_deploy.reporting.report_views import report_sections, subject_facts
 from cqp_deploy.reporting.results import REPORT_VERSION, Report
 from cqp_deploy.reporting.tabular import csv_text
-from cqp_deploy.reporting.views import report_sections
+from cqp_deploy.reporting.terms import TERMS
 from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file, read_versioned
 
 REPORT_JSON, REPORT_HTML = "report.json", "report.html"
+FRONTIER_CSV, FRONTIER_PNG = "frontier.csv", "frontier.png"
 
 
 def report_files(report: Report) -> dict[str, bytes]:
@@ -22,8 +24,8 @@ def report_files(report: Report) -> dict[str, bytes]:
         REPORT_HTML: render_page(report).encode(),
     }
     if found := report.optimization:
-        files["frontier.csv"] = csv_text([point.model_dump() for point in found.frontier]).encode()
-        files["frontier.png"] = png(frontier(found))
+        files[FRONTIER_CSV] = csv_text([point.model_dump() for point in found.frontier]).encode()
+        files[FRONTIER_PNG] = png(frontier(found))
     return files
 
 
@@ -32,6 +34,7 @@ def render_page(report: Report) -> str:
     sections["record"].parts.append(
         [Fact(name, digest) for name, digest in report.provenance.sha256.items()]
     )
+    sections["terms"] = Section("Terms", [[Fact(*term) for term in TERMS.items()]])
     figures = {
         key: [(base64.b64encode(png(figure)).decode(), caption) for figure, caption in drawn]
         for key, drawn in report_figures(report).items()
@@ -47,7 +50,7 @@ def render_page(report: Report) -> str:
         "facts": lambda part: isinstance(part, list),
     }
     return environment.get_template("report.html.j2").render(
-        report=report, sections=sections, figures=figures
+        report=report, subject=subject_facts(report), sections=sections, figures=figures
     )
 
 

@@ -1,7 +1,7 @@
 """What the commands return. Each field is a key of the command's JSON."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from cqp_deploy.backends.lava.verify.compare import Raster
 from cqp_deploy.backends.lava.verify.verify import Verification
@@ -12,6 +12,7 @@ from cqp_deploy.passes.prune.qp import QpOutcome
 from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.spread import Spreading
 from cqp_deploy.passes.truncate import Truncation
+from cqp_deploy.reporting.chaining import Chainable
 from cqp_deploy.review.findings import Concern, Fidelity
 from cqp_deploy.review.rounding import UnderChipRule
 from cqp_deploy.search.outcome import Optimization
@@ -37,12 +38,21 @@ class Evaluation(Scored):
     notes: tuple[str, ...]
 
 
-class Training(Evaluation):
+class Prediction(Record):
+    """A class's label, or a regression's values, for each sample. `names` are of files or series."""
+
+    predictions: list[Any]
+    names: tuple[str, ...]
+    warnings: tuple[Concern, ...]
+    notes: tuple[str, ...]
+
+
+class Training(Evaluation, Chainable):
     model: Path
     validation_accuracy: float | None
 
 
-class Pruning(Scored):
+class Pruning(Scored, Chainable):
     column_sparsity: float
     max_fan_in: int
     dense_accuracy: float | None
@@ -56,7 +66,7 @@ class Pruning(Scored):
     notes: tuple[str, ...]
 
 
-class Export(Scored):
+class Export(Scored, Chainable):
     """`passed` is false if the bundle does not answer as its original does."""
 
     passed: bool
@@ -93,7 +103,7 @@ class LayerSummary(Record):
     threshold: tuple[float, float]
 
 
-class Inspection(Record):
+class Inspection(Chainable):
     origin: str
     data: str | None
     encoding: str
@@ -121,13 +131,22 @@ class Diagnosis(Record):
 
 class Provenance(Record):
     command: str
+    model: str | None = None  # format 1 has neither
+    test_samples: int | None = None
     seed: int
     data: str
     versions: dict[str, str]
     sha256: dict[str, str]
 
 
-class Report(Record):
+class PruningChoice(Record):
+    """With `automatic`, validation data chose the sparsity."""
+
+    sparsity: float
+    automatic: bool
+
+
+class Report(Chainable):
     """All that `run` or `optimize` found. `energy_reduction` is baseline ÷ deployed, on the target."""
 
     format_version: Literal[1, 2] = 2
@@ -142,7 +161,9 @@ class Report(Record):
     truncation: Truncation
     quantization: Quantization
     optimization: Optimization | None
+    pruning: PruningChoice | None = None
     spreading: Spreading | None = None
+    class_names: tuple[str, ...] = ()
     inputs: InputMap
     rasters: list[Raster]
     notes: tuple[str, ...]

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from cqp_deploy.reporting.document import Fact, Section, notes_section, percent
+from cqp_deploy.reporting.document import Fact, Section, notes_section, percent, plural
 from cqp_deploy.review.findings import Concern, Fidelity
 from cqp_deploy.review.rounding import UnderChipRule
 from cqp_deploy.simulation.scoring import Scored, score_text
@@ -60,3 +60,11 @@ def warning_facts(warnings: Sequence[Concern]) -> list[Fact]:
 def other_notes(notes: Sequence[str], warnings: Sequence[Concern]) -> list[Section]:
     shown = {warning.text for warning in warnings}
     return notes_section(note for note in notes if note not in shown)
+
+
+def result_fact(passed: bool, warnings: Sequence[Concern]) -> Fact:
+    if not passed:
+        return Fact("Result", "FAILED", False)
+    if warnings:
+        return Fact("Result", f"passed, with {plural(len(warnings), 'warning')}")
+    return Fact("Result", "passed", True)

@@ -118,8 +118,6 @@ def cores_section(fit: Fit, shares: Sequence[float] | None = None) -> Section:
     section = Section("Cores", [Grid(columns, rows, labels=4)])
     if len(fit.core_use) > len(rows):
         section.parts.append(f"The JSON form lists all {len(fit.core_use):,} cores.")
-    if fit.violations:
-        section.parts.append(tuple(map(str, fit.violations)))
     return section
 
 

@@ -17,6 +17,8 @@ def show(sections: list[Section], console: Console) -> None:
         for number, section in enumerate(sections):
             if section.title:
                 console.print(_text("\n" * bool(number) + section.title, "bold"))
+            elif number:
+                console.print()
             for position, part in enumerate(section.parts):
                 gap = int(position > 0 and not isinstance(part, str))
                 console.print(

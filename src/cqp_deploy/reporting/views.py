@@ -1,6 +1,9 @@
 """Each command's result as sections."""
 
+from collections.abc import Iterator
 from functools import singledispatch
+
+import numpy as np
 
 from cqp_deploy.backends.lava.verify.verify import Verification
 from cqp_deploy.hardware.costs.energy import EnergyReport
@@ -9,11 +12,13 @@ from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.geometry import shape_text
 from cqp_deploy.reporting import energy_views, stage_views
 from cqp_deploy.reporting.document import Fact, Grid, Section, count, notes_section, percent, plural
+from cqp_deploy.reporting.report_views import terminal_report
 from cqp_deploy.reporting.results import (
     Diagnosis,
     Evaluation,
     Export,
     Inspection,
+    Prediction,
     Pruning,
     Report,
     Training,
@@ -21,13 +26,15 @@ from cqp_deploy.reporting.results import (
 from cqp_deploy.reporting.review_views import (
     fidelity_fact,
     other_notes,
+    result_fact,
     rounding_facts,
     score_title,
     scores_text,
     warning_facts,
 )
+from cqp_deploy.support.text import printable
 
-NEVER_ON_A_CHIP = "Simulated only: nothing here has run on a chip."
+_FEW_CORES = 16
 
 
 @singledispatch
@@ -35,62 +42,27 @@ def sections(result: object) -> list[Section]:
     raise TypeError(f"no view for {type(result)}")
 
 
-def report_sections(report: Report) -> dict[str, Section]:
-    """In reading order, under keys by which the page adds its figures."""
-    cost, origin = report.energy.profiles[report.fit.target], report.provenance
-    verdict = [
-        stage_views.fit_fact(report.fit),
-        stage_views.spikes_fact(report.verify),
-        *([fidelity_fact(report.fidelity, report.warnings)] if report.fidelity else []),
-        stage_views.accuracy_fact(report.verify),
-        *rounding_facts(report.verify.rounding_proof, report.verify.chip_rule, report.verify),
-        *stage_views.drift_facts(report.verify),
-        *energy_views.energy_facts(cost),
-        *energy_views.spreading_facts(report.spreading),
-        *(
-            [energy_views.goal_fact(report.optimization, report.verify.score)]
-            if report.optimization
-            else []
-        ),
-        *warning_facts(report.warnings),
-    ]
-    padding_share = cost.padding_joules / cost.dynamic_joules if cost.dynamic_joules else None
-    kept = f"{len(report.inputs.kept):,} of {report.stages[0].inputs:,} inputs are kept."
-    by_layer, by_profile = energy_views.energy_sections(report.energy, report.fit.target)
-    record = [
-        Fact("Command", origin.command),
-        Fact("Data", origin.data),
-        Fact("Seed", str(origin.seed)),
-        Fact(
-            "Versions", ", ".join(f"{name} {version}" for name, version in origin.versions.items())
-        ),
-    ]
-    return {
-        "verdict": Section("Verdict", [verdict, NEVER_ON_A_CHIP]),
-        "stages": stage_views.stages_section(report.stages),
-        **dict(zip(["graph"], stage_views.graph_section(report.fit), strict=False)),
-        **(
-            {"search": energy_views.optimization_section(report.optimization)}
-            if report.optimization
-            else {}
-        ),
-        "inputs": Section(
-            "Inputs and time",
-            [f"{kept} {stage_views.time_sentence(report.truncation, padding_share)}"],
-        ),
-        "weights": stage_views.quantization_section(report.quantization),
-        "cores": stage_views.cores_section(report.fit, cost.core_shares),
-        "spikes": Section("PyTorch and Lava", [stage_views.verification_details(report.verify)]),
-        "energy": by_layer,
-        "profiles": by_profile,
-        **dict(zip(["notes"], other_notes(report.notes, report.warnings), strict=False)),
-        "record": Section("Record", [record]),
-    }
+def prediction_lines(result: Prediction) -> Iterator[str]:
+    """One a sample: its name if it has one, then its label or its values, with tabs between."""
+    for number, answer in enumerate(result.predictions):
+        values = (
+            [f"{value:.7g}" for value in np.ravel(answer)]
+            if isinstance(answer, list | float)
+            else [answer]
+        )
+        cells = (*result.names[number : number + 1], *values)
+        yield "\t".join(printable(str(cell)).replace("\n", " ") for cell in cells)
+
+
+@sections.register
+def _prediction(result: Prediction) -> list[Section]:
+    warned = [Section("", [warning_facts(result.warnings)])] if result.warnings else []
+    return [*other_notes(result.notes, result.warnings), *warned]
 
 
 @sections.register
 def _report(report: Report) -> list[Section]:
-    return list(report_sections(report).values())
+    return terminal_report(report, None)
 
 
 @sections.register
@@ -102,7 +74,7 @@ def _evaluation(result: Evaluation) -> list[Section]:
         facts += [Fact("Validation", percent(result.validation_accuracy))] * (result.r2 is None)
         facts.append(Fact("Model", str(result.model)))
     facts += warning_facts(result.warnings)
-    return [Section("", [facts]), *other_notes(result.notes, result.warnings)]
+    return [*other_notes(result.notes, result.warnings), Section("", [facts])]
 
 
 @sections.register
@@ -131,7 +103,7 @@ def _pruning(result: Pruning) -> list[Section]:
         text += f"rounding overshoots by {100 * qp.overshoot:.1f} points"
         facts.append(Fact("QP mask", text))
     facts += [Fact("Model", str(result.model)), *warning_facts(result.warnings)]
-    return [Section("", [facts]), *other_notes(result.notes, result.warnings)]
+    return [*other_notes(result.notes, result.warnings), Section("", [facts])]
 
 
 @sections.register
@@ -146,20 +118,21 @@ def _export(result: Export) -> list[Section]:
         *warning_facts(result.warnings),
     ]
     return [
-        Section("", [facts]),
-        stage_views.stages_section(result.stages),
-        stage_views.quantization_section(result.quantization),
+        stage_views.stages_section(result.stages).only_from("usual"),
+        stage_views.quantization_section(result.quantization).only_from("verbose"),
         *other_notes(result.notes, result.warnings),
+        Section("Verdict", [[*facts, result_fact(result.passed, result.warnings)]]),
     ]
 
 
 @sections.register
 def _fit(fit: Fit) -> list[Section]:
+    violations = [Fact("Violation", str(violation), False) for violation in fit.violations]
     return [
-        Section("", [[stage_views.fit_fact(fit)]]),
-        *stage_views.graph_section(fit),
-        stage_views.cores_section(fit),
+        *(graph.only_from("usual") for graph in stage_views.graph_section(fit)),
+        stage_views.cores_section(fit).only_from("usual" if fit.cores <= _FEW_CORES else "verbose"),
         *notes_section(fit.notes),
+        Section("", [[*violations, stage_views.fit_fact(fit)]]),
     ]
 
 
@@ -173,7 +146,7 @@ def _verification(found: Verification) -> list[Section]:
         *stage_views.drift_facts(found),
         *warning_facts(found.warnings),
     ]
-    return [Section("", [facts]), *other_notes(found.notes, found.warnings)]
+    return [*other_notes(found.notes, found.warnings), Section("", [facts])]
 
 
 @sections.register

@@ -18,6 +18,14 @@ _LOSS, _RECALL_LOSS = 0.02, 0.15
 _CHANCE_MARGIN = 0.1  # of the way from chance to a perfect score
 FEWEST_COMPARED = 10
 _FEWEST_OF_A_CLASS = 5
+_MAY_HAVE_SEEN = (
+    "The model may have been trained on these test samples, which would flatter its score: it was "
+    "imported, and the data has no test split of its own. Give --data with one, or a file called test."
+)
+_UNLEARNED = (
+    "The inputs may say little about the labels, or be unlike the training data: check --data, "
+    "--label-column and --encoding, or train for more --epochs."
+)
 _MISREAD = (
     "The likely cause is a wrong scaling, encoding or readout: check --normalize, --encoding, "
     "--steps and --readout."
@@ -68,16 +76,26 @@ def review(
     if theirs is not None and theirs.shape != ours.shape:  # one was given other steps
         theirs = None
     labels = None if test.labels is None else torch.from_numpy(test.labels)
-    found = _Comparison(ours, theirs, labels, data, max(2, network.outputs))
+    found = _Comparison(
+        ours,
+        theirs,
+        labels,
+        data,
+        max(2, network.outputs),
+        _MISREAD if network.history.imported_from else _UNLEARNED,
+    )
     silent = (
         "The output layer never fires, so every answer is the same. Check --normalize, --encoding "
         "and --steps; if its voltage is the answer, use --readout voltage."
     )
+    may_have_seen = network.history.imported_from and data.test_is_ours and labels is not None
     plain = [
         *([] if fired else [silent]),
         *input_problems(network, test),
         *others,
         *network.history.doubts,
+        *data.doubts,
+        *([_MAY_HAVE_SEEN] if may_have_seen else []),
     ]
     cause = cause or "Pruning, or a nearest form, is the likely cause: try a lower --sparsity."
     warnings = (*found.concerns(cause), *(Concern(text=text) for text in plain))
@@ -103,6 +121,7 @@ class _Comparison:
     labels: Tensor | None
     data: Dataset
     classes: int
+    why_at_chance: str
 
     @property
     def agreement(self) -> float | None:
@@ -120,7 +139,9 @@ class _Comparison:
         at_chance, was_at_chance = self._lead(self.ours) < 1, self._lead(self.theirs) < 2
         if ours is not None and at_chance:
             spoilt = theirs is not None and not was_at_chance
-            why = f"The original's is {self._text(theirs)}. {cause}" if spoilt else _MISREAD
+            why = (
+                f"The original's is {self._text(theirs)}. {cause}" if spoilt else self.why_at_chance
+            )
             yield Concern(
                 text=f"The score, {self._text(ours)}, is near chance. {why}", fails=spoilt
             )

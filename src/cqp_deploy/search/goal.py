@@ -42,6 +42,7 @@ class Goal:
             raise InputError(f"--time-budget is {self.time_budget}.", "Give seconds, above 0.")
 
     def check_data(self, data: Dataset) -> None:
+        data.refuse_training_on_test()
         if not data.labelled:
             raise InputError("optimize needs labelled training data.", "Pass it as --data.")
 

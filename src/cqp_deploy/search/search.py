@@ -13,7 +13,6 @@ from cqp_deploy.search.candidates import Candidate, Judge, Ledger
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.search.outcome import Optimization
 from cqp_deploy.search.steps import SearchSteps
-from cqp_deploy.support.progress import track
 from cqp_deploy.training.randomness import SHIFTED_SHARE
 
 FORM = "the chip's form"
@@ -97,7 +96,7 @@ class Search:
     def _descend(self, current: Candidate) -> None:
         judge, share, failures, cheapest = self._judge, _FIRST_SHARE, 0, current
         hopeful = _POLISH_GAIN + 1.5 * judge.standard_error
-        for _ in track(range(_MOST_STEPS), "Searching"):
+        for _ in range(_MOST_STEPS):
             if failures == _FAILURES or self._out_of_time():
                 break
             trial = self._step(current, share)

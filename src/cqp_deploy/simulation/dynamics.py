@@ -112,7 +112,8 @@ def _with_value(differentiable: Tensor, value: Tensor) -> Tensor:
 
 
 def _array(values: Tensor | None) -> kernels.Floats:
-    return _NO_RECURRENCE if values is None else values.detach().contiguous().numpy()
+    """Inside an autograd function only. NumPy's calls cost less than PyTorch's, which matters here."""
+    return _NO_RECURRENCE if values is None else np.ascontiguousarray(values.numpy())
 
 
 class _Fused(torch.autograd.Function):
@@ -126,21 +127,15 @@ class _Fused(torch.autograd.Function):
         surrogate: Surrogate,
         forced: LayerRecording | None,
     ) -> tuple[Tensor, Tensor]:
-        ctx.parameters = torch.stack(neurons.parameters).numpy()
+        ctx.parameters = np.array([values.numpy() for values in neurons.parameters])
         ctx.reset = np.array(_RESET_TERMS[neurons.reset], np.float32)
         ctx.surrogate = SURROGATES.index(surrogate) if neurons.fires else -1
         ctx.current_steps = len(current)
         if forced is None:
-            spikes, voltage = (current.new_empty(steps, *current.shape[1:]) for _ in range(2))
+            results = [np.empty((steps, *current.shape[1:]), np.float32) for _ in range(2)]
             outgoing = _array(None if recurrent is None else recurrent.T)
-            kernels.float_forward(
-                _array(current),
-                outgoing,
-                ctx.parameters,
-                ctx.reset,
-                _array(spikes),
-                _array(voltage),
-            )
+            kernels.float_forward(_array(current), outgoing, ctx.parameters, ctx.reset, *results)
+            spikes, voltage = map(torch.from_numpy, results)
             if not neurons.fires:
                 spikes.zero_()
         else:
@@ -154,8 +149,8 @@ class _Fused(torch.autograd.Function):
     def backward(ctx: Any, spikes_grad: Tensor, voltage_grad: Tensor) -> tuple[Tensor | None, ...]:
         spikes, voltage, recurrent = ctx.saved_tensors
         # The recurrent weights' gradient needs that of the current on each step.
-        steps = ctx.current_steps if recurrent is None else len(spikes)
-        current_grad = spikes.new_zeros(steps, *spikes.shape[1:])
+        steps = ctx.current_steps if recurrent is None else spikes.shape[0]
+        current_grad = torch.from_numpy(np.empty((steps, *spikes.shape[1:]), np.float32))
         kernels.float_backward(
             _array(voltage_grad if ctx.surrogate < 0 else spikes_grad),
             _array(spikes),

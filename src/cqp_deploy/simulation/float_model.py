@@ -21,7 +21,9 @@ from cqp_deploy.simulation.dynamics import (
     graded_dynamics,
     plain_dynamics,
 )
+from cqp_deploy.simulation.products import skipping_silence
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
+from cqp_deploy.support.threads import in_order
 
 Dropout = Callable[[Tensor], Tensor]
 
@@ -72,7 +74,12 @@ def forward_current(
         if parts or connection.delay.longest or len(layer.bias) != layer.channels:
             parts.append(connection.carry(signal, steps))
         else:  # adding the bias inside the product saves a pass over the result
-            parts.append(pattern.apply(connection.weight, signal, layer.bias))
+            apply = (
+                partial(skipping_silence, pattern)
+                if connection.weight.requires_grad
+                else pattern.apply
+            )
+            parts.append(apply(connection.weight, signal, layer.bias))
             bias_is_added = True
     return reduce(torch.add, parts if bias_is_added else [*parts, layer.neuron_bias])
 
@@ -138,5 +145,6 @@ def simulate(network: Network, raw: NDArray[Any]) -> Recording:
 
 def simulate_batches(network: Network, raw: NDArray[Any]) -> Iterator[Recording]:
     size = batch_size_for(network.steps, network.sizes)
-    for start in range(0, len(raw), size):
-        yield simulate(network, raw[start : start + size])
+    return in_order(
+        lambda start: simulate(network, raw[start : start + size]), range(0, len(raw), size)
+    )

@@ -23,9 +23,11 @@ from cqp_deploy.ir.chip import (
 from cqp_deploy.ir.connections import CONTROL_ROLES, FEEDBACK_ROLES, INPUT, Connection, Product
 from cqp_deploy.ir.graph import depths
 from cqp_deploy.simulation import kernels
+from cqp_deploy.simulation.products import skipping_silence
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
 from cqp_deploy.simulation.sigma_delta import sigma_delta_neurons
 from cqp_deploy.support.limits import MAX_STEPS
+from cqp_deploy.support.threads import in_order
 
 _EXACT_IN_FLOAT32 = 2**24
 
@@ -46,8 +48,9 @@ def simulate_chip(chip: ChipNetwork, raw: NDArray[Any]) -> Recording:
 
 def simulate_chip_batches(chip: ChipNetwork, raw: NDArray[Any]) -> Iterator[Recording]:
     size = chip_batch_size(chip)
-    for start in range(0, len(raw), size):
-        yield simulate_chip(chip, raw[start : start + size])
+    return in_order(
+        lambda start: simulate_chip(chip, raw[start : start + size]), range(0, len(raw), size)
+    )
 
 
 def chip_batch_size(chip: ChipNetwork) -> int:
@@ -130,7 +133,7 @@ def accumulate(
     rows = weight.abs().reshape(pattern.target_shape[0], -1)
     # Float products are much faster than integer ones, and exact while no sum can lose a bit.
     if float(rows.sum(dim=1).max()) * pattern.fan_in_per_weight * largest < _EXACT_IN_FLOAT32:
-        total = pattern.apply(weight, signal.float()).round_().to(torch.int32)
+        total = skipping_silence(pattern, weight, signal.float()).round_().to(torch.int32)
     else:
         total = pattern.apply(weight.double(), signal.double()).round_().long().to(torch.int32)
     if connection.exponent >= 0:

@@ -1,8 +1,7 @@
 """The neurons' time loops, fused with Numba. `dynamics` and `integer_model` hold the plain forms.
 
 Arrays are steps × samples × neurons, and an input with a single step is constant. The inner loops
-have no branches, so that they vectorise. They run on one thread: a second pool would fight
-PyTorch's for the cores.
+have no branches, so that they vectorise. Each call runs on one thread, and lets others run.
 """
 
 from typing import Any
@@ -89,7 +88,7 @@ def float_backward(
     surrogate: int,
     current_grad: Floats,
 ) -> None:
-    """Add to `current_grad`. A negative `surrogate` means that the output is the voltage."""
+    """Fill `current_grad`. A negative `surrogate` means that the output is the voltage."""
     steps, samples, size = spikes.shape
     alpha, beta, threshold = parameters[0], parameters[1], parameters[2]
     forgets, blanks = reset[0], reset[1]
@@ -107,9 +106,13 @@ def float_backward(
                 own = (direct[i] + feedback[i]) * slope[i]
                 v_grad[i] = (own + carried) * (_ONE - blanks * before[i])
             total = current_grad[min(step, len(current_grad) - 1), sample]
-            for i in range(size):
-                u_grad[i] = alpha[i] * u_grad[i] + v_grad[i]
-                total[i] += u_grad[i]
+            if step == steps - 1 or len(current_grad) > 1:
+                for i in range(size):
+                    total[i] = u_grad[i] = alpha[i] * u_grad[i] + v_grad[i]
+            else:  # a constant input gathers the gradients of all steps
+                for i in range(size):
+                    u_grad[i] = alpha[i] * u_grad[i] + v_grad[i]
+                    total[i] += u_grad[i]
             if len(recurrent):
                 _add_rows(recurrent, u_grad, feedback)
 
@@ -124,8 +127,11 @@ def drop(values: Floats, bits: NDArray[np.int16], cut: float, gain: float, resul
 
 @compiled
 def _decayed(state: Any, kept: Any) -> Any:
-    product = np.int64(state) * kept
-    return (product + ((product >> 63) & 4095)) >> 12  # a division that rounds toward zero
+    """state · kept / 4096, rounded toward zero. In two halves, so that all stays within 32 bits."""
+    size = np.int32(abs(state))
+    low = np.int32(np.int32(size & 4095) * kept)
+    decayed = np.int32(np.int32(size >> 12) * kept + np.int32(low >> 12))
+    return np.int32(-decayed) if state < 0 else decayed
 
 
 @compiled
@@ -142,7 +148,8 @@ def chip_forward(
     steps, samples, size = spikes.shape
     u_kept, v_kept, bias, reset = parameters[0], parameters[1], parameters[2], parameters[3]
     u, v, silence = np.zeros(size, np.int32), np.zeros(size, np.int32), np.zeros(size, np.int32)
-    limit, at_rest = 2**23, np.zeros(size, np.float32)
+    low, high, turn = np.int32(1 - 2**23), np.int32(2**23 - 1), np.int32(2**24)
+    nothing, at_rest, bar = np.int32(0), np.zeros(size, np.float32), np.int32(threshold)
     for sample in range(samples):
         u[:], v[:] = 0, 0
         for step in range(steps):
@@ -152,9 +159,8 @@ def chip_forward(
             for i in range(size):
                 added = a[i] + line[i] + reset[i] * np.int32(before[i])
                 new = np.int32(_decayed(u[i], u_kept[i]) + (added << 6))
-                u[i] = new - 2 * limit * (new > limit) + 2 * limit * (new <= -limit)
+                u[i] = new - (turn if new > 2**23 else nothing) + (turn if new < low else nothing)
             for i in range(size):
-                total = np.int32(_decayed(v[i], v_kept[i]) + u[i] + bias[i])
-                level[i] = min(max(total, 1 - limit), limit - 1)
-                fired[i] = _ONE if level[i] > threshold else _ZERO
-                v[i] = 0 if level[i] > threshold else level[i]
+                total = min(max(np.int32(_decayed(v[i], v_kept[i]) + u[i] + bias[i]), low), high)
+                level[i], fired[i] = total, _ONE if total > bar else _ZERO
+                v[i] = nothing if total > bar else total

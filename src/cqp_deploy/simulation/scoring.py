@@ -14,6 +14,8 @@ from cqp_deploy.simulation.integer_model import simulate_chip_batches
 from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.support.record import Record
 
+_MOST_CLASSES = 256
+
 
 def recordings(network: Network | ChipNetwork, split: Split) -> Iterator[Recording]:
     if isinstance(network, ChipNetwork):
@@ -90,6 +92,14 @@ def metrics(answers: Tensor, split: Split) -> dict[str, Any]:
     if not split.continuous:
         return {"accuracy": mean}
     return {"r2": mean, "rmse": float((answers - wanted).double().square().mean().sqrt())}
+
+
+def confusion(answers: Tensor, split: Split, classes: int) -> list[list[int]] | None:
+    """A row for each true class and a column for each answer, unless there are too many to show."""
+    if split.labels is None or split.continuous or classes > _MOST_CLASSES:
+        return None
+    pairs = torch.from_numpy(split.labels) * classes + answers
+    return pairs.bincount(minlength=classes**2).view(classes, classes).tolist()
 
 
 def metrics_of(network: Network | ChipNetwork, split: Split) -> dict[str, Any]:

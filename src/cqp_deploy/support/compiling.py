@@ -8,8 +8,8 @@ import numba
 _Kernel = TypeVar("_Kernel", bound=Callable[..., Any])
 
 
-def compiled(kernel: _Kernel) -> _Kernel:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+def compiled(kernel: _Kernel, **further: Any) -> _Kernel:
+    options = {"nogil": True, "error_model": "numpy", **further}
     try:
         return cast(_Kernel, numba.njit(cache=True, **options)(kernel))
     except RuntimeError:  # no folder to keep the compiled code in

@@ -5,14 +5,16 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 import platformdirs
 import psutil
 
 from cqp_deploy.support.errors import InputError, SetupError
+from cqp_deploy.support.progress import log
 
 _BAD_PATH = {errno.ENOTDIR, errno.EISDIR, errno.EEXIST, errno.ENAMETOOLONG, errno.ENOENT}
 
@@ -39,13 +41,11 @@ def atomic_file(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def atomic_folder(path: Path, ours: Sequence[str]) -> Iterator[Path]:
+def atomic_folder(path: Path, replaceable: Callable[[Path], bool]) -> Iterator[Path]:
     """Yield an empty folder that takes the place of `path` if the block succeeds.
 
-    `ours` names the files that may be replaced. The first marks the folder as one of ours, and
-    any that the user has added are carried over.
+    Of what `path` holds, all that is not `replaceable` is carried over.
     """
-    check_replaceable(path, ours[0])
     path = path.resolve()
     with _staging(path) as staged:
         staged.mkdir()
@@ -53,23 +53,17 @@ def atomic_folder(path: Path, ours: Sequence[str]) -> Iterator[Path]:
         for file in staged.iterdir():
             _flush(file)
         if path.exists():
-            _carry_over(path, staged, {*ours, "__pycache__"})
+            _carry_over(path, staged, replaceable)
             _exchange(staged, path)
         else:
             staged.rename(path)
 
 
-def check_replaceable(path: Path, marker: str) -> None:
-    """Refuse an output folder that holds someone else's files."""
-    if path.resolve() == Path.cwd():
-        raise InputError(
-            "The current folder cannot be replaced by a bundle.", "Choose another --out."
-        )
-    if path.exists() and not (path / marker).is_file() and (path.is_file() or any(path.iterdir())):
-        raise InputError(
-            f"{path} already exists and was not written by this command.",
-            "Choose another --out, or move it away.",
-        )
+def free_name(path: Path, *taken: Path) -> Path:
+    """`path` with "-kept" in its name, and a number too if that is in use here or in `taken`."""
+    names = (f"{path.stem}-kept{f'-{n}' if n > 1 else ''}{path.suffix}" for n in count(1))
+    folders = (path.parent, *taken)
+    return path.with_name(next(n for n in names if not any((f / n).exists() for f in folders)))
 
 
 def check_writable(path: Path) -> None:
@@ -111,11 +105,14 @@ def _flush(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _carry_over(old: Path, new: Path, ours: set[str]) -> None:
+def _carry_over(old: Path, new: Path, replaceable: Callable[[Path], bool]) -> None:
     for entry in old.iterdir():
         target = new / entry.name
-        if target.exists() or entry.name in ours:
+        if entry.name == "__pycache__" or replaceable(entry):
             continue
+        if target.exists():
+            target = free_name(target, old)
+            log.warning("%s is not as it was exported, so it is kept as %s", entry, target.name)
         if entry.is_dir() and not entry.is_symlink():
             shutil.copytree(entry, target, symlinks=True)
         else:

@@ -1,6 +1,9 @@
 """Text as people save it, and text as it is safe to show."""
 
 import codecs
+import io
+from functools import partial
+from typing import IO
 
 import charset_normalizer
 
@@ -11,36 +14,52 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _WINDOWS_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp850"]
+_SAMPLE_BYTES = 2**20
 
 
-def decode(content: bytes) -> tuple[str, str | None]:
-    """The text, and the code page if one had to be guessed. Raises UnicodeError for binary data."""
+def decode(content: bytes) -> str:
+    return content.decode(encoding_of(io.BytesIO(content)))
+
+
+def encoding_of(file: IO[bytes]) -> str:
+    """One that does not start with "utf" is a guess. Raises UnicodeError for binary data."""
+    head = file.read(4096)
     for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding), None
-    head = content[:4096]
+        if head.startswith(mark):
+            return encoding
     if head.count(0) > len(head) // 4:
-        return content.decode(
-            "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        ), None
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     if 0 in head:
         raise UnicodeError("it holds binary data")
+    file.seek(0)
+    decoder, line = codecs.getincrementaldecoder("utf-8")(), 1
     try:
-        return content.decode("utf-8-sig"), None
+        for chunk in iter(partial(file.read, _SAMPLE_BYTES), b""):
+            line += decoder.decode(chunk).count("\n")
+        decoder.decode(b"", final=True)
     except UnicodeDecodeError as error:
-        lenient = content.decode("utf-8", "replace")
+        sample = _lines_beyond_ascii(file)
+        lenient = sample.decode("utf-8", "replace")
         broken = lenient.count("\ufffd")
         if sum(not character.isascii() for character in lenient) - broken >= 2 * broken:
-            line = content[: error.start].count(b"\n") + 1
+            line += error.object[: error.start].count(b"\n")
             raise UnicodeError(f"it is UTF-8 but for a stray byte on line {line}") from error
-        page = _guess_page(content)
-        return content.decode(page), page
+        return _guess_page(sample)
+    return "utf-8-sig"
+
+
+def _lines_beyond_ascii(file: IO[bytes]) -> bytes:
+    file.seek(0)
+    found = bytearray()
+    while len(found) < _SAMPLE_BYTES and (line := file.readline(_SAMPLE_BYTES)):
+        found += b"" if line.isascii() else line
+    return bytes(found)
 
 
 def _guess_page(content: bytes) -> str:
     # Digits say nothing about a code page, so only the words that are not ASCII are weighed.
     separators = bytes.maketrans(b',;"', b"   ")
-    words = {word for word in content[: 2**20].translate(separators).split() if not word.isascii()}
+    words = {word for word in content.translate(separators).split() if not word.isascii()}
     sample = b" ".join(sorted(words))
     if 2 * sum(byte > 127 for byte in sample) <= len(sample):
         return "cp1252" if set(content).isdisjoint(b"\x81\x8d\x8f\x90\x9d") else "cp850"

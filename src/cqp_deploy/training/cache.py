@@ -28,8 +28,8 @@ class ResultCache:
 
     def key(self, function: Callable[..., Any], data: Dataset, arguments: tuple[Any, ...]) -> str:
         if data not in self._data_keys:
-            self._data_keys[data] = fingerprint(data)
-        return fingerprint(function.__name__, self._data_keys[data], arguments)
+            self._data_keys[data] = digest(data)
+        return digest(function.__name__, self._data_keys[data], arguments)
 
     def load(self, key: str) -> Any:
         try:
@@ -48,7 +48,7 @@ class ResultCache:
             write_atomically(self._folder / f"{key}.json", json.dumps(result))
 
 
-def fingerprint(*values: Any) -> str:
+def digest(*values: Any) -> str:
     """A hash of everything that a result depends on."""
 
     def plain(value: Any) -> Any:
@@ -68,7 +68,7 @@ def fingerprint(*values: Any) -> str:
             return value.model_dump(mode="json")
         if is_dataclass(value) and not isinstance(value, type):
             return asdict(value)
-        raise TypeError(f"cannot fingerprint {type(value)}")
+        raise TypeError(f"cannot hash {type(value)}")
 
     text = json.dumps([__version__, *values], default=plain, sort_keys=True)
     return hashlib.sha256(text.encode()).hexdigest()[:32]

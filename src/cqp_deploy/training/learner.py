@@ -1,7 +1,10 @@
 """A trainable copy of a network, and its loss on one batch."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -11,14 +14,20 @@ from torch import Tensor
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.simulation.float_model import run_layers, simulate
+from cqp_deploy.simulation.products import by_source, suits_skipping
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
 from cqp_deploy.simulation.scoring import variance_of
 from cqp_deploy.support.errors import CheckError, InputError
+from cqp_deploy.support.threads import thread_count
 from cqp_deploy.training.randomness import Randomness, shift_images
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 Forcing = Callable[[Sequence[Layer], Tensor], Sequence[LayerRecording]]
 """Gives, for the current weights and a batch, the values that the forward pass must take."""
+
+_PRODUCTS_WORTH_A_THREAD, _FEWEST_IN_A_LANE = 15e6, 8
+_VALUES_A_WEIGHT = 4  # a copy, Adam's two moments, and the result. Each thread adds a gradient.
+_VALUES_A_NEURON = 5  # on each step: current, voltage, spike, and two gradients
 
 
 class Learner:
@@ -43,9 +52,14 @@ class Learner:
         self._settings, self._forcing, self._original = settings, forcing, original
         # Each round must draw other batches. The paper's rounds differ in their synapses.
         rounds = 0 if schedule.literal else network.history.rounds
-        self._random = Randomness([settings.seed, network.synapses, network.steps, rounds])
+        seed = [settings.seed, network.synapses, network.steps, rounds]
+        self.lanes = lanes_for(network, schedule, settings)
+        self._randoms = [Randomness([*seed, lane]) for lane in range(self.lanes)]
         self.layers = [
-            _mapped(_on(layer, settings.device), lambda values: values.clone().requires_grad_())
+            _mapped(
+                _laid_out(_on(layer, settings.device)),
+                lambda values: values.clone().requires_grad_(),
+            )
             for layer in network.layers
         ]
         self.weights = [c.weight for layer in self.layers for c in layer.learned]
@@ -67,20 +81,21 @@ class Learner:
     def batches(self, count: int) -> Iterator[NDArray[np.int64]]:
         size = self._schedule.batch_size
         while count > 0:
-            order = self._random.stream.permutation(len(self._split))
+            order = self._randoms[0].stream.permutation(len(self._split))
             for start in range(0, len(order), size)[:count]:
                 yield order[start : start + size]
                 count -= 1
 
-    def run(self, batch: NDArray[np.int64]) -> Recording:
-        frames = self._frames(batch)
+    def run(self, batch: NDArray[np.int64], lane: int = 0) -> Recording:
+        random, dropout = self._randoms[lane], self._schedule.dropout
+        frames = self._frames(batch, random)
         return run_layers(
             self.layers,
             frames.to(self._settings.device),
             self._network.steps,
             readout=self._network.readout,
             surrogate=self._settings.surrogate,
-            dropout=self._dropout if self._schedule.dropout else None,
+            dropout=partial(random.dropout, share=dropout) if dropout else None,
             forced=self._forcing(self.layers, frames) if self._forcing else None,
         )
 
@@ -93,11 +108,35 @@ class Learner:
         logit_range = self._schedule.logit_range
         return recording.readout.loss(recording.output, labels, logit_range, self._loss_weights)
 
-    def add_gradients(self, batch: NDArray[np.int64]) -> None:
-        """A large network takes the batch in parts: the system is slow to hand out large arrays."""
-        most = batch_size_for(self._network.steps, self._network.sizes[1:])
-        for part in np.array_split(batch, -(-len(batch) // most)):
-            (self.loss(self.run(part), part) * (len(part) / len(batch))).backward()
+    def add_gradients(self, batch: NDArray[np.int64], pool: Executor | None = None) -> None:
+        """With a `pool`, each lane takes a share. They are added in order, so the sum is always the same."""
+        lanes = min(self.lanes, len(batch)) if pool else 1
+        shares = [batch[lane::lanes] for lane in range(lanes)]
+        others = [
+            pool.submit(self._gradients, shares[n], n, len(batch)) for n in range(1, lanes) if pool
+        ]
+        for found in (
+            self._gradients(shares[0], 0, len(batch)),
+            *(other.result() for other in others),
+        ):
+            for values, gradient in found.items():
+                values.grad = gradient if values.grad is None else values.grad.add_(gradient)
+
+    def _gradients(self, share: NDArray[np.int64], lane: int, samples: int) -> dict[Tensor, Tensor]:
+        """A large network takes its share in parts: the system is slow to hand out large arrays."""
+        parts = -(-len(share) // batch_size_for(self._network.steps, self._network.sizes[1:]))
+        found: dict[Tensor, Tensor] = {}
+        for part in np.array_split(share, parts) if parts > 1 else [share]:
+            loss, parameters = self.loss(self.run(part, lane), part), [*self.weights, *self.biases]
+            weight = torch.full_like(loss, len(part) / samples)
+            gradients = torch.autograd.grad(loss, parameters, weight, allow_unused=True)
+            for values, gradient in zip(parameters, gradients, strict=True):
+                if gradient is not None:
+                    # Fused Adam reads a gradient in its parameter's memory order.
+                    is_alike = gradient.stride() == values.stride()
+                    gradient = gradient if is_alike else torch.empty_like(values).copy_(gradient)
+                    found[values] = found[values] + gradient if values in found else gradient
+        return found
 
     def network(self) -> Network:
         if not all(torch.isfinite(values).all() for values in (*self.weights, *self.biases)):
@@ -106,7 +145,7 @@ class Learner:
                 "Check the scale of the inputs (--normalize).",
             )
         layers = (
-            _on(_mapped(layer, lambda values: values.detach().clone()), "cpu")
+            _on(_mapped(layer, lambda values: values.detach().contiguous().clone()), "cpu")
             for layer in self.layers
         )
         history = self._network.history
@@ -118,23 +157,55 @@ class Learner:
             )
         return replace(self._network, layers=tuple(layers), history=history)
 
-    def _frames(self, batch: NDArray[np.int64]) -> Tensor:
+    def _frames(self, batch: NDArray[np.int64], random: Randomness) -> Tensor:
         coding, steps, schedule = self._network.coding, self._network.steps, self._schedule
         raw = self._split.inputs[batch]
         if schedule.shifted_share:
             shift_images(raw, coding.sample_shape, schedule.shifted_share)
         # Fresh spikes each time, unlike in deployment; but an original must get the same ones.
         if coding.encoding == "rate" and not self._original:
-            return self._random.spikes(torch.from_numpy(coding.scale(raw)), steps)
+            return random.spikes(torch.from_numpy(coding.scale(raw)), steps)
         frames = torch.from_numpy(coding.frames(raw, steps))
         if schedule.input_dropout:
-            frames = self._random.dropout(frames, schedule.input_dropout)
+            frames = random.dropout(frames, schedule.input_dropout)
         if schedule.input_noise:
-            frames = frames + self._random.noise((steps, *frames.shape[1:]), schedule.input_noise)
+            frames = frames + random.noise((steps, *frames.shape[1:]), schedule.input_noise)
         return frames
 
-    def _dropout(self, spikes: Tensor) -> Tensor:
-        return self._random.dropout(spikes, self._schedule.dropout)
+
+def lanes_for(network: Network, schedule: Schedule, settings: TrainingSettings) -> int:
+    """Among how many threads a batch is shared. Python's own work does not shrink with more of them."""
+    if settings.device != "cpu":
+        return 1
+    is_constant = network.coding.encoding == "direct" and not schedule.input_noise
+    products = sum(
+        c.weight.numel()
+        // layer.channels
+        * layer.size
+        * (1 if is_constant and c.source < 0 else network.steps)
+        for layer in network.layers
+        for c in layer.learned
+    )
+    worthwhile = round(math.sqrt(schedule.batch_size * products / _PRODUCTS_WORTH_A_THREAD))
+    return max(1, min(worthwhile, thread_count(), schedule.batch_size // _FEWEST_IN_A_LANE))
+
+
+def memory_to_train(network: Network, schedule: Schedule, settings: TrainingSettings) -> int:
+    """Bytes, beyond the network and the data. Another device has memory of its own."""
+    if settings.device != "cpu":
+        return 0
+    weights = sum(c.weight.numel() for layer in network.layers for c in layer.learned)
+    lanes = lanes_for(network, schedule, settings)
+    samples = min(schedule.batch_size, lanes * batch_size_for(network.steps, network.sizes[1:]))
+    inputs = network.sizes[0] * (1 if network.coding.encoding == "direct" else network.steps)
+    values = inputs + _VALUES_A_NEURON * network.steps * sum(network.sizes[1:])
+    return 4 * ((_VALUES_A_WEIGHT + lanes) * weights + samples * values)
+
+
+def _laid_out(layer: Layer) -> Layer:
+    return layer.with_learned(
+        lambda c: by_source(c.weight) if suits_skipping(c.pattern, c.weight) else c.weight
+    )
 
 
 def take_gradient(values: Tensor) -> Tensor:

@@ -4,21 +4,33 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
+from torch.optim.adamw import adamw
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.network import Network
+from cqp_deploy.support.machine import require_memory
 from cqp_deploy.support.progress import track
-from cqp_deploy.training.learner import Forcing, Learner, take_gradient
+from cqp_deploy.support.threads import workers
+from cqp_deploy.training.learner import Forcing, Learner, memory_to_train, take_gradient
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 HURRIED = "Training was cut short to keep within the time budget."
 _WAKING_ROUNDS = 8
 _USUAL_FAN_IN, _USUAL_WEIGHT = 500, 0.07
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during training, with the network as far as it got."""
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self.network = network
 
 
 def train_weights(
@@ -40,6 +52,7 @@ def train_weights(
     if schedule.epochs == 0:
         return network
     schedule = schedule.suited_to(network)
+    require_memory(memory_to_train(network, schedule, settings), "Training")
     learner = Learner(network, split, schedule, settings, forcing, original)
     optimisers, updated = _optimisers(learner, schedule), 0
     masks = [
@@ -49,7 +62,8 @@ def train_weights(
     ]
     updates, started = schedule.epochs * learner.batches_an_epoch, time.monotonic()
     notes: list[str] = []
-    with _flushing_denormals(), torch.enable_grad():
+    helpers = workers(learner.lanes - 1, partial(torch.set_flush_denormal, True))
+    with helpers as pool, _flushing_denormals(), torch.enable_grad(), _keeping_progress(learner):
         for epoch in track(range(schedule.epochs), description):
             for batch in learner.batches(learner.batches_an_epoch):
                 done = updated / updates
@@ -57,7 +71,7 @@ def train_weights(
                     done = max(done, (time.monotonic() - started) / seconds)
                 if done >= 1:
                     return learner.network().noting(*notes, HURRIED)
-                learner.add_gradients(batch)
+                learner.add_gradients(batch, pool)
                 # Masked gradients and fresh moments leave nothing that could move a pruned weight.
                 for weight, mask in masks:
                     weight.grad = take_gradient(weight).mul_(mask)
@@ -82,10 +96,7 @@ class _Adam:
     def step(self, learning_rate: float, pace: float) -> None:
         decay, decoupled = self._schedule.weight_decay, self._schedule.decoupled_decay
         with torch.no_grad():
-            if decoupled:
-                for values in self._parameters:
-                    values.mul_(1 - learning_rate * decay)
-            adam(
+            (adamw if decoupled else adam)(
                 self._parameters,
                 [take_gradient(values) for values in self._parameters],
                 self._means,
@@ -97,7 +108,7 @@ class _Adam:
                 beta1=0.9,
                 beta2=0.999,
                 lr=learning_rate * pace,
-                weight_decay=0.0 if decoupled else decay,
+                weight_decay=decay / (pace or 1) if decoupled else decay,
                 eps=1e-8,
                 maximize=False,
             )
@@ -146,6 +157,14 @@ def _attend_to_silence(learner: Learner, wake: bool) -> list[str]:
             layer.bias.add_(by_bias / recording.steps)
             recording = learner.run(batch)
     return notes
+
+
+@contextmanager
+def _keeping_progress(learner: Learner) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        raise Interrupted(learner.network().noting("Its training was interrupted.")) from None
 
 
 @contextmanager

@@ -32,6 +32,7 @@ PAPER_STEPS = 10
 PAPER_BETA = 0.9
 PAPER_EPOCHS = 25
 _TUNED_EPOCHS = 20
+_MANY_CLASSES = 20
 _TARGET_GAIN = 0.25  # a leaky readout adds up several steps' input
 _KERNEL_STEPS = 8
 _KERNEL_GAIN = 3.0  # with PyTorch's default, spikes die out after two convolutions
@@ -50,10 +51,16 @@ def new_network(
     graded: bool = False,
 ) -> Network:
     """Leaky or `graded` neurons behind random weights. Without `coding`, one is chosen from the data."""
+    data.refuse_training_on_test()
     if not data.labelled or (len(data.class_names) < 2 and not data.continuous):
         raise InputError(
-            "Training needs at least 10 labelled samples, of two classes or more.",
-            "Pass such data as --data, or pass a trained model.",
+            "Training needs at least 10 labelled samples, of two classes or more, or with targets.",
+            "Pass such data as --data, with --label-column for a table; or pass a trained model.",
+        )
+    if len(data.class_names) > max(_MANY_CLASSES, len(data.train) / 2):
+        raise InputError(
+            f"The data has {len(data.class_names):,} classes for {len(data.train):,} training samples.",
+            "If the labels are amounts, use --readout regression. Else check --label-column.",
         )
     parts = parse_hidden(PAPER_HIDDEN if hidden is None else hidden)
     if graded and (not parts or any(part.kind == "recurrent" for part in parts)):
@@ -166,4 +173,5 @@ def train_dense(
 
 def announce(network: Network) -> None:
     shapes = (input_shape(network.layers), *(x.shape for x in network.layers))
-    log.info("Training a %s network", "-".join(map(shape_text, shapes)))
+    data = network.history.data or "the data given"
+    log.info("Training a %s network on %s", "-".join(map(shape_text, shapes)), data)

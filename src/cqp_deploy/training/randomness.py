@@ -21,11 +21,12 @@ class Randomness:
     def __init__(self, seed: Sequence[int]) -> None:
         self.stream = np.random.default_rng(seed)
         self._noise_pool = torch.empty(0)
+        self._bit_pool = np.empty(0, np.int16)
 
     def dropout(self, values: Tensor, share: float) -> Tensor:
         if values.device.type != "cpu":
             return values * self.dropout(torch.ones(values.shape), share).to(values.device)
-        dropped: Tensor = _Dropout.apply(values, self._bits(values.numel()), share)
+        dropped: Tensor = _Dropout.apply(values, self._pooled_bits(values.numel()), share)
         return dropped
 
     def spikes(self, rates: Tensor, steps: int) -> Tensor:
@@ -46,6 +47,13 @@ class Randomness:
             :count
         ]
 
+    def _pooled_bits(self, count: int) -> NDArray[np.int16]:
+        """Cut at a random place, as the noise is: each value still gets a fair draw."""
+        if len(self._bit_pool) < 4 * count:
+            self._bit_pool = self._bits(4 * count)
+        start = int(self.stream.integers(len(self._bit_pool) - count))
+        return self._bit_pool[start : start + count]
+
 
 class _Dropout(torch.autograd.Function):
     @staticmethod
@@ -59,9 +67,9 @@ class _Dropout(torch.autograd.Function):
 
 
 def _dropped(values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
-    result, flat = torch.empty(values.shape), values.detach().reshape(-1).numpy()
-    kernels.drop(flat, bits, share * _LEVELS, 1 / (1 - share), result.view(-1).numpy())
-    return result
+    result = np.empty(values.shape, np.float32)
+    kernels.drop(values.numpy().ravel(), bits, share * _LEVELS, 1 / (1 - share), result.ravel())
+    return torch.from_numpy(result)
 
 
 def can_shift(shape: tuple[int, ...]) -> bool:

@@ -14,6 +14,7 @@ from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.graph import depths, outgoing
 
 _PROGRAM = Path(__file__).parent / "program"
+README = _PROGRAM / "README.md"
 PROGRAM_FILES = {
     "run.py": _PROGRAM / "run.py",
     "lava_graph.py": _PROGRAM / "lava_graph.py",
@@ -118,5 +119,5 @@ def write_program(
     }
     stored.update(arrays)
     np.savez_compressed(folder / "parameters.npz", **stored)
-    for name, source in (PROGRAM_FILES | {"README.md": _PROGRAM / "README.md"}).items():
+    for name, source in (PROGRAM_FILES | {README.name: README}).items():
         (folder / name).write_bytes(source.read_bytes())

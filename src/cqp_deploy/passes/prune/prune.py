@@ -29,6 +29,7 @@ class InputMap(Record):
     sample_shape: tuple[int, ...]
     kept: list[int]
     criticality: list[float] | None
+    names: tuple[str, ...] = ()  # of all inputs, where a table's header gave them
 
 
 def prune_network(
@@ -57,8 +58,8 @@ def prune_while_free(
     plan: PruningPlan,
     limits: ChipLimits,
     settings: TrainingSettings,
-) -> Network:
-    """To the plan's sparsity, or to the first lower one that keeps the validation score."""
+) -> tuple[Network, float]:
+    """To the plan's sparsity, or to the first lower one that keeps the validation score; and which."""
     wanted = merit(network, data.validation)
     for sparsity in (plan.sparsity, *_GENTLER_SPARSITIES):
         pruned = prune_network(
@@ -68,12 +69,12 @@ def prune_while_free(
             return pruned.network.noting(
                 f"Without --sparsity, {sparsity:.0%} of the columns were pruned: the most that was tried "
                 "and kept the validation score within half a point."
-            )
+            ), sparsity
     texts = (score_text(value, data.continuous) for value in (wanted, reached))
     return network.noting(
         f"Nothing was pruned: even {sparsity:.0%} of the columns took the validation score from "
         f"{' to '.join(texts)}. --sparsity prunes whatever that costs."
-    )
+    ), 0.0
 
 
 def input_map(network: Network, train: Split, settings: TrainingSettings) -> InputMap:
@@ -87,4 +88,9 @@ def input_map(network: Network, train: Split, settings: TrainingSettings) -> Inp
         for index, value in zip(baseline.coding.kept.tolist(), values.tolist(), strict=True):
             criticality[index] = round(value, 4)
     kept = network.coding.kept.tolist()
-    return InputMap(sample_shape=network.coding.sample_shape, kept=kept, criticality=criticality)
+    return InputMap(
+        sample_shape=network.coding.sample_shape,
+        kept=kept,
+        criticality=criticality,
+        names=network.history.input_names,
+    )

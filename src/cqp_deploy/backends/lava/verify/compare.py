@@ -1,5 +1,6 @@
 """Compare a Lava run with the integer PyTorch model: every value, with no tolerance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -54,13 +55,14 @@ class Comparison:
 
 
 def compare(
-    chip: ChipNetwork, split: Split, run: LavaRun, fan_out: list[dict[str, Array]]
+    chip: ChipNetwork, split: Split, runs: Sequence[LavaRun], fan_out: list[dict[str, Array]]
 ) -> Comparison:
+    """`runs` cover the samples, in order."""
     result = Comparison(np.zeros(len(split), dtype=np.int64))
-    size = max(1, chip_batch_size(chip) // run.copies) * run.copies
-    for number, batch in enumerate(split.batches(size)):
-        start = number * size
-        lava = run.batch(start, len(batch))
+    size = max(1, chip_batch_size(chip) // runs[0].copies) * runs[0].copies
+    for run, start in ((each, first) for each in runs for first in each.samples[::size]):
+        batch = split.select(slice(start, min(start + size, run.samples.stop)))
+        lava = run.batch(start - run.samples.start, len(batch))
         before = [torch.from_numpy(spikes).float() for spikes in lava.before]
         ours, overflows = run_reference(chip, batch.inputs, before)
         pairs = _paired_values(chip, ours, lava)

@@ -29,8 +29,8 @@ class LavaBatch:
 class LavaRun:
     """`chip` gives only the graph's outline: which layer feeds which, and so when each answers."""
 
-    def __init__(self, folder: Path, copies: int, chip: ChipNetwork) -> None:
-        self.copies = copies
+    def __init__(self, folder: Path, copies: int, samples: range, chip: ChipNetwork) -> None:
+        self.copies, self.samples = copies, samples
         self._folder, self._chip, self._depths = folder, chip, depths(chip.layers)
         result = json.loads((folder / "result.json").read_text())
         self.versions: dict[str, str] = result["versions"]
@@ -51,7 +51,7 @@ class LavaRun:
         return matrix
 
     def batch(self, start: int, count: int) -> LavaBatch:
-        """`start` is a multiple of `copies`."""
+        """`start` counts from this run's first sample, and is a multiple of `copies`."""
         chip, period = self._chip, self._chip.period
         first_row, rounds = start // self.copies * period, -(-count // self.copies)
         rows = rounds * period

@@ -6,8 +6,9 @@ import secrets
 import signal
 import subprocess
 import time
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,43 +23,78 @@ _POLL_SECONDS = 0.02
 _SHOWN_LINES = 12
 
 
-def run_child(
-    python: Path, folder: Path, job: dict[str, Any], row_bytes: int, rows: int, deadline: float
-) -> None:
-    """Run `job` in `folder`. The input's recording, `rows` of `row_bytes`, shows the progress."""
-    prefix = f"c{secrets.token_hex(3)}"  # short, for macOS
-    folder.mkdir()
-    (folder / "job.json").write_text(json.dumps(job | {"memory_prefix": prefix}))
-    log = folder / "output.txt"
-    with log.open("wb") as output:
-        try:
-            child = subprocess.Popen(
-                [python, _CHILD, folder],
-                stdin=subprocess.PIPE,
-                stdout=output,
-                stderr=output,
-                cwd=folder,
-                env=_environment(),
-                start_new_session=True,
-            )
-        except OSError as error:
-            raise SetupError(f"{python} cannot be started: {error.strerror}.", REMEDY) from error
-    try:
-        for _ in track(_steps_done(child, folder / "input.bin", row_bytes, deadline), "Lava", rows):
+@dataclass(frozen=True)
+class Job:
+    """It runs in `folder`. The input's recording, `rows` of `row_bytes`, shows the progress."""
+
+    folder: Path
+    settings: dict[str, Any]
+    row_bytes: int
+    rows: int
+
+    @property
+    def rows_done(self) -> int:
+        recording = self.folder / "input.bin"
+        return (
+            min(self.rows, recording.stat().st_size // self.row_bytes) if recording.exists() else 0
+        )
+
+
+class _Child:
+    def __init__(self, python: Path, job: Job) -> None:
+        self.job, self._ended = job, False
+        self._prefix = f"c{secrets.token_hex(3)}"  # short, for macOS
+        job.folder.mkdir()
+        (job.folder / "job.json").write_text(
+            json.dumps(job.settings | {"memory_prefix": self._prefix})
+        )
+        with (job.folder / "output.txt").open("wb") as output:
+            try:
+                self._process = subprocess.Popen(
+                    [python, _CHILD, job.folder],
+                    stdin=subprocess.PIPE,
+                    stdout=output,
+                    stderr=output,
+                    cwd=job.folder,
+                    env=_environment(),
+                    start_new_session=True,
+                )
+            except OSError as error:
+                raise SetupError(
+                    f"{python} cannot be started: {error.strerror}.", REMEDY
+                ) from error
+
+    def exit_code(self) -> int | None:
+        """Once it has exited, nothing else would end its processes if we were killed."""
+        if (code := self._process.poll()) is not None:
+            self.close()
+        return code
+
+    def close(self) -> None:
+        if not self._ended:
+            _end_group(self._process, self._prefix)
+            self._ended = True
+
+
+def run_children(python: Path, jobs: Sequence[Job], deadline: float) -> None:
+    """All at once. If one fails, the others are ended."""
+    with ExitStack() as running:
+        children = [running.enter_context(closing(_Child(python, job))) for job in jobs]
+        for _ in track(_steps_done(children, deadline), "Lava", sum(job.rows for job in jobs)):
             pass
-        timed_out = child.poll() is None
-    finally:
-        _end_group(child, prefix)
-    if timed_out:
-        raise SetupError(
-            f"Lava did not finish within the time limit. {_last_output(log)}",
-            "Raise --timeout, or verify fewer --samples.",
-        )
-    if child.returncode or not (folder / "result.json").exists():
-        raise SetupError(
-            f"Lava, in {python}, stopped with exit code {child.returncode}. {_last_output(log)}",
-            "`cqp-deploy doctor` checks the Lava environment.",
-        )
+        ended = [(child.exit_code(), child.job.folder) for child in children]
+    for code, folder in sorted(ended, key=lambda pair: pair[0] is None):
+        output = _last_output(folder / "output.txt")
+        if code is None:
+            raise SetupError(
+                f"Lava did not finish within the time limit. {output}",
+                "Raise --timeout, or verify fewer --samples.",
+            )
+        if code or not (folder / "result.json").exists():
+            raise SetupError(
+                f"Lava, in {python}, stopped with exit code {code}. {output}",
+                "`cqp-deploy doctor` checks the Lava environment.",
+            )
 
 
 def _environment() -> dict[str, str]:
@@ -68,13 +104,14 @@ def _environment() -> dict[str, str]:
     return inherited | threads | {"PYTHONUNBUFFERED": "1"}
 
 
-def _steps_done(
-    child: subprocess.Popen[bytes], recording: Path, row_bytes: int, deadline: float
-) -> Iterator[int]:
+def _steps_done(children: list[_Child], deadline: float) -> Iterator[int]:
     done = 0
-    while child.poll() is None and time.monotonic() < deadline:
+    while time.monotonic() < deadline:
+        codes = [child.exit_code() for child in children]
+        if any(codes) or None not in codes:
+            return
         time.sleep(_POLL_SECONDS)
-        written = recording.stat().st_size // row_bytes if recording.exists() else 0
+        written = sum(child.job.rows_done for child in children)
         yield from range(done, written)
         done = written
 

@@ -17,15 +17,16 @@ from cqp_deploy.backends.lava.export import (
 )
 from cqp_deploy.backends.netx import has_input_block
 from cqp_deploy.hardware.fit.resources import Storage
-from cqp_deploy.importers.hdf5 import read_hdf5
 from cqp_deploy.ir.chip import ChipLayer
 from cqp_deploy.ir.graph import MAX_DELAY, aligned
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.hdf5 import read_hdf5
 from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_archive, reading
 
 # SHA-256 of the program files that earlier releases wrote. Add the old one when a file changes.
 _RELEASED_PROGRAM_FILES = {
     "run.py": ("553ee69f840c6623947d474dd2bb7ecb013043404f745569b3fed0cc330f4e33",),
+    "input_coding.py": ("20bcd195a498fba32385fc901a9113d2b1c01b1f5d1b4ca48d495c7fd206ea3e",),
     "lava_graph.py": ("b692596ef59f00dc7f5626db7302fb02b7b1c4c56423b05b4798695becedbcee",),
 }
 

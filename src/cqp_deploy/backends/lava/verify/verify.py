@@ -13,7 +13,7 @@ from cqp_deploy.backends.bundle import Bundle
 from cqp_deploy.backends.lava.verify.compare import Mismatch, Raster, compare, compare_synapses
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.lava_run import LavaRun
-from cqp_deploy.backends.lava.verify.runner import run_child
+from cqp_deploy.backends.lava.verify.runner import Job, run_children
 from cqp_deploy.backends.lava.verify.staging import stage
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
@@ -21,14 +21,17 @@ from cqp_deploy.ir.graph import aligned, has_kernels
 from cqp_deploy.review.drift import Drift, drift_of
 from cqp_deploy.review.findings import Concern
 from cqp_deploy.review.rounding import UnderChipRule, under_chip_rule
-from cqp_deploy.simulation.scoring import Scored, metrics
+from cqp_deploy.simulation.scoring import Scored, confusion, metrics
 from cqp_deploy.support.errors import SetupError
+from cqp_deploy.support.machine import free_memory, usable_cores
 
 _SINGLE_GRAPH_SAMPLES = 4
 _MOST_COPIES = 100
 _SYNAPSES_SIDE_BY_SIDE = 4_000_000
 # A large network still gets a few copies, to spread Lava's cost for each step, if memory allows.
 _FEW_COPIES, _MOST_SYNAPSES = 8, 24_000_000
+_STEPS_WORTH_A_START = 1000
+_BYTES_A_LAVA, _BYTES_A_SYNAPSE = 2**30, 100
 
 
 class Verification(Scored):
@@ -55,6 +58,7 @@ class Verification(Scored):
     rounding_proof: bool | None = None  # a report of format 1 does not say
     chip_rule: UnderChipRule | None = None
     drift: Drift | None = None
+    confusion: list[list[int]] | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[Concern, ...] = ()
 
@@ -86,11 +90,17 @@ def verify_bundle(
         python = lava_python(python, netx)
         deadline = time.monotonic() + (timeout or _time_limit(chip, len(first), len(split), copies))
         split.inputs.tofile(work / "samples.bin")
-        single = _run(python, work, chip, first, None, deadline)
+        shares = _shares(chip, len(split), copies) if in_bulk else []
+        parts = [(range(len(first)), None), *((samples, copies) for samples in shares)]
+        jobs = [_job(work, chip, split, *part) for part in parts]
+        run_children(python, jobs, deadline)
+        single, *bulk = (
+            LavaRun(job.folder, width or 1, samples, chip)
+            for job, (samples, width) in zip(jobs, parts, strict=True)
+        )
         wrong_weights, fan_out = compare_synapses(chip, single)
-        alone = whole = compare(chip, first, single, fan_out)
-        if in_bulk:
-            whole = compare(chip, split, _run(python, work, chip, split, copies, deadline), fan_out)
+        alone = compare(chip, first, [single], fan_out)
+        whole = compare(chip, split, bulk, fan_out) if bulk else alone
     by_sample = whole.mismatches.copy()
     by_sample[: len(first)] = np.maximum(by_sample[: len(first)], alone.mismatches)
     shown = alone if alone.first_mismatch else whole
@@ -116,6 +126,7 @@ def verify_bundle(
         rounding_proof=chip.rounding_proof,
         chip_rule=under_chip_rule(chip, split, bundle.manifest.target.rule),
         drift=drift_of(chip, split),
+        confusion=confusion(torch.cat(whole.answers), split, max(2, chip.outputs)),
     )
     return verification, shown.rasters
 
@@ -132,28 +143,43 @@ def _work_folder() -> Iterator[Path]:
         ) from error
 
 
-def _run(
-    python: Path, work: Path, chip: ChipNetwork, split: Split, copies: int | None, deadline: float
-) -> LavaRun:
+def _job(work: Path, chip: ChipNetwork, split: Split, samples: range, copies: int | None) -> Job:
     """Without `copies`, the graph as it is deployed."""
-    folder, width = work / ("bulk" if copies else "single"), copies or 1
-    job = {
+    width = copies or 1
+    settings = {
         "work": str(work),
         "copies": width,
         "unrolled": copies is not None,
-        "samples": len(split),
+        "samples": len(samples),
+        "first_byte": samples.start * split.inputs[0].nbytes,
         "sample_shape": split.inputs.shape[1:],
         "dtype": split.inputs.dtype.str,
     }
-    rows = -(-len(split) // width) * chip.period
-    run_child(python, folder, job, -(-width * chip.sizes[0] // 8), rows, deadline)
-    return LavaRun(folder, width, chip)
+    folder = work / (f"bulk-{samples.start}" if copies else "single")
+    return Job(
+        folder, settings, -(-width * chip.sizes[0] // 8), -(-len(samples) // width) * chip.period
+    )
+
+
+def _synapses(chip: ChipNetwork) -> int:
+    return 1 + sum(int(c.fan_out.sum()) for layer in chip.layers for c in layer.incoming)
 
 
 def _copies(chip: ChipNetwork, samples: int) -> int:
-    synapses = 1 + sum(int(c.fan_out.sum()) for layer in chip.layers for c in layer.incoming)
+    synapses = _synapses(chip)
     copies = max(_SYNAPSES_SIDE_BY_SIDE // synapses, min(_FEW_COPIES, _MOST_SYNAPSES // synapses))
     return max(1, min(_MOST_COPIES, samples, copies))
+
+
+def _shares(chip: ChipNetwork, samples: int, copies: int) -> list[range]:
+    """One Lava for each core, as far as each has enough to do for its start-up, and memory allows."""
+    rounds = -(-samples // copies)
+    memory = _BYTES_A_LAVA + _BYTES_A_SYNAPSE * copies * _synapses(chip)
+    count = min(
+        usable_cores(), rounds * chip.period // _STEPS_WORTH_A_START, free_memory() // memory
+    )
+    size = -(-rounds // max(1, count)) * copies
+    return [range(samples)[start : start + size] for start in range(0, samples, size)]
 
 
 def _time_limit(chip: ChipNetwork, single: int, samples: int, copies: int) -> float:

@@ -5,6 +5,7 @@ Usage: record.py JOB. The folder JOB holds job.json and the samples, and receive
 
 import json
 import os
+import select
 import shutil
 import signal
 import sys
@@ -31,6 +32,7 @@ def input_rows(model: Any, job: dict[str, Any]) -> Iterator[Any]:
     """Round r gives copy c the sample r · copies + c. Zeros follow the last sample."""
     copies, shape = job["copies"], job["sample_shape"]
     with (Path(job["work"]) / "samples.bin").open("rb") as file:
+        file.seek(job["first_byte"])
         for start in range(0, job["samples"], copies):
             count = min(copies, job["samples"] - start)
             raw = np.fromfile(file, job["dtype"], count * int(np.prod(shape))).reshape(
@@ -165,6 +167,8 @@ def main() -> None:
     except Exception:
         sys.excepthook(*sys.exc_info())
         status = 1
+    if select.select([0], [], [], 0)[0]:  # the parent is gone, and the thread may not get to finish
+        leave_with_parent(job)
     # Lava's own shutdown can hang. The parent ends the whole process group instead.
     sys.stdout.flush()
     os._exit(status)

@@ -59,8 +59,11 @@ class Tree(dict[str, Any]):
         return tuple(map(int, found))
 
 
-def read_hdf5(path: Path) -> Tree:
-    limits = map(str, (MAX_NESTING, MAX_TENSOR_ELEMENTS, MAX_MODEL_BYTES))
+def read_hdf5(
+    path: Path, most_elements: int = MAX_TENSOR_ELEMENTS, most_bytes: int = MAX_MODEL_BYTES
+) -> Tree:
+    """An array whose rows differ in length becomes a group with `values` and `lengths`."""
+    limits = map(str, (MAX_NESTING, most_elements, most_bytes))
     remedy = "Save or copy it again."
     with tempfile.TemporaryDirectory(prefix="cqp-") as work:
         flat = Path(work) / "flat.npz"

@@ -26,6 +26,17 @@ def datasets(group: Any, prefix: str, depth_left: int) -> Iterator[tuple[str, An
             yield f"{prefix}{name}", item
 
 
+def ragged(item: Any, most_elements: int, most_bytes: int) -> tuple[Any, Any]:
+    """All rows end to end, and their lengths. No header gives those, so they are counted on the way."""
+    rows, count = [], 0
+    for row in item:
+        count += row.size
+        if count > most_elements or count * row.itemsize > most_bytes:
+            raise ValueError(f"'{item.name}' has more values than the limit")
+        rows.append(row)
+    return np.concatenate(rows), np.array([row.size for row in rows])
+
+
 def read(path: str, nesting: int, most_elements: int, most_bytes: int) -> dict[str, Any]:
     with h5py.File(path, "r", locking=False) as file:
         found = {}
@@ -36,12 +47,15 @@ def read(path: str, nesting: int, most_elements: int, most_bytes: int) -> dict[s
                 raise ValueError(
                     f"'{name}' declares {dataset.size:,} values, which is over the limit"
                 )
-        arrays = {
-            name: np.array(item.asstr("utf-8", "replace")[()], dtype=str)
-            if h5py.check_string_dtype(item.dtype)
-            else np.asarray(item[()])
-            for name, item in found.items()
-        }
+        arrays = {}
+        for name, item in found.items():
+            if h5py.check_string_dtype(item.dtype):
+                arrays[name] = np.array(item.asstr("utf-8", "replace")[()], dtype=str)
+            elif h5py.check_vlen_dtype(item.dtype) and item.ndim == 1 and item.size:
+                values, arrays[f"{name}/lengths"] = ragged(item, most_elements, most_bytes)
+                arrays[f"{name}/values"], most_bytes = values, most_bytes - values.nbytes
+            else:
+                arrays[name] = np.asarray(item[()])
     if any(values.dtype.hasobject for values in arrays.values()):
         raise ValueError("it holds values that are neither numbers nor text")
     return arrays

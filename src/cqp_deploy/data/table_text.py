@@ -1,0 +1,249 @@
+"""From the text of a CSV or TSV file to rows of cells. Only a sample of them is held in memory."""
+
+import csv
+import io
+import random
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import IO
+
+from cqp_deploy.data.cells import is_number
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file
+from cqp_deploy.support.text import encoding_of
+
+LABEL_TITLES = ("label", "labels", "class", "target", "category", "species", "digit")
+_DELIMITERS = ("\t", ";", "|", ",", " ")
+_INVISIBLE = str.maketrans("", "", "\ufeff\u200b")
+_HEAD_ROWS, _MOST_SAMPLED = 100, 2000
+_BYTES_A_SAMPLED_CELL = 50  # of the file. In memory, a cell takes about as many.
+
+Row = tuple[int, list[str]]
+"""A line's number in the file, and its cells."""
+
+
+@dataclass(frozen=True)
+class Text:
+    """`open` gives it from the start. A format that knows its `delimiter` or its header says so."""
+
+    name: str
+    size: int
+    open: Callable[[], IO[str]]
+    notes: tuple[str, ...] = ()
+    delimiter: str | None = None
+    has_header: bool = False
+    guessed_encoding: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """`rows` reads all `count` of them again. `places` are the columns' places in the file."""
+
+    name: str
+    header: list[str] | None
+    sample: list[list[str]]
+    rows: Callable[[], Iterator[Row]]
+    count: int
+    places: list[int]
+    delimiter: str
+    notes: tuple[str, ...]
+
+    def title(self, column: int) -> str:
+        return self.header[column] if self.header else ""
+
+    def sampled(self, column: int) -> list[str]:
+        return [cells[column] for cells in self.sample]
+
+    def column_name(self, column: int) -> str:
+        title = f" ('{self.title(column)}')" if self.title(column) else ""
+        return f"column {self.places[column] + 1}{title}"
+
+    def cell_error(self, row: Row, column: int, problem: str, remedy: str) -> InputError:
+        place = f"{self.name}, row {row[0]}, {self.column_name(column)}"
+        return InputError(f"{place}: '{row[1][column][:40]}' {problem}.", remedy)
+
+
+def text_file(path: Path, named_encoding: str | None) -> Text:
+    check_file(path, MAX_TEXT_BYTES, "data file")
+    try:
+        with path.open("rb") as file:
+            encoding = named_encoding or encoding_of(file)
+    except UnicodeError as error:
+        raise InputError(
+            f"{path} is not in a known format, nor is it a table of text: {error}.",
+            "Save the data as UTF-8 CSV, xlsx, Parquet or .npz, or name its --text-encoding.",
+        ) from error
+    guess = None if named_encoding or encoding.startswith("utf") else encoding
+    opener = partial(path.open, encoding=encoding, newline="")
+    return Text(str(path), path.stat().st_size, opener, guessed_encoding=guess)
+
+
+def read_table(text: Text) -> Table:
+    head = "".join(islice(_lines(text), _HEAD_ROWS))
+    declared = re.match(r'"?sep=(.)"?\s*?(\r\n|\n|\r)', head)
+    delimiter = text.delimiter or (
+        declared[1] if declared else max(_DELIMITERS, key=lambda d: _delimiter_score(head, d))
+    )
+
+    def numbered() -> Iterator[Row]:
+        try:
+            yield from islice(_rows(_lines(text), delimiter), bool(declared), None)
+        except csv.Error as error:
+            raise InputError(
+                f"{text.name} cannot be read as a table: {error}.",
+                "Check its quotes, or save it again.",
+            ) from error
+
+    top = list(islice(numbered(), _HEAD_ROWS))
+    first = next((i for i, (_, cells) in enumerate(top) if _is_data(cells, top)), None)
+    if first is None:
+        raise InputError(f"{text.name} has no rows of numbers.", "Give one sample a row.")
+    header = top[0][1] if text.has_header else _header(top, first)
+    if header is None and (_counts_columns(top[first][1]) or _titles_the_label(top[first:])):
+        header = top[first][1]
+    width = len(header) if header else Counter(len(c) for _, c in top[first:]).most_common(1)[0][0]
+    start = 0 if text.has_header else first
+
+    def body() -> Iterator[Row]:
+        # Files that were joined repeat their header.
+        return (row for row in islice(numbered(), start, None) if row[1] != header)
+
+    return _surveyed(text, header, body, width, delimiter)
+
+
+def _lines(text: Text) -> Iterator[str]:
+    try:
+        with text.open() as file:
+            for line in file:
+                plain = (
+                    line
+                    if line.isascii()
+                    else unicodedata.normalize("NFC", line).translate(_INVISIBLE)
+                )
+                yield plain.rstrip("\x1a")
+    except UnicodeError as error:
+        raise InputError(
+            f"{text.name} cannot be read as text: {error}.",
+            "Name its encoding with --text-encoding, or save it again as UTF-8.",
+        ) from error
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    for cells in reader:
+        stripped = list(map(str.strip, cells))
+        while stripped and not stripped[-1]:
+            stripped.pop()
+        if stripped and not (stripped[0].startswith("#") and not any(map(is_number, stripped))):
+            yield reader.line_num, stripped
+        elif len(stripped) > 1:  # NumPy writes its header behind a #
+            yield reader.line_num, [stripped[0].lstrip("# "), *stripped[1:]]
+
+
+def _delimiter_score(text: str, delimiter: str) -> float:
+    """How well a delimiter cuts the first rows into the same number of numeric cells."""
+    try:
+        rows = [
+            cells
+            for _, cells in islice(_rows(io.StringIO(text[: 2**20], newline=""), delimiter), 50)
+        ]
+    except csv.Error:  # a cell that is too long
+        return 0.0
+    widths = Counter(len(cells) for cells in rows if len(cells) > 1)
+    if not widths:
+        return 0.0
+    width, count = widths.most_common(1)[0]
+    numbers = sum(is_number(cell) for cells in rows if len(cells) == width for cell in cells)
+    # One cell a row may be a label. A comma or a space that merely cuts numbers must not win.
+    share = min(1.0, numbers / count / (width - 1))
+    return count / len(rows) * share * (0.8 if delimiter in ", " else 1.0)
+
+
+def _is_data(cells: list[str], numbered: list[Row]) -> bool:
+    typical = numbered[(len(numbered) * 3) // 4][1]
+    numbers = sum(map(is_number, cells))
+    return (
+        numbers > 0
+        and 2 * numbers >= sum(map(is_number, typical))
+        and 2 * len(cells) > len(typical)
+    )
+
+
+def _header(numbered: list[Row], first: int) -> list[str] | None:
+    """The first full-width row above the data: titles are narrower, and units come after it."""
+    width = len(numbered[first][1])
+    return next((cells for _, cells in numbered[:first] if len(cells) >= width), None)
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """pandas numbers the columns of an array, and writes that as the header."""
+    numbers = [cell for cell in cells if is_number(cell)]
+    first = 1 if len(numbers) >= 8 and numbers[0] == "1" else 0
+    return len(numbers) >= 3 and numbers == [str(first + index) for index in range(len(numbers))]
+
+
+def _titles_the_label(rows: list[Row]) -> bool:
+    """A header may be all numbers, such as wavelengths, but for the label's title."""
+    titles = {cell for cell in rows[0][1] if cell.casefold() in LABEL_TITLES}
+    return bool(titles) and len(rows) > 20 and all(titles.isdisjoint(c) for _, c in rows[1:])
+
+
+def _surveyed(
+    text: Text,
+    header: list[str] | None,
+    body: Callable[[], Iterator[Row]],
+    width: int,
+    delimiter: str,
+) -> Table:
+    """One pass counts the rows, finds the footers and the empty columns, and draws the sample."""
+    room = min(
+        _MOST_SAMPLED, max(_HEAD_ROWS, max(10**5, text.size // _BYTES_A_SAMPLED_CELL) // width)
+    )
+    empty, chance, seen = set(range(width)), random.Random(0), 0
+    sample: list[Row] = []
+    footers: list[int] = []
+    for seen, (line, cells) in enumerate(body(), start=1):
+        if len(cells) > width:
+            raise InputError(
+                f"{text.name}, row {line}, column {width + 1}: the row has {len(cells)} cells, "
+                f"where {width} are expected.",
+                "Give every row the same columns, and quote cells that hold the delimiter.",
+            )
+        if len(cells) == 1 < width and not is_number(cells[0]):
+            footers.append(line)
+            continue
+        footers.clear()
+        if empty:
+            empty = {place for place in empty if place >= len(cells) or not cells[place]}
+        if len(sample) < room:
+            sample.append((line, cells))
+        elif (drawn := int(chance.random() * seen)) < room:
+            sample[drawn] = (line, cells)
+    if not sample:
+        raise InputError(f"{text.name} has a header but no samples.", "Give one sample a row.")
+    places, count = sorted(set(range(width)) - empty), seen - len(footers)
+
+    def in_places(cells: list[str]) -> list[str]:
+        cells += [""] * (width - len(cells))
+        return [cells[place] for place in places] if empty else cells
+
+    name = Path(text.name).name
+    return Table(
+        text.name,
+        header and [header[place] for place in places],
+        [in_places(cells) for _, cells in sorted(sample)],
+        lambda: ((line, in_places(cells)) for line, cells in islice(body(), count)),
+        count,
+        places,
+        delimiter,
+        (
+            *text.notes,
+            *(f"Row {line} of {name} was taken for a footer and left out." for line in footers),
+        ),
+    )

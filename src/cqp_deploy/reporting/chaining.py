@@ -1,0 +1,77 @@
+"""What a result carries beyond its JSON, so that it can be passed to the next function."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from pydantic import PrivateAttr
+
+from cqp_deploy.backends.bundle import MANIFEST, sha256
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.storage import load_network
+from cqp_deploy.simulation.module import NetworkModule
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.record import Record
+
+
+@dataclass(frozen=True)
+class Made:
+    """The network is held itself, since a later call may write over its file. `data` is set only
+    where no name could load it again. Results are equal by their JSON alone."""
+
+    model: Network | Path | None = field(default=None, compare=False)
+    data: Dataset | None = field(default=None, compare=False)
+    folder: Path | None = field(default=None, compare=False)
+    checksum: str | None = field(default=None, compare=False)
+
+    @classmethod
+    def of(cls, model: Network | Path, data: Dataset | None, folder: Path | None = None) -> "Made":
+        kept = data if data and data.source is None and not data.is_random else None
+        if folder is None or not (folder / MANIFEST).is_file():
+            return cls(model, kept)
+        return cls(model, kept, folder.absolute(), sha256(folder / MANIFEST))
+
+    @property
+    def network(self) -> Network:
+        if self.model is None:
+            raise InputError(
+                "This result was not returned by a function.", "Pass its model's path."
+            )
+        return self.model if isinstance(self.model, Network) else load_network(self.model)
+
+    @property
+    def bundle(self) -> Path | None:
+        if (
+            self.folder
+            and (self.folder / MANIFEST).is_file()
+            and sha256(self.folder / MANIFEST) != self.checksum
+        ):
+            raise InputError(
+                f"The bundle in {self.folder} has been replaced since this result was made.",
+                "Give each export an `out` of its own.",
+            )
+        return self.folder
+
+
+class Chainable(Record):
+    """A result that any function takes in place of a model or a bundle."""
+
+    _made: Made = PrivateAttr(default_factory=Made)
+
+    def to_module(self) -> torch.nn.Module:
+        """The float network. It takes a batch of whole, unscaled samples, and returns their scores."""
+        return NetworkModule(self._made.network)
+
+
+_Result = TypeVar("_Result", bound=Chainable)
+
+
+def carrying(result: _Result, made: Made) -> _Result:
+    result._made = made
+    return result
+
+
+def made_by(result: Chainable) -> Made:
+    return result._made

@@ -1,0 +1,70 @@
+"""A float network as a PyTorch module."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+
+from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.simulation.float_model import run_layers
+
+
+class NetworkModule(nn.Module):
+    """Takes a batch of whole, unscaled samples, and returns each class's score or a regression's values.
+
+    It runs all steps in one call. It can be trained, with surrogate gradients; what was pruned stays so.
+    """
+
+    def __init__(self, network: Network) -> None:
+        super().__init__()
+        self._network = network
+        self.layers = nn.ModuleList(map(_Parameters, network.layers))
+
+    def forward(self, samples: Tensor) -> Tensor:
+        network, device = self._network, next(self.parameters()).device
+        frames = network.coding.frames(
+            torch.as_tensor(samples).detach().cpu().numpy(), network.steps
+        )
+        recording = run_layers(
+            self._layers(),
+            torch.from_numpy(frames).to(device),
+            network.steps,
+            readout=network.readout,
+        )
+        return recording.scores
+
+    def network(self) -> Network:
+        """With the weights as they are now."""
+        with torch.no_grad():
+            return replace(self._network, layers=tuple(self._layers("cpu")))
+
+    def _layers(self, device: str | None = None) -> list[Layer]:
+        return [each(device) for each in self.layers]
+
+
+class _Parameters(nn.Module):
+    def __init__(self, layer: Layer) -> None:
+        super().__init__()
+        self._layer = layer
+        self.weights = nn.ParameterList(
+            nn.Parameter(c.weight.clone(), requires_grad=not c.fixed) for c in layer.incoming
+        )
+        learns = bool(layer.learned) and not layer.only_sums
+        self.bias = nn.Parameter(layer.bias.clone(), requires_grad=learns)
+
+    def forward(self, device: str | None) -> Layer:
+        layer, device = self._layer, device or str(self.bias.device)
+        incoming = tuple(
+            replace(c, weight=weight.to(device) * (c.weight != 0).to(device))
+            for c, weight in zip(layer.incoming, self.weights, strict=True)
+        )
+        # Once changed, a netx file's weights are no longer whole numbers.
+        pairs = [
+            (self.bias, layer.bias),
+            *zip(self.weights, (c.weight for c in layer.incoming), strict=True),
+        ]
+        is_whole = layer.chip_scale and all(now.cpu().equal(before) for now, before in pairs)
+        scale = layer.chip_scale if is_whole else None
+        return replace(
+            layer, incoming=incoming, bias=self.bias.to(device).clone(), chip_scale=scale
+        )

@@ -1,0 +1,91 @@
+"""Sharing work among threads, and skipping silent sources, change no result."""
+
+import numpy as np
+import pytest
+import torch
+from builders import random_inputs, random_network
+from helpers import bundled, quantized
+
+from cqp_deploy.backends.lava.verify import verify
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.patterns import Dense
+from cqp_deploy.ir.storage import network_bytes
+from cqp_deploy.simulation import products
+from cqp_deploy.simulation.scoring import scores_of
+from cqp_deploy.support.threads import workers
+from cqp_deploy.training.learner import Learner, take_gradient
+from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
+
+NETWORK = random_network((100, 300, 200, 4), steps=8)
+SPLIT = Split(random_inputs(NETWORK, 1500), np.arange(1500) % 4)
+
+
+@pytest.fixture
+def three_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    yield
+    torch.set_num_threads(before)
+
+
+def test_lanes_give_the_whole_batchs_gradient(three_threads):
+    learner = Learner(NETWORK, SPLIT, Schedule(1, dropout=0.0), TrainingSettings())
+    assert learner.lanes > 1
+    found = []
+    with workers(2) as pool:
+        for helpers in (None, pool):
+            learner.add_gradients(np.arange(101), helpers)
+            found.append(
+                torch.cat([take_gradient(x).flatten() for x in (*learner.weights, *learner.biases)])
+            )
+    assert (found[0] - found[1]).norm() < 0.02 * found[0].norm()
+
+
+def test_training_on_threads_repeats_exactly_and_gives_the_threads_back(three_threads):
+    schedule = Schedule(1, min_batches=0, input_dropout=0.1)
+    one, two = (train_weights(NETWORK, SPLIT, schedule, TrainingSettings()) for _ in range(2))
+    assert network_bytes(one) == network_bytes(two) != network_bytes(NETWORK)
+    assert torch.get_num_threads() == 3
+
+
+def test_batches_on_threads_come_in_order(three_threads):
+    chip = quantized(NETWORK, SPLIT.inputs[:50])
+    apart = torch.cat([scores_of(chip, batch) for batch in SPLIT.batches(100)])
+    assert scores_of(chip, SPLIT).equal(apart)
+    assert len(apart.unique(dim=0)) > 1
+
+
+@pytest.mark.parametrize("laid_out", [lambda weight: weight, products.by_source])
+def test_skipping_silence_gives_the_full_products_values_and_gradients(laid_out):
+    generator = torch.Generator().manual_seed(0)
+    signal = torch.randn(3, 70, 33, generator=generator).where(
+        torch.rand(3, 70, 33, generator=generator) < 0.2, 0
+    )
+    weight, bias, wanted = (
+        torch.randn(*shape, generator=generator) for shape in ((65, 33), (65,), (3, 70, 65))
+    )
+    inputs = [x.requires_grad_() for x in (laid_out(weight), signal, bias)]
+    pattern = Dense((33,), (65,))
+    ours, theirs = products.skipping_silence(pattern, *inputs), pattern.apply(*inputs)
+    assert "_Product" in ours.grad_fn.name()
+    both = [[total, *torch.autograd.grad(total, inputs, wanted)] for total in (ours, theirs)]
+    torch.testing.assert_close(*both, atol=1e-3, rtol=1e-3)
+
+
+def test_verification_on_several_cores_covers_each_sample_once(monkeypatch, tmp_path):
+    network = random_network(recurrent=True)
+    raw = random_inputs(network, 25)
+    chip = quantized(network, raw)
+    for name, value in {
+        "usable_cores": lambda: 3,
+        "_STEPS_WORTH_A_START": 1,
+        "_MOST_COPIES": 4,
+    }.items():
+        monkeypatch.setattr(verify, name, value)
+    monkeypatch.setattr(verify, "free_memory", lambda: 2**40)
+    assert verify._shares(chip, 25, 4) == [range(12), range(12, 24), range(24, 25)]
+    labels = scores_of(chip, Split(raw, None)).argmax(dim=1).numpy()
+    found, _ = verify.verify_bundle(bundled(chip, tmp_path), Split(raw, labels))
+    assert (found.passed, found.mismatches, found.accuracy) == (True, 0, 1)
+    assert found.values_compared == 25 * chip.period * sum(layer.size for layer in chip.layers)
