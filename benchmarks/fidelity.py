@@ -26,6 +26,7 @@ def main(mnist: str, *words: str) -> None:
     rows = [
         *((f"{name}, dense", build, False) for name, build in zoo.LIVE.items()),
         *((f"{name}, convolutional", build, True) for name, build in zoo.LIVE.items()),
+        ("ReLU, convolutional", zoo.relu_net, True),
         *((f"{name}, NIR", build, False) for name, build in zoo.NIR_WRITERS.items()),
     ]
     print("| Network | Original | In Lava | Mismatches |\n| --- | ---: | ---: | ---: |")

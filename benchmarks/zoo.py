@@ -210,6 +210,15 @@ def rockpool_net(side: int, conv: bool) -> Entry:
     return Entry(nn.ParameterList([first.weight, second.weight]), scores, True, write, 1e-3)
 
 
+def relu_net(side: int, conv: bool) -> Entry:
+    """Plain PyTorch, with no spiking neuron."""
+    first = nn.Conv2d(1, CHANNELS, 3), nn.BatchNorm2d(CHANNELS), nn.ReLU(), nn.MaxPool2d(2)
+    second = nn.Conv2d(CHANNELS, 2 * CHANNELS, 3), nn.ReLU(), nn.AvgPool2d(2)
+    pooled = 2 * CHANNELS * (((side - 2) // 2 - 2) // 2) ** 2
+    module = nn.Sequential(*first, *second, nn.Flatten(), nn.Linear(pooled, 10))
+    return Entry(module, module)
+
+
 LIVE = {
     "snnTorch": snntorch_net,
     "SpikingJelly": spikingjelly_net,

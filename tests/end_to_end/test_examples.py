@@ -1,3 +1,5 @@
+import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -52,3 +54,28 @@ def test_the_graph_wired_into_a_lava_program(exported, digits, tmp_path):
     assert found.split() == [
         str(int(n)) for n in simulate_chip(open_bundle(exported).chip, raw).scores.argmax(dim=1)
     ]
+
+
+def test_the_tutorial_as_it_is_written(tmp_path):
+    page = (EXAMPLES.parent / "docs" / "tutorial.md").read_text("utf-8")
+    path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    printed = []
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
+        if language == "python":
+            (tmp_path / code.split()[1]).write_text(code)
+            continue
+        done = subprocess.run(
+            ["bash", "-ec", code],
+            cwd=tmp_path,
+            env=os.environ | path,
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        printed.append(done.stdout)
+    _, check, run, predict, smaller = printed
+    assert "fits on loihi2" in check
+    assert re.search(r"Result +passed", run)
+    assert float(re.search(r"Accuracy +([\d.]+)%", run)[1]) > 70
+    assert re.fullmatch(r"(\d\n){5}", predict)
+    assert "with 0 mismatches\ntorch.Size([1, 10])" in smaller

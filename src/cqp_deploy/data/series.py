@@ -33,9 +33,15 @@ def as_series(
     if has_classes and _repeats(trial, times):  # each class may number its trials anew
         trial = _numbered([*keys, values.labels])
     lengths, firsts = np.bincount(trial), np.unique(trial, return_index=True)[1]
-    one_label = bool((values.labels == values.labels[firsts][trial]).all())
     name, named = Path(table.name).name, " and ".join(map(table.column_name, ids))
-    if lengths.mean() < 2 or (has_classes and not one_label):
+    mixed = np.unique(trial[values.labels != values.labels[firsts][trial]])
+    if has_classes and 0 < 2 * len(mixed) < len(lengths):
+        which = " ".join(key[firsts[mixed[0]]] for key in keys)
+        raise InputError(
+            f"In {table.name}, the series '{which}' has more than one label, unlike most.",
+            "Give all its rows one label. --encoding direct reads each row as a sample.",
+        )
+    if lengths.mean() < 2 or (has_classes and len(mixed)):
         notes.append(
             f"In {name}, {named} does not mark series of one class each, so each row is a sample."
         )
@@ -69,7 +75,7 @@ def as_series(
         f"{name} was read as {len(lengths):,} series of {steps} steps, one for each value of {named}."
         f"{padded} --encoding direct reads each row as a sample."
     )
-    labels = values.labels[firsts] if one_label else by_step(values.labels[:, None])
+    labels = by_step(values.labels[:, None]) if len(mixed) else values.labels[firsts]
     names = tuple(" ".join(key[row] for key in keys) for row in firsts)
     return Samples(by_step(values.inputs), None if columns.label is None else labels, names)
 

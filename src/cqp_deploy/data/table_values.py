@@ -121,10 +121,9 @@ class TableValues:
         table, (row, column) = self._table, self._first_gap
         rows = np.count_nonzero(np.isnan(self.inputs).any(axis=1) | self.lacks_label)
         worst = ", ".join(f"{n:,} in {table.column_name(c)}" for c, n in self._gaps.most_common(3))
-        problem = (
-            f"is {'an empty label' if column == self._label else 'a gap'}. There are "
-            f"{self._gaps.total():,} gaps in {rows:,} of {table.count:,} rows ({worst})"
-        )
+        what = "an empty label" if column == self._label else "a gap"
+        gaps = f"{self._gaps.total():,} gaps" if self._gaps.total() > 1 else "1 gap"
+        problem = f"is {what}. The file has {gaps} in {rows:,} of {table.count:,} rows ({worst})"
         raise table.cell_error(row, column, problem, WAYS_ON)
 
 

@@ -115,6 +115,8 @@ def _trained_for_period(
     sampling_error = lost.std(correction=0) / len(lost) ** 0.5
     # Retraining nearly always makes up for a few steps, so chance alone must not keep the padding.
     errors = 2 if fewer_steps >= _MOST_STEPS_KEPT * network.steps else 1
+    if network.coding.encoding == "spikes" and errors == 1:  # there the cut takes away data
+        errors = 0
     if lost.mean() <= _HALVED_PERIOD_MARGIN + errors * sampling_error:
         return shorter
     return max((network, tuned(network.steps)), key=lambda option: merit(option, data.validation))

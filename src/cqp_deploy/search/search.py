@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.ir.graph import has_graded
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse
 from cqp_deploy.passes.adapt import adapt
@@ -22,6 +23,7 @@ PRUNING = "pruning"
 FIRING = "firing, as tuning changed it"
 
 _TRIAL_EPOCHS, _STEP_EPOCHS, _POLISH_EPOCHS = 4, 6, 30
+_GRADED_POLISH_EPOCHS = 50  # with one step, an epoch costs little
 # When a network misses the goal, the next cut is half as deep. Four misses end the search.
 _FIRST_SHARE = 0.6  # of the energy that a step leaves
 _GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch after each
@@ -116,7 +118,8 @@ class Search:
 
     def _polished(self, rough: Candidate) -> Candidate:
         """The better of the two stays in the running, so a lucky short tuning is not preferred."""
-        polished = self._tuned(rough.network, rough.ledger, "long tuning", _POLISH_EPOCHS)
+        epochs = _GRADED_POLISH_EPOCHS if has_graded(rough.network.layers) else _POLISH_EPOCHS
+        polished = self._tuned(rough.network, rough.ledger, "long tuning", epochs)
         worse, better = sorted((rough, polished), key=lambda candidate: candidate.point.accuracy)
         self._judge.tried.remove(worse)
         return better

@@ -8,6 +8,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.utils import clip_grad_norm_
 from torch.optim.adam import adam
 from torch.optim.adamw import adamw
 
@@ -75,6 +76,8 @@ def train_weights(
                 # Masked gradients and fresh moments leave nothing that could move a pruned weight.
                 for weight, mask in masks:
                     weight.grad = take_gradient(weight).mul_(mask)
+                if schedule.clipped:
+                    clip_grad_norm_([*learner.weights, *learner.biases], 1.0)
                 decay = (1 + math.cos(math.pi * done)) / 2 if schedule.cosine else 1
                 for pace, optimiser in optimisers.items():
                     optimiser.step(schedule.learning_rate * decay, pace)

@@ -73,14 +73,14 @@ def new_network(
     if coding:
         check_time_axis(data, coding.encoding)
     coding = coding or coding_for(data, encoding, recipe == "tuned", one_scale=sliding)
-    # Kernels are slow to retrain, so they start in the form that the chip runs best.
+    # Kernels and series are slow to retrain, so they start in the form that the chip runs best.
     for_chip = sliding and recipe == "tuned"
     readout = _readout_for(data)
     layers = _layers(
         [*parts, Part("dense", len(readout.offset if readout else data.class_names))],
         shape,
         PAPER_BETA if beta is None else beta,
-        reset or ("zero" if for_chip else "subtract"),
+        reset or ("zero" if for_chip or (data.steps and recipe == "tuned") else "subtract"),
         torch.Generator().manual_seed(seed),
         graded,
     )
@@ -162,7 +162,11 @@ def dense_schedule(network: Network, epochs: int | None = None) -> Schedule:
     if has_kernels(network.layers):
         shifted = SHIFTED_SHARE if can_shift(network.coding.sample_shape) else 0.0
         return Schedule(epochs, 6e-3, shifted_share=shifted, whole_epochs=counted)
-    return Schedule(epochs, dropout=0.1, input_dropout=0.2)
+    clipped = any(layer.is_recurrent for layer in network.layers)
+    is_series = network.coding.encoding == "spikes" and not network.history.binning
+    if is_series and not network.readout.regression:  # its gradients are spread over many steps
+        return Schedule(epochs, 6e-3, min_batches=80, input_dropout=0.05, clipped=clipped)
+    return Schedule(epochs, dropout=0.1, input_dropout=0.2, clipped=clipped)
 
 
 def train_dense(

@@ -32,6 +32,7 @@ class Schedule:
     input_noise: float = 0.0
     shifted_share: float = 0.0  # of the images, each moved by one pixel
     logit_range: float | None = 10.0  # the logit of an output that fires on every step
+    clipped: bool = False  # gradients, which now and then explode through feedback
     wakes_layers: bool = True
     zombie_guard: bool = True
     epoch_samples: int | None = None  # None is the whole training split
