@@ -51,7 +51,8 @@ def model_or_new(model: ModelLike | None, data: DataLike, options: Options) -> S
         return Subject(None, data, options.module or "a new network", is_new=not options.module)
     if isinstance(model, str | os.PathLike):
         is_run = os.path.isfile(Path(model) / DEPLOYED)  # noqa: PTH113 (no error for a long name)
-        return Subject(Path(model) / DEPLOYED if is_run else model, data, str(model))
+        name = f"{model}, as {options.module}" if options.module else str(model)
+        return Subject(Path(model) / DEPLOYED if is_run else model, data, name)
     return Subject(model, data, f"a {type(model).__name__}, from Python")
 
 
