@@ -5,6 +5,8 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import openpyxl
+import pyarrow.parquet
 import snntorch
 import torch
 from safetensors.torch import save_file
@@ -27,6 +29,15 @@ module = torch.nn.Sequential(
 save_file(module.state_dict(), "checkpoint.safetensors")  # a pickle needs PyTorch 2.6
 assert cqp_deploy.check("checkpoint.safetensors").fits
 assert cqp_deploy.check(module, data="digits").fits
+
+columns = {"a": [n % 7 / 7 for n in range(30)], "label": [n % 2 for n in range(30)]}
+pyarrow.parquet.write_table(pyarrow.table(columns), "table.parquet")
+book = openpyxl.Workbook()
+for row in (list(columns), *zip(*columns.values(), strict=True)):
+    book.active.append(row)
+book.save("table.xlsx")
+small = cqp_deploy.train(data="table.parquet", hidden=[4], epochs=1, out="small")
+assert len(cqp_deploy.predict(small, data="table.xlsx").predictions) == 30
 
 report = cqp_deploy.run(model, sparsity=0)
 assert report.verify.mismatches == 0
