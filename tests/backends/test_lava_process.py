@@ -7,6 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from helpers import COMMAND, processes_mentioning, wait_until
 
@@ -46,10 +47,13 @@ def test_a_child_that_hangs_is_ended_with_its_own_children(bundle, cli, tmp_path
 @pytest.mark.parametrize(
     "ending", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=lambda s: s.name
 )
-def test_nothing_is_left_when_the_command_is_stopped(bundle, tmp_path, ending):
+def test_nothing_is_left_when_the_command_is_stopped(bundle, digits, tmp_path, ending):
+    np.save(
+        tmp_path / "many.npy", np.tile(digits.test.inputs, (300, 1))
+    )  # so that Lava is still at work
     work = tmp_path / "work"
     command = subprocess.Popen(
-        [*COMMAND, "verify", bundle],
+        [*COMMAND, "verify", bundle, "--data", tmp_path / "many.npy"],
         env=with_temporary_folder(work),
         stderr=subprocess.PIPE,
         # A test run in the background would pass on that Ctrl-C is ignored.

@@ -192,7 +192,7 @@ def test_a_fault_of_ours_is_not_blamed_on_the_file(
         raise fault
 
     monkeypatch.setattr(Layer, "__post_init__", fail)
-    monkeypatch.setattr(samples, "complete", fail)
+    monkeypatch.setattr(samples, "divide", fail)
     for path in (tmp_path / "checkpoint", graph, model_file):
         with pytest.raises(fault):
             cqp_deploy.inspect(path)

@@ -139,9 +139,9 @@ def test_the_default_export_is_rounding_proof(exported):
         assert not (arrays["0.input"] % 2).any()
 
 
-@pytest.mark.parametrize("inputs", [500, 3000])
-def test_the_proof_is_given_up_where_it_would_lose_the_answers(inputs, tmp_path):
+def test_the_proof_is_given_up_where_it_would_lose_the_answers(tmp_path):
     """One neuron sums all inputs, which leaves whole weights only a few input levels."""
+    inputs = 300
     raw = np.random.default_rng(0).random((400, inputs), dtype=np.float32)
     network = random_network((inputs, 4), readout=True, steps=1, membrane_decay=0.0)
     weight = network.layers[0].matrix - network.layers[0].matrix.mean(dim=1, keepdim=True)

@@ -54,7 +54,10 @@ def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints)
         )
     return replace(
         data.noting(*cutter.notes),
-        fingerprint=Fingerprint.of(hashes),
+        # A test split of the source's own stays where it is anyway, and leaves no trace in the model.
+        fingerprint=Fingerprint.of(
+            hashes | ({} if "test" in lacking else {"test": hashes["test"][:0]})
+        ),
         test_is_ours="test" in lacking,
         doubts=_seen_before(hashes["test"], hints.known),
     )

@@ -42,7 +42,7 @@ class Job:
 
 class _Child:
     def __init__(self, python: Path, job: Job) -> None:
-        self.job, self._ended = job, False
+        self.job = job
         self._prefix = f"c{secrets.token_hex(3)}"  # short, for macOS
         job.folder.mkdir()
         (job.folder / "job.json").write_text(
@@ -65,15 +65,16 @@ class _Child:
                 ) from error
 
     def exit_code(self) -> int | None:
-        """Once it has exited, nothing else would end its processes if we were killed."""
-        if (code := self._process.poll()) is not None:
-            self.close()
-        return code
+        """It does not exit by itself, but leaves a file that says how it went."""
+        marks = (
+            code
+            for code, name in enumerate(("done", "failed"))
+            if (self.job.folder / name).exists()
+        )
+        return next(marks, self._process.poll())
 
     def close(self) -> None:
-        if not self._ended:
-            _end_group(self._process, self._prefix)
-            self._ended = True
+        _end_group(self._process, self._prefix)
 
 
 def run_children(python: Path, jobs: Sequence[Job], deadline: float) -> None:

@@ -5,13 +5,13 @@ Usage: record.py JOB. The folder JOB holds job.json and the samples, and receive
 
 import json
 import os
-import select
 import shutil
 import signal
 import sys
 import tempfile
 import threading
 from collections.abc import Iterator
+from contextlib import suppress
 from multiprocessing import shared_memory
 from pathlib import Path
 from typing import Any
@@ -161,17 +161,18 @@ def main() -> None:
     setattr(shared_memory, "_SHM_NAME_PREFIX", f"/{job['memory_prefix']}")  # noqa: B010
     tempfile.tempdir = "."  # Lava's socket goes there, and a socket's path must be short
     threading.Thread(target=leave_with_parent, args=(job,), daemon=True).start()
-    status = 0
     try:
         record(folder, job)
     except Exception:
         sys.excepthook(*sys.exc_info())
-        status = 1
-    if select.select([0], [], [], 0)[0]:  # the parent is gone, and the thread may not get to finish
-        leave_with_parent(job)
-    # Lava's own shutdown can hang. The parent ends the whole process group instead.
+        outcome = "failed"
+    else:
+        outcome = "done"
     sys.stdout.flush()
-    os._exit(status)
+    with suppress(OSError):  # the parent may be gone, and the folder with it
+        (folder / outcome).touch()
+    # Lava's own shutdown can hang, so the parent ends the whole process group. Until then, we stay.
+    leave_with_parent(job)
 
 
 if __name__ == "__main__":
