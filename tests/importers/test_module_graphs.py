@@ -253,8 +253,10 @@ def test_images_with_their_channels_last_are_reordered_and_other_orders_refused(
     with torch.no_grad():
         assert torch.equal(simulate(network, last.numpy()).output, own_spikes(module, x))
     cqp_deploy.export(module, data=last, out=tmp_path / "bundle")
-    with pytest.raises(InputError, match="takes samples of 6×7×3, but the data has 3×6×7"):
-        cqp_deploy.energy(tmp_path / "bundle", data=x)
+    moved, same = (cqp_deploy.energy(tmp_path / "bundle", data=each) for each in (x, last))
+    assert moved.profiles == same.profiles
+    with pytest.raises(InputError, match="takes samples of 6×7×3, but the data has 3×7×6"):
+        cqp_deploy.energy(tmp_path / "bundle", data=x.transpose(3, 4))
 
 
 def test_without_data_the_image_size_is_found_and_noted():

@@ -65,7 +65,7 @@ def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints)
 
 def _hashes(split: Split) -> Numbers:
     """Of the values, whichever type of number holds them."""
-    digests = (hashlib.sha256(x.astype("<f4").data).digest()[:8] for x in split.inputs)
+    digests = (hashlib.sha256(x.astype("<f4", order="C").data).digest()[:8] for x in split.inputs)
     return np.fromiter(
         (int.from_bytes(d, "little", signed=True) for d in digests), np.int64, len(split)
     )
