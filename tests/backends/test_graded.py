@@ -67,18 +67,29 @@ def test_a_relu_module_gives_pytorchs_values_and_lava_gives_ours(make, tmp_path)
     assert (found.overflows, found.rounding_proof) == (0, False)
 
 
+class Wavy(nn.Module):
+    """It changes the decision, which a mere squashing of the outputs would not."""
+
+    def forward(self, x):
+        return torch.cos(40 * x)
+
+
 @pytest.mark.parametrize(
     ("parts", "message"),
     [
         ((nn.Tanh(), nn.Linear(8, 8), nn.ReLU(), nn.Linear(8, 3)), r"'1' \(Tanh\)"),
         ((nn.ReLU(), nn.Linear(8, 8), nn.LeakyReLU(), nn.Linear(8, 3)), r"'3' \(LeakyReLU\)"),
         ((nn.Linear(8, 3),), "has no ReLU"),
-        ((nn.ReLU(), nn.Linear(8, 3), nn.Hardtanh(-0.1, 0.1)), "give other outputs"),
+        ((nn.ReLU(), nn.Linear(8, 3), Wavy()), "give other outputs"),
     ],
 )
 def test_other_activations_are_refused(parts, message):
+    torch.manual_seed(0)
+    module = nn.Sequential(nn.Linear(4, 8), *parts)
+    for part in module:
+        getattr(part, "reset_parameters", lambda: None)()
     with pytest.raises(InputError, match=message):
-        opened(nn.Sequential(nn.Linear(4, 8), *parts))
+        opened(module)
 
 
 @pytest.fixture(scope="module")
