@@ -151,5 +151,5 @@ def test_the_proof_is_given_up_where_it_would_lose_the_answers(tmp_path):
     save_network(replace(network, layers=(layer,), history=ours), tmp_path / "model")
     done = cqp_deploy.export(tmp_path / "model", data=raw, out=tmp_path / "bundle")
     assert (done.rounding_proof, done.chip_rule.rule) == (False, "loihi2")
-    assert done.quantization.agreement.decisions > 0.6
+    assert done.quantization.agreement.decisions > 0.7
     assert any("Rounding-proof weights would have lost" in note for note in done.notes)
