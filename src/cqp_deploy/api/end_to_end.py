@@ -20,8 +20,8 @@ from cqp_deploy.importers.options import ModelOptions
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.to_fit import float_fit
 from cqp_deploy.reporting.chaining import Made, carrying
-from cqp_deploy.reporting.page import REPORT_HTML, REPORT_JSON, load_report, render_page
-from cqp_deploy.reporting.results import Report
+from cqp_deploy.reporting.page import REPORT_HTML, load_report, render_page
+from cqp_deploy.reporting.results import REPORT_JSON, Report
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.support import ownership
 from cqp_deploy.support.files import write_atomically

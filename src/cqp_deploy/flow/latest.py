@@ -4,7 +4,7 @@ from pathlib import Path
 
 from cqp_deploy.backends.bundle import MANIFEST
 from cqp_deploy.ir.storage import is_our_file
-from cqp_deploy.reporting.page import REPORT_JSON
+from cqp_deploy.reporting.results import REPORT_JSON
 from cqp_deploy.support import ownership
 from cqp_deploy.support.progress import log
 

@@ -22,10 +22,9 @@ from cqp_deploy.reporting.page import (
     FRONTIER_CSV,
     FRONTIER_PNG,
     REPORT_HTML,
-    REPORT_JSON,
     report_files,
 )
-from cqp_deploy.reporting.results import Provenance, PruningChoice, Report, Stage
+from cqp_deploy.reporting.results import REPORT_JSON, Provenance, PruningChoice, Report, Stage
 from cqp_deploy.search.outcome import Optimization
 from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support import ownership

@@ -9,12 +9,12 @@ from cqp_deploy.reporting.canvas import png
 from cqp_deploy.reporting.document import Fact, Grid, Section
 from cqp_deploy.reporting.figures import frontier, report_figures
 from cqp_deploy.reporting.report_views import report_sections, subject_facts
-from cqp_deploy.reporting.results import REPORT_VERSION, Report
+from cqp_deploy.reporting.results import REPORT_JSON, REPORT_VERSION, Report
 from cqp_deploy.reporting.tabular import csv_text
 from cqp_deploy.reporting.terms import TERMS
 from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file, read_versioned
 
-REPORT_JSON, REPORT_HTML = "report.json", "report.html"
+REPORT_HTML = "report.html"
 FRONTIER_CSV, FRONTIER_PNG = "frontier.csv", "frontier.png"
 
 

@@ -19,6 +19,7 @@ from cqp_deploy.search.outcome import Optimization
 from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.record import Record
 
+REPORT_JSON = "report.json"
 REPORT_VERSION = 2
 
 

@@ -1,7 +1,8 @@
 """Compare a Lava run with the integer PyTorch model: every value, with no tolerance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import torch
@@ -13,7 +14,9 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import outgoing, quiet_steps
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference
 from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.support.progress import track
 from cqp_deploy.support.record import Record
+from cqp_deploy.support.threads import in_order
 
 _RASTER_STEPS, _RASTER_NEURONS = 256, 512
 
@@ -42,54 +45,88 @@ class Raster(Record):
 
 @dataclass
 class Comparison:
+    """`mismatches` and `answers` have an entry for each sample."""
+
     mismatches: Array
-    values: int = 0
-    synops_torch: int = 0
-    synops_lava: int = 0
-    answers: list[torch.Tensor] = field(default_factory=list)
-    leaked_spikes: int = 0
-    leaked_through_delays: int = 0
-    overflows: int = 0
-    first_mismatch: Mismatch | None = None
-    rasters: list[Raster] = field(default_factory=list)
+    answers: torch.Tensor
+    values: int
+    synops_torch: int
+    synops_lava: int
+    leaked_spikes: int
+    leaked_through_delays: int
+    overflows: int
+    first_mismatch: Mismatch | None
+    rasters: list[Raster]
 
 
 def compare(
     chip: ChipNetwork, split: Split, runs: Sequence[LavaRun], fan_out: list[dict[str, Array]]
 ) -> Comparison:
     """`runs` cover the samples, in order."""
-    result = Comparison(np.zeros(len(split), dtype=np.int64))
     size = max(1, chip_batch_size(chip) // runs[0].copies) * runs[0].copies
-    for run, start in ((each, first) for each in runs for first in each.samples[::size]):
-        batch = split.select(slice(start, min(start + size, run.samples.stop)))
-        lava = run.batch(start - run.samples.start, len(batch))
-        before = [torch.from_numpy(spikes).float() for spikes in lava.before]
-        ours, overflows = run_reference(chip, batch.inputs, before)
-        pairs = _paired_values(chip, ours, lava)
-        differing = sum((mine != theirs).sum(axis=(0, 2)) for mine, theirs in pairs)
-        result.mismatches[start : start + len(batch)] = differing
-        result.values += sum(mine.size for mine, _ in pairs)
-        result.synops_torch += sum(
+    batches = [
+        (run, run.samples[start : start + size])
+        for run in runs
+        for start in range(0, len(run.samples), size)
+    ]
+    compared = in_order(lambda batch: _compare_batch(chip, split, *batch, fan_out), batches)
+    return reduce(_joined, track(compared, "Comparing with PyTorch", len(batches)))
+
+
+def _compare_batch(
+    chip: ChipNetwork, split: Split, run: LavaRun, samples: range, fan_out: list[dict[str, Array]]
+) -> Comparison:
+    lava = run.batch(samples.start - run.samples.start, len(samples))
+    before = [torch.from_numpy(spikes).float() for spikes in lava.before]
+    ours, overflows = run_reference(chip, split.inputs[samples.start : samples.stop], before)
+    pairs = _paired_values(chip, ours, lava)
+    differing = np.sum([np.count_nonzero(a != b, axis=(0, 2)) for a, b in pairs], axis=0)
+    wrong = np.flatnonzero(differing)
+    shown = int(wrong[0]) if len(wrong) else 0
+    leaked = {
+        index: int(np.count_nonzero(spikes))
+        for index, spikes in enumerate(lava.before)
+        if quiet_steps(chip.layers, index)
+    }
+    trace = torch.from_numpy(pairs[-1][1][: chip.steps])
+    trace = trace if chip.readout.reads_voltage else trace.float()
+    return Comparison(
+        mismatches=differing,
+        answers=chip.readout.answers(chip.readout.scores(trace)),
+        values=sum(mine.size for mine, _ in pairs),
+        synops_torch=sum(
             effective_operations(ours, index, connection)
             for index, layer in enumerate(chip.layers)
             for connection in layer.incoming
-        )
-        result.synops_lava += run.synaptic_operations(lava, fan_out)
-        result.overflows += sum(seen.accumulator + seen.current for seen in overflows)
-        for index, spikes in enumerate(lava.before):
-            leaked = int(np.count_nonzero(spikes)) if quiet_steps(chip.layers, index) else 0
-            result.leaked_spikes += leaked
-            if any(c.delay.longest for _, c in outgoing(chip.layers, index)):
-                result.leaked_through_delays += leaked
-        trace = torch.from_numpy(pairs[-1][1][: chip.steps])
-        trace = trace if chip.readout.reads_voltage else trace.float()
-        result.answers.append(chip.readout.answers(chip.readout.scores(trace)))
-        wrong = np.flatnonzero(differing)
-        if len(wrong) and result.first_mismatch is None:
-            result.first_mismatch = _first_mismatch(chip, pairs, int(wrong[0]), start)
-            result.rasters = _rasters(chip, ours, lava, int(wrong[0]), start)
-        result.rasters = result.rasters or _rasters(chip, ours, lava, 0, start)
-    return result
+        ),
+        synops_lava=run.synaptic_operations(lava, fan_out),
+        leaked_spikes=sum(leaked.values()),
+        leaked_through_delays=sum(
+            count
+            for index, count in leaked.items()
+            if any(connection.delay.longest for _, connection in outgoing(chip.layers, index))
+        ),
+        overflows=sum(seen.accumulator + seen.current for seen in overflows),
+        first_mismatch=_first_mismatch(chip, pairs, shown, samples.start) if len(wrong) else None,
+        rasters=_rasters(chip, ours, lava, shown, samples.start),
+    )
+
+
+def _joined(earlier: Comparison, later: Comparison) -> Comparison:
+    """The rasters show the first sample that differs, or else the very first."""
+    shown = later if later.first_mismatch and not earlier.first_mismatch else earlier
+    return Comparison(
+        mismatches=np.concatenate([earlier.mismatches, later.mismatches]),
+        answers=torch.cat([earlier.answers, later.answers]),
+        values=earlier.values + later.values,
+        synops_torch=earlier.synops_torch + later.synops_torch,
+        synops_lava=earlier.synops_lava + later.synops_lava,
+        leaked_spikes=earlier.leaked_spikes + later.leaked_spikes,
+        leaked_through_delays=earlier.leaked_through_delays + later.leaked_through_delays,
+        overflows=earlier.overflows + later.overflows,
+        first_mismatch=shown.first_mismatch,
+        rasters=shown.rasters,
+    )
 
 
 def compare_synapses(chip: ChipNetwork, run: LavaRun) -> tuple[int, list[dict[str, Array]]]:

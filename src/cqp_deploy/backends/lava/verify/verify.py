@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
-import torch
 
 from cqp_deploy.backends.bundle import Bundle
 from cqp_deploy.backends.lava.verify.compare import Mismatch, Raster, compare, compare_synapses
@@ -112,7 +111,7 @@ def verify_bundle(
         passed=counts_equal and not (mismatches or wrong_weights or changed or leaked),
         backend=f"{library} {single.versions.get(library, '(from source)')}, fixed-point CPU simulation",
         samples=len(split),
-        **metrics(torch.cat(whole.answers), split),
+        **metrics(whole.answers, split),
         values_compared=whole.values,
         mismatches=mismatches,
         synops_torch=whole.synops_torch,
@@ -126,7 +125,7 @@ def verify_bundle(
         rounding_proof=chip.rounding_proof,
         chip_rule=under_chip_rule(chip, split, bundle.manifest.target.rule),
         drift=drift_of(chip, split),
-        confusion=confusion(torch.cat(whole.answers), split, max(2, chip.outputs)),
+        confusion=confusion(whole.answers, split, max(2, chip.outputs)),
     )
     return verification, shown.rasters
 
