@@ -9,17 +9,21 @@ from pathlib import Path
 
 import torch
 import zoo
+from torch.nn.functional import adaptive_avg_pool2d
 
 import cqp_deploy
 from cqp_deploy.data.loading import load_dataset
 
-TRAINING, TEST, UPDATES = 10_000, 2_000, 600
+TRAINING, TEST, SIDE = 10_000, 5_000, 14
+UPDATES = 3_000  # enough to converge, or the tuning in `run` would hide what the import loses
 
 
 def main(mnist: str, *words: str) -> None:
     data = load_dataset(mnist)
     x, xt = (
-        torch.tensor(split.inputs[:count] / 255).float().view(-1, 1, 28, 28)
+        adaptive_avg_pool2d(
+            torch.tensor(split.inputs[:count] / 255).float().view(-1, 1, 28, 28), SIDE
+        )
         for split, count in ((data.train, TRAINING), (data.test, TEST))
     )
     y, yt = torch.tensor(data.train.labels[:TRAINING]), torch.tensor(data.test.labels[:TEST])
@@ -34,9 +38,9 @@ def main(mnist: str, *words: str) -> None:
         if words and not any(word in title for word in words):
             continue
         torch.manual_seed(0)
-        entry = build(28, conv)
+        entry = build(SIDE, conv)
         given = {"train": (entry.inputs(x), y), "test": (entry.inputs(xt), yt)}
-        original = entry.trained(*given["train"], UPDATES).accuracy(*given["test"])
+        original = entry.trained(*given["train"], UPDATES, annealed=True).accuracy(*given["test"])
         with tempfile.TemporaryDirectory() as folder:
             model = entry.module
             if title.endswith("NIR"):

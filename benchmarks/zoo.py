@@ -35,12 +35,15 @@ class Entry:
     write_nir: Callable[[Path], None] | None = None
     learning_rate: float = 4e-3
 
-    def trained(self, x: Tensor, y: Tensor, updates: int) -> "Entry":
+    def trained(self, x: Tensor, y: Tensor, updates: int, annealed: bool = False) -> "Entry":
         optimiser = torch.optim.Adam(self.module.parameters(), self.learning_rate)
+        rates = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, updates)
         for batch in torch.randint(len(x), (updates, 64)):
             optimiser.zero_grad()
             nn.functional.cross_entropy(self.scores(x[batch]), y[batch]).backward()
             optimiser.step()
+            if annealed:
+                rates.step()
         self.module.eval()
         return self
 
