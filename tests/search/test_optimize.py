@@ -10,6 +10,7 @@ from builders import random_inputs, random_network
 from helpers import COMMAND, contents, wait_until
 
 import cqp_deploy
+from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.costs.meter import measure
 from cqp_deploy.ir.input_coding import InputCoding
@@ -18,6 +19,7 @@ from cqp_deploy.passes.prune.by_energy import energy_bill, prune_by_energy
 from cqp_deploy.passes.send_once import sent_once
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.simulation.float_model import simulate
+from cqp_deploy.support.errors import InputError
 
 
 @pytest.fixture(scope="module")
@@ -113,3 +115,44 @@ def test_a_normalisation_moves_into_the_bias_so_that_zeros_are_free():
     once = sent_once(network, Split(raw, None))
     assert np.array_equal(once.coding.scale(raw) == 0, raw == 0)
     assert torch.equal(simulate(once, raw).output, simulate(network, raw).output)
+
+
+def test_a_step_gets_the_mean_of_its_frames_and_missing_ones_count_as_zero():
+    coding = replace(InputCoding.whole("spikes", (1,)), frames_a_step=3)
+    series = np.arange(1, 8, dtype=np.float32).reshape(1, 7, 1) * 3
+    assert coding.frames(series, 4).ravel().tolist() == [6, 15, 7, 0]
+    assert coding.frames(series, 1).ravel().tolist() == [6]
+
+
+def test_a_slow_series_runs_in_fewer_steps_and_loses_no_frame(tmp_path, monkeypatch):
+    """Only the last quarter tells the classes apart, so a cut would leave chance."""
+    monkeypatch.setattr("cqp_deploy.search.search._MOST_STEPS", 0)  # pruning would only take time
+    labels = np.arange(400) % 2
+    series = np.random.default_rng(0).random((400, 16, 2), dtype=np.float32)
+    series[np.arange(400), 12:, labels] += 4
+    report = cqp_deploy.optimize(
+        data=(series, labels), encoding="spikes", hidden=[12], max_drop=20, out=tmp_path
+    )
+    chip = open_bundle(tmp_path / "bundle").chip
+    assert chip.steps <= 8
+    assert chip.steps * chip.coding.frames_a_step == 16
+    assert report.verify.passed
+    assert report.verify.accuracy > 0.7
+    assert any("the mean of" in note for note in report.notes)
+    with pytest.raises(InputError, match="mean of several frames"):
+        cqp_deploy.export(report, format="nir", out=tmp_path / "nir")
+
+
+def test_a_network_that_answers_on_every_step_keeps_them_all(tmp_path):
+    series = np.random.default_rng(0).random((200, 12, 3), dtype=np.float32)
+    report = cqp_deploy.optimize(
+        data=(series, series.cumsum(axis=1)[..., :1]),
+        encoding="spikes",
+        readout="every-step",
+        hidden=[8],
+        max_drop=10,
+        time_budget=4,
+        out=tmp_path,
+    )
+    assert report.verify.is_exact
+    assert {point.steps for point in report.optimization.points} == {12}

@@ -163,6 +163,8 @@ def _bias_carrier(layer: Layer) -> Connection | None:
 def _inexpressible(network: Network) -> Iterator[str]:
     if network.coding.floor:
         yield "it drops faint input values"
+    if network.coding.frames_a_step > 1:
+        yield "each of its steps takes the mean of several frames"
     shapes = _shapes(network)
     for layer in network.layers:
         neurons = layer.neurons

@@ -147,7 +147,7 @@ def _relabelled(data: Dataset, change: Callable[[NDArray[Any]], NDArray[Any]]) -
 def random_dataset(coding: InputCoding, steps: int, seed: int) -> Dataset:
     """Seeded, unlabelled input for a network that came without data."""
     stream = np.random.default_rng(seed)
-    time = (steps,) if coding.encoding == "spikes" else ()
+    time = (steps * coding.frames_a_step,) if coding.encoding == "spikes" else ()
     count = max(4, min(_RANDOM_SAMPLES, _RANDOM_VALUES // math.prod((*time, coding.features))))
 
     def split() -> Split:

@@ -170,7 +170,7 @@ def _unmatched_data(
     hints = Hints(
         coding.features,
         coding.encoding,
-        history.data_steps or network.steps,
+        history.data_steps or network.steps * coding.frames_a_step,
         options.label_column or history.label_column,
         history.input_names,
         options.binning(history.binning),

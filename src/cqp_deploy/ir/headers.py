@@ -20,6 +20,7 @@ class CodingHeader(Record):
     floor: float
     send_once: bool
     delta_threshold: NonNegativeInt | None = None
+    frames_a_step: PositiveInt = 1
 
 
 class ConnectionHeader(Record):

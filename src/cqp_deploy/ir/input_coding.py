@@ -27,7 +27,8 @@ class InputCoding:
             only, and holds it.
     rate    each step spikes with probability x. The random stream is seeded by the sample's own
             values, so its spikes do not depend on its batch or its place in it.
-    spikes  the sample has a time axis of its own, and x[t] is the input on step t.
+    spikes  the sample has a time axis of its own, and x[t] is the input on step t. With
+            `frames_a_step`, each step gets the mean of that many in a row.
 
     With `delta_threshold`, the network is of sigma-delta neurons, and the chip gets only changes.
     """
@@ -40,6 +41,7 @@ class InputCoding:
     floor: float = 0.0
     send_once: bool = False
     delta_threshold: int | None = None
+    frames_a_step: int = 1
 
     @classmethod
     def whole(
@@ -81,8 +83,10 @@ class InputCoding:
             return values[None]
         frames = np.zeros((steps, len(values), len(self.kept)), dtype=np.float32)
         if self.encoding == "spikes":
-            frames[: values.shape[1]] = values[:, :steps].swapaxes(0, 1)
-            return frames
+            for first in range(min(self.frames_a_step, values.shape[1])):
+                part = values[:, first :: self.frames_a_step][:, :steps]
+                frames[: part.shape[1]] += part.swapaxes(0, 1)
+            return frames if self.frames_a_step == 1 else frames / np.float32(self.frames_a_step)
         for index, sample in enumerate(values):
             stream = np.random.default_rng(zlib.crc32(sample.tobytes()))
             frames[:, index] = stream.random((steps, len(sample)), dtype=np.float32) < sample

@@ -17,6 +17,7 @@ from cqp_deploy.ir.neurons import Neurons
 from cqp_deploy.ir.patterns import per_neuron
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.limits import MAX_STEPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,6 +197,7 @@ def check_coding(coding: InputCoding) -> None:
         and 0 <= kept.min() <= kept.max() < coding.features
         and np.isfinite([coding.offset, coding.gain]).all()
         and (coding.encoding == "direct" or not coding.send_once)
+        and 1 <= coding.frames_a_step <= (MAX_STEPS if coding.encoding == "spikes" else 1)
     )
     if not sound:
         raise InputError(

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from cqp_deploy.data.dataset import Split
@@ -17,6 +18,7 @@ from cqp_deploy.simulation.scoring import score
 from cqp_deploy.training.randomness import can_shift, shift_images
 
 _NATURAL_SHIFT_LOSS = 0.03
+_SAMPLES_LOOKED_AT = 100
 _READOUT_GAIN = 2.0  # from currents near the threshold to logits
 
 
@@ -52,9 +54,26 @@ def without_padding(network: Network) -> Network:
 
 
 def half_period(network: Network) -> Network | None:
+    if network.readout.over_time == "each":  # every step is a part of the answer
+        return None
     half = deployed_period(network) // 2
     steps = half and longest_steps(network, half)
     return replace(network, steps=steps) if steps else None
+
+
+def is_continuous_series(network: Network, train: Split) -> bool:
+    """Its neighbouring frames are alike and cost as much as their mean. Events are neither."""
+    coding = network.coding
+    if coding.encoding != "spikes" or network.history.binning or network.is_sigma_delta:
+        return False
+    return not np.isin(coding.scale(train.inputs[:_SAMPLES_LOOKED_AT]), (0, 1)).all()
+
+
+def covering(shorter: Network, frames: int) -> Network:
+    """Each step takes the mean of as many of a series' `frames` as it must, for none to be cut."""
+    merged = -(-frames // shorter.steps)
+    coding = replace(shorter.coding, frames_a_step=merged)
+    return replace(shorter, coding=coding, steps=-(-frames // merged))
 
 
 def shifts_are_natural(network: Network, validation: Split) -> bool:

@@ -37,6 +37,7 @@ class Search:
         self._dense, self._steps, self._goal, self._limits = dense, steps, goal, limits
         self._judge = Judge(dense, steps, goal, limits)
         self._train = steps.data.train
+        self._is_series = reshaping.is_continuous_series(dense, self._train)
         self._graded = limits.target.chip.graded_spikes.value
 
     def run(self) -> tuple[Network, Optimization]:
@@ -49,6 +50,11 @@ class Search:
         best, optimization = self._judge.verdict(self._out_of_time())
         if best.coding.send_once and best.steps > 1:
             best = best.noting(SENT_ONCE_NOTE)
+        if (merged := best.coding.frames_a_step) > 1:
+            best = best.noting(
+                f"Each step gets the mean of {merged} frames of the series. The bundle's own input "
+                "coding works it out, on the host."
+            )
         if best.readout != self._dense.readout:
             best = best.noting(
                 "The last layer gives the sums of its input in place of spikes, which allows fewer "
@@ -67,15 +73,18 @@ class Search:
         network, _ = adapt(network, self._train, graded=self._graded, keep_subtract=False)
         if self._graded and not self._goal.spiking_output:
             network = reshaping.with_summed_output(network)
-        # The baseline has no padding, so the first entry is taken with none.
-        network = reshaping.without_padding(network)
+        # The baseline has no padding, so the first entry is taken with none, if that cuts no data.
+        network = network if self._is_series else reshaping.without_padding(network)
         ledger: Ledger = ((STEPS, self._judge.joules(network)),)
         if self._graded and (once := sent_once(network, self._train)) is not network:
             network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
         current = self._tuned(network, ledger, ledger[-1][0], _TRIAL_EPOCHS)
-        while (shorter := reshaping.half_period(current.network)) and not self._out_of_time():
+        while (shorter := self._halved(current.network)) and not self._out_of_time():
             ledger = (*current.ledger, (STEPS, self._judge.joules(shorter)))
-            trial = self._tuned(shorter, ledger, STEPS, _TRIAL_EPOCHS)
+            is_faster = shorter.coding.frames_a_step > 1  # its timing must be learnt anew
+            trial = self._tuned(
+                shorter, ledger, STEPS, _POLISH_EPOCHS if is_faster else _TRIAL_EPOCHS
+            )
             # A halving may cost a third of the accuracy that is to spare. Long periods nearly
             # always pay to halve, so for those, noise alone must not decide against it.
             allowed = max(0.0, self._judge.headroom(current)) / 3
@@ -84,6 +93,12 @@ class Search:
                 break
             current = trial
         return current
+
+    def _halved(self, network: Network) -> Network | None:
+        shorter, dense = reshaping.half_period(network), self._dense
+        if shorter and self._is_series:
+            return reshaping.covering(shorter, dense.steps * dense.coding.frames_a_step)
+        return shorter
 
     def _fitting(self, current: Candidate) -> Candidate:
         if current.point.fits:

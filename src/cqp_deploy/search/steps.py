@@ -19,7 +19,7 @@ from cqp_deploy.search.goal import Goal
 from cqp_deploy.training.cache import ResultCache
 from cqp_deploy.training.loop import HURRIED, train_weights
 from cqp_deploy.training.new_network import announce, dense_schedule
-from cqp_deploy.training.schedule import Schedule, TrainingSettings
+from cqp_deploy.training.schedule import Schedule, TrainingSettings, classifies_series
 
 _ENERGY_SAMPLES = 1000
 _SCORING_BATCHES = 48
@@ -43,7 +43,9 @@ class SearchSteps:
         return self._train(network, dense_schedule(network), "Training", _DENSE_SHARE_OF_TIME)
 
     def tune(self, network: Network, epochs: int, annealed: bool = True) -> Network:
-        return self._train(network, self._schedule(epochs, annealed), "Tuning")
+        schedule = self._schedule(epochs, annealed)
+        schedule = schedule.for_a_series() if classifies_series(network) else schedule
+        return self._train(network, schedule, "Tuning")
 
     def prune(self, network: Network, share: float) -> Network:
         """Down to about `share` of its energy, or of its time if that is the objective."""

@@ -25,7 +25,13 @@ from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden, Part, parse_hidden
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.randomness import SHIFTED_SHARE, can_shift
-from cqp_deploy.training.schedule import Recipe, Schedule, TrainingSettings, paper_schedule
+from cqp_deploy.training.schedule import (
+    Recipe,
+    Schedule,
+    TrainingSettings,
+    classifies_series,
+    paper_schedule,
+)
 
 PAPER_HIDDEN = (256, 128)
 PAPER_STEPS = 10
@@ -163,10 +169,8 @@ def dense_schedule(network: Network, epochs: int | None = None) -> Schedule:
         shifted = SHIFTED_SHARE if can_shift(network.coding.sample_shape) else 0.0
         return Schedule(epochs, 6e-3, shifted_share=shifted, whole_epochs=counted)
     clipped = any(layer.is_recurrent for layer in network.layers)
-    is_series = network.coding.encoding == "spikes" and not network.history.binning
-    if is_series and not network.readout.regression:  # its gradients are spread over many steps
-        return Schedule(epochs, 6e-3, min_batches=80, input_dropout=0.05, clipped=clipped)
-    return Schedule(epochs, dropout=0.1, input_dropout=0.2, clipped=clipped)
+    usual = Schedule(epochs, dropout=0.1, input_dropout=0.2, clipped=clipped)
+    return usual.for_a_series(min_batches=80) if classifies_series(network) else usual
 
 
 def train_dense(

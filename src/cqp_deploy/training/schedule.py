@@ -58,6 +58,16 @@ class Schedule:
             logit_range=self.logit_range and _KERNEL_LOGIT_RANGE,
         )
 
+    def for_a_series(self, min_batches: int = 0) -> "Schedule":
+        """Its gradients are spread over many steps, so it needs a higher rate and less noise."""
+        batches = max(self.min_batches, min_batches)
+        return replace(self, learning_rate=6e-3, min_batches=batches, input_dropout=0.05)
+
+
+def classifies_series(network: Network) -> bool:
+    is_series = network.coding.encoding == "spikes" and not network.history.binning
+    return is_series and not network.readout.regression
+
 
 def paper_schedule(epochs: int, learning_rate: float, cosine: bool) -> Schedule:
     return Schedule(

@@ -107,6 +107,7 @@ def write_program(
             "floor": coding.floor,
             "send_once": coding.send_once,
             "delta_threshold": coding.delta_threshold,
+            "frames_a_step": coding.frames_a_step,
             "levels": chip.input_levels,
             "message_bits": _message_bits(chip),
             "time_last": chip.history.time_last,

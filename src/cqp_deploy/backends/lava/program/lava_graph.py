@@ -109,6 +109,7 @@ class Model:
             given["floor"],
             given["send_once"],
             given["delta_threshold"],
+            given["frames_a_step"],
         )
 
     @property

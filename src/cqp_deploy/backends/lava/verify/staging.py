@@ -84,7 +84,9 @@ def _check_description(description: Any, bundle: Bundle) -> None:
             whole += [connection["num_weight_bits"], get_args(Storage).index(connection["process"])]
     if bundle.manifest.format_version > 1:
         _check_graph(description["layers"], bundle)
-        if given["delta_threshold"] != chip.coding.delta_threshold:
+        if any(
+            given[key] != getattr(chip.coding, key) for key in ("delta_threshold", "frames_a_step")
+        ):
             raise ValueError("its input is not that of chip.safetensors")
         if description["readout"] != chip.readout.model_dump(mode="json"):
             raise ValueError("its readout is not that of chip.safetensors")
