@@ -44,7 +44,8 @@ class SearchSteps:
 
     def tune(self, network: Network, epochs: int, annealed: bool = True) -> Network:
         schedule = self._schedule(epochs, annealed)
-        schedule = schedule.for_a_series() if classifies_series(network) else schedule
+        if classifies_series(network) and not network.history.imported_from:
+            schedule = schedule.for_a_series()  # the rate that it was trained at
         return self._train(network, schedule, "Tuning")
 
     def prune(self, network: Network, share: float) -> Network:
