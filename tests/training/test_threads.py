@@ -13,6 +13,7 @@ from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.simulation import products
 from cqp_deploy.simulation.scoring import scores_of
 from cqp_deploy.support.threads import workers
+from cqp_deploy.training.dense_chain import is_dense_chain
 from cqp_deploy.training.learner import Learner, take_gradient
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -29,17 +30,39 @@ def three_threads():
     torch.set_num_threads(before)
 
 
-def test_lanes_give_the_whole_batchs_gradient(three_threads):
-    learner = Learner(NETWORK, SPLIT, Schedule(1, dropout=0.0), TrainingSettings())
+@pytest.mark.parametrize(
+    ("form", "is_chain"),
+    [
+        ({}, True),
+        ({"encoding": "spikes", "reset": "subtract", "synaptic_decay": 0.5}, True),
+        ({"readout": True}, True),
+        ({"recurrent": True}, False),
+    ],
+)
+def test_lanes_give_the_whole_batchs_gradient(form, is_chain, three_threads):
+    network = random_network((100, 300, 200, 4), steps=8, **form)
+    split = Split(random_inputs(network, 101), np.arange(101) % 4)
+    learner = Learner(network, split, Schedule(1, dropout=0.0), TrainingSettings())
     assert learner.lanes > 1
-    found = []
+    assert is_dense_chain(network.layers, network.readout) == is_chain
     with workers(2) as pool:
-        for helpers in (None, pool):
-            learner.add_gradients(np.arange(101), helpers)
-            found.append(
-                torch.cat([take_gradient(x).flatten() for x in (*learner.weights, *learner.biases)])
-            )
-    assert (found[0] - found[1]).norm() < 0.02 * found[0].norm()
+        whole, shared = (gradients(learner, helpers) for helpers in (None, pool))
+    assert all((a - b).norm() < 0.05 * a.norm() for a, b in zip(whole, shared, strict=True))
+
+
+def gradients(learner, pool):
+    learner.add_gradients(np.arange(101), pool)
+    return [take_gradient(values) for values in (*learner.weights, *learner.biases)]
+
+
+def test_a_dense_chain_drops_out_as_autograd_does(three_threads, monkeypatch):
+    found = []
+    for check in (is_dense_chain, lambda *_: False):
+        monkeypatch.setattr("cqp_deploy.training.learner.is_dense_chain", check)
+        learner = Learner(NETWORK, SPLIT, Schedule(1, dropout=0.5), TrainingSettings())
+        with workers(2) as pool:
+            found.append(gradients(learner, pool))
+    assert all((a - b).norm() < 0.05 * a.norm() for a, b in zip(*found, strict=True))
 
 
 def test_training_on_threads_repeats_exactly_and_gives_the_threads_back(three_threads):

@@ -46,7 +46,7 @@ class Delay:
         values = torch.as_tensor(steps).long().flatten()
         return cls(values, at_target) if (values != values[0]).any() else cls(values[:1].clone())
 
-    @property
+    @cached_property
     def longest(self) -> int:
         return int(self.steps.max())
 

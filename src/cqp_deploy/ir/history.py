@@ -29,7 +29,7 @@ class Fingerprint(Record):
 
     @classmethod
     def of(cls, hashes: dict[str, NDArray[np.int64]]) -> "Fingerprint":
-        return cls(**{split: np.unique(hashes[split]).astype("<i8").tobytes() for split in SPLITS})
+        return cls(**{split: _distinct(hashes[split]).tobytes() for split in SPLITS})
 
     def hashes(self, split: str) -> NDArray[np.int64]:
         return np.frombuffer(getattr(self, split), "<i8")
@@ -42,6 +42,12 @@ class Fingerprint(Record):
             added = added[~np.isin(added, self.hashes("train"))]
             merged[split] = np.concatenate([self.hashes(split), added])
         return self.of(merged)
+
+
+def _distinct(values: NDArray[np.int64]) -> NDArray[np.int64]:
+    """In rising order. `np.unique` builds a hash table, of five times their size."""
+    rising = np.sort(values).astype("<i8", copy=False)
+    return np.delete(rising, np.flatnonzero(rising[1:] == rising[:-1]))
 
 
 class History(Record):

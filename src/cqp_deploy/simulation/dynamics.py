@@ -31,7 +31,7 @@ _RESET_TERMS: dict[Reset, tuple[int, int, int, int]] = {
     "soft": (0, 0, 0, 1),
     "none": (0, 0, 0, 0),
 }
-_NO_RECURRENCE = np.zeros((0, 0), np.float32)
+NO_RECURRENCE = np.zeros((0, 0), np.float32)
 
 
 def dynamics(
@@ -111,9 +111,20 @@ def _with_value(differentiable: Tensor, value: Tensor) -> Tensor:
     return value.to(differentiable) + (differentiable - differentiable.detach())
 
 
+def kernel_arguments(
+    neurons: Neurons, surrogate: Surrogate
+) -> tuple[kernels.Floats, kernels.Floats, int]:
+    """The parameters, the reset and the surrogate, as the fused kernels take them."""
+    return (
+        np.array([values.numpy() for values in neurons.parameters]),
+        np.array(_RESET_TERMS[neurons.reset], np.float32),
+        SURROGATES.index(surrogate) if neurons.fires else -1,
+    )
+
+
 def _array(values: Tensor | None) -> kernels.Floats:
     """Inside an autograd function only. NumPy's calls cost less than PyTorch's, which matters here."""
-    return _NO_RECURRENCE if values is None else np.ascontiguousarray(values.numpy())
+    return NO_RECURRENCE if values is None else np.ascontiguousarray(values.numpy())
 
 
 class _Fused(torch.autograd.Function):
@@ -127,9 +138,7 @@ class _Fused(torch.autograd.Function):
         surrogate: Surrogate,
         forced: LayerRecording | None,
     ) -> tuple[Tensor, Tensor]:
-        ctx.parameters = np.array([values.numpy() for values in neurons.parameters])
-        ctx.reset = np.array(_RESET_TERMS[neurons.reset], np.float32)
-        ctx.surrogate = SURROGATES.index(surrogate) if neurons.fires else -1
+        ctx.parameters, ctx.reset, ctx.surrogate = kernel_arguments(neurons, surrogate)
         ctx.current_steps = len(current)
         if forced is None:
             results = [np.empty((steps, *current.shape[1:]), np.float32) for _ in range(2)]

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import torch
+from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cqp_deploy.ir.patterns import Pattern, per_neuron
@@ -17,7 +19,8 @@ from cqp_deploy.support.compiling import compiled
 
 _FEWEST_TARGETS, _MOST_WEIGHTS = 64, 2**18  # beyond that, the weights leave the cache
 _MOST_BUSY = 0.3
-_ROWS_AT_ONCE, _ROWS_LOOKED_AT = 128, 16
+_lowest_bit: Any = trailing_zeros
+_ROWS_AT_ONCE, _ROWS_LOOKED_AT, _ROWS_A_WORD = 128, 16, 32
 
 
 def skipping_silence(
@@ -25,9 +28,8 @@ def skipping_silence(
 ) -> Tensor:
     """As `pattern.apply`."""
     if suits_skipping(pattern, weight) and signal.dtype == torch.float32:
-        rows = signal.detach().numpy().reshape(-1, weight.shape[1])
-        some = rows[:: len(rows) // _ROWS_LOOKED_AT + 1]
-        if np.count_nonzero(some) < _MOST_BUSY * some.size:
+        rows = signal.numpy(force=True).reshape(-1, weight.shape[1])
+        if is_mostly_silent(rows):
             each = None if bias is None else per_neuron(bias, pattern.target_shape)
             product: Tensor = _Product.apply(signal, weight, each)
             return product
@@ -48,19 +50,17 @@ def by_source(weight: Tensor) -> Tensor:
 class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, signal: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        ctx.rows = np.ascontiguousarray(signal.detach().numpy()).reshape(-1, weight.shape[1])
+        ctx.rows = np.ascontiguousarray(signal.numpy()).reshape(-1, weight.shape[1])
         ctx.save_for_backward(weight)
-        total = np.empty((len(ctx.rows), weight.shape[0]), np.float32)
-        total[:] = 0 if bias is None else bias.detach().numpy()
-        _add_product(ctx.rows, np.ascontiguousarray(weight.detach().numpy().T), total)
+        start = np.zeros(weight.shape[0], np.float32) if bias is None else bias.numpy()
+        total = sparse_product(ctx.rows, np.ascontiguousarray(weight.numpy().T), start)
         return torch.from_numpy(total.reshape(*signal.shape[:-1], -1))
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor | None]:
         (weight,), (to_signal, _, to_bias) = ctx.saved_tensors, ctx.needs_input_grad
         rows = np.ascontiguousarray(gradient.numpy()).reshape(-1, weight.shape[0])
-        total = np.zeros(weight.shape[::-1], np.float32)
-        _add_transposed_product(ctx.rows, rows, total)
+        total = sparse_transposed_product(ctx.rows, rows)
         return (
             gradient @ weight if to_signal else None,
             torch.from_numpy(total.T),
@@ -68,32 +68,73 @@ class _Product(torch.autograd.Function):
         )
 
 
+@partial(compiled, nogil=False)
+def is_mostly_silent(rows: Floats) -> bool:
+    """It keeps Python's lock: taking that back from another thread would last longer than this."""
+    busy, some = 0, rows[:: len(rows) // _ROWS_LOOKED_AT + 1]
+    for row in some:
+        for value in row:
+            busy += value != 0
+    return busy < _MOST_BUSY * some.size
+
+
 @partial(compiled, fastmath={"contract"})
-def _add_product(signal: Floats, matrix: Floats, total: Floats) -> None:
-    """total += signal · matrix, four busy sources at a time."""
+def sparse_product(signal: Floats, matrix: Floats, start: Floats) -> Floats:
+    """start + signal · matrix."""
     rows, sources = signal.shape
+    total = np.empty((rows, len(start)), np.float32)
     places, busy = np.zeros(sources + 4, np.uint32), np.zeros(sources, np.uint8)
     for row in range(rows):
+        for i in range(len(start)):
+            total[row, i] = start[i]
         for source in range(sources):
             busy[source] = signal[row, source] != 0
         found = np.uint64(0)
         for source in range(sources):  # without a branch, which spikes would make unpredictable
             places[found] = source
             found += np.uint64(busy[source])
-        count = int(np.int64(found))
-        for k in range(0, count, 4):
-            a, b, c, d = places[k], places[k + 1], places[k + 2], places[k + 3]
-            at_a, at_b = signal[row, a], signal[row, b] * np.float32(k + 1 < count)
-            at_c = signal[row, c] * np.float32(k + 2 < count)
-            at_d = signal[row, d] * np.float32(k + 3 < count)
-            for i in range(matrix.shape[1]):
-                half = total[row, i] + at_a * matrix[a, i] + at_b * matrix[b, i]
-                total[row, i] = half + at_c * matrix[c, i] + at_d * matrix[d, i]
+        _add_rows(signal, places, int(np.int64(found)), matrix, total, row)
+    return total
 
 
-@compiled
-def _add_transposed_product(signal: Floats, matrix: Floats, total: Floats) -> None:
-    """total += signalᵀ · matrix, in blocks that stay in the cache."""
-    for start in range(0, len(signal), _ROWS_AT_ONCE):
-        stop = start + _ROWS_AT_ONCE
-        _add_product(signal[start:stop].T, matrix[start:stop], total)
+@partial(compiled, fastmath={"contract"})
+def sparse_transposed_product(signal: Floats, matrix: Floats) -> Floats:
+    """signalᵀ · matrix, in blocks that stay in the cache.
+
+    A column is slow to read, so the rows on which each source is busy are first gathered as bits.
+    """
+    rows, sources = signal.shape
+    total = np.zeros((sources, matrix.shape[1]), np.float32)
+    places = np.zeros(_ROWS_AT_ONCE + 4, np.uint32)
+    words = np.empty((_ROWS_AT_ONCE // _ROWS_A_WORD, sources), np.uint32)
+    by_source = signal.T
+    for start in range(0, rows, _ROWS_AT_ONCE):
+        words[:] = 0
+        for row in range(start, min(rows, start + _ROWS_AT_ONCE)):
+            word, bit = words[(row - start) // _ROWS_A_WORD], np.uint32(1 << row % _ROWS_A_WORD)
+            for source in range(sources):
+                word[source] |= bit if signal[row, source] != 0 else np.uint32(0)
+        for source in range(sources):
+            count = 0
+            for number in range(len(words)):
+                bits = np.int64(words[number, source])
+                while bits:
+                    places[count] = start + number * _ROWS_A_WORD + _lowest_bit(bits)
+                    count, bits = count + 1, bits & (bits - 1)
+            _add_rows(by_source, places, count, matrix, total, source)
+    return total
+
+
+@partial(compiled, inline="always")
+def _add_rows(
+    factors: Floats, places: NDArray[np.uint32], count: int, matrix: Floats, total: Floats, row: int
+) -> None:
+    """total[row] += factors[row] · matrix over the first `count` of `places`, four at a time."""
+    for k in range(0, count, 4):
+        a, b, c, d = places[k], places[k + 1], places[k + 2], places[k + 3]
+        at_a, at_b = factors[row, a], factors[row, b] * np.float32(k + 1 < count)
+        at_c = factors[row, c] * np.float32(k + 2 < count)
+        at_d = factors[row, d] * np.float32(k + 3 < count)
+        for i in range(matrix.shape[1]):
+            half = total[row, i] + at_a * matrix[a, i] + at_b * matrix[b, i]
+            total[row, i] = half + at_c * matrix[c, i] + at_d * matrix[d, i]

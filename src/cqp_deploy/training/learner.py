@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -19,12 +20,14 @@ from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_siz
 from cqp_deploy.simulation.scoring import variance_of
 from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.support.threads import thread_count
+from cqp_deploy.training.dense_chain import DenseChain, Passed, is_dense_chain
 from cqp_deploy.training.randomness import Randomness, shift_images
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 Forcing = Callable[[Sequence[Layer], Tensor], Sequence[LayerRecording]]
 """Gives, for the current weights and a batch, the values that the forward pass must take."""
 
+_Result = TypeVar("_Result")
 _PRODUCTS_WORTH_A_THREAD, _FEWEST_IN_A_LANE = 15e6, 8
 _VALUES_A_WEIGHT = 4  # a copy, Adam's two moments, and the result. Each thread adds a gradient.
 _VALUES_A_NEURON = 5  # on each step: current, voltage, spike, and two gradients
@@ -64,6 +67,19 @@ class Learner:
         ]
         self.weights = [c.weight for layer in self.layers for c in layer.learned]
         self.biases = [layer.bias for layer in self.layers if layer.learned and not layer.only_sums]
+        self._chain = None
+        is_small = schedule.batch_size <= self.lanes * batch_size_for(
+            network.steps, network.sizes[1:]
+        )
+        if (
+            self.lanes > 1
+            and is_small
+            and not forcing
+            and is_dense_chain(network.layers, network.readout)
+        ):
+            self._chain = DenseChain(
+                self.layers, network.steps, settings.surrogate, schedule.dropout
+            )
         if not self.weights:
             raise InputError(
                 "The network has no weights to train: its connections are all one to one.",
@@ -112,15 +128,33 @@ class Learner:
         """With a `pool`, each lane takes a share. They are added in order, so the sum is always the same."""
         lanes = min(self.lanes, len(batch)) if pool else 1
         shares = [batch[lane::lanes] for lane in range(lanes)]
-        others = [
-            pool.submit(self._gradients, shares[n], n, len(batch)) for n in range(1, lanes) if pool
-        ]
-        for found in (
-            self._gradients(shares[0], 0, len(batch)),
-            *(other.result() for other in others),
-        ):
-            for values, gradient in found.items():
-                values.grad = gradient if values.grad is None else values.grad.add_(gradient)
+        if self._chain and lanes > 1:
+            gradients = self._chain_gradients(self._chain, shares, pool)
+        else:
+            gradients = _in_lanes(lambda n: self._gradients(shares[n], n, len(batch)), lanes, pool)
+        for found in gradients:
+            for values in (*self.weights, *self.biases):
+                if (gradient := found.get(values)) is not None:
+                    values.grad = gradient if values.grad is None else values.grad.add_(gradient)
+
+    def _chain_gradients(
+        self, chain: DenseChain, shares: list[NDArray[np.int64]], pool: Executor | None
+    ) -> list[dict[Tensor, Tensor]]:
+        """The lanes meet once in the middle, for the loss."""
+
+        def forward(lane: int) -> list[Passed]:
+            random = self._randoms[lane]
+            return chain.forward(self._frames(shares[lane], random).numpy(), random)
+
+        passed, last = _in_lanes(forward, len(shares), pool), self.layers[-1]
+        fires, steps = last.neurons.fires, self._network.steps
+        outputs = [each[-1].spikes if fires else each[-1].voltage for each in passed]
+        output = torch.from_numpy(np.concatenate(outputs, axis=1)).requires_grad_()
+        read = (LayerRecording(output, output),)  # the readout takes the one that it is
+        recording = Recording(output, steps, steps, read, self._network.readout, last)
+        (gradient,) = torch.autograd.grad(self.loss(recording, np.concatenate(shares)), output)
+        parts = np.split(gradient.numpy(), np.cumsum(list(map(len, shares[:-1]))), axis=1)
+        return _in_lanes(lambda n: chain.backward(passed[n], parts[n]), len(shares), pool)
 
     def _gradients(self, share: NDArray[np.int64], lane: int, samples: int) -> dict[Tensor, Tensor]:
         """A large network takes its share in parts: the system is slow to hand out large arrays."""
@@ -171,6 +205,12 @@ class Learner:
         if schedule.input_noise:
             frames = frames + random.noise((steps, *frames.shape[1:]), schedule.input_noise)
         return frames
+
+
+def _in_lanes(work: Callable[[int], _Result], lanes: int, pool: Executor | None) -> list[_Result]:
+    """The first lane runs on this thread."""
+    others = [pool.submit(work, lane) for lane in range(1, lanes) if pool]
+    return [work(0), *(other.result() for other in others)]
 
 
 def lanes_for(network: Network, schedule: Schedule, settings: TrainingSettings) -> int:

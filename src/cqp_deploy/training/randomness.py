@@ -26,8 +26,8 @@ class Randomness:
     def dropout(self, values: Tensor, share: float) -> Tensor:
         if values.device.type != "cpu":
             return values * self.dropout(torch.ones(values.shape), share).to(values.device)
-        dropped: Tensor = _Dropout.apply(values, self._pooled_bits(values.numel()), share)
-        return dropped
+        thinned: Tensor = _Dropout.apply(values, self.pooled_bits(values.numel()), share)
+        return thinned
 
     def spikes(self, rates: Tensor, steps: int) -> Tensor:
         uniform = torch.from_numpy(self._bits(steps * rates.numel()) & (_LEVELS - 1))
@@ -47,7 +47,7 @@ class Randomness:
             :count
         ]
 
-    def _pooled_bits(self, count: int) -> NDArray[np.int16]:
+    def pooled_bits(self, count: int) -> NDArray[np.int16]:
         """Cut at a random place, as the noise is: each value still gets a fair draw."""
         if len(self._bit_pool) < 4 * count:
             self._bit_pool = self._bits(4 * count)
@@ -59,17 +59,17 @@ class _Dropout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
         ctx.bits, ctx.share = bits, share
-        return _dropped(values, bits, share)
+        return torch.from_numpy(dropped(values.numpy(), bits, share))
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _dropped(gradient, ctx.bits, ctx.share), None, None
+        return torch.from_numpy(dropped(gradient.numpy(), ctx.bits, ctx.share)), None, None
 
 
-def _dropped(values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
+def dropped(values: kernels.Floats, bits: NDArray[np.int16], share: float) -> kernels.Floats:
     result = np.empty(values.shape, np.float32)
-    kernels.drop(values.numpy().ravel(), bits, share * _LEVELS, 1 / (1 - share), result.ravel())
-    return torch.from_numpy(result)
+    kernels.drop(values.ravel(), bits, share * _LEVELS, 1 / (1 - share), result.ravel())
+    return result
 
 
 def can_shift(shape: tuple[int, ...]) -> bool:
