@@ -205,7 +205,7 @@ def rockpool_net(side: int, conv: bool) -> Entry:
 
     def scores(x: Tensor) -> Tensor:
         net.reset_state()
-        return net(x.float().flatten(2))[0].mean(dim=1) * 3
+        return net(x.float().flatten(2))[0].mean(dim=1) * 12
 
     def write(path: Path) -> None:
         nir.write(path, rockpool_to_nir(net, torch.rand(1, side**2)))
