@@ -56,6 +56,7 @@ def gradients(learner, pool):
 
 
 def test_a_dense_chain_drops_out_as_autograd_does(three_threads, monkeypatch):
+    monkeypatch.setattr("cqp_deploy.training.dense_chain.ROWS_A_BLOCK", 10_000)  # the same draws
     found = []
     for check in (is_dense_chain, lambda *_: False):
         monkeypatch.setattr("cqp_deploy.training.learner.is_dense_chain", check)

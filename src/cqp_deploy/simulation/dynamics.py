@@ -31,7 +31,7 @@ _RESET_TERMS: dict[Reset, tuple[int, int, int, int]] = {
     "soft": (0, 0, 0, 1),
     "none": (0, 0, 0, 0),
 }
-NO_RECURRENCE = np.zeros((0, 0), np.float32)
+_NO_RECURRENCE = np.zeros((0, 0), np.float32)
 
 
 def dynamics(
@@ -124,7 +124,7 @@ def kernel_arguments(
 
 def _array(values: Tensor | None) -> kernels.Floats:
     """Inside an autograd function only. NumPy's calls cost less than PyTorch's, which matters here."""
-    return NO_RECURRENCE if values is None else np.ascontiguousarray(values.numpy())
+    return _NO_RECURRENCE if values is None else np.ascontiguousarray(values.numpy())
 
 
 class _Fused(torch.autograd.Function):

@@ -17,7 +17,7 @@ from cqp_deploy.ir.patterns import Pattern, per_neuron
 from cqp_deploy.simulation.kernels import Floats
 from cqp_deploy.support.compiling import compiled
 
-_FEWEST_TARGETS, _MOST_WEIGHTS = 64, 2**18  # beyond that, the weights leave the cache
+_FEWEST_TARGETS, MOST_WEIGHTS = 64, 2**18  # beyond that, the weights leave the cache
 _MOST_BUSY = 0.3
 _lowest_bit: Any = trailing_zeros
 _ROWS_AT_ONCE, _ROWS_LOOKED_AT, _ROWS_A_WORD = 128, 16, 32
@@ -37,7 +37,7 @@ def skipping_silence(
 
 
 def suits_skipping(pattern: Pattern, weight: Tensor) -> bool:
-    if weight.device.type != "cpu" or weight.ndim != 2 or weight.numel() > _MOST_WEIGHTS:
+    if weight.device.type != "cpu" or weight.ndim != 2 or weight.numel() > MOST_WEIGHTS:
         return False
     return weight.shape[0] >= _FEWEST_TARGETS and pattern.matrix(weight) is weight
 
@@ -60,7 +60,8 @@ class _Product(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor | None]:
         (weight,), (to_signal, _, to_bias) = ctx.saved_tensors, ctx.needs_input_grad
         rows = np.ascontiguousarray(gradient.numpy()).reshape(-1, weight.shape[0])
-        total = sparse_transposed_product(ctx.rows, rows)
+        total = np.zeros(weight.shape[::-1], np.float32)
+        add_transposed_product(ctx.rows, rows, total)
         return (
             gradient @ weight if to_signal else None,
             torch.from_numpy(total.T),
@@ -98,13 +99,12 @@ def sparse_product(signal: Floats, matrix: Floats, start: Floats) -> Floats:
 
 
 @partial(compiled, fastmath={"contract"})
-def sparse_transposed_product(signal: Floats, matrix: Floats) -> Floats:
-    """signalᵀ · matrix, in blocks that stay in the cache.
+def add_transposed_product(signal: Floats, matrix: Floats, total: Floats) -> None:
+    """total += signalᵀ · matrix, in blocks that stay in the cache.
 
     A column is slow to read, so the rows on which each source is busy are first gathered as bits.
     """
     rows, sources = signal.shape
-    total = np.zeros((sources, matrix.shape[1]), np.float32)
     places = np.zeros(_ROWS_AT_ONCE + 4, np.uint32)
     words = np.empty((_ROWS_AT_ONCE // _ROWS_A_WORD, sources), np.uint32)
     by_source = signal.T
@@ -122,7 +122,6 @@ def sparse_transposed_product(signal: Floats, matrix: Floats) -> Floats:
                     places[count] = start + number * _ROWS_A_WORD + _lowest_bit(bits)
                     count, bits = count + 1, bits & (bits - 1)
             _add_rows(by_source, places, count, matrix, total, source)
-    return total
 
 
 @partial(compiled, inline="always")

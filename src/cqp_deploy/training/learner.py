@@ -142,18 +142,18 @@ class Learner:
     ) -> list[dict[Tensor, Tensor]]:
         """The lanes meet once in the middle, for the loss."""
 
-        def forward(lane: int) -> list[Passed]:
+        def forward(lane: int) -> Passed:
             random = self._randoms[lane]
             return chain.forward(self._frames(shares[lane], random).numpy(), random)
 
         passed, last = _in_lanes(forward, len(shares), pool), self.layers[-1]
-        fires, steps = last.neurons.fires, self._network.steps
-        outputs = [each[-1].spikes if fires else each[-1].voltage for each in passed]
+        steps, outputs = self._network.steps, [each.output for each in passed]
         output = torch.from_numpy(np.concatenate(outputs, axis=1)).requires_grad_()
         read = (LayerRecording(output, output),)  # the readout takes the one that it is
         recording = Recording(output, steps, steps, read, self._network.readout, last)
         (gradient,) = torch.autograd.grad(self.loss(recording, np.concatenate(shares)), output)
-        parts = np.split(gradient.numpy(), np.cumsum(list(map(len, shares[:-1]))), axis=1)
+        ends = np.cumsum(list(map(len, shares[:-1])))
+        parts = [part.copy() for part in np.split(gradient.numpy(), ends, axis=1)]
         return _in_lanes(lambda n: chain.backward(passed[n], parts[n]), len(shares), pool)
 
     def _gradients(self, share: NDArray[np.int64], lane: int, samples: int) -> dict[Tensor, Tensor]:

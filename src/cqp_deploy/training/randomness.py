@@ -59,16 +59,21 @@ class _Dropout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
         ctx.bits, ctx.share = bits, share
-        return torch.from_numpy(dropped(values.numpy(), bits, share))
+        return torch.from_numpy(_dropped(values.numpy(), bits, share))
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return torch.from_numpy(dropped(gradient.numpy(), ctx.bits, ctx.share)), None, None
+        return torch.from_numpy(_dropped(gradient.numpy(), ctx.bits, ctx.share)), None, None
 
 
-def dropped(values: kernels.Floats, bits: NDArray[np.int16], share: float) -> kernels.Floats:
+def dropout_terms(share: float) -> tuple[float, float]:
+    """The cut and the gain that `kernels.drop` takes."""
+    return float(share * _LEVELS), 1 / (1 - share)
+
+
+def _dropped(values: kernels.Floats, bits: NDArray[np.int16], share: float) -> kernels.Floats:
     result = np.empty(values.shape, np.float32)
-    kernels.drop(values.ravel(), bits, share * _LEVELS, 1 / (1 - share), result.ravel())
+    kernels.drop(values.ravel(), bits, *dropout_terms(share), result.ravel())
     return result
 
 
