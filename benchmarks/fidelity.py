@@ -40,8 +40,7 @@ def main(mnist: str, *words: str) -> None:
         torch.manual_seed(0)
         entry = build(SIDE, conv)
         given = {"train": (entry.inputs(x), y), "test": (entry.inputs(xt), yt)}
-        updates = UPDATES // 5 if "Rockpool" in title else UPDATES  # it gets worse after that
-        original = entry.trained(*given["train"], updates, annealed=True).accuracy(*given["test"])
+        original = entry.trained(*given["train"], UPDATES, annealed=True).accuracy(*given["test"])
         with tempfile.TemporaryDirectory() as folder:
             model = entry.module
             if title.endswith("NIR"):

@@ -34,13 +34,15 @@ class Entry:
     timed: bool = False
     write_nir: Callable[[Path], None] | None = None
     learning_rate: float = 4e-3
+    smoothing: float = 0.0  # of the labels
 
     def trained(self, x: Tensor, y: Tensor, updates: int, annealed: bool = False) -> "Entry":
         optimiser = torch.optim.Adam(self.module.parameters(), self.learning_rate)
         rates = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, updates)
         for batch in torch.randint(len(x), (updates, 64)):
             optimiser.zero_grad()
-            nn.functional.cross_entropy(self.scores(x[batch]), y[batch]).backward()
+            scores = self.scores(x[batch])
+            nn.functional.cross_entropy(scores, y[batch], label_smoothing=self.smoothing).backward()
             optimiser.step()
             if annealed:
                 rates.step()
@@ -210,7 +212,9 @@ def rockpool_net(side: int, conv: bool) -> Entry:
     def write(path: Path) -> None:
         nir.write(path, rockpool_to_nir(net, torch.rand(1, side**2)))
 
-    return Entry(nn.ParameterList([first.weight, second.weight]), scores, True, write, 1e-3)
+    # Its silent neurons get no gradient, so without smoothing a whole class can die.
+    weights = nn.ParameterList([first.weight, second.weight])
+    return Entry(weights, scores, True, write, learning_rate=1e-3, smoothing=0.2)
 
 
 def relu_net(side: int, conv: bool) -> Entry:

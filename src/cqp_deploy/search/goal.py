@@ -13,6 +13,7 @@ from cqp_deploy.support.errors import InputError
 # The rest allows for picking the luckiest of several networks near the goal.
 _STANDARD_ERRORS = 3
 _SMALL_SPLIT = 2000
+_MOST_ROOM_AS_MARGIN = 0.75  # with less, the luckiest of the networks tried passes too easily
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,9 @@ class Goal:
         return _STANDARD_ERRORS * float(varying.std(correction=0)) / math.sqrt(len(right))
 
     def largest_margin(self, dense_accuracy: float, samples: int) -> float:
-        """On a small split the whole margin would leave nothing to trade, so half the room is kept."""
+        """On a small split the whole margin would leave nothing to trade, so some room is kept."""
         room = max(0.0, dense_accuracy - self.accuracy(dense_accuracy))
-        return room / 2 if samples < _SMALL_SPLIT else math.inf
+        return room * _MOST_ROOM_AS_MARGIN if samples < _SMALL_SPLIT else math.inf
 
     def seconds_left(self) -> float:
         return (self.time_budget or math.inf) - (time.monotonic() - self.started)
