@@ -38,7 +38,7 @@ def recover(
         )
     was, became = (merit(network, data.validation) for network in (before, adapted))
     best, reached = adapted, became
-    if any(layer.max_of_currents for layer in before.layers):
+    if pools_currents := any(layer.max_of_currents for layer in before.layers):
         best = _imitating(before, adapted, data, settings)
         reached = merit(best, data.validation)
     if best is adapted or reached < was - _SMALL_LOSS:
@@ -49,6 +49,10 @@ def recover(
             tuned = train_weights(tuned, data.train, _LONG, settings, "Tuning for longer")
             if (recovered := merit(tuned, data.validation)) > reached:
                 best, reached = tuned, recovered
+    # An imported network may know the validation samples by heart. Then no tuning on labels beats it.
+    if best is adapted and became < was and not (before.history.trained or pools_currents):
+        best = _imitating(before, adapted, data, settings)
+        reached = merit(best, data.validation)
     first, second, third = (score_text(value, data.continuous) for value in (was, became, reached))
     outcome = "and tuning did not raise it" if best is adapted else f"and tuning to {third}"
     measure = "the validation score" if data.continuous else "validation accuracy"
