@@ -47,7 +47,8 @@ class Fingerprint(Record):
 def _distinct(values: NDArray[np.int64]) -> NDArray[np.int64]:
     """In rising order. `np.unique` builds a hash table, of five times their size."""
     rising = np.sort(values).astype("<i8", copy=False)
-    return np.delete(rising, np.flatnonzero(rising[1:] == rising[:-1]))
+    repeats = np.flatnonzero(rising[1:] == rising[:-1])
+    return np.delete(rising, repeats) if len(repeats) else rising
 
 
 class History(Record):
