@@ -48,6 +48,8 @@ def test_lanes_give_the_whole_batchs_gradient(form, is_chain, three_threads):
     with workers(2) as pool:
         whole, shared = (gradients(learner, helpers) for helpers in (None, pool))
     assert all((a - b).norm() < 0.05 * a.norm() for a, b in zip(whole, shared, strict=True))
+    whole, shared = (torch.cat([each.flatten() for each in found]) for found in (whole, shared))
+    assert (whole - shared).norm() < 0.02 * whole.norm()
 
 
 def gradients(learner, pool):
