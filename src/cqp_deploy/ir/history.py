@@ -45,7 +45,7 @@ class Fingerprint(Record):
 
 
 def _distinct(values: NDArray[np.int64]) -> NDArray[np.int64]:
-    """In rising order. `np.unique` builds a hash table, of five times their size."""
+    """In rising order. `np.unique` needs more memory, for a hash table."""
     rising = np.sort(values).astype("<i8", copy=False)
     repeats = np.flatnonzero(rising[1:] == rising[:-1])
     return np.delete(rising, repeats) if len(repeats) else rising

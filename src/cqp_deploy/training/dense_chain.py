@@ -66,11 +66,11 @@ class DenseChain:
     def forward(self, frames: Floats, random: Randomness) -> Passed:
         rows, samples = np.ascontiguousarray(frames).reshape(-1, frames.shape[-1]), frames.shape[1]
         is_sparse = self._may_skip and products.is_mostly_silent(rows)
-        first = self._offsets[0], rows, self._matrices[0].T
+        weights, bias = self._matrices[0].T, self._offsets[0]
         if is_sparse:
-            current = products.sparse_product(*first[1:], first[0])
+            current = products.sparse_product(rows, weights, bias)
         else:
-            current = torch.addmm(*map(torch.from_numpy, first)).numpy()
+            current = torch.addmm(*map(torch.from_numpy, (bias, rows, weights))).numpy()
         shapes = [(samples, self._steps * size) for size in self._sizes]
         states = chain_kernels.States(
             spikes=tuple(np.empty(shape, np.float32) for shape in shapes),

@@ -59,11 +59,11 @@ class _Dropout(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
         ctx.bits, ctx.share = bits, share
-        return torch.from_numpy(_dropped(values.numpy(), bits, share))
+        return _dropped(values, bits, share)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return torch.from_numpy(_dropped(gradient.numpy(), ctx.bits, ctx.share)), None, None
+        return _dropped(gradient, ctx.bits, ctx.share), None, None
 
 
 def dropout_terms(share: float) -> tuple[float, float]:
@@ -71,10 +71,10 @@ def dropout_terms(share: float) -> tuple[float, float]:
     return float(share * _LEVELS), 1 / (1 - share)
 
 
-def _dropped(values: kernels.Floats, bits: NDArray[np.int16], share: float) -> kernels.Floats:
+def _dropped(values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
     result = np.empty(values.shape, np.float32)
-    kernels.drop(values.ravel(), bits, *dropout_terms(share), result.ravel())
-    return result
+    kernels.drop(values.numpy().ravel(), bits, *dropout_terms(share), result.ravel())
+    return torch.from_numpy(result)
 
 
 def can_shift(shape: tuple[int, ...]) -> bool:
