@@ -184,7 +184,7 @@ class ChipNetwork:
 
 def is_rounded(connection: Connection) -> bool:
     """Whether any weight · 2^exponent is a fraction."""
-    if WHOLE_EXPONENT.holds(connection.exponent):
+    if connection.exponent >= WHOLE_EXPONENT.low:
         return False
     return bool(connection.weight.bitwise_and(2**-connection.exponent - 1).any())
 

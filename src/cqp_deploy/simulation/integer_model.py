@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from numpy.typing import NDArray
@@ -23,13 +24,14 @@ from cqp_deploy.ir.chip import (
 from cqp_deploy.ir.connections import CONTROL_ROLES, FEEDBACK_ROLES, INPUT, Connection, Product
 from cqp_deploy.ir.graph import depths
 from cqp_deploy.simulation import kernels
-from cqp_deploy.simulation.products import skipping_silence
+from cqp_deploy.simulation.products import by_source, skipping_silence, suits_skipping
 from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
 from cqp_deploy.simulation.sigma_delta import sigma_delta_neurons
 from cqp_deploy.support.limits import MAX_STEPS
 from cqp_deploy.support.threads import in_order
 
 _EXACT_IN_FLOAT32 = 2**24
+_floats: WeakKeyDictionary[Connection, tuple[Tensor, float]] = WeakKeyDictionary()
 
 
 @dataclass
@@ -129,16 +131,25 @@ def accumulate(
     if rule == "loihi1" and is_rounded(connection):
         whole = connection.weight >> -connection.exponent
         connection = replace(connection, weight=whole, exponent=0)
-    pattern, weight = connection.pattern, connection.weight.float()
-    rows = weight.abs().reshape(pattern.target_shape[0], -1)
+    pattern, (weight, largest_sum) = connection.pattern, _as_floats(connection)
     # Float products are much faster than integer ones, and exact while no sum can lose a bit.
-    if float(rows.sum(dim=1).max()) * pattern.fan_in_per_weight * largest < _EXACT_IN_FLOAT32:
+    if largest_sum * largest < _EXACT_IN_FLOAT32:
         total = skipping_silence(pattern, weight, signal.float()).round_().to(torch.int32)
     else:
         total = pattern.apply(weight.double(), signal.double()).round_().long().to(torch.int32)
     if connection.exponent >= 0:
         return total.bitwise_left_shift_(connection.exponent)
     return total.bitwise_right_shift_(-connection.exponent)
+
+
+def _as_floats(connection: Connection) -> tuple[Tensor, float]:
+    """Its weights, and the most that they add up to for one target. Every batch needs the same."""
+    if connection not in _floats:
+        pattern, weight = connection.pattern, connection.weight.float()
+        sums = weight.abs().reshape(pattern.target_shape[0], -1).sum(dim=1)
+        laid_out = by_source(weight) if suits_skipping(pattern, weight) else weight
+        _floats[connection] = laid_out, float(sums.max()) * pattern.fan_in_per_weight
+    return _floats[connection]
 
 
 def _each_product_rounded(connection: Connection, signal: Tensor, largest: float) -> Tensor:
