@@ -10,6 +10,7 @@ from helpers import assert_equal_in_lava, bundled, contents, quantized, run_prog
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.backends.bundle import open_bundle, sha256
+from cqp_deploy.backends.lava.verify import sizing
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
@@ -138,6 +139,51 @@ def test_the_bundle_runs_alone_on_whole_samples(tmp_path, readout):
     expected = simulate_chip(chip, raw).scores.argmax(dim=1)
     assert len(expected.unique()) > 1
     assert torch.tensor(list(map(int, done.stdout.split()))).equal(expected), done.stderr
+
+
+SIDE_BY_SIDE = """
+import sys
+import numpy as np
+from lava.magma.core.run_configs import Loihi2SimCfg
+from lava.proc.io import sink, source
+from lava_graph import load
+
+model, raw, shared = load(), np.load("samples.npy"), sys.argv[1] == "True"
+graph, steps = model.build(len(raw), share_weights=shared), model.run_steps(1)
+feed = source.RingBuffer(data=model.messages(raw).reshape(model.period, -1).T)
+output = sink.RingBuffer(shape=graph.output.shape, buffer=steps)
+if shared:
+    graph.connect_input(feed.s_out)
+else:
+    feed.s_out.connect(graph.input_ports)
+graph.output.connect(output.a_in)
+model.run(graph, feed, steps, Loihi2SimCfg(select_tag="fixed_pt"))
+np.save("scores.npy", model.decode(output.data.get()).reshape(len(raw), -1))
+feed.stop()
+print(graph.layers[0].connections[0].process.weights.shape)
+"""
+
+
+@pytest.mark.parametrize(("shared", "held"), [(False, (80, 60)), (True, (16, 12))])
+def test_a_program_can_run_copies_side_by_side(tmp_path, shared, held):
+    chip = random_chip(roles=("recurrent", "bias"))
+    raw = random_inputs(chip, 5)
+    np.save(tmp_path / "samples.npy", raw)
+    folder = bundled(chip, tmp_path / "bundle").folder
+    (folder / "run.py").write_text(SIDE_BY_SIDE)
+    done = run_program(folder, str(shared))
+    assert done.stdout.strip() == str(held), done.stderr
+    expected = simulate_chip(chip, raw).scores
+    assert len(expected.unique(dim=0)) > 1
+    assert np.load(tmp_path / "scores.npy").tolist() == expected.tolist()
+
+
+def test_shared_weights_allow_more_copies_while_their_values_fit():
+    chip = random_chip((500, 400, 10))
+    shared, repeated = (sizing.copies(chip, 8000, shares) for shares in (True, False))
+    assert (shared, repeated) == (200, 19)
+    assert sizing.copies(chip, 360, True) == 100  # so that most samples follow another
+    assert sizing.copies(random_chip((500, 400, 10), steps=256), 8000, True) == 34
 
 
 def test_the_hardware_path_says_what_is_missing(bundle):

@@ -6,7 +6,7 @@ import torch
 from builders import random_inputs, random_network
 from helpers import bundled, quantized
 
-from cqp_deploy.backends.lava.verify import verify
+from cqp_deploy.backends.lava.verify import sizing, verify
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.patterns import Dense
 from cqp_deploy.ir.storage import network_bytes
@@ -106,11 +106,11 @@ def test_verification_on_several_cores_covers_each_sample_once(monkeypatch, tmp_
     for name, value in {
         "usable_cores": lambda: 3,
         "_STEPS_WORTH_A_START": 1,
-        "_MOST_COPIES": 4,
+        "_USUAL_COPIES": 4,
     }.items():
-        monkeypatch.setattr(verify, name, value)
-    monkeypatch.setattr(verify, "free_memory", lambda: 2**40)
-    assert verify._shares(chip, 25, 4) == [range(12), range(12, 24), range(24, 25)]
+        monkeypatch.setattr(sizing, name, value)
+    monkeypatch.setattr(sizing, "free_memory", lambda: 2**40)
+    assert sizing.shares(chip, 25, 4, True) == [range(12), range(12, 24), range(24, 25)]
     labels = scores_of(chip, Split(raw, None)).argmax(dim=1).numpy()
     found, _ = verify.verify_bundle(bundled(chip, tmp_path), Split(raw, labels))
     assert (found.passed, found.mismatches, found.accuracy) == (True, 0, 1)

@@ -27,7 +27,15 @@ from lava.proc.graded.process import GradedReluVec
 from lava.proc.io.source import RingBuffer
 from lava.proc.lif.process import LIFReset
 from lava.proc.sdn.process import Sigma, SigmaDelta
-from lava_synapses import Connection, Population, Synapses, in_lava_order
+from lava_synapses import (
+    DEPLOYED,
+    Connection,
+    Layout,
+    Population,
+    Synapses,
+    in_lava_order,
+    in_torch_order,
+)
 from numpy.typing import NDArray
 from unrolling import window_numbers
 
@@ -69,12 +77,11 @@ class Graph:
         Where any other voltage is the answer, read `Model.state_read` for `Model.voltage`.
         """
         if self.only_sums and len(self.layers[-1].connections) == 1:
-            return self.layers[-1].connections[0].process.a_out
+            return in_torch_order(self.layers[-1].connections[0].process.a_out)
         first, *others = self.layers[-1].populations
         if others:
             raise ValueError("The last layer has several processes: use layers[-1].populations.")
-        spikes = first.process.s_out
-        return spikes if first.neurons.ndim == 1 else spikes.transpose([2, 1, 0]).flatten()
+        return in_torch_order(first.process.s_out)
 
 
 @dataclass
@@ -186,20 +193,24 @@ class Model:
         onto_chip: Callable[[Any], Any] = lambda port: port,
         unrolled: bool = False,
         gathered: bool = False,
+        share_weights: bool = False,
     ) -> Graph:
         """With `copies`, every port is that many times as wide, for as many samples side by side.
 
         `onto_chip` is put between each control line's source and its synapses. With `gathered`, all
         lines have one source, and so need one adapter. `unrolled`, which `copies` implies, makes
-        every connection a Sparse: the same spikes, simulated much faster.
+        every connection a Sparse: the same spikes, simulated much faster. With `share_weights`,
+        which only the simulator can do, a Sparse without delays holds one copy's weights, and its own
+        ports have a column for each copy.
         """
         if self.description["format"] == "netx":
             return self._build_netx()
-        graph, unrolled = Graph([], [], self._only_sums()), unrolled or copies > 1
+        graph = Graph([], [], self._only_sums())
+        layout = Layout(copies, unrolled or copies > 1, share_weights and copies > 1)
         sources = self._control_sources(onto_chip, gathered)
         for index in range(len(self.layers)):
-            graph.layers.append(Layer(self._populations(index, copies, unrolled)))
-            self._connect(graph, copies, unrolled, sources)
+            graph.layers.append(Layer(self._populations(index, layout)))
+            self._connect(graph, layout, sources)
         return graph
 
     def _only_sums(self) -> bool:
@@ -210,11 +221,11 @@ class Model:
         forgets = min(du.min(), dv.min()) == _FULL_DECAY
         return bool(forgets and not (last["fires"] or bias.any()) and len(last["shape"]) == 1)
 
-    def _populations(self, index: int, copies: int, unrolled: bool) -> list[Population]:
+    def _populations(self, index: int, layout: Layout) -> list[Population]:
         described = self.layers[index]
         du, dv, bias = (self.parameters[f"{index}.{name}"] for name in ("du", "dv", "bias_mant"))
         # Only a deployed graph is spread over cores. That changes no spike.
-        places = self._window_places(index) if unrolled else _part_numbers(described)
+        places = self._window_places(index) if layout.unrolled else _part_numbers(described)
         kinds = np.stack([du, dv, places], axis=1)
         populations = []
         for shared_du, shared_dv, place in np.unique(kinds, axis=0).tolist():
@@ -222,9 +233,9 @@ class Model:
                 (kinds == (shared_du, shared_dv, place)).all(axis=1).reshape(described["shape"])
             )
             neurons = np.flatnonzero(members)
-            if members.ndim > 1 and not unrolled and (members == members[:, :1, :1]).all():
+            if members.ndim > 1 and not layout.unrolled and (members == members[:, :1, :1]).all():
                 neurons = neurons.reshape(-1, *members.shape[1:]).T
-            biases = np.tile(bias[neurons], copies)
+            biases = np.tile(bias[neurons], layout.copies)
             process = self._neurons(described, shared_du, shared_dv, biases)
             populations.append(Population(neurons, process))
         return populations
@@ -274,9 +285,7 @@ class Model:
         places = (row % rows * columns + column % columns).ravel()
         return np.where(window_numbers(pattern) < 0, -1, places)
 
-    def _connect(
-        self, graph: Graph, copies: int, unrolled: bool, control: list[_ControlSource]
-    ) -> None:
+    def _connect(self, graph: Graph, layout: Layout, control: list[_ControlSource]) -> None:
         """Add the connections into the newest layer."""
         index, layer = len(graph.layers) - 1, graph.layers[-1]
         for key, described in self.layers[index].get("connections", {}).items():
@@ -294,13 +303,13 @@ class Model:
                     described = described | {"process": "Sparse"}
             elif source < 0:  # the network's input has no port yet
                 senders, bits = [(np.arange(len(self.coding.kept)), [])], self.input_bits
-            elif unrolled and described["role"] != "reset" and self._pooled_reader(source):
+            elif layout.unrolled and described["role"] != "reset" and self._pooled_reader(source):
                 senders = _by_window(graph.layers[source].populations, described["pattern"])
                 described = described | {"pattern": described["pattern"]["inner"]}
             else:
                 senders = [(p.neurons, [p.process.s_out]) for p in graph.layers[source].populations]
             delay = self.parameters.get(f"{name}.delay", described["delay"])
-            synapses = Synapses(key, described, weight, delay, bits, copies, unrolled)
+            synapses = Synapses(key, described, weight, delay, bits, layout)
             for sources, ports in senders:
                 made = synapses.between(sources, ports, layer.populations)
                 layer.connections += made
@@ -349,7 +358,7 @@ class Model:
             if not hasattr(block, "synapse"):
                 # lava-dl leaves an input block's weight and bias to the host.
                 block.neuron.bias_mant.init = self.parameters["0.bias_mant"][population.neurons]
-                self._connect(graph, 1, False, [])
+                self._connect(graph, DEPLOYED, [])
                 continue
             graph.input_ports = graph.input_ports or [network.inp]
             sources = np.arange(np.prod(block.inp.shape))

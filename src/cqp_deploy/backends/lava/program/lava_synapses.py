@@ -40,9 +40,29 @@ class Connection:
     key: str
 
 
+@dataclass(frozen=True)
+class Layout:
+    """How a graph is built for `copies` samples side by side. `Model.build` explains the rest."""
+
+    copies: int
+    unrolled: bool
+    shares_weights: bool
+
+
+DEPLOYED = Layout(1, unrolled=False, shares_weights=False)
+
+
 def in_lava_order(port: Any, shape: tuple[int, ...]) -> Any:
-    """`port` as an image of `shape`, if it is flat and in PyTorch's order."""
-    return port if port.shape == shape else port.reshape(shape[::-1]).transpose([2, 1, 0])
+    """`port` with `shape`, if it is flat and in PyTorch's order: Lava's axes are the reverse."""
+    return port if port.shape == shape else _reversed(port.reshape(shape[::-1]))
+
+
+def in_torch_order(port: Any) -> Any:
+    return port if len(port.shape) == 1 else _reversed(port).flatten()
+
+
+def _reversed(port: Any) -> Any:
+    return port.transpose(list(reversed(range(len(port.shape)))))
 
 
 @dataclass
@@ -52,8 +72,7 @@ class Synapses:
     weight: Array
     delay: Array | int
     message_bits: int
-    copies: int
-    unrolled: bool
+    layout: Layout
 
     def between(
         self, sources: Array, ports: list[Any], targets: list[Population]
@@ -103,12 +122,15 @@ class Synapses:
             return None
         delays = self._delays(weights, targets, sources)
         sparse, bits = self.described["process"] != "Dense", self.message_bits
+        copies, shared = self.layout.copies, False
         if role in ("bias", "flush"):
-            weights = scipy.sparse.vstack([weights] * self.copies, "csr")
-        elif self.unrolled:
+            weights = scipy.sparse.vstack([weights] * copies, "csr")
+        elif self.layout.unrolled:
             # Plain spikes sent as graded ones give the same sums, and Lava adds those faster.
-            weights, delays = (_side_by_side(m, self.copies) for m in (weights, delays))
             sparse, bits = True, bits or MESSAGE_BITS
+            shared = self.layout.shares_weights and not delays.nnz
+            if not shared:
+                weights, delays = (_side_by_side(m, copies) for m in (weights, delays))
         if not weights.nnz:  # Lava cannot hold an empty matrix, and it rounds a 1 down to 0
             weights = scipy.sparse.csr_matrix(([1], ([0], [0])), weights.shape, np.int32)
         arguments = {"weights": weights} | ({"delays": delays.astype(int)} if delays.nnz else {})
@@ -123,10 +145,11 @@ class Synapses:
         if role == "flush":  # the line cannot reach the very first step, on which a bias may fire
             first = weights.toarray().sum(axis=1) * 2.0 ** self.described["weight_exp"]
             process.a_buff.init = first.astype(np.int32)
-        shape = group.process.a_in.shape
-        (process.a_out if len(shape) == 1 else process.a_out.reshape(shape)).connect(
-            group.process.a_in
-        )
+        if shared:  # Lava multiplies by whatever arrives, so a column for each copy will do
+            for part in (process.s_in, process.a_out, process.a_buff):
+                part.shape = (*part.shape, copies)
+        sums, shape = in_torch_order(process.a_out), group.process.a_in.shape
+        (sums if len(shape) == 1 else sums.reshape(shape)).connect(group.process.a_in)
         return Connection(role, targets, sources, process, self.key)
 
     @cached_property

@@ -88,6 +88,7 @@ def _compare_batch(
         for index, spikes in enumerate(lava.before)
         if quiet_steps(chip.layers, index)
     }
+    may_be_shown = len(wrong) or not samples.start
     trace = torch.from_numpy(pairs[-1][1][: chip.steps])
     trace = trace if chip.readout.reads_voltage else trace.float()
     return Comparison(
@@ -108,7 +109,7 @@ def _compare_batch(
         ),
         overflows=sum(seen.accumulator + seen.current for seen in overflows),
         first_mismatch=_first_mismatch(chip, pairs, shown, samples.start) if len(wrong) else None,
-        rasters=_rasters(chip, ours, lava, shown, samples.start),
+        rasters=_rasters(chip, ours, lava, shown, samples.start) if may_be_shown else [],
     )
 
 

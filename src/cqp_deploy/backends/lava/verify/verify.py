@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from cqp_deploy.backends.bundle import Bundle
+from cqp_deploy.backends.lava.verify import sizing
 from cqp_deploy.backends.lava.verify.compare import Mismatch, Raster, compare, compare_synapses
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.lava_run import LavaRun
@@ -16,21 +17,14 @@ from cqp_deploy.backends.lava.verify.runner import Job, run_children
 from cqp_deploy.backends.lava.verify.staging import stage
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.graph import aligned, has_kernels
+from cqp_deploy.ir.graph import has_kernels
 from cqp_deploy.review.drift import Drift, drift_of
 from cqp_deploy.review.findings import Concern
 from cqp_deploy.review.rounding import UnderChipRule, under_chip_rule
 from cqp_deploy.simulation.scoring import Scored, confusion, metrics
 from cqp_deploy.support.errors import SetupError
-from cqp_deploy.support.machine import free_memory, usable_cores
 
 _SINGLE_GRAPH_SAMPLES = 4
-_MOST_COPIES = 100
-_SYNAPSES_SIDE_BY_SIDE = 4_000_000
-# A large network still gets a few copies, to spread Lava's cost for each step, if memory allows.
-_FEW_COPIES, _MOST_SYNAPSES = 8, 24_000_000
-_STEPS_WORTH_A_START = 1000
-_BYTES_A_LAVA, _BYTES_A_SYNAPSE = 2**30, 100
 
 
 class Verification(Scored):
@@ -79,7 +73,8 @@ def verify_bundle(
 ) -> tuple[Verification, list[Raster]]:
     """The first samples go through the graph as it is deployed; then all, unrolled side by side."""
     chip, netx = bundle.chip, bundle.manifest.format == "netx"
-    copies = 1 if netx else _copies(chip, len(split))
+    shares_weights = bundle.manifest.format_version > 1
+    copies = 1 if netx else sizing.copies(chip, len(split), shares_weights)
     in_bulk = (
         len(split) > _SINGLE_GRAPH_SAMPLES and not netx and (copies > 1 or has_kernels(chip.layers))
     )
@@ -87,9 +82,11 @@ def verify_bundle(
     with _work_folder() as work:
         stage(bundle, work / "bundle", trust_program)
         python = lava_python(python, netx)
-        deadline = time.monotonic() + (timeout or _time_limit(chip, len(first), len(split), copies))
+        deadline = time.monotonic() + (
+            timeout or sizing.time_limit(chip, len(first), len(split), copies)
+        )
         split.inputs.tofile(work / "samples.bin")
-        shares = _shares(chip, len(split), copies) if in_bulk else []
+        shares = sizing.shares(chip, len(split), copies, shares_weights) if in_bulk else []
         parts = [(range(len(first)), None), *((samples, copies) for samples in shares)]
         jobs = [_job(work, chip, split, *part) for part in parts]
         run_children(python, jobs, deadline)
@@ -149,6 +146,7 @@ def _job(work: Path, chip: ChipNetwork, split: Split, samples: range, copies: in
         "work": str(work),
         "copies": width,
         "unrolled": copies is not None,
+        "channel_size": sizing.channel_size(chip) if copies else sizing.LAVAS_CHANNEL_SIZE,
         "samples": len(samples),
         "first_byte": samples.start * split.inputs[0].nbytes,
         "sample_shape": split.inputs.shape[1:],
@@ -158,43 +156,3 @@ def _job(work: Path, chip: ChipNetwork, split: Split, samples: range, copies: in
     return Job(
         folder, settings, -(-width * chip.sizes[0] // 8), -(-len(samples) // width) * chip.period
     )
-
-
-def _synapses(chip: ChipNetwork) -> int:
-    return 1 + sum(int(c.fan_out.sum()) for layer in chip.layers for c in layer.incoming)
-
-
-def _copies(chip: ChipNetwork, samples: int) -> int:
-    synapses = _synapses(chip)
-    copies = max(_SYNAPSES_SIDE_BY_SIDE // synapses, min(_FEW_COPIES, _MOST_SYNAPSES // synapses))
-    return max(1, min(_MOST_COPIES, samples, copies))
-
-
-def _shares(chip: ChipNetwork, samples: int, copies: int) -> list[range]:
-    """One Lava for each core, as far as each has enough to do for its start-up, and memory allows."""
-    rounds = -(-samples // copies)
-    memory = _BYTES_A_LAVA + _BYTES_A_SYNAPSE * copies * _synapses(chip)
-    count = min(
-        usable_cores(), rounds * chip.period // _STEPS_WORTH_A_START, free_memory() // memory
-    )
-    size = -(-rounds // max(1, count)) * copies
-    return [range(samples)[start : start + size] for start in range(0, samples, size)]
-
-
-def _time_limit(chip: ChipNetwork, single: int, samples: int, copies: int) -> float:
-    """Some ten times what a slow machine needs."""
-    start_up, single_step, bulk_step = 120.0, 0.0, 0.0
-    for connection in (c for layer in aligned(chip.layers) for c in layer.incoming):
-        weights = connection.weight.numel()
-        synapses = max(
-            weights * connection.pattern.fan_in_per_weight, int(connection.fan_out.sum())
-        )
-        # On every step, a delay rebuilds its weights for each of its lengths.
-        rebuilds = 1 + 5 * (connection.delay.longest + connection.wait)
-        start_up += 1e-3 * weights + 1e-5 * synapses
-        single_step += (
-            0.03 * rebuilds + 3e-7 * synapses * rebuilds + 1e-4 * weights * connection.shared
-        )
-        bulk_step += 0.03 * rebuilds + 2e-8 * synapses * copies * rebuilds
-    steps = single * chip.period + len(chip.layers)
-    return start_up + steps * single_step + samples / copies * chip.period * bulk_step

@@ -98,8 +98,10 @@ def record(folder: Path, job: dict[str, Any]) -> None:
     from recording_io import Feed, SpikeRecorder, VoltageRecorder
 
     model, copies = lava_graph.load(), job["copies"]
-    # A format 1 program has no `unrolled`, and needs none: it has no convolutions.
-    graph = model.build(unrolled=True) if job["unrolled"] and copies == 1 else model.build(copies)
+    if job["unrolled"] and hasattr(model, "run"):
+        graph = model.build(copies, unrolled=True, share_weights=True)
+    else:  # as deployed, or a format 1 program
+        graph = model.build(copies)
     feed = Feed(copies * len(model.coding.kept), input_rows(model, job), folder / "input.bin")
     graph.connect_input(feed.s_out)
     # A format 1 program reads a voltage only from a layer that does not fire.
@@ -115,6 +117,7 @@ def record(folder: Path, job: dict[str, Any]) -> None:
                 state = VoltageRecorder(shape, folder / f"voltage-{index}-{number}.bin")
                 state.state.connect_var(getattr(population.process, variable))
     rounds, config = -(-job["samples"] // copies), Loihi2SimCfg(select_tag="fixed_pt")
+    feed.create_runtime(config, compile_config={"pypy_channel_size": job["channel_size"]})
     if hasattr(model, "run"):
         model.run(graph, feed, model.run_steps(rounds), config)
     else:  # format 1

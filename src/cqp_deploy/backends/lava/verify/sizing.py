@@ -1,0 +1,90 @@
+"""How many samples Lava runs side by side, how many Lavas run at once, and for how long."""
+
+from collections.abc import Iterable
+
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.connections import Connection
+from cqp_deploy.ir.graph import aligned
+from cqp_deploy.support.machine import free_memory, usable_cores
+
+# A channel is a ring of messages in shared memory, of which a container may have only 64 MB.
+LAVAS_CHANNEL_SIZE, _SHORT_CHANNEL = 64, 4
+_VALUES_IN_CHANNELS, _VALUES_A_ROUND = 1_600_000, 8_000_000
+# More copies need so many samples that nearly all still follow another, as they will in use.
+_USUAL_COPIES, _MANY_ROUNDS = 100, 40
+_SYNAPSES_SIDE_BY_SIDE = 4_000_000
+# A large network still gets a few copies, to spread Lava's cost for each step, if memory allows.
+_FEW_COPIES, _MOST_SYNAPSES = 8, 24_000_000
+_STEPS_WORTH_A_START, _SYNAPSES_WORTH_A_STEP = 1000, 10_000_000
+_BYTES_A_LAVA, _BYTES_A_SYNAPSE = 2**30, 100
+
+
+def channel_size(chip: ChipNetwork) -> int:
+    """Sigma-delta neurons are cleared one value a message, which is slow through a short channel."""
+    return LAVAS_CHANNEL_SIZE if chip.is_sigma_delta else _SHORT_CHANNEL
+
+
+def copies(chip: ChipNetwork, samples: int, shares_weights: bool) -> int:
+    """Shared weights allow more, as far as the values of a round of samples fit in memory."""
+    values = sum(chip.sizes)
+    by_values = min(
+        _VALUES_IN_CHANNELS // (values * channel_size(chip)),
+        _VALUES_A_ROUND // (values * chip.period),
+    )
+    by_synapses = _copies_of(_repeated_synapses(chip, shares_weights))
+    fitting = max(
+        _copies_of(_synapses(_connections(chip))), min(by_synapses, max(_FEW_COPIES, by_values))
+    )
+    return min(fitting, samples, max(_USUAL_COPIES, samples // _MANY_ROUNDS))
+
+
+def shares(chip: ChipNetwork, samples: int, copies: int, shares_weights: bool) -> list[range]:
+    """One Lava for each core, as far as each has enough to do for its start-up, and memory allows."""
+    rounds, synapses = -(-samples // copies), _synapses(_connections(chip))
+    work = chip.period * (rounds + samples * synapses // _SYNAPSES_WORTH_A_STEP)
+    held = max(synapses, copies * _repeated_synapses(chip, shares_weights))
+    count = min(
+        usable_cores(),
+        work // _STEPS_WORTH_A_START,
+        free_memory() // (_BYTES_A_LAVA + _BYTES_A_SYNAPSE * held),
+    )
+    size = -(-rounds // max(1, count)) * copies
+    return [range(samples)[start : start + size] for start in range(0, samples, size)]
+
+
+def time_limit(chip: ChipNetwork, single: int, samples: int, copies: int) -> float:
+    """Some ten times what a slow machine needs."""
+    start_up, single_step, bulk_step = 120.0, 0.0, 0.0
+    for connection in _connections(chip):
+        weights = connection.weight.numel()
+        synapses = max(
+            weights * connection.pattern.fan_in_per_weight, int(connection.fan_out.sum())
+        )
+        # On every step, a delay rebuilds its weights for each of its lengths.
+        rebuilds = 1 + 5 * (connection.delay.longest + connection.wait)
+        start_up += 1e-3 * weights + 1e-5 * synapses
+        single_step += (
+            0.03 * rebuilds + 3e-7 * synapses * rebuilds + 1e-4 * weights * connection.shared
+        )
+        bulk_step += 0.03 * rebuilds + 2e-8 * synapses * copies * rebuilds
+    steps = single * chip.period + len(chip.layers)
+    return start_up + steps * single_step + samples / copies * chip.period * bulk_step
+
+
+def _copies_of(synapses: int) -> int:
+    return max(1, _SYNAPSES_SIDE_BY_SIDE // synapses, min(_FEW_COPIES, _MOST_SYNAPSES // synapses))
+
+
+def _connections(chip: ChipNetwork) -> list[Connection]:
+    return [connection for layer in aligned(chip.layers) for connection in layer.incoming]
+
+
+def _synapses(connections: Iterable[Connection]) -> int:
+    return 1 + sum(int(connection.fan_out.sum()) for connection in connections)
+
+
+def _repeated_synapses(chip: ChipNetwork, shares_weights: bool) -> int:
+    """Those that Lava holds once for each copy."""
+    return _synapses(
+        c for c in _connections(chip) if c.delay.longest or c.wait or not shares_weights
+    )
