@@ -75,7 +75,9 @@ def test_names_stay_text_on_the_page_in_the_terminal_and_in_csv(folder, cli):
 def test_a_network_of_one_step_and_flat_input_has_a_report(tmp_path):
     save_network(random_network(steps=1), tmp_path / "model")
     assert cqp_deploy.run(tmp_path / "model", out=tmp_path).truncation.divergence == []
-    assert "12 of 12 inputs are kept" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "12 of 12 inputs are kept" in page
+    assert "kept, in blue" not in page
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on PATH")

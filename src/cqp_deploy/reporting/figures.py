@@ -94,7 +94,8 @@ def _inputs(inputs: InputMap) -> Iterator[Captioned]:
             ),
             caption,
         )
-    yield _input_picture(kept, inputs.sample_shape, None), "The inputs that are kept, in blue."
+    if not kept.all():
+        yield _input_picture(kept, inputs.sample_shape, None), "The inputs that are kept, in blue."
 
 
 def _input_picture(
