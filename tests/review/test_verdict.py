@@ -155,11 +155,12 @@ def test_values_that_a_bundle_for_plain_spikes_rounds_to_0_and_1(tmp_path):
     assert "rounded to 0 and 1" in texts(found)
 
 
-@pytest.mark.parametrize("weight", [1.0, 19.0])
-def test_tuning_keeps_the_balance_that_a_model_was_trained_with(weight, tmp_path):
+@pytest.mark.parametrize(("weight", "gap"), [(1.0, 0.4), (19.0, 0.55)])
+def test_tuning_keeps_the_balance_that_a_model_was_trained_with(weight, gap, tmp_path):
+    """The gap between the classes puts the rare one's recall far from a half."""
     module = TwoLayers(outputs=2, inputs=12)
     y = (torch.rand(24_000) < 0.05).long()
-    x = torch.randn(24_000, 12) / 2 + 0.4 * y[:, None] * (torch.arange(12) < 3)
+    x = torch.randn(24_000, 12) / 2 + gap * y[:, None] * (torch.arange(12) < 3)
     weights = torch.tensor([1.0, weight])
     trained(
         module, lambda x, y: nn.functional.cross_entropy(module(x) / 2, y, weights), x, y, 400, 3e-3
