@@ -1,20 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install-check lowest-check
+.PHONY: demo test lint
 
 demo: .venv/.demo
 	$(BIN)/cqp-deploy doctor
 	$(BIN)/cqp-deploy run
 
-# xdist's own order leaves the files of few, slow tests for the end, when one worker has nothing to do.
 test: lint
 	$(BIN)/cqp-deploy doctor
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
-	$(MAKE) --jobs 2 install-check lowest-check
-
-install-check lowest-check: .venv/.test
-	.ci/$@
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
+	.ci/install-check
+	.ci/lowest-check
 
 lint: .venv/.test
 	$(BIN)/ruff check
