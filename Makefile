@@ -1,17 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start Python hundreds of times. Without bytecode, many starts would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint
+.PHONY: demo test lint install-check lowest-check
 
 demo: .venv/.demo
 	$(BIN)/cqp-deploy doctor
 	$(BIN)/cqp-deploy run
 
+# xdist's own order leaves the files of few, slow tests for the end, when one worker has nothing to do.
 test: lint
 	$(BIN)/cqp-deploy doctor
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
-	.ci/install-check
-	.ci/lowest-check
+	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+	$(MAKE) --jobs 2 install-check lowest-check
+
+install-check lowest-check: .venv/.test
+	.ci/$@
 
 lint: .venv/.test
 	$(BIN)/ruff check

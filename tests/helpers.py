@@ -61,7 +61,7 @@ def assert_equal_in_lava(chip, raw, folder, form="lava", sparse=None):
 
 
 def run_program(bundle, *arguments):
-    command = [lava_python(), "-E", bundle / "run.py", *arguments]
+    command = [lava_python(), "-E", "-B", bundle / "run.py", *arguments]
     return subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=bundle.parent)
 
 

@@ -45,14 +45,12 @@ def test_example(name, expected, tmp_path):
     assert expected in output_of(name, tmp_path)
 
 
-def test_the_graph_wired_into_a_lava_program(exported, digits, tmp_path):
+def test_the_graph_wired_into_a_lava_program(bundle, digits, tmp_path):
     raw = digits.test.inputs[:5]
     np.save(tmp_path / "samples.npy", raw)
-    found = output_of(
-        "own_lava_program.py", tmp_path, exported, "samples.npy", python=lava_python()
-    )
+    found = output_of("own_lava_program.py", tmp_path, bundle, "samples.npy", python=lava_python())
     assert found.split() == [
-        str(int(n)) for n in simulate_chip(open_bundle(exported).chip, raw).scores.argmax(dim=1)
+        str(int(n)) for n in simulate_chip(open_bundle(bundle).chip, raw).scores.argmax(dim=1)
     ]
 
 
