@@ -12,7 +12,7 @@ from lava.proc.io import sink, source
 from lava.proc.lif.process import LIF
 from lava.proc.sparse.process import Sparse
 from lava_graph import Array, Graph, Model
-from lava_synapses import Population, in_lava_order
+from lava_synapses import Population, in_lava_order, in_torch_order
 
 _STATE_BITS = 24
 
@@ -102,7 +102,7 @@ def _feed_chip(model: Model, graph: Graph, port: Any) -> None:
         if target.shape == image.shape:
             image.connect(target)
         else:
-            in_lava_order(image.transpose([2, 1, 0]).flatten(), target.shape).connect(target)
+            in_lava_order(in_torch_order(image), target.shape).connect(target)
 
 
 def _all_spikes(populations: list[Population]) -> tuple[Array, Any]:

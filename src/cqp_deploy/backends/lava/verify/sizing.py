@@ -1,7 +1,5 @@
 """How many samples Lava runs side by side, how many Lavas run at once, and for how long."""
 
-from collections.abc import Iterable
-
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.graph import aligned
@@ -26,23 +24,18 @@ def channel_size(chip: ChipNetwork) -> int:
 
 def copies(chip: ChipNetwork, samples: int, shares_weights: bool) -> int:
     """Shared weights allow more, as far as the values of a round of samples fit in memory."""
-    values = sum(chip.sizes)
-    by_values = min(
-        _VALUES_IN_CHANNELS // (values * channel_size(chip)),
-        _VALUES_A_ROUND // (values * chip.period),
-    )
-    by_synapses = _copies_of(_repeated_synapses(chip, shares_weights))
-    fitting = max(
-        _copies_of(_synapses(_connections(chip))), min(by_synapses, max(_FEW_COPIES, by_values))
-    )
+    synapses, repeated = _synapse_counts(chip, shares_weights)
+    when_sharing = min(_copies_by_synapses(repeated), _copies_by_values(chip))
+    fitting = max(_copies_by_synapses(synapses), when_sharing)
     return min(fitting, samples, max(_USUAL_COPIES, samples // _MANY_ROUNDS))
 
 
 def shares(chip: ChipNetwork, samples: int, copies: int, shares_weights: bool) -> list[range]:
     """One Lava for each core, as far as each has enough to do for its start-up, and memory allows."""
-    rounds, synapses = -(-samples // copies), _synapses(_connections(chip))
+    synapses, repeated = _synapse_counts(chip, shares_weights)
+    rounds = -(-samples // copies)
     work = chip.period * (rounds + samples * synapses // _SYNAPSES_WORTH_A_STEP)
-    held = max(synapses, copies * _repeated_synapses(chip, shares_weights))
+    held = max(synapses, copies * repeated)
     count = min(
         usable_cores(),
         work // _STEPS_WORTH_A_START,
@@ -71,20 +64,27 @@ def time_limit(chip: ChipNetwork, single: int, samples: int, copies: int) -> flo
     return start_up + steps * single_step + samples / copies * chip.period * bulk_step
 
 
-def _copies_of(synapses: int) -> int:
+def _copies_by_synapses(synapses: int) -> int:
     return max(1, _SYNAPSES_SIDE_BY_SIDE // synapses, min(_FEW_COPIES, _MOST_SYNAPSES // synapses))
+
+
+def _copies_by_values(chip: ChipNetwork) -> int:
+    values = sum(chip.sizes)
+    in_channels = _VALUES_IN_CHANNELS // (values * channel_size(chip))
+    in_a_round = _VALUES_A_ROUND // (values * chip.period)
+    return max(_FEW_COPIES, min(in_channels, in_a_round))
 
 
 def _connections(chip: ChipNetwork) -> list[Connection]:
     return [connection for layer in aligned(chip.layers) for connection in layer.incoming]
 
 
-def _synapses(connections: Iterable[Connection]) -> int:
-    return 1 + sum(int(connection.fan_out.sum()) for connection in connections)
-
-
-def _repeated_synapses(chip: ChipNetwork, shares_weights: bool) -> int:
-    """Those that Lava holds once for each copy."""
-    return _synapses(
-        c for c in _connections(chip) if c.delay.longest or c.wait or not shares_weights
-    )
+def _synapse_counts(chip: ChipNetwork, shares_weights: bool) -> tuple[int, int]:
+    """All synapses, and those that Lava holds once for each copy. Neither is 0, as both divide."""
+    total = repeated = 1
+    for connection in _connections(chip):
+        count = int(connection.fan_out.sum())
+        total += count
+        if connection.delay.longest or connection.wait or not shares_weights:
+            repeated += count
+    return total, repeated

@@ -98,9 +98,10 @@ def record(folder: Path, job: dict[str, Any]) -> None:
     from recording_io import Feed, SpikeRecorder, VoltageRecorder
 
     model, copies = lava_graph.load(), job["copies"]
-    if job["unrolled"] and hasattr(model, "run"):
+    is_format_1 = not hasattr(model, "run")
+    if job["unrolled"] and not is_format_1:
         graph = model.build(copies, unrolled=True, share_weights=True)
-    else:  # as deployed, or a format 1 program
+    else:
         graph = model.build(copies)
     feed = Feed(copies * len(model.coding.kept), input_rows(model, job), folder / "input.bin")
     graph.connect_input(feed.s_out)
@@ -118,10 +119,10 @@ def record(folder: Path, job: dict[str, Any]) -> None:
                 state.state.connect_var(getattr(population.process, variable))
     rounds, config = -(-job["samples"] // copies), Loihi2SimCfg(select_tag="fixed_pt")
     feed.create_runtime(config, compile_config={"pypy_channel_size": job["channel_size"]})
-    if hasattr(model, "run"):
-        model.run(graph, feed, model.run_steps(rounds), config)
-    else:  # format 1
+    if is_format_1:
         feed.run(RunSteps(model.run_steps(rounds)), config)
+    else:
+        model.run(graph, feed, model.run_steps(rounds), config)
     if variable == "u":
         restore_voltages(model, graph, folder, copies)
     if not job["unrolled"]:
