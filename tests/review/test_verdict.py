@@ -155,6 +155,13 @@ def test_values_that_a_bundle_for_plain_spikes_rounds_to_0_and_1(tmp_path):
     assert "rounded to 0 and 1" in texts(found)
 
 
+def test_one_extreme_input_that_leaves_the_others_few_levels(tmp_path):
+    train = X.clone()
+    train[0, 0] = 500
+    done = cqp_deploy.export(TwoLayers(), data={"train": train, "test": XT}, out=tmp_path / "b")
+    assert all(sign in texts(done) for sign in ("rounded coarsely", "a few extreme inputs"))
+
+
 @pytest.mark.parametrize(("weight", "gap"), [(1.0, 0.4), (19.0, 0.55)])
 def test_tuning_keeps_the_balance_that_a_model_was_trained_with(weight, gap, tmp_path):
     """The gap between the classes puts the rare one's recall far from a half."""

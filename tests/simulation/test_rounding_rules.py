@@ -139,9 +139,9 @@ def test_the_default_export_is_rounding_proof(exported):
         assert not (arrays["0.input"] % 2).any()
 
 
-def test_the_proof_is_given_up_where_it_would_lose_the_answers(tmp_path):
+@pytest.mark.parametrize("inputs", [300, 3000])
+def test_the_proof_is_given_up_where_it_would_lose_the_answers(inputs, tmp_path):
     """One neuron sums all inputs, which leaves whole weights only a few input levels."""
-    inputs = 300
     raw = np.random.default_rng(0).random((400, inputs), dtype=np.float32)
     network = random_network((inputs, 4), readout=True, steps=1, membrane_decay=0.0)
     weight = network.layers[0].matrix - network.layers[0].matrix.mean(dim=1, keepdim=True)
@@ -151,5 +151,5 @@ def test_the_proof_is_given_up_where_it_would_lose_the_answers(tmp_path):
     save_network(replace(network, layers=(layer,), history=ours), tmp_path / "model")
     done = cqp_deploy.export(tmp_path / "model", data=raw, out=tmp_path / "bundle")
     assert (done.rounding_proof, done.chip_rule.rule) == (False, "loihi2")
-    assert done.quantization.agreement.decisions > 0.7
+    assert done.quantization.agreement.decisions > 0.9
     assert any("Rounding-proof weights would have lost" in note for note in done.notes)

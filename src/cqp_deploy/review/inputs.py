@@ -11,6 +11,13 @@ from cqp_deploy.ir.network import Network
 
 _VALUES = 2**23
 _HARMFUL_ERROR = 0.1  # of the input's size
+_EXPORT_AGAIN = (
+    "If the bundle was made for other values, export again with this --data, and check --normalize."
+)
+_NO_ROOM = (
+    "If it was made for these, a few extreme inputs or the first layer's large sums leave room for "
+    "few input levels: clip those inputs, or prune with a higher --sparsity."
+)
 
 
 def input_problems(network: Network | ChipNetwork, split: Split) -> Iterator[str]:
@@ -32,12 +39,7 @@ def input_problems(network: Network | ChipNetwork, split: Split) -> Iterator[str
         levels = network.input_levels
         arriving = to_messages(values, levels) / (levels or 1.0)
         if np.linalg.norm(values - arriving) > _HARMFUL_ERROR * size:
-            how = (
-                "to 0 and 1"
-                if arriving.max() <= 1 and (levels or 1) <= 1
-                else "coarsely, or clipped,"
-            )
-            yield (
-                f"The input is rounded {how} on its way to the chip: the bundle was made for other "
-                "values. Export again with this --data, and check --normalize."
-            )
+            is_binary = arriving.max() <= 1 and levels in (None, 1)
+            how = "to 0 and 1" if is_binary else "coarsely, or clipped,"
+            advice = _EXPORT_AGAIN if levels is None else f"{_EXPORT_AGAIN} {_NO_ROOM}"
+            yield f"The input is rounded {how} on its way to the chip. {advice}"

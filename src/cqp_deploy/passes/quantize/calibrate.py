@@ -18,6 +18,7 @@ from cqp_deploy.passes.quantize.sigma_delta import sigma_delta_formats
 
 _INPUT_LEVELS = 256
 _FEWEST_NETX_LEVELS = 16
+_LEAST_PEAK_WEIGHT = 64
 _CLIP_CHOICES = [2 ** (-step / 4) for step in range(32)]
 
 _Weighed = list[tuple[Tensor, Tensor]]
@@ -69,10 +70,12 @@ def _input_levels(
     if first.shared and weight:
         return _levels_sharing_the_sum(first, ranges, limits[index])
     lacks = _lacks_exponent(first, formats.netx)
-    is_tight = formats.exponents is WHOLE_EXPONENT or layers[index].graded
+    levels, finest_limit = _INPUT_LEVELS / largest_input, limits[index] / 2**formats.exponents.low
+    # Very large sums leave the weights few bits, even under the lowest exponent.
+    is_crowded = weight * finest_limit / levels < _LEAST_PEAK_WEIGHT
+    is_tight = formats.exponents is WHOLE_EXPONENT or layers[index].graded or is_crowded
     if is_tight and weight and not (chip_scale or lacks):
-        return _levels_sharing_the_sum(first, ranges, limits[index] / 2**formats.exponents.low)
-    levels = _INPUT_LEVELS / largest_input
+        return _levels_sharing_the_sum(first, ranges, finest_limit)
     if lacks:  # so input levels and weight bits share the sum's range
         levels = min(
             levels, max(limits[index] * weight / WEIGHT.high, _FEWEST_NETX_LEVELS / largest_input)
