@@ -1,5 +1,7 @@
 """The program: its commands, and how it ends."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -44,6 +46,9 @@ def main() -> None:
     # Read when the libraries load: their idle threads then sleep soon, and leave the core to others.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    # Full collections walk all of PyTorch's objects as it loads, and again at exit, for seconds.
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    atexit.register(gc.freeze)
     # As an exception, a request to stop runs the same clean-up as Ctrl-C.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from input_coding import MESSAGE_BITS
-from lava.proc.conv.process import Conv
 from lava.proc.dense.process import DelayDense, Dense
 from lava.proc.sparse.process import DelaySparse, Sparse
 from lava.utils.weightutils import SignMode
@@ -99,6 +98,8 @@ class Synapses:
         written = group.neurons[0, 0] // group.neurons[..., 0].size
         if len(read) < channels or len(written) < len(kernel):
             kernel, groups = ungrouped(kernel, groups)[written][:, read], 1
+        from lava.proc.conv.process import Conv  # here, as it takes longer to load than all of Lava
+
         process = Conv(
             # Lava's axes are PyTorch's reversed, and it flips the kernel.
             weight=kernel[:, :, ::-1, ::-1].transpose(0, 3, 2, 1).astype(np.int32),

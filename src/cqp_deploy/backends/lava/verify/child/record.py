@@ -3,6 +3,7 @@
 Usage: record.py JOB. The folder JOB holds job.json and the samples, and receives the results.
 """
 
+import gc
 import json
 import os
 import shutil
@@ -118,6 +119,7 @@ def record(folder: Path, job: dict[str, Any]) -> None:
                 state = VoltageRecorder(shape, folder / f"voltage-{index}-{number}.bin")
                 state.state.connect_var(getattr(population.process, variable))
     rounds, config = -(-job["samples"] // copies), Loihi2SimCfg(select_tag="fixed_pt")
+    gc.freeze()  # or each forked process would copy the memory that its collector walks
     feed.create_runtime(config, compile_config={"pypy_channel_size": job["channel_size"]})
     if is_format_1:
         feed.run(RunSteps(model.run_steps(rounds)), config)
