@@ -1,7 +1,5 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# The tests start Python hundreds of times. Without bytecode, many starts would compile torch anew.
-unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint install-check lowest-check
 
@@ -9,11 +7,15 @@ demo: .venv/.demo
 	$(BIN)/cqp-deploy doctor
 	$(BIN)/cqp-deploy run
 
-# xdist's own order leaves the files of few, slow tests for the end, when one worker has nothing to do.
-test: lint
+# The tests start Python hundreds of times. Without bytecode, many starts would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
+# glibc would hand each large tensor's memory back, and a virtual machine is slow to get it again.
+KEEP_MEMORY := GLIBC_TUNABLES=glibc.malloc.mmap_threshold=268435456:glibc.malloc.trim_threshold=1073741824
+
+test: .venv/.test
 	$(BIN)/cqp-deploy doctor
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
-	$(MAKE) --jobs 2 install-check lowest-check
+	OMP_NUM_THREADS=1 $(MAKE) --jobs 2 lint install-check lowest-check
+	OMP_NUM_THREADS=1 $(KEEP_MEMORY) $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 install-check lowest-check: .venv/.test
 	.ci/$@

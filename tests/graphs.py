@@ -164,7 +164,8 @@ class RandomGraph:
         return Both(made, torch.stack(spikes))
 
 
-SEEDS_FOR_LAVA = (*range(15), 24, 29)  # the last two need a relay that crops
+# Lava is slow, so these are few. Together they have every block, and the last two a relay that crops.
+SEEDS_FOR_LAVA = (1, 2, 4, 5, 9, 11, 12, 24, 29)
 
 
 def residual(g, x):

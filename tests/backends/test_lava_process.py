@@ -71,17 +71,22 @@ def test_nothing_is_left_when_the_command_is_stopped(bundle, digits, tmp_path, e
     assert not list(work.glob("cqp-*"))
 
 
-def test_twenty_verifications_with_few_descriptors_under_spawn_in_a_thread(bundle, tmp_path):
+def test_verifications_under_spawn_in_a_thread_need_few_descriptors_and_leak_none(bundle, tmp_path):
     program = f"""
 import multiprocessing, resource, secrets, sys
 from concurrent.futures import ThreadPoolExecutor
-import cqp_deploy
+import cqp_deploy, psutil
+
+def verified(_):
+    return cqp_deploy.verify(sys.argv[1], samples=2).passed, psutil.Process().num_fds()
 
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
 multiprocessing.set_start_method("spawn")
 secrets.token_hex = lambda size: "{os.getpid():06x}"
 with ThreadPoolExecutor(1) as notebook:
-    print(sum(notebook.map(lambda _: cqp_deploy.verify(sys.argv[1], samples=2).passed, range(20))))
+    passed, descriptors = zip(*notebook.map(verified, range(4)))
+assert len(set(descriptors)) == 1, descriptors
+print(sum(passed))
 assert not any(name.partition(".")[0] == "lava" for name in sys.modules)
 """
     work = tmp_path / "work"
@@ -91,7 +96,7 @@ assert not any(name.partition(".")[0] == "lava" for name in sys.modules)
         capture_output=True,
         text=True,
     )
-    assert (done.returncode, done.stdout.strip()) == (0, "20"), done.stderr
+    assert (done.returncode, done.stdout.strip()) == (0, "4"), done.stderr
     assert not processes_mentioning(str(work))
     assert not list(Path("/dev/shm").glob(f"c{os.getpid():06x}*"))
 

@@ -1,4 +1,5 @@
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from netx_files import written
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.backends.bundle import open_bundle
+from cqp_deploy.backends.lava.verify import runner
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.options import Options
@@ -151,19 +153,21 @@ def test_a_decay_for_each_neuron(tmp_path):
 
 
 IN_LAVA_DL = """
-import os, sys
+import pathlib, sys
 import numpy as np
 from lava.lib.dl import netx
 from lava.magma.core.run_conditions import RunSteps
 from lava.magma.core.run_configs import Loihi2SimCfg
-from lava.proc.io import sink, source
+from lava.proc.io import source
+
+sys.path.append(sys.argv[2])
+from recording_io import SpikeRecorder  # a stock sink takes far longer to give its spikes back
 
 network, spikes = netx.hdf5.Network(net_config=sys.argv[1]), np.load("input.npy")
-feed, output = source.RingBuffer(data=spikes), sink.RingBuffer(shape=(200,), buffer=spikes.shape[1])
+feed, output = source.RingBuffer(data=spikes), SpikeRecorder((200,), pathlib.Path("output"), False)
 feed.s_out.connect(network.inp)
-network.out.connect(output.a_in)
+network.out.connect(output.s_in)
 network.run(RunSteps(spikes.shape[1]), Loihi2SimCfg(select_tag="fixed_pt"))
-np.save("output.npy", output.data.get())
 network.stop()
 """
 
@@ -174,9 +178,10 @@ def test_oxfords_output_over_2000_steps_is_lava_dls(test_data, tmp_path):
     spikes[0, milliseconds.round().astype(int), inputs.astype(int)] = 1
     np.save(tmp_path / "input.npy", np.pad(spikes[0].T, ((0, 0), (0, 2))))  # a step for each layer
     (tmp_path / "theirs.py").write_text(IN_LAVA_DL)
-    command = [lava_python(None, True), "theirs.py", folder / "network.net"]
+    recorders = Path(runner.__file__).parent / "child/processes"
+    command = [lava_python(None, True), "theirs.py", folder / "network.net", recorders]
     subprocess.run(command, cwd=tmp_path, check=True, timeout=600)
-    theirs = np.load(tmp_path / "output.npy")[:, 2:].T
+    theirs = np.unpackbits(np.fromfile(tmp_path / "output", np.uint8)).reshape(-1, 200)[2:]
     report = cqp_deploy.run(folder / "network.net", data=spikes, readout="every-step", out=tmp_path)
     assert (report.passed, report.verify.mismatches) == (True, 0)
     assert theirs.sum() > 1000
