@@ -42,6 +42,20 @@ def test_the_outputs_that_a_chip_recorded(rule, reproduced):
     assert int((ours == torch.tensor(W_X + W_X_V_Y)).sum()) == reproduced
 
 
+@pytest.mark.parametrize("busy", [0.0, 0.1, 1.0])
+@pytest.mark.parametrize(("targets", "sources"), [(10, 37), (64, 300)])
+@pytest.mark.parametrize("largest", [1, 200, 9000])
+def test_sums_are_exact_however_many_sources_send(busy, targets, sources, largest):
+    random = np.random.default_rng(0)
+    weights = random.integers(-256, 256, (targets, sources))
+    signal = random.integers(-largest, largest + 1, (3, 7, sources))
+    signal *= random.random(signal.shape) < busy
+    signal[-1, -1] = largest  # a sample in which all send
+    synapses = connection(0, torch.from_numpy(weights).int(), exponent=0)
+    found = accumulate(synapses, torch.from_numpy(signal).float(), largest)
+    assert found.tolist() == (signal @ weights.T).tolist()
+
+
 @settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(
     st.lists(st.tuples(st.integers(-128, 127), st.integers(-32767, 32767)), min_size=1, max_size=6),

@@ -1,5 +1,7 @@
 """Sharing work among threads, and skipping silent sources, change no result."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -31,17 +33,22 @@ def three_threads():
 
 
 @pytest.mark.parametrize(
-    ("form", "is_chain"),
+    ("form", "readout", "is_chain"),
     [
-        ({}, True),
-        ({"encoding": "spikes", "reset": "subtract", "synaptic_decay": 0.5}, True),
-        ({"readout": True}, True),
-        ({"recurrent": True}, False),
+        ({}, {}, True),
+        ({"encoding": "spikes", "reset": "subtract", "synaptic_decay": 0.5}, {}, True),
+        ({"readout": True}, {}, True),
+        ({}, {"over_time": "mean", "gain": (1, 2, 3, 0.5), "offset": (0.3, 0, -0.2, 0)}, True),
+        ({"readout": True}, {"gain": (0.1,)}, True),
+        ({}, {"over_time": "first"}, False),
+        ({"recurrent": True}, {}, False),
     ],
 )
-def test_lanes_give_the_whole_batchs_gradient(form, is_chain, three_threads):
+def test_lanes_give_the_whole_batchs_gradient(form, readout, is_chain, three_threads):
     network = random_network((100, 300, 200, 4), steps=8, **form)
-    split = Split(random_inputs(network, 101), np.arange(101) % 4)
+    network = replace(network, chosen_readout=network.readout.changed(**readout))
+    class_weights = np.float32([1, 5, 0.3, 2]) if is_chain and readout else None
+    split = Split(random_inputs(network, 101), np.arange(101) % 4, class_weights=class_weights)
     learner = Learner(network, split, Schedule(1, dropout=0.0), TrainingSettings())
     assert learner.lanes > 1
     assert is_dense_chain(network.layers, network.readout) == is_chain

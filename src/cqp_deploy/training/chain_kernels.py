@@ -1,8 +1,7 @@
 """A chain of dense layers from its first layer's current on, a few samples at a time.
 
-Those few go through all layers before the next do, so their values stay in the cache. A layer's
-`spikes`, `voltage` and dropout `bits` have a row for each sample, but within a block of rows the
-steps come first.
+Those few go forward and back through all layers before the next do, so their values stay in the
+cache. A layer's dropout `bits` have a row for each sample, but within a block the steps come first.
 """
 
 from functools import partial
@@ -31,65 +30,84 @@ class Chain(NamedTuple):
     dropout_gain: float
 
 
-class States(NamedTuple):
-    spikes: tuple[Floats, ...]
-    voltage: tuple[Floats, ...]
-    bits: tuple[NDArray[np.int16], ...]
+class CrossEntropy(NamedTuple):
+    """logits = gain · (the output, summed over the steps) + offset. A sample counts by its share."""
+
+    gain: Floats
+    offset: Floats
+    labels: NDArray[np.int64]
+    shares: Floats
 
 
 @compiled
-def forward(chain: Chain, current: Floats, states: States, output: Floats) -> None:
-    """Fill `states`, and `output` with the last layer's spikes; or its voltage, if it has none."""
-    no_recurrence = np.zeros((0, 0), np.float32)
-    for start in range(0, current.shape[1], chain.samples_a_block):
-        stop = min(start + chain.samples_a_block, current.shape[1])
-        arriving = current[:, start:stop].copy()
-        for n in range(len(chain.neurons)):
-            fired = _block(states.spikes[n], start, stop, chain.steps)
-            level = _block(states.voltage[n], start, stop, chain.steps)
-            float_forward(arriving, no_recurrence, chain.neurons[n], chain.resets[n], fired, level)
-            if n < len(chain.biases):
-                sent = _thinned(chain, fired, states.bits[n][start:stop])
-                sums = sparse_product(sent, chain.by_source[n], chain.biases[n])
-                arriving = sums.reshape(chain.steps, stop - start, -1)
-            else:
-                _put(output, start, fired if chain.surrogates[n] >= 0 else level)
-
-
-@compiled
-def backward(
+def find_gradients(
     chain: Chain,
-    of_output: Floats,
-    states: States,
+    current: Floats,
+    bits: tuple[NDArray[np.int16], ...],
+    loss: CrossEntropy,
     of_current: Floats,
     of_weights: tuple[Floats, ...],
     of_biases: tuple[Floats, ...],
 ) -> None:
-    """From the output's gradient: fill the first current's, and add to those of the parameters."""
+    """Fill the first current's gradient, and add to those of the later layers' parameters."""
     no_recurrence = np.zeros((0, 0), np.float32)
-    for start in range(0, of_output.shape[1], chain.samples_a_block):
-        stop = min(start + chain.samples_a_block, of_output.shape[1])
-        direct = of_output[:, start:stop].copy()
+    for start in range(0, current.shape[1], chain.samples_a_block):
+        stop = min(start + chain.samples_a_block, current.shape[1])
+        block_bits = [each[start:stop] for each in bits]
+        spikes, voltage, sent = _forward(chain, current[:, start:stop].copy(), block_bits)
+        direct = _of_output(loss, start, spikes[-1] if chain.surrogates[-1] >= 0 else voltage[-1])
         for n in range(len(chain.neurons) - 1, -1, -1):
-            fired = _block(states.spikes[n], start, stop, chain.steps)
-            level = _block(states.voltage[n], start, stop, chain.steps)
+            fired, level = spikes[n], voltage[n]
             found = np.empty((chain.steps if n else len(of_current), *fired.shape[1:]), np.float32)
             neurons, reset, surrogate = chain.neurons[n], chain.resets[n], chain.surrogates[n]
             float_backward(direct, fired, level, no_recurrence, neurons, reset, surrogate, found)
             if n == 0:
                 _put(of_current, start, found)
                 continue
-            rows, bits = found.reshape(-1, found.shape[2]), states.bits[n - 1][start:stop]
-            sent = _thinned(chain, _block(states.spikes[n - 1], start, stop, chain.steps), bits)
-            add_transposed_product(sent, rows, of_weights[n - 1])
+            rows = found.reshape(-1, found.shape[2])
+            add_transposed_product(sent[n - 1], rows, of_weights[n - 1])
             _add_up(rows, of_biases[n - 1])
             of_sent = _full_product(rows, chain.by_target[n - 1])
-            direct = _thinned(chain, of_sent, bits).reshape(chain.steps, stop - start, -1)
+            direct = _thinned(chain, of_sent, block_bits[n - 1]).reshape(spikes[n - 1].shape)
 
 
 @compiled
-def _block(values: Floats, start: int, stop: int, steps: int) -> Floats:
-    return values[start:stop].reshape(steps, stop - start, -1)
+def _forward(
+    chain: Chain, arriving: Floats, bits: list[NDArray[np.int16]]
+) -> tuple[list[Floats], list[Floats], list[Floats]]:
+    """Each layer's spikes and voltage, and what it sends on after dropout."""
+    no_recurrence, samples = np.zeros((0, 0), np.float32), arriving.shape[1]
+    spikes, voltage, sent = [], [], []
+    for n in range(len(chain.neurons)):
+        fired = np.empty((chain.steps, samples, arriving.shape[2]), np.float32)
+        level = np.empty_like(fired)
+        float_forward(arriving, no_recurrence, chain.neurons[n], chain.resets[n], fired, level)
+        spikes.append(fired)
+        voltage.append(level)
+        if n < len(chain.biases):
+            sent.append(_thinned(chain, fired, bits[n]))
+            sums = sparse_product(sent[n], chain.by_source[n], chain.biases[n])
+            arriving = sums.reshape(chain.steps, samples, -1)
+    return spikes, voltage, sent
+
+
+@compiled
+def _of_output(loss: CrossEntropy, start: int, output: Floats) -> Floats:
+    """The softmax less the label, which is the same on every step."""
+    steps, samples, classes = output.shape
+    gradient, odds = np.empty_like(output), np.empty(classes)
+    for sample in range(samples):
+        for i in range(classes):
+            odds[i] = loss.gain[i] * output[:, sample, i].sum() + loss.offset[i]
+        highest = odds.max()
+        for i in range(classes):
+            odds[i] = np.exp(odds[i] - highest)
+        total, label, share = odds.sum(), loss.labels[start + sample], loss.shares[start + sample]
+        for i in range(classes):
+            slope = share * loss.gain[i] * (odds[i] / total - (i == label))
+            for step in range(steps):
+                gradient[step, sample, i] = slope
+    return gradient
 
 
 @compiled

@@ -20,7 +20,7 @@ from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_siz
 from cqp_deploy.simulation.scoring import variance_of
 from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.support.threads import thread_count
-from cqp_deploy.training.dense_chain import DenseChain, Passed, is_dense_chain
+from cqp_deploy.training.dense_chain import DenseChain, is_dense_chain
 from cqp_deploy.training.randomness import Randomness, shift_images
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
@@ -71,15 +71,10 @@ class Learner:
         is_small = schedule.batch_size <= self.lanes * batch_size_for(
             network.steps, network.sizes[1:]
         )
-        if (
-            self.lanes > 1
-            and is_small
-            and not forcing
-            and is_dense_chain(network.layers, network.readout)
-        ):
-            self._chain = DenseChain(
-                self.layers, network.steps, settings.surrogate, schedule.dropout
-            )
+        is_usual = is_small and not (forcing or original)
+        if self.lanes > 1 and is_usual and is_dense_chain(network.layers, network.readout):
+            trained = replace(network, layers=tuple(self.layers))
+            self._chain = DenseChain(trained, schedule, settings.surrogate)
         if not self.weights:
             raise InputError(
                 "The network has no weights to train: its connections are all one to one.",
@@ -127,10 +122,10 @@ class Learner:
     def add_gradients(self, batch: NDArray[np.int64], pool: Executor | None = None) -> None:
         """With a `pool`, each lane takes a share. They are added in order, so the sum is always the same."""
         lanes = min(self.lanes, len(batch)) if pool else 1
-        shares = [batch[lane::lanes] for lane in range(lanes)]
         if self._chain and lanes > 1:
-            gradients = self._chain_gradients(self._chain, shares, pool)
+            gradients = self._chain_gradients(self._chain, batch, lanes, pool)
         else:
+            shares = [batch[lane::lanes] for lane in range(lanes)]
             gradients = _in_lanes(lambda n: self._gradients(shares[n], n, len(batch)), lanes, pool)
         for found in gradients:
             for values in (*self.weights, *self.biases):
@@ -138,23 +133,20 @@ class Learner:
                     values.grad = gradient if values.grad is None else values.grad.add_(gradient)
 
     def _chain_gradients(
-        self, chain: DenseChain, shares: list[NDArray[np.int64]], pool: Executor | None
+        self, chain: DenseChain, batch: NDArray[np.int64], lanes: int, pool: Executor | None
     ) -> list[dict[Tensor, Tensor]]:
-        """The lanes meet once in the middle, for the loss."""
+        assert self._split.labels is not None
+        labels, by_class = self._split.labels[batch], self._split.class_weights
+        counts = np.ones(len(batch)) if by_class is None else by_class[labels]
+        counts = counts / counts.sum()
 
-        def forward(lane: int) -> Passed:
-            random = self._randoms[lane]
-            return chain.forward(self._frames(shares[lane], random).numpy(), random)
+        def work(lane: int) -> dict[Tensor, Tensor]:
+            own, random = slice(lane, None, lanes), self._randoms[lane]
+            frames = self._frames(batch[own], random).numpy()
+            shares = counts[own].astype(np.float32)
+            return chain.gradients(frames, labels[own].copy(), shares, random)
 
-        passed, last = _in_lanes(forward, len(shares), pool), self.layers[-1]
-        steps, outputs = self._network.steps, [each.output for each in passed]
-        output = torch.from_numpy(np.concatenate(outputs, axis=1)).requires_grad_()
-        read = (LayerRecording(output, output),)  # the readout takes the one that it is
-        recording = Recording(output, steps, steps, read, self._network.readout, last)
-        (gradient,) = torch.autograd.grad(self.loss(recording, np.concatenate(shares)), output)
-        ends = np.cumsum(list(map(len, shares[:-1])))
-        parts = [part.copy() for part in np.split(gradient.numpy(), ends, axis=1)]
-        return _in_lanes(lambda n: chain.backward(passed[n], parts[n]), len(shares), pool)
+        return _in_lanes(work, lanes, pool)
 
     def _gradients(self, share: NDArray[np.int64], lane: int, samples: int) -> dict[Tensor, Tensor]:
         """A large network takes its share in parts: the system is slow to hand out large arrays."""
