@@ -6,6 +6,7 @@ from functools import partial, reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -283,20 +284,16 @@ def _plain_neurons(
 def _fused_neurons(
     layer: ChipLayer, arriving: Tensor, arriving_steps: int, control: Tensor, rule: Rule
 ) -> LayerRecording:
+    """In NumPy: each of PyTorch's operations, however small, hands Python's lock to other threads."""
     shape = (len(control), *arriving.shape[1:])
-    spikes, voltage = torch.empty(shape), torch.empty(shape, dtype=torch.int32)
-    reset = torch.zeros_like(layer.bias)
+    spikes, voltage = np.empty(shape, np.float32), np.empty(shape, np.int32)
+    reset = np.zeros(layer.size, np.int32)
     for connection in layer.with_roles("reset"):
-        reset += accumulate(connection, torch.ones(layer.size), rule=rule)
-    kept = (DECAY_UNITY - layer.du - 1, DECAY_UNITY - layer.dv)
-    parameters = torch.stack([*kept, layer.bias << layer.bias_exponent, reset])
+        reset += accumulate(connection, torch.ones(layer.size), rule=rule).numpy()
+    kept = (DECAY_UNITY - layer.du.numpy() - 1, DECAY_UNITY - layer.dv.numpy())
+    parameters = np.stack([*kept, layer.bias.numpy() << layer.bias_exponent, reset])
+    threshold = layer.threshold * STATE_UNIT
     kernels.chip_forward(
-        arriving.numpy(),
-        arriving_steps,
-        control.numpy(),
-        parameters.numpy(),
-        layer.threshold * STATE_UNIT,
-        spikes.numpy(),
-        voltage.numpy(),
+        arriving.numpy(), arriving_steps, control.numpy(), parameters, threshold, spikes, voltage
     )
-    return LayerRecording(spikes, voltage)
+    return LayerRecording(torch.from_numpy(spikes), torch.from_numpy(voltage))
