@@ -16,7 +16,7 @@ from cqp_deploy.passes.prune import by_columns, scores
 from cqp_deploy.passes.prune.by_columns import criticality_of, prune_columns
 from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import METHODS, UNSTRUCTURED, PruningPlan
-from cqp_deploy.passes.prune.prune import prune_network
+from cqp_deploy.passes.prune.prune import is_free, prune_network
 from cqp_deploy.passes.prune.qp import solve_qp
 from cqp_deploy.passes.prune.to_fit import fitting_masks, is_within
 from cqp_deploy.simulation.float_model import run_layers, simulate
@@ -31,6 +31,21 @@ from cqp_deploy.training.schedule import Schedule, TrainingSettings
 )
 def test_counts_are_exact(total, sparsity, removed):
     assert PruningPlan(sparsity).removed(total) == removed
+
+
+@pytest.mark.parametrize(
+    ("samples", "lost", "gained", "free"),
+    [
+        (200, 0, 0, True),
+        (200, 1, 2, True),
+        (200, 5, 5, False),  # even, but too few samples to rule out a real loss
+        (8000, 200, 200, True),
+        (8000, 80, 0, False),
+    ],
+)
+def test_pruning_is_free_only_if_luck_cannot_hide_a_loss(samples, lost, gained, free):
+    changes = [1.0] * lost + [-1.0] * gained + [0.0] * (samples - lost - gained)
+    assert is_free(torch.tensor(changes)) == free
 
 
 def test_ties_break_by_index():

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from torch import Tensor
+
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
@@ -11,13 +13,14 @@ from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.to_fit import prune_to_fit
 from cqp_deploy.passes.relays import with_relays
-from cqp_deploy.simulation.scoring import merit, score_text
+from cqp_deploy.simulation.scoring import credits, sample_weights, score_text
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.schedule import TrainingSettings
 
 _GENTLER_SPARSITIES = (0.5, 0.25)
 _FREE_LOSS = 0.005
+_WORST_LOSS, _STANDARD_ERRORS = 0.02, 2
 
 
 class InputMap(Record):
@@ -60,21 +63,30 @@ def prune_while_free(
     settings: TrainingSettings,
 ) -> tuple[Network, float]:
     """To the plan's sparsity, or to the first lower one that keeps the validation score; and which."""
-    wanted = merit(network, data.validation)
+    weights = sample_weights(data.validation)
+    wanted = credits(network, data.validation) * weights
     for sparsity in (plan.sparsity, *_GENTLER_SPARSITIES):
         pruned = prune_network(
             network, data.train, replace(plan, sparsity=sparsity), limits, settings
         )
-        if (reached := merit(pruned.network, data.validation)) >= wanted - _FREE_LOSS:
+        reached = credits(pruned.network, data.validation) * weights
+        if is_free(wanted - reached):
             return pruned.network.noting(
                 f"Without --sparsity, {sparsity:.0%} of the columns were pruned: the most that was tried "
-                "and kept the validation score within half a point."
+                "and that validation showed to keep the score."
             ), sparsity
-    texts = (score_text(value, data.continuous) for value in (wanted, reached))
+    before, after = (score_text(float(each.mean()), data.continuous) for each in (wanted, reached))
     return network.noting(
-        f"Nothing was pruned: even {sparsity:.0%} of the columns took the validation score from "
-        f"{' to '.join(texts)}. --sparsity prunes whatever that costs."
+        f"Nothing was pruned: {len(weights):,} validation samples did not show that even {sparsity:.0%} "
+        f"of the columns can go. They scored {before} before and {after} after. "
+        "--sparsity prunes whatever that costs."
     ), 0.0
+
+
+def is_free(lost: Tensor) -> bool:
+    """Given each sample's loss of score. On a small split, lucky gains can hide a real loss."""
+    mean, error = float(lost.mean()), float(lost.std(correction=0)) / len(lost) ** 0.5
+    return mean <= _FREE_LOSS and mean + _STANDARD_ERRORS * error <= _WORST_LOSS
 
 
 def input_map(network: Network, train: Split, settings: TrainingSettings) -> InputMap:
