@@ -13,7 +13,7 @@ from cqp_deploy.importers.live.endings import Ending
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import Readout, Reduction, populations, shortest
 from cqp_deploy.ir.surgery import with_silent_output
-from cqp_deploy.simulation.scoring import credit, recordings, score_text
+from cqp_deploy.simulation.scoring import credit, recordings, score_text, standard_error
 from cqp_deploy.support.errors import InputError
 
 _FLAGS: dict[str, tuple[bool | None, tuple[Reduction, ...]]] = {
@@ -84,8 +84,7 @@ def clearly_better(
     credits: Tensor, than: Tensor, least: float = _CLEAR_GAIN, errors: float = _CLEAR_ERRORS
 ) -> bool:
     gains = credits - than
-    noise = float(gains.std(correction=0)) / len(gains) ** 0.5
-    return float(gains.mean()) > max(least, errors * noise)
+    return float(gains.mean()) > max(least, errors * standard_error(gains))
 
 
 def choose_readout(

@@ -13,7 +13,7 @@ from cqp_deploy.ir.surgery import with_rescaled_input
 from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.quantize.rounding import to_chip
-from cqp_deploy.simulation.scoring import answers_of, credit
+from cqp_deploy.simulation.scoring import answers_of, credit, standard_error
 
 SENT_ONCE_NOTE = "The input is sent once, as graded spikes, and the chip holds it."
 _SAMPLES = 2000
@@ -37,7 +37,7 @@ def sent_once_if_free(network: Network, data: Dataset) -> Network:
         for each in (network, once)
     )
     lost = repeated - held
-    if lost.mean() > _NO_LOSS + 2 * lost.std(correction=0) / len(lost) ** 0.5:
+    if lost.mean() > _NO_LOSS + 2 * standard_error(lost):
         return network.noting("The input is sent on every step: sending it once cost accuracy.")
     return once.noting(SENT_ONCE_NOTE) if once.steps > 1 else once
 

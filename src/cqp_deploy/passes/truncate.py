@@ -9,7 +9,7 @@ from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import by_class
 from cqp_deploy.ir.topology import deployed_period, padding_needed
-from cqp_deploy.simulation.scoring import credits, merit, recordings, sample_weights
+from cqp_deploy.simulation.scoring import credits, merit, recordings, sample_weights, standard_error
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -112,11 +112,10 @@ def _trained_for_period(
         return network
     shorter = tuned(fewer_steps)
     lost = (right_before - credits(shorter, data.validation)) * sample_weights(data.validation)
-    sampling_error = lost.std(correction=0) / len(lost) ** 0.5
     # Retraining nearly always makes up for a few steps, so chance alone must not keep the padding.
     errors = 2 if fewer_steps >= _MOST_STEPS_KEPT * network.steps else 1
     if network.coding.encoding == "spikes" and errors == 1:  # there the cut takes away data
         errors = 0
-    if lost.mean() <= _HALVED_PERIOD_MARGIN + errors * sampling_error:
+    if lost.mean() <= _HALVED_PERIOD_MARGIN + errors * standard_error(lost):
         return shorter
     return max((network, tuned(network.steps)), key=lambda option: merit(option, data.validation))

@@ -16,7 +16,7 @@ from cqp_deploy.passes.spread import spread
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.search.outcome import LeverShare, Optimization, Point
 from cqp_deploy.search.steps import SearchSteps
-from cqp_deploy.simulation.scoring import credits
+from cqp_deploy.simulation.scoring import credits, standard_error
 from cqp_deploy.support.progress import log
 
 Ledger = tuple[tuple[str, float], ...]
@@ -39,7 +39,7 @@ class Judge:
         self._dense_right = credits(dense, steps.data.validation)
         samples = len(self._dense_right)
         self.dense_accuracy = float(self._dense_right.mean())
-        self.standard_error = float(self._dense_right.std(correction=0)) / math.sqrt(samples)
+        self.standard_error = standard_error(self._dense_right)
         self.baseline_joules = steps.cost(dense.baseline).dynamic_joules
         self.goal_accuracy = goal.accuracy(self.dense_accuracy)
         self._largest_margin = goal.largest_margin(self.dense_accuracy, samples)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.simulation.scoring import standard_error
 from cqp_deploy.support.errors import InputError
 
 # One-sided 95% for the difference between this split and another of its size is 1.645 · √2 = 2.3.
@@ -53,7 +54,7 @@ class Goal:
     def margin(self, right: Tensor, dense_right: Tensor) -> float:
         """For sampling error. A drop is measured on pairs, whose errors mostly cancel."""
         varying = right.double() if self.max_drop is None else right.double() - dense_right.double()
-        return _STANDARD_ERRORS * float(varying.std(correction=0)) / math.sqrt(len(right))
+        return _STANDARD_ERRORS * standard_error(varying)
 
     def largest_margin(self, dense_accuracy: float, samples: int) -> float:
         """On a small split the whole margin would leave nothing to trade, so some room is kept."""

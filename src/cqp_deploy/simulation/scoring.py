@@ -66,9 +66,18 @@ def sample_weights(split: Split) -> Tensor:
     return weights / weights.mean()
 
 
+def weighted_credits(network: Network | ChipNetwork, split: Split) -> Tensor:
+    return credits(network, split) * sample_weights(split)
+
+
 def merit(network: Network | ChipNetwork, split: Split) -> float:
     """The score by which tuning is judged: giving up a rare class must not look like a gain."""
-    return float((credits(network, split) * sample_weights(split)).mean())
+    return float(weighted_credits(network, split).mean())
+
+
+def standard_error(values: Tensor) -> float:
+    """Of the mean of one value for each sample."""
+    return float(values.std(correction=0) / len(values) ** 0.5)
 
 
 class Scored(Record):

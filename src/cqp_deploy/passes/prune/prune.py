@@ -13,7 +13,7 @@ from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.to_fit import prune_to_fit
 from cqp_deploy.passes.relays import with_relays
-from cqp_deploy.simulation.scoring import credits, sample_weights, score_text
+from cqp_deploy.simulation.scoring import score_text, standard_error, weighted_credits
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.schedule import TrainingSettings
@@ -63,13 +63,12 @@ def prune_while_free(
     settings: TrainingSettings,
 ) -> tuple[Network, float]:
     """To the plan's sparsity, or to the first lower one that keeps the validation score; and which."""
-    weights = sample_weights(data.validation)
-    wanted = credits(network, data.validation) * weights
+    wanted = weighted_credits(network, data.validation)
     for sparsity in (plan.sparsity, *_GENTLER_SPARSITIES):
         pruned = prune_network(
             network, data.train, replace(plan, sparsity=sparsity), limits, settings
         )
-        reached = credits(pruned.network, data.validation) * weights
+        reached = weighted_credits(pruned.network, data.validation)
         if is_free(wanted - reached):
             return pruned.network.noting(
                 f"Without --sparsity, {sparsity:.0%} of the columns were pruned: the most that was tried "
@@ -77,7 +76,7 @@ def prune_while_free(
             ), sparsity
     before, after = (score_text(float(each.mean()), data.continuous) for each in (wanted, reached))
     return network.noting(
-        f"Nothing was pruned: {len(weights):,} validation samples did not show that even {sparsity:.0%} "
+        f"Nothing was pruned: {len(wanted):,} validation samples did not show that even {sparsity:.0%} "
         f"of the columns can go. They scored {before} before and {after} after. "
         "--sparsity prunes whatever that costs."
     ), 0.0
@@ -85,7 +84,7 @@ def prune_while_free(
 
 def is_free(lost: Tensor) -> bool:
     """Given each sample's loss of score. On a small split, lucky gains can hide a real loss."""
-    mean, error = float(lost.mean()), float(lost.std(correction=0)) / len(lost) ** 0.5
+    mean, error = float(lost.mean()), standard_error(lost)
     return mean <= _FREE_LOSS and mean + _STANDARD_ERRORS * error <= _WORST_LOSS
 
 
