@@ -1,0 +1,3 @@
+"""Notes on how data was read."""
+
+WORDS: dict[str, str] = {}

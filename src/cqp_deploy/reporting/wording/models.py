@@ -1,0 +1,3 @@
+"""Notes on how a model was read."""
+
+WORDS: dict[str, str] = {}

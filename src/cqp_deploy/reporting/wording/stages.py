@@ -1,0 +1,3 @@
+"""Notes on what training and the passes changed."""
+
+WORDS: dict[str, str] = {}
