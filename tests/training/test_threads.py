@@ -22,6 +22,7 @@ from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 NETWORK = random_network((100, 300, 200, 4), steps=8)
 SPLIT = Split(random_inputs(NETWORK, 1500), np.arange(1500) % 4)
+NO_DROPOUT = Schedule(1, dropout=0.0)
 
 
 @pytest.fixture
@@ -47,9 +48,7 @@ def three_threads():
 def test_lanes_give_the_whole_batchs_gradient(form, readout, is_chain, three_threads):
     network = random_network((100, 300, 200, 4), steps=8, **form)
     network = replace(network, chosen_readout=network.readout.changed(**readout))
-    class_weights = np.float32([1, 5, 0.3, 2]) if is_chain and readout else None
-    split = Split(random_inputs(network, 101), np.arange(101) % 4, class_weights=class_weights)
-    learner = Learner(network, split, Schedule(1, dropout=0.0), TrainingSettings())
+    learner = Learner(network, with_a_rare_class(network), NO_DROPOUT, TrainingSettings())
     assert learner.lanes > 1
     assert is_dense_chain(network.layers, network.readout) == is_chain
     with workers(2) as pool:
@@ -57,6 +56,23 @@ def test_lanes_give_the_whole_batchs_gradient(form, readout, is_chain, three_thr
     assert all((a - b).norm() < 0.05 * a.norm() for a, b in zip(whole, shared, strict=True))
     whole, shared = (torch.cat([each.flatten() for each in found]) for found in (whole, shared))
     assert (whole - shared).norm() < 0.02 * whole.norm()
+
+
+@pytest.mark.parametrize("samples_a_part", [8, 50])
+def test_a_rare_class_keeps_its_share_of_the_loss_in_a_batch_of_parts(samples_a_part, monkeypatch):
+    learner = Learner(NETWORK, with_a_rare_class(NETWORK), NO_DROPOUT, TrainingSettings())
+    batch = np.arange(101)
+    loss = learner.loss(learner.run(batch), batch)
+    wanted = torch.autograd.grad(loss, [*learner.weights, *learner.biases])
+    monkeypatch.setattr("cqp_deploy.training.learner.batch_size_for", lambda *_: samples_a_part)
+    found = gradients(learner, None)
+    assert all((a - b).norm() < 0.05 * a.norm() for a, b in zip(wanted, found, strict=True))
+
+
+def with_a_rare_class(network):
+    """Its one sample is half of the loss, and can be in only one lane or part."""
+    labels = np.append(np.arange(100) % 3, 3)
+    return Split(random_inputs(network, 101), labels, class_weights=np.float32([1, 2, 1, 133]))
 
 
 def gradients(learner, pool):

@@ -126,7 +126,7 @@ class Learner:
             gradients = self._chain_gradients(self._chain, batch, lanes, pool)
         else:
             shares = [batch[lane::lanes] for lane in range(lanes)]
-            gradients = _in_lanes(lambda n: self._gradients(shares[n], n, len(batch)), lanes, pool)
+            gradients = _in_lanes(lambda n: self._gradients(shares[n], n, batch), lanes, pool)
         for found in gradients:
             for values in (*self.weights, *self.biases):
                 if (gradient := found.get(values)) is not None:
@@ -136,8 +136,7 @@ class Learner:
         self, chain: DenseChain, batch: NDArray[np.int64], lanes: int, pool: Executor | None
     ) -> list[dict[Tensor, Tensor]]:
         assert self._split.labels is not None
-        labels, by_class = self._split.labels[batch], self._split.class_weights
-        counts = np.ones(len(batch)) if by_class is None else by_class[labels]
+        labels, counts = self._split.labels[batch], self._sample_weights(batch)
         counts = counts / counts.sum()
 
         def work(lane: int) -> dict[Tensor, Tensor]:
@@ -148,13 +147,17 @@ class Learner:
 
         return _in_lanes(work, lanes, pool)
 
-    def _gradients(self, share: NDArray[np.int64], lane: int, samples: int) -> dict[Tensor, Tensor]:
+    def _gradients(
+        self, share: NDArray[np.int64], lane: int, batch: NDArray[np.int64]
+    ) -> dict[Tensor, Tensor]:
         """A large network takes its share in parts: the system is slow to hand out large arrays."""
         parts = -(-len(share) // batch_size_for(self._network.steps, self._network.sizes[1:]))
         found: dict[Tensor, Tensor] = {}
+        whole = self._sample_weights(batch).sum()
         for part in np.array_split(share, parts) if parts > 1 else [share]:
             loss, parameters = self.loss(self.run(part, lane), part), [*self.weights, *self.biases]
-            weight = torch.full_like(loss, len(part) / samples)
+            # The loss is the part's own weighted mean, so it counts by the part's share of the weight.
+            weight = torch.full_like(loss, float(self._sample_weights(part).sum() / whole))
             gradients = torch.autograd.grad(loss, parameters, weight, allow_unused=True)
             for values, gradient in zip(parameters, gradients, strict=True):
                 if gradient is not None:
@@ -163,6 +166,13 @@ class Learner:
                     gradient = gradient if is_alike else torch.empty_like(values).copy_(gradient)
                     found[values] = found[values] + gradient if values in found else gradient
         return found
+
+    def _sample_weights(self, samples: NDArray[np.int64]) -> NDArray[np.floating]:
+        """How much each sample counts in the loss. Imitating an original takes no account of classes."""
+        by_class, labels = self._split.class_weights, self._split.labels
+        if by_class is None or labels is None or self._original:
+            return np.ones(len(samples))
+        return by_class.take(labels[samples])
 
     def network(self) -> Network:
         if not all(torch.isfinite(values).all() for values in (*self.weights, *self.biases)):
