@@ -22,7 +22,7 @@ COMMANDS = {
 TIMED = """
 import sys, time
 from cqp_deploy.cli.app import app
-from cqp_deploy.api import bundles, models
+from cqp_deploy.flow import pipeline
 import psutil
 resident, start = psutil.Process().memory_full_info().pss, time.perf_counter()
 exit_code = app(sys.argv[1:], standalone_mode=False)

@@ -1,51 +1,28 @@
-"""Check a model's fit, export it, and verify and price the bundle."""
+"""Check a fit, verify and price a bundle, and show a report again."""
+
+from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from typing_extensions import Unpack
-
-from cqp_deploy.api import arguments, subjects
-from cqp_deploy.api.arguments import BundleLike, DataLike, ModelLike, PathLike, SampleCount
-from cqp_deploy.backends.bundle import (
-    Bundle,
-    Format,
-    check_replaceable,
-    open_bundle,
-    replacing,
-    write_bundle,
-)
-from cqp_deploy.backends.lava.verify import environment
-from cqp_deploy.backends.lava.verify.verify import Verification, verify_bundle
-from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.flow.deployment import (
-    ExportSettings,
-    Subtract,
-    deploy,
-    estimate_fit,
-    place_chip,
-    stage,
-)
-from cqp_deploy.flow.publishing import all_profiles
-from cqp_deploy.flow.sources import data_for, open_model
-from cqp_deploy.flow.verdict import review_of
-from cqp_deploy.hardware.chip_limits import ChipLimits
-from cqp_deploy.hardware.costs.energy import EnergyReport, estimate_energy
-from cqp_deploy.hardware.costs.objective import Objective
-from cqp_deploy.hardware.fit.check import Fit
-from cqp_deploy.hardware.loading import load_profile, load_target, with_chips
-from cqp_deploy.importers.options import ModelOptions, Options
-from cqp_deploy.ir.graph import has_kernels
-from cqp_deploy.ir.history import Gaps
-from cqp_deploy.reporting.chaining import Made, carrying
-from cqp_deploy.reporting.results import Export
-from cqp_deploy.review.answers import review
-from cqp_deploy.review.rounding import under_chip_rule
-from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.errors import InputError
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from typing_extensions import Unpack
+
+    from cqp_deploy.backends.lava.verify.verify import Verification
+    from cqp_deploy.flow.deployment import Subtract
+    from cqp_deploy.flow.subjects import BundleLike, DataLike, ModelLike, PathLike, SampleCount
+    from cqp_deploy.hardware.costs.energy import EnergyReport
+    from cqp_deploy.hardware.fit.check import Fit
+    from cqp_deploy.importers.options import ModelOptions
+    from cqp_deploy.ir.history import Gaps
+    from cqp_deploy.reporting.results import Report
 
 # lava-dl builds one graph, so its samples cannot run side by side, and its Conv is slow.
 _NETX_SAMPLES, _NETX_CONV_SAMPLES = 200, 16
@@ -66,8 +43,13 @@ def check(
 
     The target is, by default, a bundle's own, and Loihi 2 for a model.
     """
-    given, _ = arguments.checked(options)
-    subject = subjects.model_or_bundle(model, data, given)
+    from cqp_deploy.backends.bundle import open_bundle
+    from cqp_deploy.flow import sources, subjects
+    from cqp_deploy.flow.deployment import ExportSettings, estimate_fit, place_chip
+    from cqp_deploy.hardware.chip_limits import ChipLimits
+    from cqp_deploy.hardware.loading import load_target, with_chips
+
+    subject = subjects.model_or_bundle(model, data, options)
     bundle = open_bundle(subject.bundle) if subject.bundle else None
     if bundle and target is None:
         chosen = with_chips(bundle.manifest.target, chips)
@@ -77,66 +59,14 @@ def check(
     if bundle:
         subject.announce(None)
         return place_chip(bundle.chip, ExportSettings(limits, bundle.manifest.format))[1]
-    network, dataset = open_model(subject.model, subject.data, given, needs_data=False)
+    network, dataset = sources.open_model(
+        subject.model, subject.data, subject.options, needs_data=False
+    )
     subject.announce(None if dataset.is_random else dataset)
     fit = estimate_fit(network, dataset, ExportSettings(limits, subtract=subtract))
     # Omit the note on random input for a model with data of its own: it barely affects the fit.
     about_data = dataset.notes if network.history.data is None or data is not None else ()
     return fit.model_copy(update={"notes": (*network.history.notes, *about_data, *fit.notes)})
-
-
-def export(
-    model: ModelLike | None = None,
-    *,
-    target: PathLike = "loihi2",
-    chips: int | None = None,
-    data: DataLike = None,
-    format: Format = "lava",
-    out: PathLike = "bundle",
-    subtract: Subtract = "auto",
-    objective: Objective = "dynamic",
-    max_cores: int | None = None,
-    force: bool = False,
-    **options: Unpack[ModelOptions],
-) -> Export:
-    """Drop the steps that barely change the answer, quantise, and write a bundle, if it fits."""
-    given, settings = arguments.checked(options)
-    limits = ChipLimits(load_target(target, chips), max_cores)
-    export_settings = ExportSettings(limits, format, subtract, objective)
-    subject = subjects.model_or_latest(model, data, given)
-    network, dataset = open_model(subject.model, subject.data, given)
-    check_replaceable(Path(out), force)
-    with replacing(Path(out)) as staged:
-        subject.announce(dataset)
-        done = deploy(network, dataset, export_settings, settings)
-        write_bundle(
-            staged,
-            done.network,
-            done.chip,
-            done.placement,
-            format,
-            settings.seed,
-            dataset.train.inputs,
-        )
-    earlier = [stage("model", network, dataset)]
-    reviewed = review_of(done, earlier, dataset)
-    result = Export(
-        **done.stages[-1].model_dump(include=set(Scored.model_fields)),
-        passed=reviewed.passed,
-        bundle=Path(out),
-        format=format,
-        fidelity=reviewed.fidelity,
-        rounding_proof=done.chip.rounding_proof,
-        chip_rule=under_chip_rule(done.chip, dataset.test, export_settings.limits.target.rule),
-        warnings=reviewed.warnings,
-        stages=[*earlier, *done.stages],
-        truncation=done.truncation,
-        quantization=done.quantization,
-        spreading=done.spreading,
-        fit=done.fit,
-        notes=reviewed.among(done.chip.history.notes),
-    )
-    return carrying(result, Made.of(done.network, dataset, Path(out)))
 
 
 def verify(
@@ -153,19 +83,26 @@ def verify(
     seed: int = 0,
 ) -> Verification:
     """Run a bundle in real Lava, and compare every spike with PyTorch's. See `passed`."""
+    from cqp_deploy.backends.lava.verify import environment
+    from cqp_deploy.backends.lava.verify.verify import verify_bundle
+    from cqp_deploy.flow import subjects
+    from cqp_deploy.ir.graph import has_kernels
+    from cqp_deploy.review.answers import review
+
     if timeout is not None and not 0 < timeout < math.inf:
         raise InputError(f"--timeout is {timeout}.", "Give a number of seconds above 0.")
-    subject, count = subjects.bundle_or_latest(bundle, data), arguments.sample_count(samples)
-    opened, dataset = _open(
-        subject, label_column=label_column, text_encoding=text_encoding, gaps=gaps, seed=seed
+    subject = subjects.bundle_or_latest(
+        bundle, data, label_column=label_column, text_encoding=text_encoding, gaps=gaps, seed=seed
     )
+    count = subjects.sample_count(samples)
+    opened, dataset = subject.open_bundle()
     if samples is None and opened.manifest.format == "netx":
         count = _NETX_CONV_SAMPLES if has_kernels(opened.chip.layers) else _NETX_SAMPLES
     python = None if lava_python is None else environment.lava_python(Path(lava_python))
     subject.announce(dataset)
     dataset = replace(dataset, test=dataset.test.select(slice(count)))
     found, _ = verify_bundle(opened, dataset.test, python, timeout, trust_program)
-    # A pruned network owes its original nothing on random input.
+    # On random input, skip the comparison with the baseline: pruning kept only what real data needs.
     reviewed = review(opened.chip, dataset, None if dataset.is_random else opened.baseline)
     verdict = {"passed": found.passed and reviewed.passed, "warnings": reviewed.warnings}
     return found.model_copy(update=verdict | {"notes": reviewed.among(dataset.notes)})
@@ -183,25 +120,34 @@ def energy(
     seed: int = 0,
 ) -> EnergyReport:
     """Count a bundle's operations on test data, and price them on each profile; by default, on all."""
+    from cqp_deploy.flow import publishing, subjects
+    from cqp_deploy.hardware.costs.energy import estimate_energy
+    from cqp_deploy.hardware.loading import load_profile
+
     names = [profiles] if isinstance(profiles, str | os.PathLike) else profiles or ()
     chosen = [load_profile(name) for name in names]
-    subject, count = subjects.bundle_or_latest(bundle, data), arguments.sample_count(samples)
-    opened, dataset = _open(
-        subject, label_column=label_column, text_encoding=text_encoding, gaps=gaps, seed=seed
+    subject = subjects.bundle_or_latest(
+        bundle, data, label_column=label_column, text_encoding=text_encoding, gaps=gaps, seed=seed
     )
+    count = subjects.sample_count(samples)
+    opened, dataset = subject.open_bundle()
     subject.announce(dataset)
     found = estimate_energy(
         opened.chip,
         opened.baseline,
         dataset.test.select(slice(count)),
-        chosen or all_profiles(opened.manifest.target),
+        chosen or publishing.all_profiles(opened.manifest.target),
         opened.manifest.sparse,
     )
     changed = [f"{name} has changed since the export." for name in opened.changed_files()]
     return found.model_copy(update={"notes": (*dataset.notes, *changed)})
 
 
-def _open(subject: subjects.Subject, **options: Unpack[ModelOptions]) -> tuple[Bundle, Dataset]:
-    assert subject.bundle
-    bundle = open_bundle(subject.bundle)
-    return bundle, data_for(bundle.chip, subject.data, Options.of(options), "scoring")
+def report(
+    folder: PathLike | None = None, *, out: PathLike | None = None, force: bool = False
+) -> Report:
+    """Rebuild the HTML page from the report.json that `run` or `optimize` wrote."""
+    from cqp_deploy.flow import latest, publishing
+
+    place = latest.latest_report() if folder is None else Path(folder)
+    return publishing.rebuild_page(place, None if out is None else Path(out), force)

@@ -1,25 +1,26 @@
 """Compare pruning methods: on your own network, or as the paper does."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from typing_extensions import Unpack
-
-from cqp_deploy.api import arguments, subjects
-from cqp_deploy.api.arguments import DataLike, Hidden, ModelLike, PathLike
-from cqp_deploy.hardware.loading import load_target
-from cqp_deploy.importers.options import ModelOptions, one_of
-from cqp_deploy.passes.prune.plan import Method, PruningPlan
-from cqp_deploy.simulation.dynamics import Surrogate
-from cqp_deploy.studies.jobs import Job, Runner
-from cqp_deploy.studies.paper_setup import FULL, QUICK, PaperSetup
-from cqp_deploy.studies.reproduce import EXPERIMENTS, Reproduction, run_experiments
-from cqp_deploy.studies.sweep import Sweep, run_sweep
-from cqp_deploy.studies.sweep_jobs import training_job
-from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.training.schedule import Recipe
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    from typing_extensions import Unpack
+
+    from cqp_deploy.flow.subjects import DataLike, ModelLike, PathLike
+    from cqp_deploy.importers.options import ModelOptions
+    from cqp_deploy.passes.prune.plan import Method
+    from cqp_deploy.simulation.dynamics import Surrogate
+    from cqp_deploy.studies.reproduce import Reproduction
+    from cqp_deploy.studies.sweep import Sweep
+    from cqp_deploy.training.architecture import Hidden
+    from cqp_deploy.training.schedule import Recipe
 
 
 def sweep(
@@ -43,8 +44,17 @@ def sweep(
     **options: Unpack[ModelOptions],
 ) -> Sweep:
     """Prune by each method to each sparsity under each seed. Finished cells are kept in `out`."""
-    given, settings = arguments.checked(options, surrogate)
-    seeds = [given.seed] if "seed" in options else seeds
+    from cqp_deploy.flow import subjects
+    from cqp_deploy.hardware.loading import load_target
+    from cqp_deploy.passes.prune.plan import PruningPlan
+    from cqp_deploy.studies.jobs import Job, Runner
+    from cqp_deploy.studies.sweep import run_sweep
+    from cqp_deploy.studies.sweep_jobs import training_job
+    from cqp_deploy.support import ownership
+
+    subject = subjects.model_or_new(model, data, options)
+    settings = subject.settings(surrogate)
+    seeds = [settings.seed] if "seed" in options else seeds
     if not (methods and sparsities and seeds):
         raise InputError("The sweep has no cells.", "Give at least one method, sparsity and seed.")
     plans = [
@@ -54,8 +64,7 @@ def sweep(
     ]
     seeded_settings = [replace(settings, seed=seed) for seed in dict.fromkeys(seeds)]
     profile = load_target(target)
-    subject = subjects.model_or_new(model, data, given)
-    network, dataset = subjects.open_any(subject, given, recipe, hidden)
+    network, dataset = subject.open(recipe, hidden)
     if not dataset.labelled or dataset.continuous:
         raise InputError("A sweep needs training data with class labels.", "Pass it as --data.")
     plots = Path(out).glob("accuracy-*.png")
@@ -65,24 +74,14 @@ def sweep(
     with Runner(Path(out) / "cache", jobs, scheduler) as runner:
         networks = [network] * len(seeded_settings)
         if subject.is_new:
-            seeded = (given.model_copy(update={"seed": c.seed}) for c in seeded_settings)
-            untrained = (
-                subjects.open_any(replace(subject, data=dataset), each, recipe, hidden)[0]
-                for each in seeded
-            )
-            training = [
-                Job(training_job, dataset, (n, c, None))
-                for n, c in zip(untrained, seeded_settings, strict=True)
-            ]
+            training = []
+            for each in seeded_settings:
+                seeded = subjects.new_network(dataset, {**options, "seed": each.seed})
+                untrained, _ = seeded.open(recipe, hidden)
+                training.append(Job(training_job, dataset, (untrained, each, None)))
             networks = runner.run(training, "Training")
-        return run_sweep(
-            dict(zip(seeded_settings, networks, strict=True)),
-            dataset,
-            plans,
-            profile,
-            runner,
-            Path(out),
-        )
+        by_settings = dict(zip(seeded_settings, networks, strict=True))
+        return run_sweep(by_settings, dataset, plans, profile, runner, Path(out))
 
 
 def reproduce(
@@ -95,6 +94,12 @@ def reproduce(
     force: bool = False,
 ) -> Reproduction:
     """Run the paper's experiments; by default, all. `data` holds the folders mnist and fashion-mnist."""
+    from cqp_deploy.importers.options import one_of
+    from cqp_deploy.studies.jobs import Runner
+    from cqp_deploy.studies.paper_setup import FULL, QUICK, PaperSetup
+    from cqp_deploy.studies.reproduce import EXPERIMENTS, run_experiments
+    from cqp_deploy.support import ownership
+
     chosen = [one_of(name, tuple(EXPERIMENTS), "experiment") for name in names or EXPERIMENTS]
     if data is not None and not Path(data).is_dir():
         raise InputError(

@@ -14,7 +14,7 @@ from rich.console import Console
 from rich.text import Text
 
 import cqp_deploy
-from cqp_deploy.api.arguments import command_line
+from cqp_deploy.flow.publishing import command_line
 from cqp_deploy.reporting.document import Detail, Section, at_detail
 from cqp_deploy.reporting.report_views import terminal_report
 from cqp_deploy.reporting.terminal import show

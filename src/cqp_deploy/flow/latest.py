@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from cqp_deploy.backends.bundle import MANIFEST
+from cqp_deploy.flow import PRUNED, TRAINED
 from cqp_deploy.ir.storage import is_our_file
 from cqp_deploy.reporting.results import REPORT_JSON
 from cqp_deploy.support import ownership
 from cqp_deploy.support.progress import log
 
-TRAINED, PRUNED = "model.safetensors", "pruned.safetensors"
 _BUNDLES = (f"bundle/{MANIFEST}", f"out/bundle/{MANIFEST}")
 
 

@@ -1,67 +1,190 @@
-"""The whole flow."""
+"""The one flow, of which `run`, `optimize`, `export`, `prune` and `train` each take some stages.
 
-from dataclasses import replace
+open → train → prune or search → deploy → write → review → verify and price
+"""
 
+import time
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from cqp_deploy.backends.bundle import Bundle, Format, check_replaceable, replacing, write_bundle
+from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.flow.deployment import ExportSettings, deploy, finish, stage
-from cqp_deploy.flow.publishing import Output, publish
-from cqp_deploy.flow.rescue import rescuing
+from cqp_deploy.flow import publishing
+from cqp_deploy.flow.deployment import Deployment, ExportSettings, deploy, finish, stage
+from cqp_deploy.flow.publishing import Destination, all_profiles, rescuing
+from cqp_deploy.flow.subjects import Subject
+from cqp_deploy.flow.verdict import review_of
+from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.ir.network import Network
+from cqp_deploy.passes.prune.by_columns import Pruned
 from cqp_deploy.passes.prune.plan import PruningPlan
-from cqp_deploy.passes.prune.prune import prune_network, prune_while_free
+from cqp_deploy.passes.prune.prune import input_map, prune_network, prune_while_free
+from cqp_deploy.passes.prune.to_fit import float_fit
 from cqp_deploy.passes.truncate import time_record
-from cqp_deploy.reporting.results import PruningChoice, Report
+from cqp_deploy.reporting.chaining import carrying
+from cqp_deploy.reporting.results import Export, PruningChoice, Report
+from cqp_deploy.review.rounding import under_chip_rule
 from cqp_deploy.search.goal import Goal
+from cqp_deploy.search.outcome import Optimization
 from cqp_deploy.search.search import Search
 from cqp_deploy.search.steps import SearchSteps
+from cqp_deploy.simulation.scoring import Scored
+from cqp_deploy.support.progress import log
 from cqp_deploy.training.cache import ResultCache
+from cqp_deploy.training.new_network import announce, train_dense
 from cqp_deploy.training.schedule import TrainingSettings
 
 
-def run_pipeline(
-    dense: Network,
-    data: Dataset,
-    plan: PruningPlan,
-    export_settings: ExportSettings,
-    output: Output,
-    settings: TrainingSettings,
-) -> Report:
-    if plan.recipe == "paper":
-        dense = replace(dense, history=dense.history.model_copy(update={"recipe": "paper"}))
-    with rescuing(dense, output.folder):
-        if plan.at_most:
-            pruned, sparsity = prune_while_free(dense, data, plan, export_settings.limits, settings)
-        else:
-            sparsity = plan.sparsity
-            pruned = prune_network(
-                dense, data.train, plan, export_settings.limits, settings
-            ).network
-    with rescuing(pruned, output.folder):
-        # Adapt, truncate, quantise and place.
-        deployment = deploy(pruned, data, export_settings, settings)
-        stages = [stage("dense", dense, data), stage("pruned", pruned, data)]
-        choice = PruningChoice(sparsity=sparsity, automatic=plan.at_most)
-        return publish(deployment, stages, data, output, settings, choice)  # export, verify, price
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A float network on its way to the chip. A stage that changes it returns a new `Flow`.
 
+    If a stage fails or is interrupted, the network so far is kept in `rescue_folder`.
+    `versions` has the network before and after pruning or the search, by its name in the report.
+    """
 
-def optimize_pipeline(
-    network: Network,
-    untrained: bool,
-    data: Dataset,
-    goal: Goal,
-    export_settings: ExportSettings,
-    output: Output,
-    settings: TrainingSettings,
-) -> Report:
-    limits, cache = export_settings.limits, ResultCache(output.folder / "cache")
-    steps = SearchSteps(data, limits.target, settings, cache, goal, export_settings.objective)
-    with rescuing(network, output.folder):
-        dense = steps.train_dense(network) if untrained else network
-    with rescuing(dense, output.folder):
-        best, optimization = Search(dense, steps, goal, limits).run()
-    with rescuing(best, output.folder):
-        stages = [stage("dense", dense, data), stage("optimized", best, data)]
-        deployment = finish(
-            best, time_record(dense, best, data), [], data, export_settings, settings
+    subject: Subject
+    network: Network
+    data: Dataset
+    settings: TrainingSettings
+    rescue_folder: Path | None = None
+    versions: dict[str, Network] = field(default_factory=dict)
+    pruned: Pruned | None = None
+    pruning: PruningChoice | None = None
+    optimization: Optimization | None = None
+
+    def train(self, epochs: int | None = None) -> "Flow":
+        """Only a new network is trained. A model that was given stays as it is."""
+        self.subject.announce(self.data)
+        if not self.subject.is_new:
+            return self
+        announce(self.network)
+        with rescuing(self.network, self.rescue_folder):
+            trained = train_dense(self.network, self.data, self.settings, epochs)
+        return replace(self, network=trained)
+
+    def warn_if_too_large(self, limits: ChipLimits) -> None:
+        for violation in float_fit(self.network, limits).violations:
+            log.warning("As it is, it will not fit. %s", violation)
+
+    def by_the_paper(self) -> "Flow":
+        """The paper's recipe allows later stages no retraining, even if nothing is pruned."""
+        history = self.network.history.model_copy(update={"recipe": "paper"})
+        return replace(self, network=replace(self.network, history=history))
+
+    def prune(self, plan: PruningPlan, limits: ChipLimits) -> "Flow":
+        dense, sparsity = self.network, plan.sparsity
+        with rescuing(dense, self.rescue_folder):
+            if plan.at_most:
+                network, sparsity = prune_while_free(dense, self.data, plan, limits, self.settings)
+                pruned = Pruned(network)
+            else:
+                pruned = prune_network(dense, self.data.train, plan, limits, self.settings)
+        return replace(
+            self,
+            network=pruned.network,
+            versions={"dense": dense, "pruned": pruned.network},
+            pruned=pruned,
+            pruning=PruningChoice(sparsity=sparsity, automatic=plan.at_most),
         )
-        return publish(deployment, stages, data, output, settings, optimization)
+
+    def search(self, goal: Goal, export_settings: ExportSettings, cache: Path) -> "Flow":
+        """The search trains a new network itself, so that it can resume and keep to its time."""
+        self.subject.announce(self.data)
+        # Downloads and set-up are not the search's time.
+        goal = replace(goal, started=time.monotonic())
+        limits, objective = export_settings.limits, export_settings.objective
+        store = ResultCache(cache)
+        steps = SearchSteps(self.data, limits.target, self.settings, store, goal, objective)
+        with rescuing(self.network, self.rescue_folder):
+            dense = steps.train_dense(self.network) if self.subject.is_new else self.network
+        with rescuing(dense, self.rescue_folder):
+            best, optimization = Search(dense, steps, goal, limits).run()
+        versions = {"dense": dense, "optimized": best}
+        return replace(self, network=best, versions=versions, optimization=optimization)
+
+    def deploy(self, export_settings: ExportSettings) -> Deployment:
+        """Adapt, truncate, quantise and place. The result's `stages` start from the first model."""
+        network, data = self.network, self.data
+        if self.optimization:  # the search has adapted and truncated it already
+            truncation = time_record(self.versions["dense"], network, data)
+            deployment = finish(network, truncation, [], data, export_settings, self.settings)
+        else:
+            deployment = deploy(network, data, export_settings, self.settings)
+        versions = self.versions or {"model": network}
+        earlier = [stage(name, version, data) for name, version in versions.items()]
+        return replace(deployment, stages=[*earlier, *deployment.stages])
+
+    def write(self, deployment: Deployment, form: Format, folder: Path) -> Bundle:
+        return write_bundle(
+            folder,
+            deployment.network,
+            deployment.chip,
+            deployment.placement,
+            form,
+            self.settings.seed,
+            self.data.train.inputs,
+        )
+
+    def export(self, export_settings: ExportSettings, folder: Path, force: bool) -> Export:
+        """End with a bundle and its review, without Lava."""
+        check_replaceable(folder, force)
+        with replacing(folder) as staged:
+            self.subject.announce(self.data)
+            deployment = self.deploy(export_settings)
+            self.write(deployment, export_settings.form, staged)
+        chip, reviewed = deployment.chip, review_of(deployment, self.data)
+        result = Export(
+            **deployment.stages[-1].model_dump(include=set(Scored.model_fields)),
+            **publishing.shared_fields(deployment, reviewed),
+            passed=reviewed.passed,
+            bundle=folder,
+            format=export_settings.form,
+            rounding_proof=chip.rounding_proof,
+            chip_rule=under_chip_rule(chip, self.data.test, export_settings.limits.target.rule),
+            stages=deployment.stages,
+        )
+        return carrying(result, deployment.network, self.data, folder)
+
+    def publish(self, export_settings: ExportSettings, destination: Destination) -> Report:
+        """End with a verified bundle and its report. Nothing is replaced until all is written."""
+        folder = destination.folder
+        with rescuing(self.network, self.rescue_folder), ExitStack() as pending:
+            deployment = self.deploy(export_settings)
+            staged = pending.enter_context(replacing(folder / "bundle"))
+            bundle = self.write(deployment, export_settings.form, staged)
+            report = self._verify_and_price(deployment, bundle, destination)
+            publishing.write_report(report, deployment.network, folder, pending)
+        publishing.remove_stale(folder, report)
+        return carrying(report, deployment.network, self.data, folder / "bundle")
+
+    def _verify_and_price(
+        self, deployment: Deployment, bundle: Bundle, destination: Destination
+    ) -> Report:
+        target, verified = bundle.manifest.target, self.data.test.spread(destination.samples)
+        log.info("Verifying %s samples in Lava", f"{len(verified):,}")
+        verification, rasters = verify_bundle(bundle, verified, destination.python)
+        energy = estimate_energy(
+            bundle.chip, bundle.baseline, verified, all_profiles(target), bundle.manifest.sparse
+        )
+        quantized, search = deployment.stages[-1], self.optimization
+        scores = verification.model_dump(include=set(Scored.model_fields))
+        reviewed = review_of(deployment, self.data)
+        missed = search and (not search.goal_met or search.misses_on_test(quantized.score))
+        return Report(
+            **publishing.shared_fields(deployment, reviewed),
+            passed=verification.passed and reviewed.passed and not missed,
+            stages=[*deployment.stages, quantized.model_copy(update={"name": "lava", **scores})],
+            verify=verification,
+            energy=energy,
+            energy_reduction=energy.profiles[target.name].reduction,
+            optimization=search,
+            pruning=self.pruning,
+            class_names=self.data.class_names,
+            inputs=input_map(deployment.network, self.data.train, self.settings),
+            rasters=rasters,
+            provenance=publishing.provenance(destination, self.subject.name, self.data, bundle),
+        )

@@ -1,95 +1,95 @@
-"""Write a deployment's folder: its bundle, verified and priced, with the model and the report."""
+"""What the flow leaves behind: a saved model, the folder of a run, or a rescued network."""
 
 import platform
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
-from cqp_deploy.backends.bundle import Bundle, check_replaceable, replacing, write_bundle
-from cqp_deploy.backends.lava.verify.verify import verify_bundle
+from cqp_deploy.backends.bundle import Bundle, check_replaceable
+from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.flow.deployment import Deployment
-from cqp_deploy.flow.rescue import RESCUED
-from cqp_deploy.flow.verdict import review_of
-from cqp_deploy.hardware.costs.energy import estimate_energy
+from cqp_deploy.flow.deployment import Deployment, ExportSettings, estimate_fit
+from cqp_deploy.flow.subjects import DEPLOYED, PathLike, SampleCount, sample_count
+from cqp_deploy.flow.verdict import remarks
+from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.loading import COMPARED, load_profile
 from cqp_deploy.hardware.profile import Profile
-from cqp_deploy.ir.storage import network_bytes
-from cqp_deploy.passes.prune.prune import input_map
-from cqp_deploy.reporting.chaining import Made, carrying
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.storage import is_our_file, network_bytes, save_network
+from cqp_deploy.passes.prune.by_columns import Pruned
+from cqp_deploy.passes.prune.columns import column_sparsity
+from cqp_deploy.reporting.chaining import carrying
 from cqp_deploy.reporting.page import (
     FRONTIER_CSV,
     FRONTIER_PNG,
     REPORT_HTML,
+    load_report,
+    render_page,
     report_files,
 )
-from cqp_deploy.reporting.results import REPORT_JSON, Provenance, PruningChoice, Report, Stage
-from cqp_deploy.search.outcome import Optimization
-from cqp_deploy.simulation.scoring import Scored
+from cqp_deploy.reporting.results import REPORT_JSON, Provenance, Pruning, Report, Training
+from cqp_deploy.review.answers import Review
+from cqp_deploy.simulation.scoring import metrics_of
 from cqp_deploy.support import ownership
-from cqp_deploy.support.files import atomic_file
+from cqp_deploy.support.errors import CqpError
+from cqp_deploy.support.files import atomic_file, free_name, write_atomically
 from cqp_deploy.support.ownership import claim, is_ours
 from cqp_deploy.support.progress import log
 from cqp_deploy.support.version import __version__
-from cqp_deploy.training.schedule import TrainingSettings
+from cqp_deploy.training.loop import Interrupted
 
-DEPLOYED = "deployed.safetensors"
+RESCUED = "unfinished.safetensors"
+
+command_line: ContextVar[str | None] = ContextVar("command_line", default=None)
 
 
 @dataclass(frozen=True)
-class Output:
-    """`model` names what the command started from. Lava runs `samples` test samples, or else all."""
+class Destination:
+    """Where `run` or `optimize` writes. Lava, in `python`, runs `samples` test samples, or else all."""
 
     folder: Path
     python: Path
     command: str
-    model: str
     samples: int | None
 
 
-def claim_folder(folder: Path, searches: bool, force: bool) -> None:
+def claim_folder(
+    function: str, folder: Path, python: PathLike | None, samples: SampleCount, force: bool
+) -> Destination:
+    """Fail now, rather than after the training, if the result cannot be written or verified."""
+    count = sample_count(samples)
+    lava = lava_python(None if python is None else Path(python))
     check_replaceable(folder / "bundle", force)
     claim(folder / REPORT_JSON, ownership.REPORT, force)
     claim(folder / REPORT_HTML, ownership.PAGE, force)
     claim(folder / DEPLOYED, ownership.MODEL, force)
-    if searches:
+    if function == "optimize":
         claim(folder / FRONTIER_CSV, ownership.FRONTIER, force, [folder / FRONTIER_PNG])
+    command = command_line.get() or f"cqp_deploy.{function}(), from Python"
+    return Destination(folder, lava, command, count)
 
 
-def all_profiles(target: Profile) -> list[Profile]:
-    return [target, *(load_profile(name) for name in COMPARED if name != target.name)]
+def write_report(report: Report, network: Network, folder: Path, pending: ExitStack) -> None:
+    """The files take their places in `folder` when `pending` closes without an error."""
+    for name, content in (report_files(report) | {DEPLOYED: network_bytes(network)}).items():
+        pending.enter_context(atomic_file(folder / name)).write_bytes(content)
 
 
-def publish(
-    deployment: Deployment,
-    earlier: list[Stage],
-    data: Dataset,
-    output: Output,
-    settings: TrainingSettings,
-    outcome: Optimization | PruningChoice | None,
-) -> Report:
-    """Nothing takes its place in the folder until all of it is written."""
-    with ExitStack() as pending:
-        staged = pending.enter_context(replacing(output.folder / "bundle"))
-        bundle = write_bundle(
-            staged,
-            deployment.network,
-            deployment.chip,
-            deployment.placement,
-            "lava",
-            settings.seed,
-            data.train.inputs,
-        )
-        report = _report(bundle, deployment, earlier, data, output, settings, outcome)
-        files = report_files(report) | {DEPLOYED: network_bytes(deployment.network)}
-        for name, content in files.items():
-            pending.enter_context(atomic_file(output.folder / name)).write_bytes(content)
-    _remove_stale(output.folder, report)
-    return carrying(report, Made.of(deployment.network, data, output.folder / "bundle"))
+def rebuild_page(place: Path, page: Path | None, force: bool) -> Report:
+    """`place` is a report.json, or its folder."""
+    source = place if place.is_file() else place / REPORT_JSON
+    report, page = load_report(source), page or source.with_name(REPORT_HTML)
+    claim(page, ownership.PAGE, force)
+    write_atomically(page, render_page(report))
+    log.info("Wrote %s", page)
+    return carrying(report, source.with_name(DEPLOYED), None, source.with_name("bundle"))
 
 
-def _remove_stale(folder: Path, report: Report) -> None:
+def remove_stale(folder: Path, report: Report) -> None:
     """What an earlier run left here would pass for this one's."""
     stale = [RESCUED] if is_ours(folder / RESCUED, ownership.MODEL) else []
     if not report.optimization and is_ours(folder / FRONTIER_CSV, ownership.FRONTIER):
@@ -98,54 +98,84 @@ def _remove_stale(folder: Path, report: Report) -> None:
         (folder / name).unlink(missing_ok=True)
 
 
-def _report(
-    bundle: Bundle,
-    deployment: Deployment,
-    earlier: list[Stage],
-    data: Dataset,
-    output: Output,
-    settings: TrainingSettings,
-    outcome: Optimization | PruningChoice | None,
-) -> Report:
-    target, verified = bundle.manifest.target, data.test.spread(output.samples)
-    optimization = outcome if isinstance(outcome, Optimization) else None
-    log.info("Verifying %s samples in Lava", f"{len(verified):,}")
-    verification, rasters = verify_bundle(bundle, verified, output.python)
-    energy = estimate_energy(
-        bundle.chip, bundle.baseline, verified, all_profiles(target), bundle.manifest.sparse
+@contextmanager
+def rescuing(network: Network, folder: Path | None) -> Iterator[None]:
+    """Keep what has been trained in `folder`, if the block fails or is interrupted.
+
+    `network` is what the block starts from. If that is untrained, its training so far is kept.
+    """
+    try:
+        yield
+    except BaseException as error:
+        is_new = not network.history.trained and not network.history.imported_from
+        kept = error.network if is_new and isinstance(error, Interrupted) else network
+        if folder and kept.history.trained:
+            path = folder / RESCUED
+            path = free_name(path) if path.exists() and not is_our_file(path) else path
+            with suppress(CqpError, MemoryError):
+                save_network(kept, path)
+                log.warning("The network so far is kept in %s", path)
+        raise
+
+
+def save_trained(network: Network, data: Dataset, path: Path) -> Training:
+    save_network(network, path)
+    result = Training(
+        **metrics_of(network, data.test),
+        validation_accuracy=metrics_of(network, data.validation).get("accuracy"),
+        samples=len(data.test),
+        model=path,
+        **remarks(network, data),
     )
-    scores = verification.model_dump(include=set(Scored.model_fields))
-    in_lava = deployment.stages[-1].model_copy(update={"name": "lava", **scores})
-    reviewed = review_of(deployment, earlier, data)
-    missed = optimization and (
-        not optimization.goal_met or optimization.misses_on_test(deployment.stages[-1].score)
+    return carrying(result, network, data)
+
+
+def save_pruned(pruned: Pruned, data: Dataset, limits: ChipLimits, path: Path) -> Pruning:
+    network, dense = pruned.network, pruned.network.baseline
+    save_network(network, path)
+    kept_weights = sum(int(layer.matrix.count_nonzero()) for layer in network.layers)
+    dense_weights = sum(layer.matrix.numel() for layer in dense.layers)
+    result = Pruning(
+        **metrics_of(network, data.test),
+        column_sparsity=column_sparsity(network),
+        max_fan_in=network.max_fan_in,
+        dense_accuracy=metrics_of(dense, data.test).get("accuracy"),
+        weight_sparsity=1 - max(1, kept_weights) / max(1, dense_weights),
+        inputs=len(network.coding.kept),
+        cores=estimate_fit(network, data, ExportSettings(limits)).cores,
+        zombie_weights=pruned.zombie_weights,
+        qp=pruned.qp,
+        model=path,
+        **remarks(network, data, dense),
     )
+    return carrying(result, network, data)
+
+
+def shared_fields(deployment: Deployment, reviewed: Review) -> dict[str, Any]:
+    """What an `Export` and a `Report` both say."""
+    return {
+        "fidelity": reviewed.fidelity,
+        "warnings": reviewed.warnings,
+        "truncation": deployment.truncation,
+        "quantization": deployment.quantization,
+        "spreading": deployment.spreading,
+        "fit": deployment.fit,
+        "notes": reviewed.among(deployment.chip.history.notes),
+    }
+
+
+def provenance(destination: Destination, model: str, data: Dataset, bundle: Bundle) -> Provenance:
     versions = {"cqp-deploy": __version__, "python": platform.python_version()}
-    return Report(
-        passed=verification.passed and reviewed.passed and not missed,
-        fidelity=reviewed.fidelity,
-        warnings=reviewed.warnings,
-        stages=[*earlier, *deployment.stages, in_lava],
-        fit=deployment.fit,
-        verify=verification,
-        energy=energy,
-        energy_reduction=energy.profiles[target.name].reduction,
-        truncation=deployment.truncation,
-        quantization=deployment.quantization,
-        optimization=optimization,
-        pruning=outcome if isinstance(outcome, PruningChoice) else None,
-        class_names=data.class_names,
-        spreading=deployment.spreading,
-        inputs=input_map(deployment.network, data.train, settings),
-        rasters=rasters,
-        notes=reviewed.among(bundle.chip.history.notes),
-        provenance=Provenance(
-            command=output.command,
-            model=output.model,
-            test_samples=len(data.test),
-            seed=settings.seed,
-            data=data.description,
-            versions=versions | {name: version(name) for name in ("torch", "numpy", "numba")},
-            sha256=bundle.manifest.sha256,
-        ),
+    return Provenance(
+        command=destination.command,
+        model=model,
+        test_samples=len(data.test),
+        seed=bundle.manifest.seed,
+        data=data.description,
+        versions=versions | {name: version(name) for name in ("torch", "numpy", "numba")},
+        sha256=bundle.manifest.sha256,
     )
+
+
+def all_profiles(target: Profile) -> list[Profile]:
+    return [target, *(load_profile(name) for name in COMPARED if name != target.name)]

@@ -1,14 +1,17 @@
-"""Review a deployment's answers, and name the stage at which a loss arose."""
+"""Review a network's answers, and name the stage at which a loss arose."""
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import torch
 
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow.deployment import Deployment
-from cqp_deploy.reporting.results import Stage
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
 from cqp_deploy.review.answers import FEWEST_COMPARED, Review, review
+from cqp_deploy.review.findings import Concern
 from cqp_deploy.simulation.scoring import Scored, metrics
 
 _POOR_AGREEMENT = 0.9
@@ -22,9 +25,19 @@ _CAUSES = {
 }
 
 
-def review_of(deployment: Deployment, earlier: list[Stage], data: Dataset) -> Review:
-    """`earlier` are the stages before the deployment's own."""
-    stages = [*earlier, *deployment.stages]
+def remarks(
+    network: Network | ChipNetwork, data: Dataset, before: Network | None = None
+) -> dict[str, Any]:
+    """The warnings and the notes of a command that scores `network`."""
+    reviewed = review(network, data, before)
+    return {
+        "warnings": tuple(Concern(text=warning.text) for warning in reviewed.warnings),
+        "notes": reviewed.among(network.history.noting(*data.notes).notes),
+    }
+
+
+def review_of(deployment: Deployment, data: Dataset) -> Review:
+    stages = deployment.stages
     scores = [each.score or 0.0 for each in stages]
     losses = {later.name: a - b for later, (a, b) in zip(stages[1:], pairwise(scores), strict=True)}
     if data.test.original is not None and data.test.labels is not None:

@@ -17,21 +17,17 @@ from cqp_deploy.support.record import Record
 
 
 @dataclass(frozen=True)
-class Made:
-    """The network is held itself, since a later call may write over its file. `data` is set only
-    where no name could load it again. Results are equal by their JSON alone."""
+class Artifacts:
+    """The model, the data and the bundle behind a result.
+
+    The network is held itself, since a later call may write over its file. `data` is set only
+    where no name could load it again. Results are equal by their JSON alone.
+    """
 
     model: Network | Path | None = field(default=None, compare=False)
     data: Dataset | None = field(default=None, compare=False)
     folder: Path | None = field(default=None, compare=False)
     checksum: str | None = field(default=None, compare=False)
-
-    @classmethod
-    def of(cls, model: Network | Path, data: Dataset | None, folder: Path | None = None) -> "Made":
-        kept = data if data and data.source is None and not data.is_random else None
-        if folder is None or not (folder / MANIFEST).is_file():
-            return cls(model, kept)
-        return cls(model, kept, folder.absolute(), sha256(folder / MANIFEST))
 
     @property
     def network(self) -> Network:
@@ -43,11 +39,7 @@ class Made:
 
     @property
     def bundle(self) -> Path | None:
-        if (
-            self.folder
-            and (self.folder / MANIFEST).is_file()
-            and sha256(self.folder / MANIFEST) != self.checksum
-        ):
+        if self.folder and _checksum(self.folder) not in (None, self.checksum):
             raise InputError(
                 f"The bundle in {self.folder} has been replaced since this result was made.",
                 "Give each export an `out` of its own.",
@@ -58,20 +50,29 @@ class Made:
 class Chainable(Record):
     """A result that any function takes in place of a model or a bundle."""
 
-    _made: Made = PrivateAttr(default_factory=Made)
+    _artifacts: Artifacts = PrivateAttr(default_factory=Artifacts)
 
     def to_module(self) -> torch.nn.Module:
         """The float network. It takes a batch of whole, unscaled samples, and returns their scores."""
-        return NetworkModule(self._made.network)
+        return NetworkModule(self._artifacts.network)
 
 
 _Result = TypeVar("_Result", bound=Chainable)
 
 
-def carrying(result: _Result, made: Made) -> _Result:
-    result._made = made
+def carrying(
+    result: _Result, model: Network | Path, data: Dataset | None, bundle: Path | None = None
+) -> _Result:
+    kept = data if data and data.source is None and not data.is_random else None
+    checksum = _checksum(bundle) if bundle else None
+    folder = bundle.absolute() if bundle and checksum else None
+    result._artifacts = Artifacts(model, kept, folder, checksum)
     return result
 
 
-def made_by(result: Chainable) -> Made:
-    return result._made
+def artifacts_of(result: Chainable) -> Artifacts:
+    return result._artifacts
+
+
+def _checksum(bundle: Path) -> str | None:
+    return sha256(bundle / MANIFEST) if (bundle / MANIFEST).is_file() else None

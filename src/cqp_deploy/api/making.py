@@ -1,0 +1,210 @@
+"""Make a model or a bundle. Each function picks stages of the flow in `flow/pipeline.py`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cqp_deploy.flow import PRUNED, TRAINED
+from cqp_deploy.support.errors import InputError
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+    from cqp_deploy.backends.bundle import Format
+    from cqp_deploy.flow.deployment import Subtract
+    from cqp_deploy.flow.subjects import DataLike, ModelLike, PathLike, SampleCount
+    from cqp_deploy.hardware.chip_limits import ChipLimits
+    from cqp_deploy.hardware.costs.objective import Objective
+    from cqp_deploy.importers.options import ModelOptions
+    from cqp_deploy.passes.prune.plan import Method
+    from cqp_deploy.reporting.results import Export, Pruning, Report, Training
+    from cqp_deploy.simulation.dynamics import Surrogate
+    from cqp_deploy.training.architecture import Hidden, NeuronKind
+    from cqp_deploy.training.schedule import Recipe
+
+DEFAULT_SPARSITY = 0.7
+
+
+def run(
+    model: ModelLike | None = None,
+    *,
+    data: DataLike = None,
+    sparsity: float | None = None,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    out: PathLike = "out",
+    recipe: Recipe = "tuned",
+    max_fan_in: int | None = None,
+    max_cores: int | None = None,
+    subtract: Subtract = "auto",
+    objective: Objective = "dynamic",
+    hidden: Hidden | None = None,
+    neurons: NeuronKind | None = None,
+    lava_python: PathLike | None = None,
+    samples: SampleCount = None,
+    force: bool = False,
+    **options: Unpack[ModelOptions],
+) -> Report:
+    """Every stage: train or import, prune, truncate, quantise, export, verify, count energy."""
+    from cqp_deploy.flow import deployment, pipeline, publishing, subjects
+    from cqp_deploy.passes.prune.plan import PruningPlan
+
+    limits = _limits(target, chips, max_cores, max_fan_in)
+    export_settings = deployment.ExportSettings(limits, subtract=subtract, objective=objective)
+    plan = PruningPlan(sparsity or 0.0, recipe=recipe)
+    subject = subjects.model_or_new(model, data, options)
+    network, dataset = subject.open(recipe, hidden, neurons)
+    if sparsity is None and dataset.labelled and not limits.is_set:
+        plan = replace(plan, sparsity=DEFAULT_SPARSITY, at_most=recipe == "tuned")
+    limits.check_depth(network)
+    destination = publishing.claim_folder("run", Path(out), lava_python, samples, force)
+    flow = pipeline.Flow(subject, network, dataset, subject.settings(), Path(out))
+    if subject.is_new and not (plan.sparsity or limits.is_set):
+        flow.warn_if_too_large(limits)  # now, since training may take long
+    flow = flow.train().by_the_paper() if recipe == "paper" else flow.train()
+    return flow.prune(plan, limits).publish(export_settings, destination)
+
+
+def optimize(
+    model: ModelLike | None = None,
+    *,
+    data: DataLike = None,
+    min_accuracy: float | None = None,
+    max_drop: float | None = None,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    max_cores: int | None = None,
+    time_budget: float | None = None,
+    spiking_output: bool = False,
+    objective: Objective = "dynamic",
+    out: PathLike = "out",
+    hidden: Hidden | None = None,
+    neurons: NeuronKind | None = None,
+    lava_python: PathLike | None = None,
+    samples: SampleCount = None,
+    force: bool = False,
+    **options: Unpack[ModelOptions],
+) -> Report:
+    """Find the least energy at an accuracy. `max_drop` is in points, and `time_budget` in seconds."""
+    from cqp_deploy.flow import deployment, pipeline, publishing, subjects
+    from cqp_deploy.search.goal import Goal
+
+    goal = Goal(min_accuracy, max_drop, time_budget, spiking_output)
+    limits = _limits(target, chips, max_cores)
+    export_settings = deployment.ExportSettings(limits, objective=objective)
+    subject = subjects.model_or_new(model, data, options)
+    network, dataset = subject.open("tuned", hidden, neurons)
+    goal.check_data(dataset)
+    limits.check_depth(network)
+    destination = publishing.claim_folder("optimize", Path(out), lava_python, samples, force)
+    flow = pipeline.Flow(subject, network, dataset, subject.settings(), Path(out))
+    flow = flow.search(goal, export_settings, Path(out) / "cache")
+    return flow.publish(export_settings, destination)
+
+
+def train(
+    *,
+    data: DataLike = None,
+    out: PathLike = TRAINED,
+    hidden: Hidden | None = None,
+    neurons: NeuronKind | None = None,
+    epochs: int | None = None,
+    recipe: Recipe = "tuned",
+    surrogate: Surrogate = "atan",
+    force: bool = False,
+    **options: Unpack[ModelOptions],
+) -> Training:
+    """Train the paper's network, or one with `hidden` layers such as "12c5,p2,128", and save it."""
+    from cqp_deploy.flow import pipeline, publishing, subjects
+    from cqp_deploy.support import ownership
+
+    subject = subjects.new_network(data, options)
+    settings = subject.settings(surrogate)
+    if epochs is not None and epochs < 1:
+        raise InputError(f"--epochs is {epochs}.", "Use 1 or more.")
+    network, dataset = subject.open(recipe, hidden, neurons)
+    ownership.claim(Path(out), ownership.MODEL, force)
+    flow = pipeline.Flow(subject, network, dataset, settings, Path(out).parent)
+    return publishing.save_trained(flow.train(epochs).network, dataset, Path(out))
+
+
+def prune(
+    model: ModelLike | None = None,
+    *,
+    data: DataLike = None,
+    sparsity: float | None = None,
+    out: PathLike = PRUNED,
+    method: Method = "cqp",
+    recipe: Recipe = "tuned",
+    max_fan_in: int | None = None,
+    max_cores: int | None = None,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    alpha: float = 1.0,
+    tau: float | None = None,
+    qp_lambda: float | None = None,
+    one_shot: bool = False,
+    zombie_guard: bool = True,
+    surrogate: Surrogate = "atan",
+    epochs: int | None = None,
+    hidden: Hidden | None = None,
+    force: bool = False,
+    **options: Unpack[ModelOptions],
+) -> Pruning:
+    """Remove a share of the inputs, and as many synapses as the limits need.
+
+    Without a model, it takes the last one made here; or trains one, if there is none for this data.
+    """
+    from cqp_deploy.flow import pipeline, publishing, subjects
+    from cqp_deploy.passes.prune.plan import PruningPlan
+    from cqp_deploy.support import ownership
+
+    limits = _limits(target, chips, max_cores, max_fan_in)
+    share = (0.0 if limits.is_set else DEFAULT_SPARSITY) if sparsity is None else sparsity
+    plan = PruningPlan(share, method, recipe, alpha, tau, qp_lambda, one_shot, zombie_guard, epochs)
+    subject = subjects.model_to_prune(model, data, options, hidden is not None or recipe == "paper")
+    settings = subject.settings(surrogate)
+    network, dataset = subject.open(recipe, hidden)
+    limits.check_depth(network)
+    ownership.claim(Path(out), ownership.MODEL, force)
+    rescue_folder = Path(out).parent if subject.is_new else None
+    flow = pipeline.Flow(subject, network, dataset, settings, rescue_folder)
+    pruned = flow.train().prune(plan, limits).pruned
+    assert pruned
+    return publishing.save_pruned(pruned, dataset, limits, Path(out))
+
+
+def export(
+    model: ModelLike | None = None,
+    *,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    data: DataLike = None,
+    format: Format = "lava",
+    out: PathLike = "bundle",
+    subtract: Subtract = "auto",
+    objective: Objective = "dynamic",
+    max_cores: int | None = None,
+    force: bool = False,
+    **options: Unpack[ModelOptions],
+) -> Export:
+    """Drop the steps that barely change the answer, quantise, and write a bundle, if it fits."""
+    from cqp_deploy.flow import deployment, pipeline, subjects
+
+    limits = _limits(target, chips, max_cores)
+    export_settings = deployment.ExportSettings(limits, format, subtract, objective)
+    subject = subjects.model_or_latest(model, data, options)
+    network, dataset = subject.open()
+    flow = pipeline.Flow(subject, network, dataset, subject.settings())
+    return flow.export(export_settings, Path(out), force)
+
+
+def _limits(
+    target: PathLike, chips: int | None, max_cores: int | None, max_fan_in: int | None = None
+) -> ChipLimits:
+    from cqp_deploy.hardware.chip_limits import ChipLimits
+    from cqp_deploy.hardware.loading import load_target
+
+    return ChipLimits(load_target(target, chips), max_cores, max_fan_in)
