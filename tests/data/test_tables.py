@@ -116,3 +116,33 @@ def test_two_possible_label_columns_need_the_flag(tmp_path):
 def test_a_bad_cell_is_named_by_row_and_column(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         read(tmp_path, content)
+
+
+def test_a_sample_that_equals_pandas_numbered_header_is_kept(tmp_path):
+    rows = [[n % 4, n % 5, n % 3] for n in range(60)]
+    assert [0, 1, 2] in rows
+    (tmp_path / "a.csv").write_text("".join(f"{a},{b},{c}\n" for a, b, c in [[0, 1, 2], *rows]))
+    contents = read_path(tmp_path / "a.csv", Hints(label_column="none"))
+    assert contents.train.inputs.tolist() == rows
+    assert any("Row 58 of a.csv" in note and "as a sample" in note for note in contents.notes)
+
+
+@pytest.mark.parametrize(
+    "part",
+    [
+        table(),
+        table(header=("0", "1", "2", "label")),
+        table(header=("0", "1", "2", "3")),
+        table(header=("0", "1", "2", "3"), labels=[0, 1] * 6),
+    ],
+)
+def test_files_that_were_joined_lose_their_repeated_header(tmp_path, part):
+    assert np.array_equal(read(tmp_path, part * 2).inputs, np.float32(VALUES * 2))
+
+
+def test_a_wide_numbered_header_is_no_sample_even_among_whole_numbers(tmp_path):
+    part = ",".join(map(str, range(10))) + "\n" + "3,1,4,1,5,9,2,6,5,3\n" * 12
+    (tmp_path / "a.csv").write_text(part * 2)
+    contents = read_path(tmp_path / "a.csv", Hints(label_column="none"))
+    assert len(contents.train.inputs) == 24
+    assert any("Row 14 of a.csv" in note and "left out" in note for note in contents.notes)

@@ -233,3 +233,10 @@ def test_a_checkpoint_of_lava_dl_points_to_its_netx_file(tmp_path):
     (tmp_path / "network.net").touch()
     with pytest.raises(InputError, match=r"Pass \S*network.net"):
         opened(tmp_path / "network.pt")
+
+
+@pytest.mark.parametrize("key", ["ema_decay", "lif1.trace_decay", "lif1.voltage_decay"])
+def test_a_decay_of_the_users_own_is_not_taken_for_lava_dl(key):
+    with pytest.raises(InputError, match=key.split(".")[-1]) as refusal:
+        opened(state() | {key: torch.tensor(0.9)})
+    assert "lava-dl" not in str(refusal.value)

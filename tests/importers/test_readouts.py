@@ -263,3 +263,40 @@ def test_a_readout_survives_the_way_through_nir(tmp_path):
     module.hidden = snn.Leaky(0.85, threshold=0.5, **ZERO)
     bundle = cqp_deploy.export(module, data=XT, format="nir", out=tmp_path / "bundle").bundle
     assert share_equal(our_answers(bundle / "model.nir", XT)[0], module(XT).argmax(1)) > 0.85
+
+
+TOTALS = {
+    "a sum with a small gain": (lambda v: 0.02 * v.sum(0), "sum"),
+    "a sum over the length of the probe": (lambda v: v.sum(0) / 25, "sum"),
+    "a mean with an awkward gain": (lambda v: 3.125 * v.mean(0) + 2, "mean"),
+    "a mean by hand": (lambda v: v.sum(0) * (0.123456 / len(v)), "mean"),
+    "a sum with an offset on each step": (lambda v: (0.1 * v + 0.5).sum(0), "sum"),
+    "neither": (lambda v: v.sum(0) / len(v) ** 0.5, "sum"),
+}
+
+
+@pytest.mark.parametrize("kind", TOTALS)
+def test_a_total_keeps_its_units_on_a_series_that_is_longer_than_the_probe(kind):
+    total, over_time = TOTALS[kind]
+    module = lively(lambda s, v: total(v), outputs=2, inputs=3, **NEVER)
+    module.frames = lambda x: x
+    x = torch.rand(16, 100, 3)
+    answers, _, network = our_answers(module, x, readout="regression")
+    assert network.readout.over_time == over_time
+    torch.testing.assert_close(answers, module(x.transpose(0, 1)), rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("total", "over_time"),
+    [
+        (lambda v: v.sum(0) * 2 / (STEPS * STEPS), "sum"),
+        (lambda v: v.sum(0) / (2 * STEPS), "sum"),
+        (lambda v: v.mean(0) * STEPS / 2, "mean"),
+        (lambda v: sum(step / STEPS for step in v), "mean"),
+    ],
+)
+def test_a_loop_of_fixed_length_takes_a_mean_only_if_it_says_so(total, over_time):
+    module = lively(lambda s, v: total(v), outputs=2, **NEVER)
+    answers, _, network = our_answers(module, XT, readout="regression")
+    assert network.readout.over_time == over_time
+    torch.testing.assert_close(answers, module(XT), rtol=1e-3, atol=1e-2)

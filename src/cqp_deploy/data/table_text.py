@@ -7,21 +7,23 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import IO
 
 from cqp_deploy.data.cells import is_number
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.text import encoding_of
 
 LABEL_TITLES = ("label", "labels", "class", "target", "category", "species", "digit")
 _DELIMITERS = ("\t", ";", "|", ",", " ")
 _INVISIBLE = str.maketrans("", "", "\ufeff\u200b")
 _HEAD_ROWS, _MOST_SAMPLED = 100, 2000
+_LONG_COUNT = 8  # no sample counts this far by chance
 _BYTES_A_SAMPLED_CELL = 50  # of the file. In memory, a cell takes about as many.
 
 Row = tuple[int, list[str]]
@@ -109,12 +111,25 @@ def read_table(text: Text) -> Table:
         header = top[first][1]
     width = len(header) if header else Counter(len(c) for _, c in top[first:]).most_common(1)[0][0]
     start = 0 if text.has_header else first
+    # Files that were joined repeat their header. But a sample may equal a header of numbers.
+    is_numbers = header is not None and all(map(is_number, header))
+    keeps_copies = header is not None and (text.has_header or _could_be_data(header, top[first:]))
+    start += top[start][1] == header
+    copies = []
 
     def body() -> Iterator[Row]:
-        # Files that were joined repeat their header.
-        return (row for row in islice(numbered(), start, None) if row[1] != header)
+        for row in islice(numbered(), start, None):
+            if is_numbers and row[1] == header:
+                copies.append(row[0])
+            if keeps_copies or row[1] != header:
+                yield row
 
-    return _surveyed(text, header, body, width, delimiter)
+    table = _surveyed(text, header, body, width, delimiter)
+    if not copies or text.has_header:
+        return table
+    name = Path(text.name).name
+    note = Note("header_as_sample" if keeps_copies else "header_repeated", row=copies[0], file=name)
+    return replace(table, notes=(*table.notes, note))
 
 
 def _lines(text: Text) -> Iterator[str]:
@@ -184,8 +199,15 @@ def _header(numbered: list[Row], first: int) -> list[str] | None:
 def _counts_columns(cells: list[str]) -> bool:
     """pandas numbers the columns of an array, and writes that as the header."""
     numbers = [cell for cell in cells if is_number(cell)]
-    first = 1 if len(numbers) >= 8 and numbers[0] == "1" else 0
+    first = 1 if len(numbers) >= _LONG_COUNT and numbers[0] == "1" else 0
     return len(numbers) >= 3 and numbers == [str(first + index) for index in range(len(numbers))]
+
+
+def _could_be_data(header: list[str], rows: list[Row]) -> bool:
+    """pandas writes 1.0 in a column of floats, so 0,1,2 is a sample only among whole numbers."""
+    columns = zip_longest(*(cells for _, cells in rows if cells != header), fillvalue="")
+    is_short_count = len(header) < _LONG_COUNT and all(map(str.isdecimal, header))
+    return is_short_count and all(any(map(str.isdecimal, column)) for column in columns)
 
 
 def _titles_the_label(rows: list[Row]) -> bool:

@@ -31,6 +31,7 @@ _NEURON_KEYS = {
     *("V", "recurrent.V", "recurrent.weight", "recurrent.bias", "mem", "syn", "spk", "reset"),
     *("R", "C", "time_step"),
 }
+_LAVA_DL_DECAYS = ("current_decay", "voltage_decay", "sin_decay", "cos_decay")
 _BATCH_NORM_EPSILON = 1e-5
 
 
@@ -39,19 +40,18 @@ def import_checkpoint(
 ) -> list[Imported]:
     """With snnTorch's default reset_delay; then, if a reset hangs on that, with the other."""
     try:
-        versions = [_import(checkpoint, options, late) for late in (True, False)]
+        versions = [_import(checkpoint, options, path, late) for late in (True, False)]
     except InputError as error:
         remedy = error.remedy.replace("MODEL", str(path or "MODEL"))
-        if path and "lava-dl" in error.cause and path.with_suffix(".net").is_file():
-            remedy = f"Pass {path.with_suffix('.net')}."
         raise InputError(error.cause, remedy) from error
     first, second = ([layer.neurons.reset for layer in found.layers] for found in versions)
     return versions[: 1 + (first != second)]
 
 
-def _import(checkpoint: Any, options: Options, late: bool) -> Imported:
+def _import(checkpoint: Any, options: Options, path: Path | None, late: bool) -> Imported:
     notes: list[str] = []
     modules = by_module(find_state(checkpoint, notes))
+    _refuse_lava_dl(modules, path)
     delays = {name: m.pop("reset_delay") for name, m in modules.items() if "reset_delay" in m}
     linears, norms, neurons = _by_kind(modules)
     order = _linear_order(linears)
@@ -88,14 +88,14 @@ def _import(checkpoint: Any, options: Options, late: bool) -> Imported:
             reset = "none" if is_last and mechanism_of(state, group) == "none" else reset
             fires = not (is_last and is_silent(state, reset))
             signal = add_neurons(graph, signal, group, state, reset, is_last, fires)
-    path = [
+    chain = [
         part
         for name in ("", *order)
         for part in (name, normalised.get(name), after.get(name))
         if part
     ]
     notes.append(
-        f"A state dict has no graph. Its parts were taken in the order {' → '.join(path)}."
+        f"A state dict has no graph. Its parts were taken in the order {' → '.join(chain)}."
     )
     layers = graph.finish(signal)
     if not layers[-1].neurons.fires and order[-1] in after:
@@ -141,12 +141,21 @@ def _by_layer(options: Options, groups: list[str]) -> Modules:
     return given
 
 
-def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
-    if any(key.endswith("_decay") for state in modules.values() for key in state):
+def _refuse_lava_dl(modules: Modules, path: Path | None) -> None:
+    """SLAYER's neurons have decays of these names, and all its weights are 3-D kernels."""
+    tensors = [item for state in modules.values() for item in state.items()]
+    has_kernels = any("weight" in key and values.ndim == 5 for key, values in tensors)
+    if has_kernels and any(key in _LAVA_DL_DECAYS for key, _ in tensors):
+        beside = path and path.with_suffix(".net")
         raise InputError(
             "This is a checkpoint of lava-dl, whose integers are only in its netx export.",
-            "Pass the .net file that `export_hdf5` writes: lava-dl's tutorials put it beside this one.",
+            f"Pass {beside}."
+            if beside and beside.is_file()
+            else "Pass the .net file that `export_hdf5` writes: lava-dl's tutorials put it beside this one.",
         )
+
+
+def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
     linears, norms, neurons, others = {}, {}, {}, {}
     for name, state in modules.items():
         keys = set(state)

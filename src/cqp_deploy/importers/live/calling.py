@@ -3,15 +3,17 @@
 import copy
 import inspect
 import re
-from collections import deque
+from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, is_dataclass
+from types import SimpleNamespace
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_leaves
 
 from cqp_deploy.importers.live.frameworks import kind_of, put_at_rest
@@ -54,40 +56,40 @@ def parts_of(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.Modu
         yield from parts_of(child, f"{prefix}.{name}" if prefix else name)
 
 
-@dataclass
 class Caller:
-    """`carried` names attributes that a forward pass was seen to change: state kept by hand."""
+    """`carried` names attributes that a forward pass was seen to replace: state kept by hand."""
 
-    module: nn.Module
-    carried: set[tuple[nn.Module, str]] = field(default_factory=set)
+    def __init__(self, module: nn.Module) -> None:
+        self.module = module
+        self.carried: set[tuple[nn.Module, str]] = set()
+        # Every tape keeps the weights that it saw, so all runs share one copy of them.
+        self._weights = {id(p): copy.deepcopy(p) for p in module.parameters() if not is_lazy(p)}
 
     @contextmanager
     def at_rest(self) -> Iterator[None]:
         """Evaluation mode and cleared state inside the block; the module as it was after it."""
-        saved = [(part, dict(vars(part))) for part in self.module.modules()]
+        saved: list[tuple[Any, Any]] = []
         try:
-            for part, attributes in saved:
-                # A forward pass may keep spikes in a list, a queue or a buffer. It gets copies.
-                vars(part).update({k: copy.copy(v) for k, v in attributes.items() if _holds(k, v)})
+            _with_copies(self.module, dict(self._weights), saved)
+            before = [(p, dict(vars(p))) for p in self.module.modules() if not kind_of(p)]
+            for part in self.module.modules():
                 put_at_rest(part)
             for part, name in self.carried:
                 value = getattr(part, name, None)
-                setattr(part, name, 0 * value.detach() if torch.is_tensor(value) else None)
+                setattr(part, name, 0 * value if torch.is_tensor(value) else None)
             self.module.eval()
             with torch.no_grad():
                 yield
             self.carried |= {
                 (part, name)
-                for part, attributes in saved
+                for part, attributes in before
                 for name, value in attributes.items()
-                if _is_state(name, value)
-                and vars(part).get(name) is not value
-                and not kind_of(part)
+                if _is_state(name, value) and vars(part).get(name) is not value
             }
         finally:
-            for part, attributes in saved:
-                vars(part).clear()
-                vars(part).update(attributes)
+            for container, content in saved:
+                container.clear()
+                (container.update if hasattr(container, "update") else container.extend)(content)
 
     def stepper(self, steps: int, batch: int) -> Callable[[Tensor], Any]:
         """Calls `forward` with the further arguments that it needs, and hands its state back to it."""
@@ -148,9 +150,29 @@ def tensors_in(result: Any, steps: int) -> list[Tensor]:
     return [tensor for part in parts for tensor in tensors_in(part, steps)]
 
 
-def _holds(name: str, value: Any) -> bool:
-    own = name in ("_buffers", "_parameters", "_memories")
-    return own or (isinstance(value, list | deque) and not name.startswith("_"))
+def _with_copies(value: Any, done: dict[int, Any], saved: list[tuple[Any, Any]]) -> Any:
+    """`value` with a copy in place of each tensor in it, since a forward pass may write to any.
+
+    Containers stay the same objects, as hooks may refer to them. `saved` gets each with its content.
+    """
+    if id(value) in done:
+        return done[id(value)]
+    done[id(value)] = value
+    if isinstance(value, Tensor) and not is_lazy(value):
+        done[id(value)] = value.detach().clone()
+    elif isinstance(value, np.ndarray):
+        done[id(value)] = value.copy()
+    elif type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_make")):
+        items = [_with_copies(item, done, saved) for item in value]
+        done[id(value)] = getattr(value, "_make", tuple)(items)
+    elif isinstance(value, nn.Module | SimpleNamespace) or is_dataclass(value):
+        _with_copies(getattr(value, "__dict__", None), done, saved)
+    elif type(value) in (dict, OrderedDict, defaultdict, list, deque, set):
+        saved.append((value, content := copy.copy(value)))
+        for key, item in content.items() if isinstance(value, dict) else enumerate(content):
+            if not isinstance(value, set):
+                value[key] = _with_copies(item, done, saved)
+    return done[id(value)]
 
 
 def _is_state(name: str, value: Any) -> bool:

@@ -1,7 +1,7 @@
 """What `forward` returns, as a readout of the last layer. Each form is tried on recorded runs."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import permutations, product
 from typing import Literal, get_args
 
@@ -13,6 +13,7 @@ from cqp_deploy.ir.readout import Readout, Reduction, Source, populations, short
 Link = Literal["linear", "sigmoid", "softmax", "log-softmax", "order", "reversed order", "class"]
 """How a returned tensor follows from a readout's scores. All but the first keep only the class."""
 
+_ORDERS = ("order", "reversed order", "class")
 _MATCHING_SHARE = 0.75  # a voltage that tips at its threshold may spoil the other samples
 
 
@@ -44,6 +45,22 @@ class Ending:
 
     def scores(self, returned: Sequence[Tensor], batch: int, outputs: int) -> Tensor:
         return _unlinked(self.axes.arranged(returned[self.position], batch), self.link, outputs)
+
+    @property
+    def may_be_a_mean(self) -> bool:
+        """On one length, a mean fits as a sum with a smaller gain. An order has no gain."""
+        return self.readout.over_time == "sum" and self.link not in _ORDERS
+
+    def as_mean(self, steps: int) -> "Ending":
+        """The mean that equals this sum on a run of `steps`."""
+        gain = _rounded(torch.tensor(self.readout.gain or (1.0,), dtype=torch.float64) * steps, 5)
+        return replace(self, readout=self.readout.changed(over_time="mean", gain=shortest(gain)))
+
+    def agrees_with(self, other: "Ending", steps: int, neurons: int) -> bool:
+        """On a run of `steps`, and more closely than one step more or less would leave them."""
+        trace = torch.stack([torch.zeros(neurons), torch.ones(neurons)]).expand(steps, -1, -1)
+        ours, theirs = (each.readout.scores(trace) for each in (self, other))
+        return ours.shape == theirs.shape and torch.allclose(ours, theirs, 0.25 / steps, 1e-4)
 
 
 def axes_of(values: Tensor, batch: int, steps: int) -> Iterator[Axes]:
@@ -82,7 +99,7 @@ def ending_of(
             scores = scores.transpose(0, 1) if over_time == "each" else scores[None]
             theirs = _unlinked(returned[:, : trace.shape[1]], link, scores.shape[-1])
             if found := _fitted(readout, scores, theirs, link, tolerance):
-                return Ending(position, axes, link, _per_step(found, steps))
+                return Ending(position, axes, link, found)
     return None
 
 
@@ -115,7 +132,7 @@ def _fitted(
     is_first = readout.over_time == "first"
     if theirs.isnan().any() or ours.shape != theirs.shape or not (ours != ours[:, :1]).any():
         return None
-    if link in ("order", "reversed order", "class"):
+    if link in _ORDERS:
         allowed = is_first or link != "reversed order"  # a time of firing is best when it is least
         return readout if allowed and _same_order(ours, theirs, link == "class") else None
     usable = theirs.abs() < {"sigmoid": 8.0, "softmax": 60.0}.get(link, torch.inf)
@@ -157,17 +174,6 @@ def _with_line(readout: Readout, gain: Tensor, offset: Tensor) -> Readout:
         rows = torch.tensor(readout.mixing, dtype=torch.float64) * gain[:, None]
         return readout.changed(mixing=tuple(map(tuple, rows.tolist())), offset=offsets)
     return readout.changed(gain=shortest(gain), offset=offsets)
-
-
-def _per_step(readout: Readout, steps: int) -> Readout:
-    """A sum whose gain is a plainer number without its 1 / steps is a mean, however long it runs."""
-    if readout.over_time != "sum" or not readout.gain:
-        return readout
-    gain = torch.tensor(readout.gain, dtype=torch.float64)
-    as_mean = _rounded(gain * steps, 5)
-    if len(f"{float(as_mean[0]):.4g}") >= len(f"{float(gain[0]):.4g}"):
-        return readout
-    return readout.changed(over_time="mean", gain=shortest(as_mean))
 
 
 def _rounded(values: Tensor, digits: int = 6) -> Tensor:

@@ -90,7 +90,6 @@ def by_step(part: Any, values: Tensor) -> Tensor:
 
 
 def put_at_rest(part: Any) -> None:
-    """Replaces the state and never writes into it, since the user's module gets it back."""
     package, _ = kind_of(part) or ("", "")
     if hasattr(part, "_memories_rv"):  # any of SpikingJelly's modules that has a state
         part._memories = {
@@ -99,7 +98,7 @@ def put_at_rest(part: Any) -> None:
         }
     for key in {"snntorch": ("mem", "syn", "spk"), "sinabs": ("v_mem", "i_syn")}.get(package, ()):
         if torch.is_tensor(state := getattr(part, key, None)):
-            setattr(part, key, state.new_zeros(0) if package == "sinabs" else 0 * state.detach())
+            setattr(part, key, state.new_zeros(0) if package == "sinabs" else 0 * state)
 
 
 def kept_voltages(part: nn.Module) -> Iterator[Tensor]:

@@ -1,8 +1,10 @@
 """A live PyTorch module. Each import is checked beside the original, from its input to its answer."""
 
 import inspect
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import cache
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +23,12 @@ from cqp_deploy.importers.live.input_handling import (
 from cqp_deploy.importers.live.original import Original
 from cqp_deploy.importers.live.probing import Prober, Trace
 from cqp_deploy.importers.live.relu import ReluTranslation
-from cqp_deploy.importers.live.translation import Translation, last_matrices, possible_outputs
+from cqp_deploy.importers.live.translation import (
+    Translation,
+    divides_by_steps,
+    last_matrices,
+    possible_outputs,
+)
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.geometry import shape_text
 from cqp_deploy.ir.readout import Readout, Source
@@ -46,12 +53,25 @@ def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData
         *(raw[:1] + raw[-1:] if raw and raw[1:] else ()),
     ]
     seen, handling = _first_trace(prober, list(_input_shapes(parts, raw)), lengths)
-    gain = 1.0 if handling.scaling is None else min(1.0, float(handling.scaling[1].abs().median()))
-    strong = prober.trace(seen.layout, seen.given * _STRONG_PROBE / gain)
-    runs = [seen, strong, prober.trace(seen.layout, seen.given / gain, scrambled=True)]
+    runs = _probes(prober, seen, handling)
     translation: Translation | ReluTranslation
     translation, endings = (_translated if prober.models else _as_graded)(prober, runs, options)
     fixed_steps, used = _fixed_steps(prober, seen), [prober.models[n] for n in seen.tape.neurons]
+    if isinstance(translation, Translation):
+        spiking = translation
+
+        @cache
+        def fitted(length: int) -> dict[int, Ending]:
+            layout = replace(seen.layout, length=length)
+            again = _probes(prober, prober.trace(layout, prober.noise(layout)), handling)
+            return {e.position: e for e in _endings(spiking, again, last_matrices(seen))}
+
+        of_data = math.prod(raw or ()) // math.prod(seen.layout.shape)
+        length = options.steps or (of_data if of_data > 1 else seen.steps)
+        neurons, follows = translation.layers[-1].size, seen.own_loop and not fixed_steps
+        endings = [
+            _sum_or_mean(e, seen, fitted if follows else None, length, neurons) for e in endings
+        ]
     layers, notes = translation.layers, [*translation.graph.notes, *_subclass_notes(prober, seen)]
     if raw is None and any(isinstance(part, _KERNELS) for part in parts.values()):
         shape = shape_text(seen.layout.shape)
@@ -129,6 +149,31 @@ def _first_trace(
     except InputError as refusal:
         refusals.append(refusal)
     raise refusals[0]
+
+
+def _probes(prober: Prober, seen: Trace, handling: Handling) -> list[Trace]:
+    """`seen`, a run on stronger input, and one with random spikes."""
+    gain = 1.0 if handling.scaling is None else min(1.0, float(handling.scaling[1].abs().median()))
+    strong = prober.trace(seen.layout, seen.given * _STRONG_PROBE / gain)
+    return [seen, strong, prober.trace(seen.layout, seen.given / gain, scrambled=True)]
+
+
+def _sum_or_mean(
+    ending: Ending,
+    seen: Trace,
+    fitted: Callable[[int], dict[int, Ending]] | None,
+    length: int,
+    neurons: int,
+) -> Ending:
+    """A longer run tells a sum from a mean. Where the length is fixed, only the operations can."""
+    if not ending.may_be_a_mean:
+        return ending
+    mean, steps = ending.as_mean(seen.steps), seen.steps + 1
+    if not (fitted and (longer := fitted(seen.layout.length + 1).get(ending.position))):
+        return mean if divides_by_steps(seen, ending.position) else ending
+    agreeing = (each for each in (ending, mean) if each.agrees_with(longer, steps, neurons))
+    # What is neither, such as a sum with an offset on each step, holds for one length only.
+    return next(agreeing, None) or fitted(length).get(ending.position, ending)
 
 
 def _fixed_steps(prober: Prober, seen: Trace) -> int | None:

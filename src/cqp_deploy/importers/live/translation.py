@@ -35,6 +35,18 @@ def possible_outputs(seen: Trace) -> Iterator[Output]:
             yield "layer"
 
 
+def divides_by_steps(seen: Trace, position: int) -> bool:
+    """Whether that returned tensor was made with a mean over the steps, or divided by their number."""
+    for value in _ending(seen, slice(position, position + 1)):
+        numbers = [number for number in value.arguments if isinstance(number, int | float)]
+        if value.operation == "mean" or "avg_pool" in value.operation:
+            if math.prod(value.operands[0].shape) % (seen.steps * math.prod(value.shape)) == 0:
+                return True
+        elif (value.operation, *numbers) in (("div", seen.steps), ("mul", 1 / seen.steps)):
+            return True
+    return False
+
+
 def last_matrices(seen: Trace) -> list[Tensor]:
     """Of the linear layers after the last neurons, the latest first."""
     linear = (value for value in _ending(seen) if value.operation == "linear")
@@ -140,9 +152,9 @@ class Translation:
                 raise unsupported({name: "not on the path from input to output"}, "Leave it out.")
 
 
-def _ending(seen: Trace) -> list[Value]:
+def _ending(seen: Trace, results: slice = slice(None)) -> list[Value]:
     """What lies between the last neurons and the result, the latest first."""
-    needed, found = set(seen.results), []
+    needed, found = set(seen.results[results]), []
     for value in reversed(seen.tape.values):
         if value.operation in ("spikes", "voltage"):
             break
