@@ -1,16 +1,40 @@
-"""The program: its commands, and how it ends."""
+"""The program: a command for each function of the API, and how it ends."""
 
 import atexit
 import gc
 import os
 import signal
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from inspect import Signature
+from typing import Annotated, Any
 
 import typer
 
-from cqp_deploy.cli import bundle_commands, model_commands, study_commands
+from cqp_deploy.api import bundles, machine, making, models, studies
+from cqp_deploy.cli import flags
+from cqp_deploy.reporting.document import Detail
 from cqp_deploy.support.version import __version__
+
+_COMMANDS: dict[Callable[..., Any], str] = {
+    making.run: "Every stage, to a verified bundle and its report.",
+    making.optimize: "Find the least energy at a given accuracy. Run it again to resume.",
+    making.train: "Train a spiking network.",
+    making.prune: "Prune by criticality, to a sparsity or to a fit. "
+    "If there is no model yet, train one first.",
+    models.evaluate: "Score a model or a bundle on test data.",
+    models.predict: "Print a model's or a bundle's answer for every sample.",
+    models.inspect: "Show a model's layers, and what was assumed.",
+    bundles.check: "Estimate whether a model or a bundle fits.",
+    making.export: "Drop the time steps that barely change the answer, quantise, and write a bundle.",
+    bundles.verify: "Compare every spike in real Lava with PyTorch's.",
+    bundles.energy: "Count a bundle's operations, and price them.",
+    bundles.report: "Show a report again, and rebuild its page.",
+    machine.profiles: "List hardware profiles, or show their figures.",
+    machine.doctor: "Set up Lava if need be, and check that it runs.",
+    studies.sweep: "Compare methods over sparsities and seeds. Run it again to resume.",
+    studies.reproduce: "Repeat the paper's experiments.",
+}
 
 app = typer.Typer(
     help="Take a spiking neural network to Loihi, and prove it spike for spike in Lava.",
@@ -38,8 +62,23 @@ def _program(
     pass
 
 
-for _command in (*model_commands.COMMANDS, *bundle_commands.COMMANDS, *study_commands.COMMANDS):
-    app.command()(_command)
+def _command_for(function: Callable[..., Any]) -> Callable[..., None]:
+    def command(as_json: bool, verbose: bool, quiet: bool, **given: Any) -> None:
+        arguments = {name: flags.parsed(name, value) for name, value in given.items()}
+        from cqp_deploy.cli.execution import execute  # it loads PyTorch
+
+        detail: Detail = "quiet" if quiet else "verbose" if verbose else "usual"
+        raise typer.Exit(execute(function, arguments, as_json, detail))
+
+    parameters = flags.parameters(function)
+    command.__name__ = function.__name__
+    command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
+
+
+for _function, _summary in _COMMANDS.items():
+    app.command(help=_summary)(_command_for(_function))
 
 
 def main() -> None:
@@ -54,9 +93,8 @@ def main() -> None:
     try:
         app(prog_name="cqp-deploy")
     except SystemExit as ending:
-        if (
-            ending.code == 130
-        ):  # a sweep's threads may still be inside PyTorch, which aborts at exit
+        # A sweep's threads may still be inside PyTorch, which aborts at exit.
+        if ending.code == 130:
             sys.stderr.flush()
             os._exit(130)
         raise

@@ -5,7 +5,7 @@ import logging
 import shlex
 import shutil
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any, TextIO
@@ -13,7 +13,6 @@ from typing import Any, TextIO
 from rich.console import Console
 from rich.text import Text
 
-import cqp_deploy
 from cqp_deploy.flow.publishing import command_line
 from cqp_deploy.reporting.document import Detail, Section, at_detail
 from cqp_deploy.reporting.report_views import terminal_report
@@ -27,14 +26,17 @@ from cqp_deploy.support.text import printable
 _PIPED_WIDTH = 100
 
 
-def execute(command: str, arguments: dict[str, Any], as_json: bool, detail: Detail) -> int:
+def execute(
+    function: Callable[..., Any], arguments: dict[str, Any], as_json: bool, detail: Detail
+) -> int:
+    command = function.__name__
     out, err, quiet = _console(sys.stdout), _console(sys.stderr), detail == "quiet"
     command_line.set(shlex.join(["cqp-deploy", *sys.argv[1:]]))
     names = arguments.pop("names", None) or ()
     bars = nullcontext() if quiet else showing_bars(err)
     try:
         with _logging_to(err, quiet), bars, redirect_stdout(sys.stderr):
-            result = getattr(cqp_deploy, command)(*names, **arguments)
+            result = function(*names, **arguments)
     except Exception as raised:
         error = SetupError("Memory ran out.", LESS_MEMORY) if is_out_of_memory(raised) else raised
         if not isinstance(error, CqpError):

@@ -1,206 +1,124 @@
-"""Flags that several commands have."""
+"""How each argument of the API is spelt and explained on the command line.
 
+Which arguments a command has, their order and their defaults come from its function's signature.
+An entry here reads as its line in `--help`: the spellings, what follows them, and the explanation.
+"""
+
+import re
 from collections.abc import Callable
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
-
-def text(help_text: str, metavar: str, *names: str) -> Any:
-    return Option(*names, help=help_text, metavar=metavar)
-
-
-Model = Annotated[
-    Path | None,
-    Argument(
-        help="Ours, an snnTorch checkpoint, NIR or netx. Default: the last one made here.",
-        show_default=False,
-    ),
-]
-ModelOrTrain = Annotated[
-    Path | None,
-    Argument(
-        help="Ours, an snnTorch checkpoint, NIR or netx. Default: train one.", show_default=False
-    ),
-]
-ModelOrBundle = Annotated[
-    Path | None,
-    Argument(help="A model or a bundle. Default: the last model made here.", show_default=False),
-]
-Bundle = Annotated[
-    Path | None,
-    Argument(
-        help="A bundle, or the folder that `run` wrote. Default: the last one made here.",
-        show_default=False,
-    ),
-]
-Force = Annotated[bool, Option("--force", help="Replace files that this command did not write.")]
-Data = Annotated[
-    str | None,
-    text(
-        "digits, synthetic, mnist, fashion-mnist, or a path. "
-        "Default: the model's own; for a new model, digits.",
-        "NAME|PATH",
-    ),
-]
-Out = Annotated[Path, Option("--out", "-o", help="Where to write.")]
-Target = Annotated[str, text("loihi2, loihi1, or a TOML profile.", "NAME|FILE")]
-Chips = Annotated[int | None, Option(help="Chips on the board. Default: the profile's.")]
-Sparsity = Annotated[
-    float | None,
-    Option(
-        help="The share of inputs, or of each kernel's columns, to remove. Default: "
-        "0.7, or 0 under a limit; `run` takes less if 0.7 costs accuracy."
-    ),
-]
-MaxFanIn = Annotated[int | None, Option(help="The most synapses into any neuron.")]
-MaxCores = Annotated[int | None, Option(help="The most cores to use.")]
-Recipe = Annotated[str, text("Our tuned schedule, or the paper's to the letter.", "tuned|paper")]
-Surrogate = Annotated[str, text("The surrogate gradient.", "atan|sigmoid|linear")]
-Hidden = Annotated[
-    str | None,
-    text(
-        "A new network's layers: 128 is dense, 128r recurrent, 12c5 is 12 channels of 5×5 kernels, "
-        "and p2 is 2×2 pooling. Default: 256,128.",
-        "LAYER,LAYER",
-    ),
-]
-Subtract = Annotated[
-    str, text("Keep a reset by subtraction, or convert it to zero and tune.", "auto|keep|convert")
-]
-Neurons = Annotated[
-    str | None,
-    text(
-        "A new network's neurons. Graded ones are ReLUs that answer in one step. Default: lif.",
-        "lif|graded",
-    ),
-]
-Objective = Annotated[
-    str,
-    text(
-        "What to make least: dynamic energy, total energy or latency. The last two use more cores.",
-        "dynamic|total|latency",
-    ),
-]
-Alpha = Annotated[float, Option(help="The power of criticality in CQP's score.")]
-Tau = Annotated[float | None, Option(help="Protect inputs whose criticality is above this.")]
-RoundEpochs = Annotated[int | None, Option(help="Epochs after each round. Default: the recipe's.")]
-LavaPython = Annotated[
-    Path | None, Option(help="A Python with Lava. Default: CQP_LAVA_PYTHON, or our own.")
-]
-Samples = Annotated[
-    str | None,
-    text(
-        "How many test samples. Default: all; to verify netx, 200, or 16 with convolutions.",
-        "N|all",
-    ),
-]
-VerifiedSamples = Annotated[
-    str | None, text("How many test samples to verify in Lava. Default: all.", "N|all")
-]
-Jobs = Annotated[
-    int | None, Option(help="Cells to run at once here. Default: one a core, up to 8.")
-]
-Scheduler = Annotated[str | None, text("Run the cells on this Dask scheduler.", "ADDRESS")]
-
-Shared = dict[str, tuple[Any, Any]]
-"""Flags by name, each with its type and its default."""
-
-DATA_FLAGS: Shared = {
-    "label_column": (
-        Annotated[
-            str | None,
-            text("A table's label column: its title, its number from 1, or none.", "COLUMN"),
-        ],
-        None,
-    ),
-    "text_encoding": (
-        Annotated[str | None, text("A table's, such as cp1251 or gbk. Default: detected.", "NAME")],
-        None,
-    ),
-    "gaps": (
-        Annotated[
-            str | None,
-            text("Leave out samples that lack a value, or fill in the median.", "drop|fill"),
-        ],
-        None,
-    ),
-    "seed": (Annotated[int, Option(help="Seeds training, pruning and random input.")], 0),
-}
-MODEL_FLAGS: Shared = {
-    "module": (
-        Annotated[
-            str | None,
-            text(
-                "Run this file, and build your module from that class or function.", "FILE.py:NAME"
-            ),
-        ],
-        None,
-    ),
-    "readout": (
-        Annotated[
-            str | None,
-            text(
-                "How the answer is read: count, voltage, last-voltage, max-voltage, first-spike, "
-                "population[:CLASSES], regression or every-step. Default: from the model and the data.",
-                "KIND",
-            ),
-        ],
-        None,
-    ),
-    "steps": (Annotated[int | None, Option(help="Time steps for one sample.")], None),
-    "encoding": (
-        Annotated[str | None, text("How a sample becomes input.", "direct|rate|spikes")],
-        None,
-    ),
-    "normalize": (
-        Annotated[
-            str | None, text("The input's normalisation, after pixels go to 0..1.", "MEAN,STD")
-        ],
-        None,
-    ),
-    "dt": (Annotated[float | None, Option(help="A NIR graph's time step, in seconds.")], None),
-    "beta": (
-        Annotated[float | None, Option(help="The membrane decay, where a checkpoint lacks it.")],
-        None,
-    ),
-    "reset": (
-        Annotated[
-            str | None,
-            text("zero, zero-delayed, subtract, subtract-immediate, soft or none.", "KIND"),
-        ],
-        None,
-    ),
-    "threshold": (
-        Annotated[str | None, text("A checkpoint's threshold: one, or one a layer.", "X[,X]")],
-        None,
-    ),
-    "input_gain": (
-        Annotated[
-            str | None, text("What a checkpoint's neurons multiply their input by.", "X[,X]")
-        ],
-        None,
-    ),
-    "events": (
-        Annotated[
-            str | None,
-            text("What a step holds of an event recording. Default: spikes.", "spikes|counts"),
-        ],
-        None,
-    ),
-    "window": (
-        Annotated[
-            float | None,
-            text("One step of an event recording. Default: its length ÷ --steps.", "MILLISECONDS"),
-        ],
-        None,
-    ),
-    **DATA_FLAGS,
-    "device": (Annotated[str, text("Where to train: cpu, cuda or mps.", "DEVICE")], "cpu"),
+_FLAGS = {
+    "model PATH": "Ours, an snnTorch checkpoint, NIR or netx. Default: the last one made here.",
+    "bundle PATH": "A bundle, or the folder that `run` wrote. Default: the last one made here.",
+    "folder PATH": "What `run` or `optimize` wrote. Default: the last one here.",
+    "names TEXT": "Profiles or files to show in full.",
+    "--data NAME|PATH": "digits, synthetic, mnist, fashion-mnist, or a path. "
+    "Default: the model's own; for a new model, digits.",
+    "--out -o PATH": "Where to write.",
+    "--force": "Replace files that this command did not write.",
+    "--json": "Print one JSON object, and all else on stderr.",
+    "--verbose -v": "Print every table.",
+    "--quiet -q": "Print the result alone: no progress, no notes.",
+    # Training
+    "--hidden LAYER,LAYER": "A new network's layers: 128 is dense, 128r recurrent, "
+    "12c5 is 12 channels of 5×5 kernels, and p2 is 2×2 pooling. Default: 256,128.",
+    "--neurons lif|graded": "A new network's neurons. Graded ones are ReLUs that answer in one step. "
+    "Default: lif.",
+    "--recipe tuned|paper": "Our tuned schedule, or the paper's to the letter.",
+    "--surrogate atan|sigmoid|linear": "The surrogate gradient.",
+    # Pruning and the search
+    "--sparsity FLOAT": "The share of inputs, or of each kernel's columns, to remove. "
+    "Default: 0.7, or 0 under a limit; `run` takes less if 0.7 costs accuracy.",
+    "--method NAME": "cqp, magnitude, gradient, saliency, random, qp, l1 or random-synapses.",
+    "--alpha FLOAT": "The power of criticality in CQP's score.",
+    "--tau FLOAT": "Protect inputs whose criticality is above this.",
+    "--lambda FLOAT": "Use the QP's lambda form.",
+    "--one-shot": "Prune all at once.",
+    "--zombie-guard/--no-zombie-guard": "Keep pruned weights at zero in training.",
+    "--epochs INTEGER": "Epochs after each round. Default: the recipe's.",
+    "--min-accuracy FLOAT": "The accuracy to keep, such as 0.975.",
+    "--max-drop FLOAT": "Or the percentage points that may be lost.",
+    "--time-budget SECONDS": "Stop searching after this long.",
+    "--spiking-output": "Keep the output as spikes, not sums.",
+    # The chip
+    "--target NAME|FILE": "loihi2, loihi1, or a TOML profile.",
+    "--chips INTEGER": "Chips on the board. Default: the profile's.",
+    "--max-fan-in INTEGER": "The most synapses into any neuron.",
+    "--max-cores INTEGER": "The most cores to use.",
+    "--format lava|netx|nir": "What the bundle holds.",
+    "--subtract auto|keep|convert": "Keep a reset by subtraction, or convert it to zero and tune.",
+    "--objective dynamic|total|latency": "What to make least: dynamic energy, total energy or latency. "
+    "The last two use more cores.",
+    "--profile NAME|FILE": "May be repeated. Default: all.",
+    # Lava
+    "--lava-python PATH": "A Python with Lava. Default: CQP_LAVA_PYTHON, or our own.",
+    "--samples N|all": "How many test samples. Default: all; to verify netx, 200, or 16 with convolutions.",
+    "--timeout SECONDS": "Lava's time limit. "
+    "Default: estimated from the network's size and the number of samples.",
+    "--trust-program": "Run the bundle's program even if it was edited.",
+    # Studies
+    "--methods NAME,NAME": "As for `prune --method`.",
+    "--sparsities S,S": "Shares to remove.",
+    "--seeds --seed N,N": "Without a model, each trains its own.",
+    "--quick": "One seed and few samples: minutes.",
+    "--jobs INTEGER": "Cells to run at once here. Default: one a core, up to 8.",
+    "--scheduler ADDRESS": "Run the cells on this Dask scheduler.",
 }
 
+# What a function takes as `**options`.
+_MODEL_FLAGS = {
+    "--module FILE.py:NAME": "Run this file, and build your module from that class or function.",
+    "--readout KIND": "How the answer is read: count, voltage, last-voltage, max-voltage, first-spike, "
+    "population[:CLASSES], regression or every-step. Default: from the model and the data.",
+    "--steps INTEGER": "Time steps for one sample.",
+    "--encoding direct|rate|spikes": "How a sample becomes input.",
+    "--normalize MEAN,STD": "The input's normalisation, after pixels go to 0..1.",
+    "--dt FLOAT": "A NIR graph's time step, in seconds.",
+    "--beta FLOAT": "The membrane decay, where a checkpoint lacks it.",
+    "--reset KIND": "zero, zero-delayed, subtract, subtract-immediate, soft or none.",
+    "--threshold X[,X]": "A checkpoint's threshold: one, or one a layer.",
+    "--input-gain X[,X]": "What a checkpoint's neurons multiply their input by.",
+    "--events spikes|counts": "What a step holds of an event recording. Default: spikes.",
+    "--window MILLISECONDS": "One step of an event recording. Default: its length ÷ --steps.",
+    "--label-column COLUMN": "A table's label column: its title, its number from 1, or none.",
+    "--text-encoding NAME": "A table's, such as cp1251 or gbk. Default: detected.",
+    "--gaps drop|fill": "Leave out samples that lack a value, or fill in the median.",
+    "--seed INTEGER": "Seeds training, pruning and random input.",
+    "--device DEVICE": "Where to train: cpu, cuda or mps.",
+}
+
+_MODEL_OR_NEW = {"model PATH": "Ours, an snnTorch checkpoint, NIR or netx. Default: train one."}
+_MODEL_OR_BUNDLE = {"model PATH": "A model or a bundle. Default: the last model made here."}
+_VERIFIED_SAMPLES = {"--samples N|all": "How many test samples to verify in Lava. Default: all."}
+
+# Where a command means something of its own by a name.
+_OWN_FLAGS = {
+    "run": _MODEL_OR_NEW | _VERIFIED_SAMPLES,
+    "optimize": _MODEL_OR_NEW | _VERIFIED_SAMPLES,
+    "train": {"--epochs INTEGER": "Default: the recipe's."},
+    "evaluate": _MODEL_OR_BUNDLE,
+    "predict": _MODEL_OR_BUNDLE,
+    "check": _MODEL_OR_BUNDLE
+    | {"--target NAME|FILE": "The chip's profile. Default: a bundle's own, or else loihi2."},
+    "export": {"--max-cores INTEGER": "The most cores that it may take."},
+    "report": {"--out -o PATH": "Default: report.html there."},
+    "sweep": _MODEL_OR_NEW,
+    "reproduce": {
+        "names TEXT": "parameters, references, criticality, cliff, kl, qp, lambda, methods, sensitivity, "
+        "ablation, mnist, fashion-mnist, energy, surrogates. Default: all.",
+        "--data PATH": "Holds mnist/ and fashion-mnist/. Default: download.",
+    },
+}
+
+_OTHER_NAMES = {"lambda": "qp_lambda", "profile": "profiles", "json": "as_json"}
+_REPEATED = ("names", "profiles")
+# Typer has its own words for these types. Any other value is text, or a time.
+_TYPES = {"": bool, "INTEGER": int, "FLOAT": float, "PATH": Path, "TEXT": str}
 _LISTS: dict[str, Callable[[str], Any]] = {
     "normalize": float,
     "threshold": float,
@@ -209,6 +127,25 @@ _LISTS: dict[str, Callable[[str], Any]] = {
     "sparsities": float,
     "seeds": int,
 }
+
+
+def parameters(function: Callable[..., Any]) -> list[Parameter]:
+    """The function's arguments, and the flags for output, as Typer reads them."""
+    defaults: dict[str, Any] = {}
+    for name, parameter in signature(function).parameters.items():
+        if parameter.kind is Parameter.VAR_KEYWORD:
+            defaults |= dict.fromkeys(map(_name, _MODEL_FLAGS)) | {"seed": 0, "device": "cpu"}
+        else:
+            defaults[name] = _as_typed(parameter.default)
+    if "seeds" in defaults:  # --seed is another spelling of it
+        del defaults["seed"]
+    defaults |= {"as_json": False, "verbose": False, "quiet": False}
+    entries = _FLAGS | _MODEL_FLAGS | _OWN_FLAGS.get(function.__name__, {})
+    declared = {_name(usage): _annotation(usage, text) for usage, text in entries.items()}
+    return [
+        Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=declared[name])
+        for name, default in defaults.items()
+    ]
 
 
 def parsed(name: str, value: Any) -> Any:
@@ -220,6 +157,28 @@ def parsed(name: str, value: Any) -> Any:
     try:
         return tuple(_LISTS[name](part.strip()) for part in value.split(",") if part.strip())
     except ValueError:
-        raise typer.BadParameter(
+        raise BadParameter(
             f"'{value}' is not numbers with commas between.", param_hint=f"--{name}"
         ) from None
+
+
+def _name(usage: str) -> str:
+    """The argument in Python: "--max-cores INTEGER" is max_cores."""
+    name = re.split("[ /]", usage)[0].removeprefix("--").replace("-", "_")
+    return _OTHER_NAMES.get(name, name)
+
+
+def _annotation(usage: str, text: str) -> Any:
+    spellings = [word for word in usage.split() if word.startswith("-")]
+    value = "" if usage.split() == spellings else usage.split()[-1]
+    kind: Any = _TYPES.get(value, float if value.endswith("SECONDS") else str)
+    kind = list[kind] if _name(usage) in _REPEATED else kind
+    option = Option(*spellings, help=text, metavar=None if value in _TYPES else value)
+    return Annotated[kind | None, option if spellings else Argument(help=text)]
+
+
+def _as_typed(default: Any) -> Any:
+    """A default as a user would type it: (0.0, 0.5) is 0,0.5."""
+    if isinstance(default, tuple):
+        return ",".join(str(part).removesuffix(".0") for part in default)
+    return None if default is Parameter.empty else default
