@@ -49,7 +49,7 @@ def sweep(
     from cqp_deploy.passes.prune.plan import PruningPlan
     from cqp_deploy.studies.jobs import Job, Runner
     from cqp_deploy.studies.sweep import run_sweep
-    from cqp_deploy.studies.sweep_jobs import training_job
+    from cqp_deploy.studies.measurements import training_job
     from cqp_deploy.support import ownership
 
     subject = subjects.model_or_new(model, data, options)

@@ -66,9 +66,7 @@ def _sections(command: str, result: Any, arguments: dict[str, Any], named: bool)
     if command == "profiles":
         return profile_sections(result, detailed=named)
     if command in ("sweep", "reproduce"):
-        from cqp_deploy.studies.views import reproduction_sections, sweep_sections
-
-        return sweep_sections(result) if command == "sweep" else reproduction_sections(result)
+        return list(result.sections())
     if command in ("run", "optimize"):
         return terminal_report(result, Path(arguments["out"]))
     return sections(result)

@@ -1,7 +1,9 @@
-"""Measurements that the paper makes on a trained network, and its non-spiking references."""
+"""The jobs that sweeps and experiments are made of. Test data scores each result, and steers nothing.
+
+A job that measures a trained network takes the data, the network and its settings first.
+"""
 
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,45 +12,78 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy, linear
 
 from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.hardware.costs.meter import measure
+from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import masked
-from cqp_deploy.passes.prune.by_columns import criticality_of, solve_for
+from cqp_deploy.passes.prune.by_columns import criticality_of, prune_columns, solve_for
+from cqp_deploy.passes.prune.columns import column_sparsity
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.scores import column_magnitude, keep_best
 from cqp_deploy.passes.truncate import decision_step, step_profile
 from cqp_deploy.simulation.scoring import score
 from cqp_deploy.support.errors import CheckError
+from cqp_deploy.training.new_network import train_dense
 from cqp_deploy.training.schedule import TrainingSettings, paper_schedule
 
 _PAPER = PruningPlan(0, recipe="paper")
+_ENERGY_SAMPLES = 2000
+
+Measured = dict[str, Any]
 
 
-def measure_criticality(
-    data: Dataset, network: Network, settings: TrainingSettings
-) -> dict[str, Any]:
+def training_job(
+    data: Dataset, untrained: Network, settings: TrainingSettings, epochs: int | None
+) -> Network:
+    return train_dense(untrained, data, settings, epochs)
+
+
+def pruning_job(
+    data: Dataset, network: Network, settings: TrainingSettings, plan: PruningPlan, target: Target
+) -> Measured:
+    """Prune, then score and count the float network: at its own steps, and cut to T*."""
+    try:
+        pruned = prune_columns(network, data.train, plan, settings)
+    except CheckError as error:
+        status = "infeasible" if "infeasible" in error.cause else "failed"
+        return {"status": status, "reason": error.cause}
+    network, counted = pruned.network, data.test.select(slice(_ENERGY_SAMPLES))
+    cut = replace(network, steps=decision_step(step_profile(network, data.validation)[0]))
+    cost, cut_cost = measure(network, counted, target), measure(cut, counted, target)
+    return {
+        "status": "done",
+        "accuracy": score(network, data.test),
+        "column_sparsity": column_sparsity(network),
+        "synapses": network.synapses,
+        "zombie_weights": pruned.zombie_weights,
+        "synops": cost.synops,
+        "dynamic_joules": cost.dynamic_joules,
+        "kl_steps": cut.steps,
+        "synops_at_kl_steps": cut_cost.synops,
+        "dynamic_joules_at_kl_steps": cut_cost.dynamic_joules,
+    }
+
+
+def measure_criticality(data: Dataset, network: Network, settings: TrainingSettings) -> Measured:
     values = criticality_of(network, data.train, _PAPER, settings)
-    lit = np.logical_or.reduce(
-        [split.inputs.any(axis=0) for split in (data.train, data.validation)]
-    )
-    return {"criticality": values.tolist(), "always_zero": int((~lit).sum())}
+    ever_used = data.train.inputs.any(axis=0) | data.validation.inputs.any(axis=0)
+    return {"criticality": values.tolist(), "always_zero": int((~ever_used).sum())}
 
 
 def measure_lesion(
     data: Dataset, network: Network, settings: TrainingSettings, tau: float
-) -> dict[str, Any]:
+) -> Measured:
     """Remove the inputs above tau, or as many random ones, with no fine-tuning."""
     hubs = criticality_of(network, data.train, _PAPER, settings) > tau
-    shuffled = hubs[
-        torch.randperm(len(hubs), generator=torch.Generator().manual_seed(settings.seed))
-    ]
+    order = torch.randperm(len(hubs), generator=torch.Generator().manual_seed(settings.seed))
     return {
         "protected": int(hubs.sum()),
         "without_hubs": _accuracy_with(data, network, ~hubs),
-        "without_random": _accuracy_with(data, network, ~shuffled),
+        "without_random": _accuracy_with(data, network, ~hubs[order]),
     }
 
 
-def measure_divergence(data: Dataset, network: Network) -> dict[str, Any]:
+def measure_divergence(data: Dataset, network: Network, _: TrainingSettings) -> Measured:
     divergence, _ = step_profile(network, data.validation)
     steps = decision_step(divergence)
     cut = score(replace(network, steps=steps), data.test)
@@ -56,8 +91,8 @@ def measure_divergence(data: Dataset, network: Network) -> dict[str, Any]:
 
 
 def measure_qp(
-    data: Dataset, network: Network, plan: PruningPlan, settings: TrainingSettings
-) -> dict[str, Any]:
+    data: Dataset, network: Network, settings: TrainingSettings, plan: PruningPlan
+) -> Measured:
     """The QP's mask, untuned: how much is lost by rounding, and how much by its objective?"""
     try:
         outcome = solve_for(network, data.train, plan, settings)
@@ -77,22 +112,21 @@ def measure_qp(
 
 
 def measure_sensitivity(
-    data: Dataset, network: Network, layer: int, sparsity: float
-) -> dict[str, Any]:
+    data: Dataset, network: Network, _: TrainingSettings, layer: int, sparsity: float
+) -> Measured:
     weight = network.layers[layer].matrix
     keep = keep_best(weight.abs(), weight.numel() - PruningPlan(sparsity).removed(weight.numel()))
-    masks = [keep if index == layer else None for index in range(len(network.layers))]
-    return {"accuracy": score(masked(network, masks), data.test)}
+    return {"accuracy": _accuracy_with(data, network, keep, layer)}
 
 
-def measure_logistic(data: Dataset) -> dict[str, Any]:
+def measure_logistic(data: Dataset) -> Measured:
     from sklearn.linear_model import LogisticRegression
 
     model = LogisticRegression(max_iter=1000).fit(data.train.inputs, data.train.labels)
     return {"accuracy": float(model.score(data.test.inputs, data.test.labels))}
 
 
-def measure_ann(data: Dataset, untrained: Network, seed: int, epochs: int) -> dict[str, Any]:
+def measure_ann(data: Dataset, untrained: Network, seed: int, epochs: int) -> Measured:
     """The same layers with ReLU and no time axis, under the paper's protocol."""
     protocol = paper_schedule(epochs, 1e-3, cosine=True)
     generator = torch.Generator().manual_seed(seed)
@@ -103,7 +137,7 @@ def measure_ann(data: Dataset, untrained: Network, seed: int, epochs: int) -> di
 
     def forward(raw: np.ndarray, dropout: float) -> Tensor:
         signal = linear(torch.from_numpy(untrained.coding.scale(raw)), *layers[0])
-        for _, following in pairwise(layers):
+        for following in layers[1:]:
             kept = torch.rand(signal.shape, generator=generator) >= dropout
             signal = linear(signal.relu() * kept / (1 - dropout), *following)
         return signal
@@ -114,20 +148,18 @@ def measure_ann(data: Dataset, untrained: Network, seed: int, epochs: int) -> di
     )
     annealing = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, epochs)
     for _ in range(epochs):
-        for batch in torch.randperm(len(data.train), generator=generator).split(
-            protocol.batch_size
-        ):
+        order = torch.randperm(len(data.train), generator=generator)
+        for batch in order.split(protocol.batch_size):
             chosen = data.train.select(batch.numpy())
             optimiser.zero_grad()
-            cross_entropy(
-                forward(chosen.inputs, protocol.dropout), torch.as_tensor(chosen.labels)
-            ).backward()
+            logits = forward(chosen.inputs, protocol.dropout)
+            cross_entropy(logits, torch.as_tensor(chosen.labels)).backward()
             optimiser.step()
         annealing.step()
     predicted = forward(data.test.inputs, 0.0).argmax(dim=1).numpy()
     return {"accuracy": float(np.mean(predicted == data.test.labels))}
 
 
-def _accuracy_with(data: Dataset, network: Network, columns: Tensor) -> float:
-    others = [None] * (len(network.layers) - 1)
-    return score(masked(network, [columns, *others]), data.test)
+def _accuracy_with(data: Dataset, network: Network, mask: Tensor, layer: int = 0) -> float:
+    masks = [mask if index == layer else None for index in range(len(network.layers))]
+    return score(masked(network, masks), data.test)

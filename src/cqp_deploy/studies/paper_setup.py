@@ -13,13 +13,10 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.simulation.dynamics import Surrogate
 from cqp_deploy.studies.jobs import Job, Runner
-from cqp_deploy.studies.measurements import measure_ann
-from cqp_deploy.studies.sweep_jobs import pruning_job, training_job
+from cqp_deploy.studies.measurements import pruning_job, training_job
+from cqp_deploy.studies.table import Results
 from cqp_deploy.training.new_network import PAPER_EPOCHS, PAPER_HIDDEN, new_network
 from cqp_deploy.training.schedule import TrainingSettings
-
-Results = list[dict[str, Any]]
-"""One result for each seed."""
 
 
 @dataclass(frozen=True)
@@ -42,10 +39,8 @@ class PaperSetup:
 
     def data(self, name: str) -> Dataset:
         if name not in self._loaded:
-            in_folder = self._data_folder is not None and name != "synthetic"
-            data = load_dataset(
-                self._data_folder / name if self._data_folder and in_folder else name
-            )
+            folder = None if name == "synthetic" else self._data_folder
+            data = load_dataset(folder / name if folder else name)
             first = slice(self.scale.samples)
             fewer = slice(self.scale.samples and self.scale.samples // 4)
             self._loaded[name] = replace(
@@ -60,61 +55,38 @@ class PaperSetup:
     def untrained(self, name: str, seed: int, encoding: Encoding | None = None) -> Network:
         return new_network(self.data(name), seed, "paper", self.scale.hidden, encoding=encoding)
 
-    def dense(
-        self, name: str, surrogate: Surrogate = "atan", encoding: Encoding | None = None
-    ) -> list[tuple[Network, TrainingSettings]]:
-        """The paper's trained network, for each seed."""
-        seeded_settings = [TrainingSettings(seed, surrogate=surrogate) for seed in self.scale.seeds]
-        epochs = self.scale.dense_epochs
-        jobs = [
-            Job(training_job, self.data(name), (self.untrained(name, c.seed, encoding), c, epochs))
-            for c in seeded_settings
-        ]
-        return list(
-            zip(self._runner.run(jobs, f"Training on {name}"), seeded_settings, strict=True)
-        )
-
     def plan(self, sparsity: float, **changes: Any) -> PruningPlan:
         return PruningPlan(
             sparsity, **{"recipe": "paper", "epochs": self.scale.round_epochs, **changes}
         )
 
-    def prune(
-        self,
-        name: str,
-        plans: Sequence[PruningPlan],
-        surrogate: Surrogate = "atan",
-        encoding: Encoding | None = None,
-    ) -> list[Results]:
-        target, dense = load_target("loihi2"), self.dense(name, surrogate, encoding)
-        rows = [
-            [(network, plan, settings, target) for network, settings in dense] for plan in plans
-        ]
-        return self._grid(pruning_job, name, rows)
+    def prune(self, name: str, plans: Sequence[PruningPlan], **training: Any) -> list[Results]:
+        target = load_target("loihi2")
+        return self.measure(pruning_job, name, [(plan, target) for plan in plans], **training)
 
     def measure(
         self,
         function: Callable[..., Any],
         name: str,
-        variants: Sequence[Callable[[Network, TrainingSettings], tuple[Any, ...]]],
+        variants: Sequence[tuple[Any, ...]] = ((),),
+        surrogate: Surrogate = "atan",
+        encoding: Encoding | None = None,
     ) -> list[Results]:
-        """Each variant gives the measurement's arguments for one dense network."""
-        dense = self.dense(name)
-        return self._grid(
-            function, name, [[variant(*pair) for pair in dense] for variant in variants]
-        )
-
-    def ann(self, name: str) -> Results:
+        """Train the paper's network for each seed, and give it to `function` with each variant."""
+        seeded = [TrainingSettings(seed, surrogate=surrogate) for seed in self.scale.seeds]
         epochs = self.scale.dense_epochs
-        row = [(self.untrained(name, seed), seed, epochs) for seed in self.scale.seeds]
-        return self._grid(measure_ann, name, [row])[0]
+        training = [(self.untrained(name, each.seed, encoding), each, epochs) for each in seeded]
+        dense = list(zip(self.run(training_job, name, training, "Training"), seeded, strict=True))
+        arguments = [(*pair, *variant) for variant in variants for pair in dense]
+        results = iter(self.run(function, name, arguments))
+        return [[next(results) for _ in seeded] for _ in variants]
 
-    def once(self, function: Callable[..., Any], name: str) -> Results:
-        return self._grid(function, name, [[()]])[0]
-
-    def _grid(
-        self, function: Callable[..., Any], name: str, rows: Sequence[Sequence[tuple[Any, ...]]]
-    ) -> list[Results]:
-        jobs = [Job(function, self.data(name), arguments) for row in rows for arguments in row]
-        results = iter(self._runner.run(jobs, f"Measuring on {name}"))
-        return [[next(results) for _ in row] for row in rows]
+    def run(
+        self,
+        function: Callable[..., Any],
+        name: str,
+        arguments: Sequence[tuple[Any, ...]],
+        doing: str = "Measuring",
+    ) -> list[Any]:
+        jobs = [Job(function, self.data(name), each) for each in arguments]
+        return self._runner.run(jobs, f"{doing} on {name}")

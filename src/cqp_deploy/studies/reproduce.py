@@ -5,29 +5,30 @@ from pathlib import Path
 
 from cqp_deploy.data.builtin import DownloadError
 from cqp_deploy.reporting.canvas import png
-from cqp_deploy.studies import paper_analysis, paper_pruning
+from cqp_deploy.reporting.document import Section
+from cqp_deploy.studies import paper_experiments
 from cqp_deploy.studies.charts import table_figure
 from cqp_deploy.studies.paper_setup import PaperSetup
-from cqp_deploy.studies.table import Table
+from cqp_deploy.studies.table import ResultTable
 from cqp_deploy.support.files import write_atomically
 from cqp_deploy.support.progress import log
 from cqp_deploy.support.record import Record
 
-EXPERIMENTS: dict[str, Callable[[PaperSetup], list[Table]]] = {
-    "parameters": paper_analysis.parameters,
-    "references": paper_analysis.references,
-    "criticality": paper_analysis.criticality,
-    "cliff": paper_analysis.cliff,
-    "kl": paper_analysis.kl,
-    "qp": paper_analysis.qp,
-    "lambda": paper_analysis.lambda_sweep,
-    "methods": paper_pruning.methods,
-    "sensitivity": paper_pruning.sensitivity,
-    "ablation": paper_pruning.ablation,
-    "mnist": paper_pruning.mnist,
-    "fashion-mnist": paper_pruning.fashion_mnist,
-    "energy": paper_pruning.energy,
-    "surrogates": paper_pruning.surrogates,
+EXPERIMENTS: dict[str, Callable[[PaperSetup], list[ResultTable]]] = {
+    "parameters": paper_experiments.parameters,
+    "references": paper_experiments.references,
+    "criticality": paper_experiments.criticality,
+    "cliff": paper_experiments.cliff,
+    "kl": paper_experiments.kl,
+    "qp": paper_experiments.qp,
+    "lambda": paper_experiments.lambda_sweep,
+    "methods": paper_experiments.methods,
+    "sensitivity": paper_experiments.sensitivity,
+    "ablation": paper_experiments.ablation,
+    "mnist": paper_experiments.mnist,
+    "fashion-mnist": paper_experiments.fashion_mnist,
+    "energy": paper_experiments.energy,
+    "surrogates": paper_experiments.surrogates,
 }
 
 
@@ -35,7 +36,7 @@ class Experiment(Record):
     name: str
     seeds: tuple[int, ...]
     full_size: bool
-    tables: list[Table]
+    tables: list[ResultTable]
 
     def markdown(self) -> str:
         return "\n".join(f"**{table.title}**\n\n{table.markdown()}\n" for table in self.tables)
@@ -47,6 +48,20 @@ class Reproduction(Record):
     experiments: list[Experiment]
     skipped: dict[str, str]
     folder: Path
+
+    def sections(self) -> list[Section]:
+        tables = [table.section() for experiment in self.experiments for table in experiment.tables]
+        closing = Section("Files", [f"Tables and figures are in {self.folder}."])
+        if not all(experiment.full_size for experiment in self.experiments):
+            closing.parts.append(
+                "This was a quick run on few samples: it does not compare with the paper's figures."
+            )
+        if self.skipped:
+            closing.parts.append(
+                f"Skipped {', '.join(self.skipped)}: {next(iter(self.skipped.values()))} "
+                "Pass --data with a folder that holds mnist/ and fashion-mnist/."
+            )
+        return [*tables, closing]
 
 
 def run_experiments(names: Sequence[str], setup: PaperSetup, folder: Path) -> Reproduction:

@@ -10,11 +10,12 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import remembering_original, with_unit_thresholds
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.reporting.canvas import png
+from cqp_deploy.reporting.document import Section, notes_section
 from cqp_deploy.reporting.tabular import csv_text
 from cqp_deploy.studies.charts import sweep_figure
 from cqp_deploy.studies.jobs import Job, Runner
-from cqp_deploy.studies.sweep_jobs import pruning_job
-from cqp_deploy.studies.table import Entry, Table, over_seeds
+from cqp_deploy.studies.measurements import pruning_job
+from cqp_deploy.studies.table import ACCURACY, Columns, ResultTable, column_of
 from cqp_deploy.support.files import write_atomically
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.schedule import TrainingSettings
@@ -24,11 +25,18 @@ class Sweep(Record):
     """A cell has its method, sparsity, seed and status and, if that is "done", its measurements."""
 
     cells: list[dict[str, Any]]
-    summary: Table
+    summary: ResultTable
     computed: int
     reused: int
     folder: Path
     notes: tuple[str, ...]
+
+    def sections(self) -> list[Section]:
+        summary = self.summary.section()
+        summary.parts.append(
+            f"{self.computed} computed, {self.reused} reused. CSV, JSON and plots are in {self.folder}."
+        )
+        return [summary, *notes_section(self.notes)]
 
 
 def run_sweep(
@@ -45,36 +53,24 @@ def run_sweep(
     }
     grid = [(plan, settings) for plan in plans for settings in ready]
     jobs = [
-        Job(pruning_job, data, (ready[settings], plan, settings, target)) for plan, settings in grid
+        Job(pruning_job, data, (ready[settings], settings, plan, target)) for plan, settings in grid
     ]
     cells = [
         {"method": plan.method, "sparsity": plan.sparsity, "seed": settings.seed} | result
         for (plan, settings), result in zip(grid, runner.run(jobs, "Sweeping"), strict=True)
     ]
-    rows: list[list[Entry]] = []
-    for number, plan in enumerate(plans):
-        seeds = cells[number * len(ready) : (number + 1) * len(ready)]
-        measured = (
-            over_seeds(seeds, key, factor)
-            for key, factor in (("accuracy", 100), ("dynamic_joules", 1e9), ("synops", 1))
-        )
-        rows.append([plan.method, round(100 * plan.sparsity, 6), *measured])
-    columns = [
-        "Method",
-        "Sparsity (%)",
-        "Test accuracy (%)",
-        f"Dynamic energy on {target.name} (nJ an inference)",
-        "Synops",
-    ]
+    by_plan = [cells[start : start + len(ready)] for start in range(0, len(cells), len(ready))]
+    energy = f"Dynamic energy on {target.name} (nJ an inference)"
+    columns: Columns = {
+        "Method": [plan.method for plan in plans],
+        "Sparsity (%)": [round(100 * plan.sparsity, 6) for plan in plans],
+        ACCURACY: column_of(by_plan),
+        energy: column_of(by_plan, "dynamic_joules", 1e9),
+        "Synops": column_of(by_plan, "synops", 1),
+    }
     sweep = Sweep(
         cells=cells,
-        summary=Table(
-            title="Mean ± standard deviation over seeds",
-            columns=columns,
-            rows=rows,
-            plotted=columns[2:3],
-            y_label=columns[2],
-        ),
+        summary=ResultTable.of("Mean ± standard deviation over seeds", columns, plotted=[ACCURACY]),
         computed=runner.computed,
         reused=runner.reused,
         folder=folder,
@@ -82,11 +78,6 @@ def run_sweep(
     )
     write_atomically(folder / "sweep.json", sweep.model_dump_json(indent=1))
     write_atomically(folder / "sweep.csv", csv_text(cells))
-    for name, column in (("sparsity", 1), ("energy", 3)):
-        series: dict[str, list[tuple[Entry, Entry]]] = {
-            plan.method: [(r[column], r[2]) for r in rows if r[0] == plan.method] for plan in plans
-        }
-        write_atomically(
-            folder / f"accuracy-{name}.png", png(sweep_figure(series, columns[column]))
-        )
+    for name, title in (("sparsity", "Sparsity (%)"), ("energy", energy)):
+        write_atomically(folder / f"accuracy-{name}.png", png(sweep_figure(sweep.summary, title)))
     return sweep
