@@ -13,9 +13,9 @@ import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.ir.surgery import with_layer
-from cqp_deploy.reporting.class_views import classes_section
+from cqp_deploy.reporting.document import csv_text
 from cqp_deploy.reporting.figures import report_figures
-from cqp_deploy.reporting.tabular import csv_text
+from cqp_deploy.reporting.tables import classes_section
 
 NAME = '<script>alert(1)</script>[bold red]$\\x{$"\x1b[2J'
 

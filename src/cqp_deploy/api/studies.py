@@ -47,9 +47,9 @@ def sweep(
     from cqp_deploy.flow import subjects
     from cqp_deploy.hardware.loading import load_target
     from cqp_deploy.passes.prune.plan import PruningPlan
-    from cqp_deploy.studies.jobs import Job, Runner
-    from cqp_deploy.studies.sweep import run_sweep
+    from cqp_deploy.studies.jobs import Runner
     from cqp_deploy.studies.measurements import training_job
+    from cqp_deploy.studies.sweep import run_sweep
     from cqp_deploy.support import ownership
 
     subject = subjects.model_or_new(model, data, options)
@@ -78,8 +78,8 @@ def sweep(
             for each in seeded_settings:
                 seeded = subjects.new_network(dataset, {**options, "seed": each.seed})
                 untrained, _ = seeded.open(recipe, hidden)
-                training.append(Job(training_job, dataset, (untrained, each, None)))
-            networks = runner.run(training, "Training")
+                training.append((untrained, each, None))
+            networks = runner.run(training_job, dataset, training, "Training")
         by_settings = dict(zip(seeded_settings, networks, strict=True))
         return run_sweep(by_settings, dataset, plans, profile, runner, Path(out))
 

@@ -19,13 +19,9 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-_PACKAGE = Path(__file__).parent.parent
-_INSTALLED = _PACKAGE / "hardware_profiles"
-_FOLDER = (
-    _INSTALLED
-    if (_INSTALLED / "loihi2.toml").exists()
-    else _PACKAGE.parent.parent / "hardware_profiles"
-)
+_FOLDER = Path(__file__).parents[1] / "hardware_profiles"
+if not (_FOLDER / "loihi2.toml").exists():  # a checkout has them beside src/
+    _FOLDER = Path(__file__).parents[3] / "hardware_profiles"
 
 COMPARED = ("loihi2", "loihi1", "truenorth", "spinnaker2", "cmos45")
 BUILT_IN = (*COMPARED, "loihi2-older")
@@ -104,14 +100,11 @@ def _merged(parent: dict[str, Any], child: dict[str, Any]) -> dict[str, Any]:
 
 
 def _remedy(error: ValidationError) -> str:
-    known = {key for kind in Record.__subclasses__() for key in _keys(kind)} | {"extends"}
+    sections = (kind for kind in Record.__subclasses__() if kind.__module__ == Profile.__module__)
+    known = {"extends", *(key for section in sections for key in section.model_fields)}
     for problem in error.errors():
         if problem["type"] == "extra_forbidden":
             key = str(problem["loc"][-1])
             for guess in difflib.get_close_matches(key.lower(), sorted(known - {key}), n=1):
                 return f"For '{key}', did you mean '{guess}'?"
     return "`cqp-deploy profiles loihi2` lists every key."
-
-
-def _keys(kind: type[Record]) -> list[str]:
-    return list(kind.model_fields) if kind.__module__ == Profile.__module__ else []

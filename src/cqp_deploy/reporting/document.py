@@ -1,9 +1,13 @@
 """A result as headings, sentences and tables of plain text, for the terminal or the page to set."""
 
+import csv
+import io
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal, get_args
+
+from cqp_deploy.support.text import spreadsheet_cell
 
 Detail = Literal["quiet", "usual", "verbose"]
 
@@ -18,6 +22,11 @@ class Grid:
     rows: list[list[str]]
     labels: int = 1
 
+    @classmethod
+    def of(cls, rows: Sequence[Mapping[str, str]], labels: int = 1) -> "Grid":
+        """Each row has its cells under the titles of their columns."""
+        return cls(list(rows[0]) if rows else [], [list(row.values()) for row in rows], labels)
+
 
 @dataclass(frozen=True)
 class Fact:
@@ -25,12 +34,17 @@ class Fact:
     text: str
     good: bool | None = None
 
+    @classmethod
+    def each_of(cls, texts: Mapping[str, str]) -> list["Fact"]:
+        return [cls(name, text) for name, text in texts.items()]
+
 
 @dataclass(frozen=True)
 class Section:
+    """`parts` are sentences, tables, facts, and tuples of list items. Without any, it is not shown."""
+
     title: str
     parts: list[str | Grid | list[Fact] | tuple[str, ...]] = field(default_factory=list)
-    """Sentences, tables, facts, and tuples of list items."""
     shown_from: Detail = "quiet"
 
     def only_from(self, detail: Detail) -> "Section":
@@ -38,13 +52,8 @@ class Section:
 
 
 def at_detail(sections: Iterable[Section], detail: Detail) -> list[Section]:
-    order = get_args(Detail)
-    return [s for s in sections if order.index(s.shown_from) <= order.index(detail)]
-
-
-def notes_section(notes: Iterable[str]) -> list[Section]:
-    items = tuple(notes)
-    return [Section("Assumed or changed", [items], "usual")] if items else []
+    rank = get_args(Detail).index
+    return [s for s in sections if s.parts and rank(s.shown_from) <= rank(detail)]
 
 
 def percent(share: float | None, decimals: int = 2) -> str:
@@ -72,3 +81,17 @@ def times(factor: float | None) -> str:
 
 def plural(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def span(*ends: str) -> str:
+    """Such as "2 nJ to 5 nJ", or "2 nJ" if both ends read the same."""
+    return " to ".join(dict.fromkeys(ends))
+
+
+def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
+    content = io.StringIO()
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    writer = csv.DictWriter(content, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows({key: spreadsheet_cell(value) for key, value in row.items()} for row in rows)
+    return content.getvalue()

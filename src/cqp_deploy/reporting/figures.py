@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from matplotlib.colors import ListedColormap
+from matplotlib.axes import Axes
+from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 from matplotlib.ticker import NullFormatter
 from numpy.typing import NDArray
 
@@ -28,9 +31,9 @@ from cqp_deploy.reporting.canvas import (
     legend_above,
     whole_ticks,
 )
-from cqp_deploy.reporting.class_views import MOST_IN_A_TABLE, confusion_figure
 from cqp_deploy.reporting.graph_figure import MOST_LAYERS, graph_figure
 from cqp_deploy.reporting.results import Report
+from cqp_deploy.reporting.tables import MOST_CLASSES_IN_A_TABLE
 from cqp_deploy.search.outcome import Optimization
 
 Captioned = tuple[Figure, str]
@@ -40,26 +43,25 @@ _MOST_LAYERS_DRAWN = 12
 
 def report_figures(report: Report) -> dict[str, list[Captioned]]:
     cost = report.energy.profiles[report.fit.target]
-    confusion = report.verify.confusion or []
-    return {
-        "classes": [(confusion_figure(confusion), "The confusion matrix, in the table's order.")]
-        if len(confusion) > MOST_IN_A_TABLE
-        else [],
-        "search": [(frontier(report.optimization), "Each network tried, on validation data.")]
-        if report.optimization
-        else [],
-        "graph": [(graph_figure(report.fit), "The graph. Skips and feedback are orange.")]
-        if 0 < len(report.fit.layers) <= MOST_LAYERS
-        else [],
+    found = {
         "inputs": [*_inputs(report.inputs), *_divergence(report.truncation)],
         "weights": [_weights(layer) for layer in report.quantization.layers[:_MOST_LAYERS_DRAWN]],
         "cores": [_cores(report.fit), *_core_shares(cost), *_latency(report.spreading)],
         "spikes": [
-            figure for raster in report.rasters[:_MOST_LAYERS_DRAWN] for figure in _rasters(raster)
+            each for raster in report.rasters[:_MOST_LAYERS_DRAWN] for each in _rasters(raster)
         ],
         "energy": [_by_layer(cost), _by_operation(cost)],
         "profiles": [_by_profile(report.energy)],
     }
+    if len(confusion := report.verify.confusion or []) > MOST_CLASSES_IN_A_TABLE:
+        found["classes"] = [_confusion(np.array(confusion))]
+    if report.optimization:
+        found["search"] = [
+            (frontier(report.optimization), "Each network tried, on validation data.")
+        ]
+    if 0 < len(report.fit.layers) <= MOST_LAYERS:
+        found["graph"] = [(graph_figure(report.fit), "The graph. Skips and feedback are orange.")]
+    return found
 
 
 def frontier(found: Optimization) -> Figure:
@@ -71,10 +73,8 @@ def frontier(found: Optimization) -> Figure:
         ("frontier", found.frontier, ".-", BLUE),
         ("chosen", [found.chosen], "o", RED),
     ):
-        joules, accuracies = zip(
-            *((1e9 * p.dynamic_joules, 100 * p.accuracy) for p in points), strict=True
-        )
-        axes.plot(joules, accuracies, style, color=colour, label=label)
+        joules = [1e9 * point.dynamic_joules for point in points]
+        axes.plot(joules, [100 * p.accuracy for p in points], style, color=colour, label=label)
     axes.plot(1e9 * found.baseline_joules, 100 * found.dense_accuracy, "ks", label="dense")
     axes.axhline(100 * found.goal, color=GREEN, linestyle="--", label="goal")
     axes.set_xscale("log")
@@ -83,17 +83,25 @@ def frontier(found: Optimization) -> Figure:
     return figure
 
 
+def _confusion(matrix: NDArray[np.int64]) -> Captioned:
+    figure, axes = canvas("Answer (class number)", "True class (number)")
+    image = _heat_map(axes, matrix / matrix.sum(axis=1, keepdims=True).clip(min=1), "Blues")
+    figure.colorbar(image, label="Share of the class (0 to 1)")
+    return figure, "The confusion matrix, in the table's order."
+
+
+def _heat_map(axes: Axes, shares: NDArray[Any], colours: Colormap | str, **style: Any) -> AxesImage:
+    whole_ticks(axes.xaxis, axes.yaxis)
+    return axes.imshow(shares, cmap=colours, vmin=0, vmax=1, **style)
+
+
 def _inputs(inputs: InputMap) -> Iterator[Captioned]:
     kept = np.zeros(math.prod(inputs.sample_shape))
     kept[inputs.kept] = 1
     if inputs.criticality is not None:
-        caption = "Criticality of each input, before pruning."
-        yield (
-            _input_picture(
-                np.array(inputs.criticality), inputs.sample_shape, "Criticality (0 to 1)"
-            ),
-            caption,
-        )
+        values = np.array(inputs.criticality)
+        figure = _input_picture(values, inputs.sample_shape, "Criticality (0 to 1)")
+        yield figure, "Criticality of each input, before pruning."
     if not kept.all():
         yield _input_picture(kept, inputs.sample_shape, None), "The inputs that are kept, in blue."
 
@@ -102,11 +110,8 @@ def _input_picture(
     values: NDArray[np.float64], shape: tuple[int, ...], scale: str | None
 ) -> Figure:
     shape = tuple(size for size in shape if size > 1)
-    side = math.isqrt(len(values))
-    if (
-        len(shape) == 1 and side**2 == len(values) and side in (28, 32)
-    ):  # flattened MNIST and its kin
-        shape = (side, side)
+    if len(shape) == 1 and len(values) in (28 * 28, 32 * 32):  # flattened MNIST and its kin
+        shape = (math.isqrt(len(values)),) * 2
     if len(shape) not in (2, 3):
         figure, axes = canvas("Input (index)", scale or "Kept (1 = yes)")
         axes.stairs(values, np.arange(len(values) + 1) - 0.5, fill=True)
@@ -114,14 +119,11 @@ def _input_picture(
         return figure
     picture, label = values.reshape(shape), "Column (pixels)"
     if len(shape) == 3:
-        picture, label = (
-            np.hstack(list(np.moveaxis(picture, int(np.argmin(shape)), 0))),
-            "Column (pixels, channels side by side)",
-        )
+        picture = np.hstack(list(np.moveaxis(picture, int(np.argmin(shape)), 0)))
+        label = "Column (pixels, channels side by side)"
     figure, axes = canvas(label, "Row (pixels)")
     colours = "viridis" if scale else ListedColormap(["#e8eaed", BLUE])
-    image = axes.imshow(picture, cmap=colours, vmin=0, vmax=1, interpolation="nearest")
-    whole_ticks(axes.xaxis, axes.yaxis)
+    image = _heat_map(axes, picture, colours, interpolation="nearest")
     if scale:
         figure.colorbar(image, label=scale, shrink=0.8)
     return figure
@@ -145,10 +147,8 @@ def _weights(layer: LayerQuantization) -> Captioned:
     axes.set_yscale("symlog", linthresh=1)
     legend_above(figure)
     overflows = layer.accumulator_overflows + layer.current_overflows
-    return (
-        figure,
-        f"{layer.name}: {layer.clipped:,} clipped, {layer.zeroed:,} zeroed, {overflows:,} overflows.",
-    )
+    counts = f"{layer.clipped:,} clipped, {layer.zeroed:,} zeroed, {overflows:,} overflows"
+    return figure, f"{layer.name}: {counts}."
 
 
 def _cores(fit: Fit) -> Captioned:
@@ -172,16 +172,8 @@ def _rasters(raster: Raster) -> Iterator[Captioned]:
         for step, neuron in events:
             picture[neuron, step] = 1
         figure, axes = canvas("Time (steps)", "Neuron (index)", (4.2, 2.4))
-        axes.imshow(
-            picture,
-            cmap=ListedColormap(["#f4f5f7", colour]),
-            vmin=0,
-            vmax=1,
-            aspect="auto",
-            origin="lower",
-            interpolation="nearest",
-        )
-        whole_ticks(axes.xaxis, axes.yaxis)
+        colours = ListedColormap(["#f4f5f7", colour])
+        _heat_map(axes, picture, colours, aspect="auto", origin="lower", interpolation="nearest")
         yield figure, f"{raster.layer}, sample {raster.sample}, {title}: {len(events):,} spikes."
 
 
@@ -190,10 +182,8 @@ def _core_shares(cost: ProfileEnergy) -> Iterator[Captioned]:
         figure, axes = canvas("Core (number)", "Busy (% of the time)")
         axes.bar(range(len(shares)), [100 * share for share in shares], color=BLUE)
         whole_ticks(axes.xaxis)
-        yield (
-            figure,
-            "Each core's share of a step. All wait for the busiest, and then for the barrier.",
-        )
+        caption = "Each core's share of a step. All wait for the busiest, and then for the barrier."
+        yield figure, caption
 
 
 def _latency(found: Spreading | None) -> Iterator[Captioned]:
@@ -226,10 +216,8 @@ def _by_operation(cost: ProfileEnergy) -> Captioned:
     figure, axes = canvas("Dynamic energy (nJ an inference)", "Operation (kind)")
     axes.barh(list(cost.joules_by_operation), [1e9 * j for j in cost.joules_by_operation.values()])
     axes.invert_yaxis()
-    return (
-        figure,
-        f"By operation, as deployed. Operations are counted; their costs are {cost.basis}.",
-    )
+    caption = f"By operation, as deployed. Operations are counted; their costs are {cost.basis}."
+    return figure, caption
 
 
 def _by_profile(energy: EnergyReport) -> Captioned:

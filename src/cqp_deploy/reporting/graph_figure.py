@@ -20,19 +20,13 @@ def graph_figure(fit: Fit) -> Figure:
     axes.set_axis_off()
     _box(axes, -1, "input", shape_text(fit.input_shape), GREY)
     for index, layer in enumerate(fit.layers):
-        _box(
-            axes,
-            index,
-            layer.name,
-            f"{shape_text(layer.shape)}, {plural(layer.cores, 'core')}",
-            BLUE,
-        )
+        detail = f"{shape_text(layer.shape)}, {plural(layer.cores, 'core')}"
+        _box(axes, index, layer.name, detail, BLUE)
         for edge in layer.incoming:
             _arrow(axes, edge, index)
-        direct = dict.fromkeys(_label(edge) for edge in layer.incoming if edge.source == index - 1)
-        axes.text(
-            -0.72, index - 0.5, " + ".join(direct)[:48], va="center", fontsize=7, color="#57606a"
-        )
+        direct = dict.fromkeys(e.description for e in layer.incoming if e.source == index - 1)
+        label = drawable(" + ".join(direct), 48)
+        axes.text(-0.72, index - 0.5, label, va="center", fontsize=7, color="#57606a")
     return figure
 
 
@@ -65,7 +59,3 @@ def _arrow(axes: Axes, edge: Edge, target: int) -> None:
             color=ORANGE if bend else "black",
         )
     )
-
-
-def _label(edge: Edge) -> str:
-    return drawable(edge.pattern + (f", delay {edge.delay}" if edge.delay else ""), 48)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from concurrent.futures import CancelledError
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any
@@ -15,15 +15,9 @@ from cqp_deploy.support.progress import track
 from cqp_deploy.training.cache import ResultCache
 
 _CONNECT_SECONDS = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Job:
-    """`function(data, *arguments)` gives a Network, or a dict that JSON can hold."""
-
-    function: Callable[..., Any]
-    data: Dataset
-    arguments: tuple[Any, ...]
+_Job = Callable[..., Any]
+_Arguments = tuple[Any, ...]
+_Finished = Iterator[tuple[str, Any]]  # each result, with its key in the cache
 
 
 class Runner:
@@ -48,24 +42,26 @@ class Runner:
             self._on_cluster.clear()
             self._client.close()
 
-    def run(self, jobs: Sequence[Job], description: str) -> list[Any]:
-        keys = [self._store.key(job.function, job.data, job.arguments) for job in jobs]
+    def run(
+        self, job: _Job, data: Dataset, cases: Sequence[_Arguments], description: str
+    ) -> list[Any]:
+        """`job(data, *case)` gives a Network, or a dict that JSON can hold."""
+        keys = [self._store.key(job, data, case) for case in cases]
         results = {key: found for key in keys if (found := self._store.load(key)) is not None}
-        pending = {key: job for key, job in zip(keys, jobs, strict=True) if key not in results}
+        pending = {key: case for key, case in zip(keys, cases, strict=True) if key not in results}
         self.reused += len(results)
-        finished = self._on_workers(pending) if self._client else self._locally(pending)
+        finished = (self._on_workers if self._client else self._locally)(job, data, pending)
         for key, result in track(finished, description, len(pending)):
             self._store.save(key, result)
             results[key] = result
             self.computed += 1
         return [results[key] for key in keys]
 
-    def _locally(self, pending: dict[str, Job]) -> Iterator[tuple[str, Any]]:
+    def _locally(self, job: _Job, data: Dataset, pending: dict[str, _Arguments]) -> _Finished:
         """Threads suffice: PyTorch and the kernels release the interpreter while they work."""
 
         def work(key: str) -> tuple[str, Any]:
-            job = pending[key]
-            return key, _on_one_thread(job.function, job.data, *job.arguments)
+            return key, _on_one_thread(job, data, *pending[key])
 
         threads = torch.get_num_threads()
         try:
@@ -74,21 +70,20 @@ class Runner:
         finally:
             torch.set_num_threads(threads)
 
-    def _on_workers(self, pending: dict[str, Job]) -> Iterator[tuple[str, Any]]:
-        from distributed import as_completed
+    def _on_workers(self, job: _Job, data: Dataset, pending: dict[str, _Arguments]) -> _Finished:
+        from distributed import KilledWorker, as_completed
 
         keys = {}
         try:
-            for key, job in pending.items():
-                if job.data not in self._on_cluster:
-                    # Every worker gets a copy, so the data outlives any one of them.
-                    (sent,) = self._client.scatter([job.data], broadcast=True, hash=False)
-                    self._on_cluster[job.data] = sent
-                arguments = (job.function, self._on_cluster[job.data], *job.arguments)
+            if pending and data not in self._on_cluster:
+                # Every worker gets a copy, so the data outlives any one of them.
+                (self._on_cluster[data],) = self._client.scatter([data], broadcast=True, hash=False)
+            for key, case in pending.items():
+                arguments = (job, self._on_cluster[data], *case)
                 keys[self._client.submit(_on_one_thread, *arguments, pure=False)] = key
             for future in as_completed(keys, loop=self._client.loop):
                 yield keys[future], future.result()
-        except _cluster_errors() as error:
+        except (KilledWorker, CancelledError, OSError, TimeoutError, ImportError) as error:
             raise SetupError(
                 f"The Dask cluster at {self._scheduler} failed: {error or type(error).__name__}.",
                 "Check that its workers are up and have cqp-deploy installed, then run the same "
@@ -96,17 +91,9 @@ class Runner:
             ) from error
 
 
-def _on_one_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+def _on_one_thread(job: _Job, *arguments: Any) -> Any:
     torch.set_num_threads(1)
-    return function(*arguments)
-
-
-def _cluster_errors() -> tuple[type[BaseException], ...]:
-    from concurrent.futures import CancelledError
-
-    from distributed import KilledWorker
-
-    return KilledWorker, CancelledError, OSError, TimeoutError, ImportError
+    return job(*arguments)
 
 
 def _connect(address: str) -> Any:

@@ -16,10 +16,10 @@ from cqp_deploy.hardware.costs.meter import measure
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import masked
-from cqp_deploy.passes.prune.by_columns import criticality_of, prune_columns, solve_for
-from cqp_deploy.passes.prune.columns import column_sparsity
+from cqp_deploy.passes.prune.by_columns import criticality_of, prune_columns, solve_qps
+from cqp_deploy.passes.prune.columns import column_sparsity, prunable_columns
 from cqp_deploy.passes.prune.plan import PruningPlan
-from cqp_deploy.passes.prune.scores import column_magnitude, keep_best
+from cqp_deploy.passes.prune.scores import keep_best
 from cqp_deploy.passes.truncate import decision_step, step_profile
 from cqp_deploy.simulation.scoring import score
 from cqp_deploy.support.errors import CheckError
@@ -83,7 +83,7 @@ def measure_lesion(
     }
 
 
-def measure_divergence(data: Dataset, network: Network, _: TrainingSettings) -> Measured:
+def measure_divergence(data: Dataset, network: Network, _settings: TrainingSettings) -> Measured:
     divergence, _ = step_profile(network, data.validation)
     steps = decision_step(divergence)
     cut = score(replace(network, steps=steps), data.test)
@@ -95,10 +95,11 @@ def measure_qp(
 ) -> Measured:
     """The QP's mask, untuned: how much is lost by rounding, and how much by its objective?"""
     try:
-        outcome = solve_for(network, data.train, plan, settings)
+        (outcome,) = solve_qps(network, data.train, plan, settings)
     except CheckError:
         return {"status": "infeasible"}
     mask = torch.tensor(outcome.mask)
+    magnitude = prunable_columns(network)[0].magnitude(network)
     remaining = len(mask) - plan.removed(len(mask))
     return {
         "protected": outcome.protected,
@@ -107,12 +108,12 @@ def measure_qp(
         "fractional": _accuracy_with(data, network, mask),
         "rounded": _accuracy_with(data, network, mask > 0.5),
         "exact_count": _accuracy_with(data, network, keep_best(mask, remaining)),
-        "strongest": _accuracy_with(data, network, keep_best(column_magnitude(network), remaining)),
+        "strongest": _accuracy_with(data, network, keep_best(magnitude, remaining)),
     }
 
 
 def measure_sensitivity(
-    data: Dataset, network: Network, _: TrainingSettings, layer: int, sparsity: float
+    data: Dataset, network: Network, _settings: TrainingSettings, layer: int, sparsity: float
 ) -> Measured:
     weight = network.layers[layer].matrix
     keep = keep_best(weight.abs(), weight.numel() - PruningPlan(sparsity).removed(weight.numel()))

@@ -12,7 +12,7 @@ from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.simulation.dynamics import Surrogate
-from cqp_deploy.studies.jobs import Job, Runner
+from cqp_deploy.studies.jobs import Runner
 from cqp_deploy.studies.measurements import pruning_job, training_job
 from cqp_deploy.studies.table import Results
 from cqp_deploy.training.new_network import PAPER_EPOCHS, PAPER_HIDDEN, new_network
@@ -66,27 +66,20 @@ class PaperSetup:
 
     def measure(
         self,
-        function: Callable[..., Any],
+        job: Callable[..., Any],
         name: str,
         variants: Sequence[tuple[Any, ...]] = ((),),
         surrogate: Surrogate = "atan",
         encoding: Encoding | None = None,
     ) -> list[Results]:
-        """Train the paper's network for each seed, and give it to `function` with each variant."""
+        """Train the paper's network for each seed, and give it to `job` with each variant."""
         seeded = [TrainingSettings(seed, surrogate=surrogate) for seed in self.scale.seeds]
         epochs = self.scale.dense_epochs
         training = [(self.untrained(name, each.seed, encoding), each, epochs) for each in seeded]
-        dense = list(zip(self.run(training_job, name, training, "Training"), seeded, strict=True))
-        arguments = [(*pair, *variant) for variant in variants for pair in dense]
-        results = iter(self.run(function, name, arguments))
+        dense = self._runner.run(training_job, self.data(name), training, f"Training on {name}")
+        cases = [(*pair, *each) for each in variants for pair in zip(dense, seeded, strict=True)]
+        results = iter(self.run(job, name, cases))
         return [[next(results) for _ in seeded] for _ in variants]
 
-    def run(
-        self,
-        function: Callable[..., Any],
-        name: str,
-        arguments: Sequence[tuple[Any, ...]],
-        doing: str = "Measuring",
-    ) -> list[Any]:
-        jobs = [Job(function, self.data(name), each) for each in arguments]
-        return self._runner.run(jobs, f"{doing} on {name}")
+    def run(self, job: Callable[..., Any], name: str, cases: Sequence[tuple[Any, ...]]) -> Results:
+        return self._runner.run(job, self.data(name), cases, f"Measuring on {name}")

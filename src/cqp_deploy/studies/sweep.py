@@ -10,10 +10,10 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import remembering_original, with_unit_thresholds
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.reporting.canvas import png
-from cqp_deploy.reporting.document import Section, notes_section
-from cqp_deploy.reporting.tabular import csv_text
+from cqp_deploy.reporting.document import Section, csv_text
+from cqp_deploy.reporting.tables import notes_section
 from cqp_deploy.studies.charts import sweep_figure
-from cqp_deploy.studies.jobs import Job, Runner
+from cqp_deploy.studies.jobs import Runner
 from cqp_deploy.studies.measurements import pruning_job
 from cqp_deploy.studies.table import ACCURACY, Columns, ResultTable, column_of
 from cqp_deploy.support.files import write_atomically
@@ -36,7 +36,7 @@ class Sweep(Record):
         summary.parts.append(
             f"{self.computed} computed, {self.reused} reused. CSV, JSON and plots are in {self.folder}."
         )
-        return [summary, *notes_section(self.notes)]
+        return [summary, notes_section(self.notes)]
 
 
 def run_sweep(
@@ -51,13 +51,11 @@ def run_sweep(
         settings: with_unit_thresholds(remembering_original(network))
         for settings, network in networks.items()
     }
-    grid = [(plan, settings) for plan in plans for settings in ready]
-    jobs = [
-        Job(pruning_job, data, (ready[settings], settings, plan, target)) for plan, settings in grid
-    ]
+    cases = [(ready[settings], settings, plan, target) for plan in plans for settings in ready]
+    results = runner.run(pruning_job, data, cases, "Sweeping")
     cells = [
         {"method": plan.method, "sparsity": plan.sparsity, "seed": settings.seed} | result
-        for (plan, settings), result in zip(grid, runner.run(jobs, "Sweeping"), strict=True)
+        for (_, settings, plan, _), result in zip(cases, results, strict=True)
     ]
     by_plan = [cells[start : start + len(ready)] for start in range(0, len(cells), len(ready))]
     energy = f"Dynamic energy on {target.name} (nJ an inference)"

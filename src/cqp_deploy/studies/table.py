@@ -46,7 +46,7 @@ class ResultTable(Record):
     def of(cls, title: str, columns: Columns, **fields: Any) -> "ResultTable":
         """Unless `fields` say otherwise, all columns but the first are plotted, as accuracies."""
         rows = [list(row) for row in zip(*columns.values(), strict=True)]
-        usual = {"plotted": list(columns)[1:], "y_label": ACCURACY}
+        usual: dict[str, Any] = {"plotted": list(columns)[1:], "y_label": ACCURACY}
         return cls(title=title, columns=list(columns), rows=rows, **usual | fields)
 
     def column(self, title: str) -> list[Entry]:

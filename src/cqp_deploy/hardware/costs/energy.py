@@ -14,6 +14,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.simulation.scoring import recordings
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 _TWIN_SAMPLES = 1000
@@ -59,7 +60,7 @@ class EnergyReport(Record):
     baseline_steps: int
     nominal_saving: float
     neurobench: NeuroBench
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 def estimate_energy(
@@ -80,12 +81,8 @@ def estimate_energy(
         for meter in deployed:
             meter.add(recording)
 
-    costs = {
-        name: _compared(meter.cost(), *dense)
-        for name, meter, dense in zip(
-            names, deployed, _dense_costs(baseline, split, profiles), strict=True
-        )
-    }
+    compared = zip(names, deployed, _dense_costs(baseline, split, profiles), strict=True)
+    costs = {name: _compared(meter.cost(), *dense) for name, meter, dense in compared}
     if has_graded(baseline.layers) and not baseline.is_sigma_delta:
         few = split.select(slice(_TWIN_SAMPLES))
         twins = _dense_costs(lif_twin(baseline, few), few, profiles)

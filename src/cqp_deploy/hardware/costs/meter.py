@@ -84,13 +84,13 @@ class Meter:
     ) -> None:
         self._profile = profile
         self._placement = place(topology, profile, sparse) if isinstance(profile, Target) else None
-        self._timing = timing = profile.timing if timed else None
+        timing = profile.timing if timed else None
         self._clock = Clock(self._placement, timing) if self._placement and timing else None
         self._counter = OperationCounter(topology, self._placement)
         self._prices = prices(profile.energy_pj)
         self._totals = torch.zeros(len(topology.layers), len(OPERATIONS), dtype=torch.float64)
         self._sample_joules: list[Tensor] = []
-        self._padding_joules = self._period_seconds = self._latency_seconds = 0.0
+        self._padding_joules = 0.0
 
     def add(self, recording: Recording) -> None:
         counted = [self._counter.count(recording, layer) for layer in range(len(self._totals))]
@@ -100,28 +100,16 @@ class Meter:
         self._sample_joules.append(joules.sum(dim=0))
         self._padding_joules += float(joules[recording.steps :].sum())
         if self._clock:
-            active = [layer_active for _, layer_active in counted]
-            seconds = float(self._clock.period_seconds(recording, active).sum())
-            self._period_seconds += seconds
-            self._latency_seconds += (
-                seconds * (recording.steps + self._clock.depths[-1]) / recording.period
-            )
+            self._clock.add(recording, [layer_active for _, layer_active in counted])
 
     def cost(self) -> Cost:
         joules = torch.cat(self._sample_joules)
-        samples, placement, timing = len(joules), self._placement, self._timing
+        samples, placement, clock = len(joules), self._placement, self._clock
         by_layer = self._totals / samples
         total = by_layer.sum(dim=0)
-        seconds = self._period_seconds / samples if placement and timing else None
-        summary, low = (
-            self._summary(total),
-            float(total @ prices(self._profile.energy_pj, low=True)),
-        )
-        static = static_low = None
-        if placement and timing and seconds is not None:
-            static, static_low = (
-                1e-3 * mw * placement.chips * seconds for mw in timing.static_power_mw.ends
-            )
+        summary = self._summary(total)
+        low = float(total @ prices(self._profile.energy_pj, low=True))
+        static, static_low = clock.static_joules(samples) if clock else (None, None)
         return Cost(
             **summary,
             basis=self._profile.energy_basis,
@@ -144,12 +132,10 @@ class Meter:
             ],
             fits=check_fit(placement).fits if placement else None,
             cores=placement.cores if placement else None,
-            period_seconds=seconds,
-            latency_seconds=seconds and self._latency_seconds / samples,
+            period_seconds=clock.period_seconds / samples if clock else None,
+            latency_seconds=clock.latency_seconds / samples if clock else None,
             synops_graded=_sum(total, "synop_graded"),
-            core_shares=(self._clock.busy_seconds / self._period_seconds).tolist()
-            if self._clock and self._period_seconds
-            else None,
+            core_shares=clock.core_shares() if clock else None,
             static_joules=static,
             static_joules_low=static_low,
             total_joules=None if static is None else static + summary["dynamic_joules"],

@@ -8,6 +8,7 @@ from cqp_deploy.ir.connections import INPUT, OWN_ROLES, Node
 from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import has_graded, input_shape, outgoing
 from cqp_deploy.support.errors import CheckError
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 _WIDE_INPUT = 256
@@ -49,6 +50,10 @@ class Edge(Record):
     pattern: str
     delay: int
 
+    @property
+    def description(self) -> str:
+        return self.pattern + (f", delay {self.delay}" if self.delay else "")
+
 
 class LayerUse(Record):
     name: str
@@ -69,7 +74,7 @@ class Fit(Record):
     limits: dict[Resource, int]
     core_use: list[CoreUse]
     basis: str = "an estimate of Intel's compiler"
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     input_shape: tuple[int, ...] = ()
     layers: tuple[LayerUse, ...] = ()
     adapters: int | None = None  # a report of format 1 does not say
@@ -111,7 +116,7 @@ def check_fit(
         cores_available=placement.target.cores,
         limits=limits,
         core_use=core_use,
-        notes=(*_wide_inputs(placement), *_many_adapters(placement), *_graded_layers(placement)),
+        notes=tuple(_notes(placement)),
         adapters=placement.topology.adapters,
         input_shape=input_shape(placement.topology.layers),
         layers=tuple(map(_layer_use, placement.layers)),
@@ -137,32 +142,15 @@ def _layer_use(placed: LayerPlacement) -> LayerUse:
     return LayerUse(name=node.name, shape=node.shape, cores=placed.cores, incoming=edges_into(node))
 
 
-def _wide_inputs(placement: Placement) -> Iterator[str]:
+def _notes(placement: Placement) -> Iterator[Note]:
     for layer in placement.topology.layers:
         widths = [c.pattern.source_shape[-1] for c in layer.incoming if c.shared]
         if max(widths, default=0) >= _WIDE_INPUT:
-            yield (
-                f"Layer '{layer.name}' convolves an input of {max(widths)} columns. From "
-                f"{_WIDE_INPUT} up, Intel's compiler warns that a chip may drop spikes from the "
-                f"columns near each multiple of {_WIDE_INPUT}. Lava's simulator drops none."
-            )
-
-
-def _many_adapters(placement: Placement) -> Iterator[str]:
+            yield Note("wide_convolution", layer=layer.name, columns=max(widths), limit=_WIDE_INPUT)
     if (needed := placement.topology.adapters) > EMBEDDED_CORES:
-        yield (
-            f"On a board it needs {needed} adapters, and a chip has only {EMBEDDED_CORES} embedded "
-            "cores to run them. The last layer's voltages are read by one adapter for each pair of "
-            "decays: give its neurons the same decays, or read their spikes."
-        )
-
-
-def _graded_layers(placement: Placement) -> Iterator[str]:
+        yield Note("too_many_adapters", needed=needed, cores=EMBEDDED_CORES)
     if has_graded(placement.topology.layers) and not placement.topology.sigma_delta:
-        yield (
-            "Its graded layers are Lava's GradedReluVec. We know of no public record of that "
-            "process on a chip."
-        )
+        yield Note("graded_untried_on_chip")
 
 
 def _graded_input_rule(placement: Placement) -> Iterator[Violation]:
@@ -202,16 +190,13 @@ def _core_count_rule(placement: Placement, max_cores: int | None) -> Iterator[Vi
     limit = min(placement.target.cores, max_cores or placement.target.cores)
     if placement.cores > limit:
         largest = max(placement.layers, key=lambda layer: layer.cores)
-        board = (
-            f", or use a board with --chips {placement.chips}"
-            if limit == placement.target.cores
-            else ""
-        )
+        remedy = f"Run `prune --max-cores {limit}`"
+        if limit == placement.target.cores:
+            remedy += f", or use a board with --chips {placement.chips}"
         yield Violation(
             layer=None,
             resource="cores",
             needed=placement.cores,
             limit=limit,
-            remedy=f"Layer '{largest.node.name}' takes {largest.cores} of them. "
-            f"Run `prune --max-cores {limit}`{board}.",
+            remedy=f"Layer '{largest.node.name}' takes {largest.cores} of them. {remedy}.",
         )

@@ -17,7 +17,7 @@ from cqp_deploy.hardware.fit.resources import (
     core_limits,
     storage_of,
 )
-from cqp_deploy.hardware.fit.splitting import split_layer
+from cqp_deploy.hardware.fit.splitting import exceeds, split_layer
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.connections import FEEDBACK_ROLES, Connection, Node
 from cqp_deploy.ir.geometry import Tile
@@ -52,11 +52,6 @@ class LayerPlacement:
 
     def storage(self, connection: Connection) -> Storage:
         return storage_of(connection, self.sparse)
-
-    def routes(self, connection: Connection) -> NDArray[np.int64]:
-        """For each source of a connection, the number of cores that it must send to."""
-        counts: NDArray[np.int64] = self.stored[connection].getnnz(axis=1)
-        return counts
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +111,7 @@ def place(topology: Topology, target: Target, sparse: bool | None = None) -> Pla
         placed.append(place_layer(layer, target, routes, sparse))
         for connection in layer.with_roles("input"):
             if connection.source >= 0:
-                onward[connection.source] += _output_axons(
-                    connection, placed[-1].stored[connection]
-                )
+                onward[connection.source] += _output_axons(connection, placed[-1].stored)
     return Placement(target, tuple(reversed(placed)), topology, sparse)
 
 
@@ -131,7 +124,7 @@ def place_layer(
     limits = core_limits(target)
 
     def cost(option: LayerPlacement) -> tuple[bool, int, int]:
-        over = any(used[key] > limit for used in option.usage for key, limit in limits.items())
+        over = any(exceeds(used, limits) for used in option.usage)
         return over, option.cores, sum(used["synapse_words"] for used in option.usage)
 
     onward = np.zeros(layer.size) if routes is None else routes
@@ -149,9 +142,7 @@ def _place_as(
     while True:
         tiles = split_layer(demand, target, layer.part_channels)
         stored = {synapses.connection: _by_core(synapses, tiles) for synapses in incoming}
-        routes = onward + sum(
-            _output_axons(c, stored[c]) for c in layer.with_roles(*FEEDBACK_ROLES)
-        )
+        routes = onward + sum(_output_axons(c, stored) for c in layer.with_roles(*FEEDBACK_ROLES))
         if (routes <= demand.routes).all():
             exact = replace(demand, routes=routes)
             return LayerPlacement(layer, sparse, tiles, tuple(map(exact.usage, tiles)), stored)
@@ -168,8 +159,8 @@ def _by_core(synapses: Synapses, tiles: tuple[Tile, ...]) -> Any:
     return matrix
 
 
-def _output_axons(connection: Connection, stored: Any) -> NDArray[np.float64]:
+def _output_axons(connection: Connection, stored: dict[Connection, Any]) -> NDArray[np.float64]:
     """For each source. Into a kernel, all channels of a position share their axons."""
     sharing = connection.pattern.source_shape[0] if connection.shared else 1
-    axons: NDArray[np.float64] = stored.getnnz(axis=1) / sharing
+    axons: NDArray[np.float64] = stored[connection].getnnz(axis=1) / sharing
     return axons

@@ -23,7 +23,7 @@ def _runs(demand: Demand, target: Target, part: range) -> tuple[Tile, ...]:
         within = _attainable(demand.usage(Tile(range(start, start + 1))), limits, filled)
 
         def overfull(count: int) -> bool:
-            return _exceeds(demand.usage(Tile(range(start, start + count))), within)
+            return exceeds(demand.usage(Tile(range(start, start + count))), within)
 
         # Doubling first keeps each trial near the core's own size, however large the layer is.
         fits, most = 1, min(part.stop - start, limits["neurons"])
@@ -57,7 +57,7 @@ def _boxes(demand: Demand, target: Target, part: range) -> tuple[Tile, ...]:
     within = _attainable(demand.usage(middle), limits, limits)
     while True:
         tiles = _cover((part, range(grid[1]), range(grid[2])), box)
-        if max(box) == 1 or not any(_exceeds(demand.usage(tile), within) for tile in tiles):
+        if max(box) == 1 or not any(exceeds(demand.usage(tile), within) for tile in tiles):
             return tiles
         axis = next(axis for axis in (2, 1, 0) if box[axis] > 1)
         box[axis] = _half(min(box[axis], grid[axis]))
@@ -80,5 +80,5 @@ def _attainable(one_neuron: Usage, limits: Usage, aims: Usage) -> Usage:
     return {key: aim for key, aim in aims.items() if one_neuron[key] <= limits[key]}
 
 
-def _exceeds(used: Usage, limits: Usage) -> bool:
+def exceeds(used: Usage, limits: Usage) -> bool:
     return any(used[key] > limit for key, limit in limits.items())

@@ -33,71 +33,62 @@ def prune_columns(
     network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
 ) -> Pruned:
     """Pruned columns stay as zeros until the end, so each round scores as the paper does."""
-    every = prunable_columns(network)
-    if plan.sparsity and not every:
+    prunable = prunable_columns(network)
+    if plan.sparsity and not prunable:
         raise InputError("The network has no weights to prune.", "Use --sparsity 0.")
-    keeps = [_present(network, columns, plan) for columns in every]
-    totals = [_total(columns, keep) for columns, keep in zip(every, keeps, strict=True)]
+    keeps = [_present(network, columns, plan) for columns in prunable]
+    # A mask of two dimensions is over single weights, so each of its rows counts.
+    totals = [c.total * keep.shape[:-1].numel() for c, keep in zip(prunable, keeps, strict=True)]
     if all(n - plan.removed(n) >= keep.sum() for n, keep in zip(totals, keeps, strict=True)):
         return Pruned(network)
     qps = []
     if plan.method == "qp":
-        qps = [solve_for(network, train, plan, settings, columns) for columns in every]
+        qps = solve_qps(network, train, plan, settings)
         keeps = list(map(rounded, qps))
     shares = plan.shares()
     for number, share in enumerate(track(shares, "Pruning"), start=1):
         remaining = [total - plan.removed(total, share) for total in totals]
         if not qps and any(n < keep.sum() for n, keep in zip(remaining, keeps, strict=True)):
-            rankings = _scores(network, every, train, plan, settings, share)
-            # Masks only grow: what has gone ranks below everything else.
+            rankings = _scores(network, prunable, train, plan, settings, share)
+            # What was pruned earlier ranks below everything else, so it never comes back.
             keeps = [
                 scores.keep_best(ranking.masked_fill(~keep, -torch.inf), min(n, int(keep.sum())))
                 for ranking, keep, n in zip(rankings, keeps, remaining, strict=True)
             ]
         schedule = plan.schedule(number == len(shares))
-        network = _fine_tune(
-            _cut(network, every, keeps), every[0], keeps[0], train, schedule, settings
-        )
+        network = _cut(network, prunable, keeps)
+        network = _fine_tune(network, prunable[0], keeps[0], train, schedule, settings)
     zombies = sum(
         int((columns.weights(network) * ~keep).count_nonzero())
-        for columns, keep in zip(every, keeps, strict=True)
+        for columns, keep in zip(prunable, keeps, strict=True)
     )
-    network, group = _cut(network, every, keeps), every[0].group
+    network, group = _cut(network, prunable, keeps), prunable[0].group
     if group and keeps[0].ndim == 1:
         network = keep_channels(network, group, keeps[0])
-    if not group or keeps[0].ndim > 1 or len(every) > 1:
+    if not group or keeps[0].ndim > 1 or len(prunable) > 1:
         network = without_unused(network)
     return Pruned(network, zombies, qps[0] if qps else None)
 
 
 def criticality_of(
-    network: Network,
-    train: Split,
-    plan: PruningPlan,
-    settings: TrainingSettings,
-    columns: Columns | None = None,
+    network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
 ) -> Tensor:
-    """By default, of the first layer's columns."""
+    """Of the first layer's columns."""
     measured = _gradients(network, train, plan, settings)
-    return scores.criticality(columns or prunable_columns(network)[0], measured)
+    return scores.criticality(prunable_columns(network)[0], measured)
 
 
-def solve_for(
-    network: Network,
-    train: Split,
-    plan: PruningPlan,
-    settings: TrainingSettings,
-    columns: Columns | None = None,
-) -> QpOutcome:
-    columns = columns or prunable_columns(network)[0]
-    magnitude = scores.column_magnitude(network, columns)
-    return solve_qp(
-        magnitude,
-        criticality_of(network, train, plan, settings, columns),
-        plan.removed(columns.total) - (columns.total - len(magnitude)),
-        PAPER_TAU if plan.tau is None else plan.tau,
-        plan.qp_lambda,
-    )
+def solve_qps(
+    network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
+) -> list[QpOutcome]:
+    """One for each set of prunable columns."""
+    measured, outcomes = _gradients(network, train, plan, settings), []
+    tau = PAPER_TAU if plan.tau is None else plan.tau
+    for columns in prunable_columns(network):
+        magnitude, criticality = columns.magnitude(network), scores.criticality(columns, measured)
+        still_to_go = plan.removed(columns.total) - (columns.total - len(magnitude))
+        outcomes.append(solve_qp(magnitude, criticality, still_to_go, tau, plan.qp_lambda))
+    return outcomes
 
 
 def _present(network: Network, columns: Columns, plan: PruningPlan) -> Tensor:
@@ -108,12 +99,8 @@ def _present(network: Network, columns: Columns, plan: PruningPlan) -> Tensor:
     return present.any(dim=0) | bool(columns.group)
 
 
-def _total(columns: Columns, keep: Tensor) -> int:
-    return columns.total * (len(keep) if keep.ndim == 2 else 1)
-
-
-def _cut(network: Network, every: list[Columns], keeps: list[Tensor]) -> Network:
-    for columns, keep in zip(every, keeps, strict=True):
+def _cut(network: Network, prunable: list[Columns], keeps: list[Tensor]) -> Network:
+    for columns, keep in zip(prunable, keeps, strict=True):
         network = masked(network, columns.masks(network, keep))
     return network
 
@@ -127,7 +114,7 @@ def _gradients(
 
 def _scores(
     network: Network,
-    every: list[Columns],
+    prunable: list[Columns],
     train: Split,
     plan: PruningPlan,
     settings: TrainingSettings,
@@ -137,15 +124,15 @@ def _scores(
     if plan.method in UNSTRUCTURED:
         return [
             weight.abs() if plan.method == "l1" else torch.rand(weight.shape, generator=generator)
-            for weight in (columns.weights(network) for columns in every)
+            for weight in (columns.weights(network) for columns in prunable)
         ]
     measured = _gradients(network, train, plan, settings)
 
     def ranking(columns: Columns) -> Tensor:
         criticality = scores.criticality(columns, measured)
-        magnitude = scores.column_magnitude(network, columns)
+        magnitude = columns.magnitude(network)
         found = {
-            "cqp": scores.importance(magnitude, criticality, plan.alpha),
+            "cqp": magnitude * criticality**plan.alpha,  # the paper's combined score, ‖w‖₁ · c^α
             "magnitude": magnitude,
             "gradient": criticality,
             "saliency": columns.of(scores.synapse_saliency(network, measured)).sum(dim=0),
@@ -163,7 +150,7 @@ def _scores(
             )
         return found.masked_fill(protected, torch.inf)
 
-    return list(map(ranking, every))
+    return list(map(ranking, prunable))
 
 
 def _fine_tune(
@@ -176,7 +163,7 @@ def _fine_tune(
 ) -> Network:
     if columns.group is None or keep.ndim == 2 or not schedule.zombie_guard:
         return train_weights(network, train, schedule, settings, "Fine-tuning")
-    # Training on the surviving inputs alone is faster, and leaves no place for a zombie.
+    # Training on the surviving inputs alone is faster, and no pruned weight can come back.
     narrow = keep_channels(network, columns.group, keep)
     narrow = train_weights(narrow, train, schedule, settings, "Fine-tuning")
     layers = []

@@ -1,10 +1,11 @@
-"""Prune inputs, channels and synapses of all layers by what each saves for what it costs.
+"""Rank every synapse, channel and input by the loss that it prevents for the energy that it costs.
 
-One price, in loss for a joule, holds everywhere: a part stays if its saliency is worth its energy
-at that price. Sensitive layers thus keep more, with no budget to set by hand.
+A part stays if its saliency divided by its energy is above a threshold, the "price". All layers
+share that threshold, so sensitive layers keep more and nobody has to set a budget for each.
 """
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -58,9 +59,8 @@ def energy_bill(network: Network, split: Split, profile: Profile) -> EnergyBill:
         joules = events[index] * (price("firing") + price("message"))
         joules += deployed_period(network) * price("neuron_active")
         for wiring in (c for c in layer.incoming if c.fixed):
-            joules += wiring.pattern.apply(wiring.present, events[wiring.source]) * price(
-                "synop_sparse"
-            )
+            synops = wiring.pattern.apply(wiring.present, events[wiring.source])
+            joules += synops * price("synop_sparse")
         own[index] = joules.view(layer.channels, -1).sum(dim=1)
     channels = {
         group: torch.stack([own.pop(member) for member in group.members]).sum(dim=0)
@@ -71,7 +71,7 @@ def energy_bill(network: Network, split: Split, profile: Profile) -> EnergyBill:
         * price("synop_sparse")
         for layer in network.layers
     ]
-    return EnergyBill(weights, channels, sum(float(joules.sum()) for joules in own.values()))
+    return EnergyBill(weights, channels, _total(own.values()))
 
 
 def prune_by_energy(
@@ -117,14 +117,14 @@ def _worth_keeping(
             fewest = max(_FEWEST_CHANNELS, -(-network.layers[-1].size // per_channel))
             stays |= keep_best(value, min(group.channels, fewest))
         masks = channel_masks.without_channels(network, group, masks, stays)
-    masks[-1] = masks[-1] | _lifelines(network, masks, saliency, bill)
+    masks[-1] = masks[-1] | _best_into_outputs(network, masks, saliency, bill)
     return [mask & there for mask, there in zip(masks, present, strict=True)]
 
 
-def _lifelines(
+def _best_into_outputs(
     network: Network, masks: list[Tensor], saliency: list[Tensor], bill: EnergyBill
 ) -> Tensor:
-    """For each output, its best few weights from neurons that are still fed."""
+    """Each output keeps its best few weights from neurons that are still fed, whatever they cost."""
     reachable = [torch.ones_like(mask) for mask in masks]
     for group in bill.channels:
         if INPUT not in group.members:
@@ -144,11 +144,10 @@ def _alive(network: Network, group: ChannelGroup, masks: list[Tensor]) -> Tensor
 
 
 def _joules(network: Network, masks: list[Tensor], bill: EnergyBill) -> float:
-    weights = (
-        float((joules * mask).sum()) for joules, mask in zip(bill.weights, masks, strict=True)
-    )
-    channels = (
-        float(joules[_alive(network, group, masks)].sum())
-        for group, joules in bill.channels.items()
-    )
-    return bill.unavoidable + sum(weights) + sum(channels)
+    weights = [joules * mask for joules, mask in zip(bill.weights, masks, strict=True)]
+    channels = [joules[_alive(network, group, masks)] for group, joules in bill.channels.items()]
+    return bill.unavoidable + _total(weights) + _total(channels)
+
+
+def _total(joules: Iterable[Tensor]) -> float:
+    return sum(float(each.sum()) for each in joules)

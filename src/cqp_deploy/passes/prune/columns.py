@@ -37,6 +37,9 @@ class Columns:
     def weights(self, network: Network) -> Tensor:
         return torch.cat([network.layers[layer].matrix[:, part] for layer, part in self.places])
 
+    def magnitude(self, network: Network) -> Tensor:
+        return self.weights(network).abs().sum(dim=0)
+
     def masks(self, network: Network, keep: Tensor) -> list[Tensor | None]:
         """For `masked`. `keep` is over the columns, or over their single weights."""
         masks: list[Tensor | None] = [None] * len(network.layers)
@@ -51,6 +54,7 @@ class Columns:
 
 
 def prunable_columns(network: Network) -> list[Columns]:
+    """Those of the first connection that has weights, and of every kernel after it."""
     found: list[Columns] = []
     for index, layer in enumerate(network.layers):
         for position, connection in enumerate(layer.learned):
@@ -81,7 +85,6 @@ def _columns(network: Network, index: int, position: int) -> Columns:
         readers = group.readers(network)
         if all(c.weight.shape == (network.layers[n].channels, group.channels) for n, c in readers):
             places = tuple((n, network.layers[n].columns(c)) for n, c in readers)
-            return Columns(
-                places, network.coding.features if INPUT in group.members else total, group
-            )
+            total = network.coding.features if INPUT in group.members else total
+            return Columns(places, total, group)
     return Columns(((index, layer.columns(connection)),), total)

@@ -1,4 +1,4 @@
-"""Criticality and importance, from the surrogate gradients of the training loss."""
+"""Criticality and saliency, from the surrogate gradients of the training loss."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Network
-from cqp_deploy.passes.prune.columns import Columns, prunable_columns
+from cqp_deploy.passes.prune.columns import Columns
 from cqp_deploy.training.learner import Learner, take_gradient
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
@@ -45,17 +45,8 @@ def criticality(columns: Columns, measured: Gradients) -> Tensor:
     return (norms - norms.min()) / span if span > 0 else torch.ones_like(norms)
 
 
-def column_magnitude(network: Network, columns: Columns | None = None) -> Tensor:
-    return (columns or prunable_columns(network)[0]).weights(network).abs().sum(dim=0)
-
-
-def importance(magnitude: Tensor, criticality: Tensor, alpha: float) -> Tensor:
-    """The paper's combined score, ‖w‖₁ · c^α."""
-    return magnitude * criticality**alpha
-
-
 def synapse_saliency(network: Network, measured: Gradients) -> list[Tensor]:
-    """The combined score for single synapses, squared: w² · mean(g²).
+    """The paper's combined score, for single synapses and squared: w² · mean(g²).
 
     It estimates the loss that removing a synapse adds, so it compares across layers, and it adds
     up over the synapses of an input or a neuron.

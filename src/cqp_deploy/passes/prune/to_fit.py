@@ -48,7 +48,7 @@ def prune_to_fit(
             part, done = (float(share) - done) / (1 - done), float(share)
             wanted = fitting_masks(network, saliency, limits)
             masks = [
-                _part_way(*triple, part)
+                _partly_pruned(*triple, part)
                 for triple in zip(network.layers, wanted, saliency, strict=True)
             ]
             network = masked(network, masks)
@@ -174,7 +174,7 @@ def _widest(limits: ChipLimits) -> int | None:
 
 
 def _within_fan_in(layer: Layer, score: Tensor, limit: int | None) -> Tensor:
-    mask = _present(layer)
+    mask = layer.matrix != 0
     if limit is None or not layer.learned:
         return mask
     wiring = sum(int(c.fan_in.max()) for c in layer.incoming if c.fixed)
@@ -184,15 +184,12 @@ def _within_fan_in(layer: Layer, score: Tensor, limit: int | None) -> Tensor:
     return mask & torch.zeros_like(mask).scatter(1, order, fits)
 
 
-def _part_way(layer: Layer, wanted: Tensor, score: Tensor, part: float) -> Tensor:
-    present = _present(layer)
+def _partly_pruned(layer: Layer, wanted: Tensor, score: Tensor, part: float) -> Tensor:
+    """A mask that removes the weakest `part` of the weights that the mask `wanted` removes."""
+    present = layer.matrix != 0
     ranking = score.masked_fill(wanted, torch.inf).masked_fill(~present, -torch.inf)
     excess = int(present.sum() - wanted.sum())
     return scores.keep_best(ranking, int(present.sum()) - round(part * excess))
-
-
-def _present(layer: Layer) -> Tensor:
-    return layer.matrix != 0
 
 
 def _placement(network: Network, masks: _Masks, target: Target) -> Placement:

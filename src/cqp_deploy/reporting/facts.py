@@ -1,0 +1,215 @@
+"""The lines of a verdict. Each figure of energy says whether it is counted, published or assumed."""
+
+from collections.abc import Iterator, Sequence
+
+from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.hardware.costs.energy import ProfileEnergy
+from cqp_deploy.hardware.costs.meter import Cost
+from cqp_deploy.hardware.fit.check import Fit
+from cqp_deploy.passes.spread import Spreading
+from cqp_deploy.passes.truncate import Truncation
+from cqp_deploy.reporting.document import Fact, count, percent, plural, quantity, span, times
+from cqp_deploy.reporting.results import Export, Report
+from cqp_deploy.review.findings import Concern, Fidelity
+from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.simulation.scoring import Scored, score_text
+
+_FEW_ANSWERS_CHANGE = 0.98
+
+
+def scores_text(scored: Scored) -> str:
+    if scored.r2 is None:
+        return percent(scored.accuracy)
+    return f"{score_text(scored.r2, True)}, RMSE {scored.rmse:.3g}"
+
+
+def score_title(scored: Scored) -> str:
+    return "Test accuracy" if scored.r2 is None else "Test score"
+
+
+def energy_range(cost: Cost, kind: str) -> str:
+    """`kind` is "dynamic", "static" or "total"."""
+    low, high = getattr(cost, f"{kind}_joules_low"), getattr(cost, f"{kind}_joules")
+    return span(quantity(high if low is None else low, "J"), quantity(high, "J"))
+
+
+def factor_range(*factors: float | None) -> str:
+    known = sorted(factor for factor in factors if factor is not None)
+    return span(*map(times, known)) or times(None)
+
+
+def time_sentence(cut: Truncation, padding_share: float | None = None) -> str:
+    rule = f"T* = {cut.kl_steps} of {plural(cut.original_steps, 'step')}"
+    if cut.guarded_steps != cut.kl_steps:
+        rule += f", {cut.guarded_steps} after the accuracy guard"
+    padding = "no padding"
+    if cut.padding_steps:
+        cost = f"{cut.padding_steps / cut.period:.0%} of the neuron updates"
+        cost += "" if padding_share is None else f" and {padding_share:.1%} of the dynamic energy"
+        padding = f"{plural(cut.padding_steps, 'step')} of padding: {cost}"
+    deployed = f"{plural(cut.steps, 'step')} in a period of {cut.period}"
+    return f"The KL rule gives {rule}. Deployed: {deployed}, with {padding}."
+
+
+def fit_fact(fit: Fit) -> Fact:
+    cores = f"{fit.cores} of {plural(fit.cores_available, 'core')}"
+    cores += f", and {plural(fit.adapters, 'adapter')}" if fit.adapters else ""
+    verdict = "fits" if fit.fits else "does not fit"
+    return Fact("Fit", f"{verdict} on {fit.target}: {cores} ({fit.basis})", fit.fits)
+
+
+def spikes_fact(found: Verification) -> Fact:
+    state = "equal to" if found.is_exact else "NOT shown equal to"
+    text = (
+        f"{state} PyTorch's in {found.backend}: {found.mismatches:,} of "
+        f"{found.values_compared:,} values differ, on {plural(found.samples, 'sample')}"
+    )
+    return Fact("Spikes", text, found.is_exact)
+
+
+def verification_facts(found: Verification) -> Iterator[Fact]:
+    synops = f"{found.synops_torch:,} in PyTorch, {found.synops_lava:,} in Lava"
+    yield Fact("Synaptic operations", synops, found.synops_torch == found.synops_lava)
+    if first := found.first_mismatch:
+        place = f"sample {first.sample}, layer '{first.layer}', neuron {first.neuron}, step {first.step}"
+        yield Fact("First mismatch", f"{place}: PyTorch {first.torch}, Lava {first.lava}", False)
+    if found.weights_differing:
+        yield Fact("Weights", f"{found.weights_differing:,} in Lava differ from ours", False)
+    if found.changed_files:
+        yield Fact("Changed since export", ", ".join(found.changed_files), False)
+    if found.overflows:
+        yield Fact("Overflows", f"{found.overflows:,}: on these, a chip may differ from Lava")
+    if found.leaked_spikes:
+        text = f"{found.leaked_spikes:,} reached the sample after their own"
+        if not found.passed:
+            text += ". Export again with data that drives the network this hard"
+        yield Fact("Leaked spikes", text, None if found.passed else False)
+
+
+def accuracy_fact(found: Verification) -> Fact:
+    if found.r2 is not None:
+        return Fact("Score", f"{scores_text(found)}, from Lava's output")
+    if found.accuracy is None:
+        return Fact("Accuracy", "unknown: the input has no labels")
+    return Fact("Accuracy", f"{percent(found.accuracy)}, from Lava's spikes")
+
+
+def fidelity_fact(found: Fidelity, warnings: Sequence[Concern]) -> Fact:
+    if found.agreement is None:
+        text = (
+            "nothing was compared with your model, since a file cannot be run: --module can run it"
+        )
+        return Fact("Fidelity", text)
+    text = f"{found.agreement:.1%} of decisions equal the original's"
+    if found.regression:
+        text = f"R² {found.agreement:.3f} against the original's values"
+    if found.original is not None and found.ours is not None:
+        theirs, ours = (score_text(s, found.regression) for s in (found.original, found.ours))
+        text += f"; it scores {theirs}, and the bundle {ours}"
+    failed = any(warning.fails for warning in warnings)
+    return Fact("Fidelity", text, False if failed else None if warnings else True)
+
+
+def pruning_facts(report: Report) -> Iterator[Fact]:
+    if (choice := report.pruning) and (choice.sparsity or choice.automatic):
+        what = "inputs" if report.inputs.criticality else "kernels' columns"
+        how = "as far as validation allowed, up to 70%" if choice.automatic else "as asked"
+        text = f"{choice.sparsity:.0%} of the {what}, {how}"
+        if choice.sparsity:
+            dense, pruned = map(scores_text, report.stages[:2])
+            text += f". That took the test score from {dense} to {pruned}"
+        yield Fact("Pruning", text)
+
+
+def rounding_facts(found: Verification | Export) -> list[Fact]:
+    if (on_chip := found.chip_rule) is None:
+        text = "rounding-proof: no product is rounded, so Lava's rule and the chips' give the same sums"
+        return [Fact("Rounding", text, True)] if found.rounding_proof else []
+    chip = {"loihi1": "Loihi 1", "loihi2": "Loihi 2"}[on_chip.rule]
+    text = f"NOT rounding-proof: {chip} rounds each synapse, and Lava each sum. Under the chip's rule, "
+    if on_chip.r2 is None:
+        text += f"our integer model keeps {on_chip.agreement:.1%} of the answers"
+    else:
+        text += f"our integer model's values have R² {on_chip.agreement:.3f} against Lava's"
+    if on_chip.score is not None:
+        text += f"; it scores {scores_text(on_chip)}, against {scores_text(found)} under Lava's"
+    return [Fact("Rounding", text, False if on_chip.agreement < _FEW_ANSWERS_CHANGE else None)]
+
+
+def drift_facts(found: Verification) -> Iterator[Fact]:
+    if drift := found.drift:
+        text = (
+            f"Lava drops the low bits of each sigma-delta spike. That moves the output by "
+            f"{drift.first_step:.2g} on the first frame and {drift.last_step:.2g} on frame {drift.steps}, "
+            f"in a range of {drift.output_range:.2g}. Whether a chip drops them too is not public"
+        )
+        yield Fact("Drift", text)
+
+
+def energy_facts(cost: ProfileEnergy) -> Iterator[Fact]:
+    """A factor compares low end with low end, and high with high."""
+    text = f"{energy_range(cost, 'dynamic')} an inference (counted operations, {cost.basis} costs)"
+    if cost.reduction is not None:
+        text += (
+            f"; the dense baseline takes {factor_range(cost.reduction, cost.reduction_low)} that"
+        )
+    if cost.baseline_sent_once and cost.reduction_sent_once not in (None, cost.reduction):
+        ours, dense = cost.dynamic_joules_low, cost.baseline_sent_once.dynamic_joules_low
+        low = dense / ours if dense and ours else None
+        text += f", or {factor_range(cost.reduction_sent_once, low)} with its input sent once"
+    yield Fact("Dynamic energy", text)
+    if lif := cost.against_lif:
+        text = (
+            f"with LIF neurons, the dense network takes {times(lif.dynamic_joules / cost.dynamic_joules)} "
+            f"the dynamic energy, or {times(lif.dynamic_joules_sent_once / cost.dynamic_joules)} with its "
+            f"input sent once. This bundle would lose to that if a graded operation cost over "
+            f"{count(lif.break_even_pj)} pJ"
+        )
+        yield Fact("Against LIF", text)
+    if cost.static_joules is not None:
+        static, latency = energy_range(cost, "static"), quantity(cost.latency_seconds, "s")
+        yield Fact("Static energy", f"{static}, at a latency of {latency} (estimated)")
+    if cost.total_reduction is not None:
+        total = energy_range(cost, "total")
+        factors = factor_range(cost.total_reduction, cost.total_reduction_low)
+        yield Fact("Total energy", f"{total}; the dense baseline takes {factors} that")
+
+
+def spreading_facts(found: Spreading | None) -> list[Fact]:
+    if found is None:
+        return []
+    chosen, packed = found.chosen, found.points[0]
+    if chosen == packed:
+        text = f"no placement on more cores is better for --objective {found.objective}"
+        return [Fact("Spread", text)]
+    text = (
+        f"over {chosen.cores} cores in place of {packed.cores}. Packed, it would take "
+        f"{times(packed.latency_seconds / chosen.latency_seconds)} the time and "
+        f"{times(packed.total_joules / chosen.total_joules)} the total energy"
+    )
+    return [Fact("Spread", text)]
+
+
+def goal_fact(found: Optimization, test_accuracy: float | None) -> Fact:
+    state = "met" if found.goal_met else "NOT met"
+    text = f"{percent(found.goal)} {state} on validation data, at {percent(found.chosen.accuracy)}"
+    if found.goal_met and not found.margin_held:
+        text += ", which is within sampling error"
+    missed = found.goal_met and found.misses_on_test(test_accuracy)
+    if missed:
+        text += ", but NOT on test data. A higher --min-accuracy resumes from this search"
+    if found.out_of_time:
+        text += " (the time budget ran out)"
+    return Fact("Goal", text, found.goal_met and not missed)
+
+
+def warning_facts(warnings: Sequence[Concern]) -> list[Fact]:
+    return [Fact("Failed" if w.fails else "Warning", w.text, False) for w in warnings]
+
+
+def result_fact(passed: bool, warnings: Sequence[Concern]) -> Fact:
+    if not passed:
+        return Fact("Result", "FAILED", False)
+    if warnings:
+        return Fact("Result", f"passed, with {plural(len(warnings), 'warning')}")
+    return Fact("Result", "passed", True)
