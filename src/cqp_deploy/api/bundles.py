@@ -86,6 +86,7 @@ def verify(
     from cqp_deploy.backends.lava.verify import environment
     from cqp_deploy.backends.lava.verify.verify import verify_bundle
     from cqp_deploy.flow import subjects
+    from cqp_deploy.flow.verdict import renumbered
     from cqp_deploy.ir.graph import has_kernels
     from cqp_deploy.review.answers import review
 
@@ -100,8 +101,9 @@ def verify(
         count = _NETX_CONV_SAMPLES if has_kernels(opened.chip.layers) else _NETX_SAMPLES
     python = None if lava_python is None else environment.lava_python(Path(lava_python))
     subject.announce(dataset)
-    dataset = replace(dataset, test=dataset.test.select(slice(count)))
-    found, _ = verify_bundle(opened, dataset.test, python, timeout, trust_program)
+    test, dataset = dataset.test, replace(dataset, test=dataset.test.spread(count))
+    in_lava = verify_bundle(opened, dataset.test, python, timeout, trust_program)
+    found, _ = renumbered(*in_lava, test, count)
     # On random input, skip the comparison with the baseline: pruning kept only what real data needs.
     reviewed = review(opened.chip, dataset, None if dataset.is_random else opened.baseline)
     verdict = {"passed": found.passed and reviewed.passed, "warnings": reviewed.warnings}
@@ -135,7 +137,7 @@ def energy(
     found = estimate_energy(
         opened.chip,
         opened.baseline,
-        dataset.test.select(slice(count)),
+        dataset.test.spread(count),
         chosen or publishing.all_profiles(opened.manifest.target),
         opened.manifest.sparse,
     )

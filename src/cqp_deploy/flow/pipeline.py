@@ -15,7 +15,7 @@ from cqp_deploy.flow import publishing
 from cqp_deploy.flow.deployment import Deployment, ExportSettings, deploy, finish, stage
 from cqp_deploy.flow.publishing import Destination, all_profiles, rescuing
 from cqp_deploy.flow.subjects import Subject
-from cqp_deploy.flow.verdict import review_of
+from cqp_deploy.flow.verdict import renumbered, review_of
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.ir.network import Network
@@ -166,7 +166,8 @@ class Flow:
     ) -> Report:
         target, verified = bundle.manifest.target, self.data.test.spread(destination.samples)
         log.info("Verifying %s samples in Lava", f"{len(verified):,}")
-        verification, rasters = verify_bundle(bundle, verified, destination.python)
+        in_lava = verify_bundle(bundle, verified, destination.python)
+        verification, rasters = renumbered(*in_lava, self.data.test, destination.samples)
         energy = estimate_energy(
             bundle.chip, bundle.baseline, verified, all_profiles(target), bundle.manifest.sparse
         )

@@ -4,9 +4,12 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 
-from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.backends.lava.verify.compare import Raster
+from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.flow.deployment import Deployment
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
@@ -34,6 +37,17 @@ def remarks(
         "warnings": tuple(Concern(text=warning.text) for warning in reviewed.warnings),
         "notes": reviewed.among(network.history.noting(*data.notes).notes),
     }
+
+
+def renumbered(
+    verification: Verification, rasters: list[Raster], test: Split, count: int | None
+) -> tuple[Verification, list[Raster]]:
+    """Lava ran `test.spread(count)` and counted in that, but the user counts in all of `test`."""
+    numbers = Split(np.arange(len(test)), None).spread(count).inputs.tolist()
+    if first := verification.first_mismatch:
+        first = first.model_copy(update={"sample": numbers[first.sample]})
+    rasters = [raster.model_copy(update={"sample": numbers[raster.sample]}) for raster in rasters]
+    return verification.model_copy(update={"first_mismatch": first}), rasters
 
 
 def review_of(deployment: Deployment, data: Dataset) -> Review:
