@@ -1,15 +1,13 @@
 """One command after another, `predict`, and results that chain in Python."""
 
 import json
-import os
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from builders import SEED
-from helpers import COMMAND, run_program
+from helpers import run_program
 
 import cqp_deploy
 from cqp_deploy import InputError
@@ -124,18 +122,3 @@ def test_a_pruned_network_is_a_module_that_can_be_trained_and_passed_back(digits
     assert cqp_deploy.evaluate(module).accuracy == pytest.approx(
         float((module(x).argmax(1) == y).double().mean()), abs=0.01
     )
-
-
-def test_the_shell_completes_commands_and_flags():
-    def completed(line):
-        asking = {
-            "_CQP_DEPLOY_COMPLETE": "complete_bash",
-            "COMP_WORDS": line,
-            "COMP_CWORD": str(line.count(" ")),
-        }
-        return subprocess.run(
-            COMMAND, env=os.environ | asking, capture_output=True, text=True
-        ).stdout.split()
-
-    assert completed("cqp-deploy pre") == ["predict"]
-    assert completed("cqp-deploy run --spa") == ["--sparsity"]

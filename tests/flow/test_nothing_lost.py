@@ -1,11 +1,14 @@
 """The user's files stay, and so does what was trained."""
 
+import errno
 import json
+import subprocess
 from pathlib import Path
 
 import pytest
 import torch
-from helpers import contents
+from builders import SEED
+from helpers import COMMAND, contents, wait_until
 
 import cqp_deploy
 from cqp_deploy.support import machine
@@ -101,3 +104,52 @@ def test_running_out_of_memory_exits_3_with_a_remedy(cli, monkeypatch):
     monkeypatch.setattr(loop._Adam, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     done = cli("train", *SMALL)
     assert (done.exit_code, "Memory ran out. Use fewer --steps" in done.stderr) == (3, True)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [("export", "--out", "bundle"), ("prune", "--epochs", 0, "--out", "bundle/chip.safetensors")],
+)
+def test_a_full_disk_leaves_earlier_outputs_whole(
+    cli, model_file, bundle, tmp_path, monkeypatch, words
+):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = contents(tmp_path)
+    monkeypatch.setattr("os.fsync", full)
+    result = cli(words[0], model_file, "--seed", 1, *words[1:])
+    assert result.exit_code == 3
+    assert "No space left" in result.stderr
+    assert contents(tmp_path) == before
+
+
+def test_a_kill_while_writing_leaves_earlier_outputs_whole_and_the_next_run_works(
+    model_file, bundle, tmp_path
+):
+    (bundle / "mine.txt").write_text("keep me")
+    before = contents(bundle)
+    command = subprocess.Popen(
+        [*COMMAND, "run", model_file, "--sparsity", "0", "--seed", "1", "--out", tmp_path]
+    )
+    wait_until(lambda: list(tmp_path.glob(".bundle.partial-*/new/parameters.npz")))
+    command.kill()
+    command.wait()
+    assert contents(bundle) == before
+    assert cqp_deploy.run(model_file, sparsity=0, seed=1, out=tmp_path).passed
+    assert contents(bundle) != before
+    assert (bundle / "mine.txt").read_text() == "keep me"
+    assert not list(tmp_path.glob(".*"))
+
+
+def test_a_new_network_that_will_not_fit_is_said_before_it_is_trained(cli, tmp_path):
+    (tmp_path / "tiny.toml").write_text('extends = "loihi2"\n[core]\nfan_in = 20')
+    result = cli("run", "--hidden", 8, "--sparsity", 0, "--target", tmp_path / "tiny.toml")
+    assert result.exit_code == 1
+    assert result.stderr.index("it will not fit. Layer 'fc1'") < result.stderr.index("Training")
+
+
+def test_a_failed_verification_keeps_what_was_trained(cli):
+    result = cli("run", "--hidden", 16, "--sparsity", 0, "--seed", SEED, "--lava-python", "false")
+    assert result.exit_code == 3
+    assert cqp_deploy.evaluate("out/unfinished.safetensors").accuracy > 0.8
