@@ -14,8 +14,7 @@ from torch import nn
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.data.contents import Hints
-from cqp_deploy.data.files import read_path
-from cqp_deploy.data.loading import load_dataset
+from cqp_deploy.data.loading import load_dataset, read_path
 from cqp_deploy.ir.history import Binning
 
 LABELS = np.arange(150) % 3
@@ -64,14 +63,14 @@ def drawings(folder, colour):
 def test_strokes_on_nothing_in_a_zipped_folder(tmp_path, ink):
     strokes = drawings(tmp_path / "all" / "drawings", ink)
     archive = shutil.make_archive(tmp_path / "drawings", "zip", tmp_path / "all")
-    samples = read_path(tmp_path / archive, Hints()).train
+    samples = read_path(tmp_path / archive, Hints()).splits["train"]
     assert np.array_equal(samples.inputs, strokes)
     assert (samples.labels[-1], samples.names[-1]) == ("c1", "c1/11.png")
 
 
 def test_colours_on_nothing_lie_on_white(tmp_path):
     alpha = drawings(tmp_path, (255, 0, 0))
-    images = read_path(tmp_path, Hints()).train.inputs
+    images = read_path(tmp_path, Hints()).splits["train"].inputs
     assert np.array_equal(images, np.stack([np.full_like(alpha, 255), 255 - alpha, 255 - alpha], 1))
 
 

@@ -13,8 +13,7 @@ from pyarrow import parquet
 import cqp_deploy
 from cqp_deploy import InputError, SetupError
 from cqp_deploy.data.contents import Hints
-from cqp_deploy.data.files import read_path
-from cqp_deploy.data.loading import load_dataset
+from cqp_deploy.data.loading import load_dataset, read_path
 
 VALUES = np.random.default_rng(0).random((60, 2)).round(3)
 LABELS = ["walk", "run", "sit"] * 20
@@ -38,8 +37,11 @@ def workbook(path, **sheets):
 
 
 def assert_clean(contents):
-    assert np.array_equal(contents.train.inputs, np.float32(VALUES))
-    assert (contents.train.labels.tolist(), contents.input_names) == (LABELS, ("ax", "ay"))
+    assert np.array_equal(contents.splits["train"].inputs, np.float32(VALUES))
+    assert (contents.splits["train"].labels.tolist(), contents.input_names) == (
+        LABELS,
+        ("ax", "ay"),
+    )
 
 
 SHEETS = {
@@ -70,7 +72,7 @@ def test_parquet_with_plain_columns_or_lists(tmp_path, monkeypatch):
     parquet.write_table(pyarrow.table(columns | {"__index_level_0__": range(60)}), path)
     assert_clean(read_path(path, Hints()))
     parquet.write_table(pyarrow.table({"x": VALUES.tolist(), "label": LABELS}), path)
-    assert np.array_equal(read_path(path, Hints()).train.inputs, np.float32(VALUES))
+    assert np.array_equal(read_path(path, Hints()).splits["train"].inputs, np.float32(VALUES))
     monkeypatch.setitem(sys.modules, "pyarrow", None)
     with pytest.raises(SetupError, match="pip install pyarrow"):
         load_dataset(path)
@@ -106,7 +108,7 @@ def test_a_time_or_an_id_is_no_input(tmp_path, title):
 @pytest.mark.parametrize("titles", [["T", "reaction_time"], ["t1", "t2"], ["row_1", "row_2"]])
 def test_measurements_with_like_titles_stay(tmp_path, titles):
     contents = read_path(csv_file(tmp_path / "a.csv", [*titles, "label"], ROWS), Hints())
-    assert (contents.input_names, contents.doubts) == (tuple(titles), ())
+    assert (contents.input_names, contents.doubts) == (tuple(titles), [])
 
 
 def test_a_rising_column_with_another_title_is_warned_of(tmp_path):
@@ -123,7 +125,7 @@ def test_a_model_that_was_made_with_a_time_column_keeps_it(tmp_path):
     )
     for hints in (Hints(input_names=("time", "ax", "ay")), Hints(features=3)):
         contents = read_path(path, hints)
-        assert (contents.train.inputs.shape, len(contents.doubts)) == ((60, 3), 1)
+        assert (contents.splits["train"].inputs.shape, len(contents.doubts)) == ((60, 3), 1)
 
 
 @pytest.mark.parametrize("restarting", [False, True])
@@ -138,7 +140,7 @@ def test_a_long_table_becomes_series_in_the_order_of_their_times(tmp_path, resta
     rows.sort(key=lambda row: (row[0], row[-1]))
     series[3, 10] = 0
     path = csv_file(tmp_path / "a.csv", ["trial", "time", *HEADER], rows)
-    samples = read_path(path, Hints()).train
+    samples = read_path(path, Hints()).splits["train"]
     assert np.array_equal(samples.inputs, np.float32(series))
     assert samples.labels.tolist() == ["a", "b"] * 6
     assert load_dataset(path, Hints(encoding="direct")).steps is None
@@ -205,7 +207,7 @@ def test_what_a_large_tables_sample_misses_is_still_read(tmp_path):
     rows[40_001] = ['"2,5"', 7, 1]
     samples = read_path(
         csv_file(tmp_path / "a.csv", HEADER, rows), Hints(gaps="fill", label_column="3")
-    ).train
+    ).splits["train"]
     assert samples.inputs[40_001].tolist() == [2.5, 7]
     assert len(samples.inputs) == 60_000
 

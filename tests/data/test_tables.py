@@ -4,7 +4,7 @@ import pytest
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.data.contents import Hints
-from cqp_deploy.data.files import read_path
+from cqp_deploy.data.loading import read_path
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.options import Options
 
@@ -22,7 +22,7 @@ def table(delimiter=",", header=("a", "b", "c", "label"), order=(0, 1, 2, 3), la
 def read(tmp_path, content, **hints):
     path = tmp_path / "data.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_path(path, Hints(**hints)).train
+    return read_path(path, Hints(**hints)).splits["train"]
 
 
 VARIANTS = {
@@ -123,7 +123,7 @@ def test_a_sample_that_equals_pandas_numbered_header_is_kept(tmp_path):
     assert [0, 1, 2] in rows
     (tmp_path / "a.csv").write_text("".join(f"{a},{b},{c}\n" for a, b, c in [[0, 1, 2], *rows]))
     contents = read_path(tmp_path / "a.csv", Hints(label_column="none"))
-    assert contents.train.inputs.tolist() == rows
+    assert contents.splits["train"].inputs.tolist() == rows
     assert any("Row 58 of a.csv" in note and "as a sample" in note for note in contents.notes)
 
 
@@ -144,5 +144,5 @@ def test_a_wide_numbered_header_is_no_sample_even_among_whole_numbers(tmp_path):
     part = ",".join(map(str, range(10))) + "\n" + "3,1,4,1,5,9,2,6,5,3\n" * 12
     (tmp_path / "a.csv").write_text(part * 2)
     contents = read_path(tmp_path / "a.csv", Hints(label_column="none"))
-    assert len(contents.train.inputs) == 24
+    assert len(contents.splits["train"].inputs) == 24
     assert any("Row 14 of a.csv" in note and "left out" in note for note in contents.notes)

@@ -38,10 +38,9 @@ def split_named(name: str) -> str | None:
 
 def read_npz(path: Path) -> Contents:
     with reading(path), zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
         check_archive(archive, path, MAX_DATA_BYTES)
         arrays: dict[str, NDArray[Any]] = {}
-        for member in members:
+        for member in archive.infolist():
             with archive.open(member) as file:
                 name = member.filename.removesuffix(".npy")
                 arrays[name] = _read_array(file, member.file_size, f"'{name}' in {path}", arrays)
@@ -59,9 +58,9 @@ def read_npy(paths: list[Path]) -> Contents:
 
 def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Contents:
     if len(arrays) == 1:
-        return Contents(Samples(next(iter(arrays.values()))))
+        return Contents({"train": Samples(next(iter(arrays.values())))})
     if set(arrays) == {"arr_0", "arr_1"}:
-        return Contents(Samples(arrays["arr_0"], arrays["arr_1"]))
+        return Contents({"train": Samples(arrays["arr_0"], arrays["arr_1"])})
     found: dict[tuple[str, bool], list[str]] = {}
     for name in arrays:
         words = set(words_of(name))
@@ -74,13 +73,9 @@ def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Conten
             f"{source} holds the arrays {sorted(arrays)}, and it is not clear which is which.",
             "Name them x and y, or x_train, y_train, x_test and y_test.",
         )
-    chosen = {key: arrays[names[0]] for key, names in found.items()}
-    splits = {
-        split: Samples(inputs, chosen.get((split, True)))
-        for (split, is_labels), inputs in chosen.items()
-        if not is_labels
-    }
-    return Contents.of(splits)
+    inputs = {split: arrays[name] for (split, is_label), (name,) in found.items() if not is_label}
+    labels = {split: arrays[name] for (split, is_label), (name,) in found.items() if is_label}
+    return Contents({split: Samples(inputs[split], labels.get(split)) for split in inputs})
 
 
 def words_of(name: str) -> list[str]:

@@ -31,13 +31,8 @@ def _digits() -> Contents:
     train, test, train_labels, test_labels = train_test_split(
         digits.images, digits.target, test_size=0.2, stratify=digits.target, random_state=0
     )
-    return Contents(
-        Samples(train, train_labels),
-        Samples(test, test_labels),
-        full_scale=16.0,
-        timed=False,
-        test_is_ours=True,
-    )
+    splits = {"train": Samples(train, train_labels), "test": Samples(test, test_labels)}
+    return Contents(splits, full_scale=16.0, timed=False, test_is_ours=True)
 
 
 def _synthetic() -> Contents:
@@ -57,9 +52,10 @@ def _synthetic() -> Contents:
         class_sep=2.0,
         random_state=0,
     )
-    train, test = slice(10_000), slice(10_000, None)
-    inputs = np.clip((inputs - inputs[train].min(axis=0)) / np.ptp(inputs[train], axis=0), 0, 1)
-    return Contents(Samples(inputs[train], labels[train]), Samples(inputs[test], labels[test]))
+    parts = {"train": slice(10_000), "test": slice(10_000, None)}
+    train = inputs[parts["train"]]
+    inputs = np.clip((inputs - train.min(axis=0)) / np.ptp(train, axis=0), 0, 1)
+    return Contents({name: Samples(inputs[part], labels[part]) for name, part in parts.items()})
 
 
 def _downloaded(name: str, torchvision_name: str) -> Contents:

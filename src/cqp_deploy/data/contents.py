@@ -1,13 +1,14 @@
 """What a reader is told, and what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from numpy.typing import NDArray
 
-from cqp_deploy.ir.history import SPLITS, Binning, Fingerprint, Gaps
+from cqp_deploy.ir.history import Binning, Fingerprint, Gaps
 from cqp_deploy.ir.input_coding import Encoding
+from cqp_deploy.support.notes import Note
 
 Purpose = Literal["training", "scoring", "predicting"]
 
@@ -23,26 +24,16 @@ class Samples:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """All that a source holds. `timed` is None where the format does not say what axis 1 is."""
+    """All that a source holds, by split. `timed` is None where the format does not say what axis 1 is."""
 
-    train: Samples | None
-    test: Samples | None = None
-    validation: Samples | None = None
+    splits: dict[str, Samples]
     full_scale: float | None = None
     timed: bool | None = None
-    notes: tuple[str, ...] = ()
+    notes: Sequence[Note] = ()
     input_names: tuple[str, ...] = ()
     binning: Binning | None = None
-    doubts: tuple[str, ...] = ()
+    doubts: Sequence[Note] = ()
     test_is_ours: bool = False
-
-    @classmethod
-    def of(cls, splits: Mapping[Any, Samples], **details: Any) -> "Contents":
-        return cls(splits.get("train"), splits.get("test"), splits.get("validation"), **details)
-
-    @property
-    def splits(self) -> dict[str, Samples]:
-        return {split: found for split in SPLITS if (found := getattr(self, split))}
 
 
 @dataclass(frozen=True)

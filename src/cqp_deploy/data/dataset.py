@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from cqp_deploy.ir.history import Binning, Fingerprint
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,14 +71,14 @@ class Dataset:
     class_names: tuple[str, ...] = ()
     full_scale: float | None = None
     is_random: bool = False
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     input_names: tuple[str, ...] = ()
     binning: Binning | None = None
     time_last: bool = False
     fingerprint: Fingerprint | None = None
     test_is_ours: bool = False
     only_scores: bool = False
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Note, ...] = ()
     fillers: tuple[float, ...] = ()
     sample_names: tuple[str, ...] = ()
     test_source: str | None = None  # where that is another
@@ -117,7 +118,7 @@ class Dataset:
         train, validation, test = map(change, (self.train, self.validation, self.test))
         return replace(self, train=train, validation=validation, test=test)
 
-    def noting(self, *notes: str) -> "Dataset":
+    def noting(self, *notes: Note) -> "Dataset":
         return replace(self, notes=(*self.notes, *notes))
 
     @property

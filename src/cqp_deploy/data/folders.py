@@ -1,4 +1,4 @@
-"""A file for each sample, in a folder for each class."""
+"""A file for each sample, in a folder for each class; and how such files are read if they are images."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -6,19 +6,34 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image, ImageOps
 
 from cqp_deploy.data.arrays import split_named
-from cqp_deploy.data.contents import Samples
+from cqp_deploy.data.contents import Contents, Hints, Samples
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
+from cqp_deploy.support.limits import (
+    MAX_DATA_ELEMENTS,
+    MAX_TEXT_BYTES,
+    check_file,
+    check_shape,
+    reading,
+)
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.progress import track
 
 Listing = dict[str, list[tuple[Path, str | None]]]
 """For each split, its files with their classes."""
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
+_IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "PPM", "TIFF", "WEBP")
+_ONE_GREY = 16  # the spread of values that still counts as one ink
 
 
 def visible(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "__")))
+
+
+def _subfolders(folder: Path) -> list[Path]:
+    return [child for child in visible(folder) if child.is_dir()]
 
 
 def list_samples(folder: Path, suffixes: tuple[str, ...]) -> Listing:
@@ -26,22 +41,18 @@ def list_samples(folder: Path, suffixes: tuple[str, ...]) -> Listing:
         return [(path, label) for path in visible(parent) if path.suffix.lower() in suffixes]
 
     def classes(parent: Path) -> list[tuple[Path, str | None]]:
-        folders = [child for child in visible(parent) if child.is_dir()]
-        return [item for child in folders for item in files(child, child.name)] or files(
-            parent, None
-        )
+        found = [item for child in _subfolders(parent) for item in files(child, child.name)]
+        return found or files(parent, None)
 
-    children = [child for child in visible(folder) if child.is_dir()]
+    children = _subfolders(folder)
     splits = {split: child for child in children if (split := split_named(child.name))}
     # A lone folder called "train", among others, is more likely a class than a split.
-    if not splits or (
-        len(splits) == 1 < len(children) and files(next(iter(splits.values())), None)
-    ):
+    if not splits or (len(splits) == 1 < len(children) and files(min(splits.values()), None)):
         splits = {"train": folder}
     return {split: found for split, child in splits.items() if (found := classes(child))}
 
 
-def stack_samples(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dict[str, Samples]:
+def _stacked(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dict[str, Samples]:
     first = next(iter(listing.values()))[0][0]
     shape = read(first).shape
     check_shape((sum(map(len, listing.values())), *shape), "The folder", MAX_DATA_ELEMENTS)
@@ -60,3 +71,38 @@ def stack_samples(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dic
         names = tuple(f"{label}/{path.name}" if label else path.name for path, label in found)
         splits[split] = Samples(inputs, None if labels[0] is None else np.array(labels), names)
     return splits
+
+
+def read_images(listing: Listing, hints: Hints) -> Contents:
+    """Images become height × width, or channels × height × width if any has colour."""
+    paths = [path for found in listing.values() for path, _ in found]
+    first = _rgba(paths[0])
+    check_shape((len(paths), *first.shape[1:]), "The folder", MAX_DATA_ELEMENTS)
+    coloured, transparent, shaded = hints.features == 3 * first[0].size, False, False
+    for pixels in map(_rgba, paths):
+        visible = pixels[:3, pixels[3] > 0]
+        coloured = coloured or bool(np.ptp(visible, axis=0).any())
+        if pixels[3].min() < 255:
+            transparent = True
+            shaded = shaded or bool(visible.size and np.ptp(visible) > _ONE_GREY)
+
+    def read(path: Path) -> NDArray[np.uint8]:
+        pixels = _rgba(path)
+        colours, alpha = pixels[:3], pixels[3]
+        if alpha.min() < 255:
+            on_white = 255 - np.rint((255 - colours) * (alpha / 255)).astype(np.uint8)
+            colours = on_white if shaded else np.stack([alpha] * 3)
+        return colours if coloured else np.asarray(colours[0])
+
+    notes = [Note("laid_on_white" if shaded else "white_strokes")] if transparent else []
+    return Contents(_stacked(listing, read), full_scale=255.0, timed=False, notes=notes)
+
+
+def _rgba(path: Path) -> NDArray[np.uint8]:
+    check_file(path, MAX_TEXT_BYTES, "image")
+    with reading(path), Image.open(path, formats=_IMAGE_FORMATS) as image:
+        check_shape((*image.size, 3), str(path))
+        if image.mode.startswith("I"):  # 16-bit grey, which a plain conversion would clip
+            grey = np.asarray(image) // 257
+            return np.stack([grey, grey, grey, np.full_like(grey, 255)]).astype(np.uint8)
+        return np.asarray(ImageOps.exif_transpose(image).convert("RGBA")).transpose(2, 0, 1)

@@ -26,11 +26,10 @@ def find_idx_files(folder: Path) -> dict[tuple[str, str], Path]:
         for path in sorted(folder.glob(pattern)):
             if (match := _NAME.search(path.name)) and path.is_file() and path.name[0] != ".":
                 key = ("train" if match[1].lower() == "train" else "test", match[2].lower())
-                if found.setdefault(key, path).name.split(".gz")[0] != path.name.split(".gz")[
-                    0
-                ] or (found[key].parent != path.parent):
+                first, unzipped = found.setdefault(key, path), path.name.split(".gz")[0]
+                if first.parent != path.parent or first.name.split(".gz")[0] != unzipped:
                     raise InputError(
-                        f"{folder} holds more than one data set: {found[key]} and {path}.",
+                        f"{folder} holds more than one data set: {first} and {path}.",
                         "Pass a folder that holds only one.",
                     )
         if found:
@@ -44,18 +43,16 @@ def read_idx_folder(folder: Path) -> Contents:
     for split in ("train", "test"):
         images, labels = files.get((split, "images")), files.get((split, "labels"))
         if images:
-            splits[split] = Samples(_read(images), _read(labels) if labels else None)
+            splits[split] = Samples(_read_idx(images), _read_idx(labels) if labels else None)
         elif labels:
             raise InputError(f"{labels} has no images beside it.", "Add the images file.")
     if not splits:
         raise InputError(f"{folder} holds no IDX files.", "Remove the folder, or add them.")
     in_bytes = all(samples.inputs.dtype == np.uint8 for samples in splits.values())
-    return Contents(
-        splits.get("train"), splits.get("test"), full_scale=255.0 if in_bytes else None, timed=False
-    )
+    return Contents(splits, full_scale=255.0 if in_bytes else None, timed=False)
 
 
-def _read(path: Path) -> NDArray[Any]:
+def _read_idx(path: Path) -> NDArray[Any]:
     check_file(path, MAX_DATA_BYTES, "data file")
     try:
         with path.open("rb") as raw:

@@ -11,11 +11,8 @@ _FEWEST_FRACTIONS = 0.1  # fewer than this among whole numbers are mistakes, not
 
 
 def checked_labels(labels: NDArray[Any], count: int, name: str) -> NDArray[Any]:
-    if (
-        labels.shape[:1] != (count,)
-        or not labels.size
-        or (labels.ndim > 1 and not _numeric(labels))
-    ):
+    has_rows_of_text = labels.ndim > 1 and not _numeric(labels)
+    if labels.shape[:1] != (count,) or not labels.size or has_rows_of_text:
         raise InputError(
             f"{name} has {count} samples, but labels of shape {labels.shape}.",
             "Give one class label, or one row of targets, for each sample.",
@@ -36,7 +33,9 @@ def read_labels(
         if not all(map(_numeric, parts.values())) or len({v[0].size for v in parts.values()}) > 1:
             raise InputError(f"{name} has labels of two kinds.", "Give every split the same kind.")
         return {part: _as_targets(labels) for part, labels in parts.items()}, ()
-    texts = {part: _texts(labels) for part, labels in flat.items()}
+    texts = {
+        part: {x: _text(x, _numeric(found)) for x in set(found)} for part, found in flat.items()
+    }
     names = sorted({text for found in texts.values() for text in found.values()})
     if all(name.removeprefix("-").isdecimal() for name in names):
         names.sort(key=int)
@@ -70,14 +69,10 @@ def _as_targets(labels: NDArray[Any]) -> NDArray[np.float32]:
     return (labels[:, None] if labels.ndim == 1 else labels).astype(np.float32)
 
 
-def _texts(labels: NDArray[Any]) -> dict[Any, str]:
-    """The name of each distinct label."""
-    return {
-        label: label.decode("utf-8", "replace")
-        if isinstance(label, bytes)
-        else str(int(label) if _numeric(labels) else label)
-        for label in set(labels)
-    }
+def _text(label: Any, is_number: bool) -> str:
+    if isinstance(label, bytes):
+        return label.decode("utf-8", "replace")
+    return str(int(label) if is_number else label)
 
 
 def _numbered(labels: NDArray[Any], texts: dict[Any, str], names: list[str]) -> NDArray[np.int64]:

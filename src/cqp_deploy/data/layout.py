@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cqp_deploy.ir.geometry import Shape, is_spatial, shape_text
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
 _MOST_COLOURS = 4
 _SMALLEST_FLAT_IMAGE = 8
@@ -31,7 +32,7 @@ def has_channels_last(sample_shape: tuple[int, ...]) -> bool:
 
 
 def in_model_order(
-    inputs: NDArray[Any], leading: int, wanted: Shape, notes: list[str]
+    inputs: NDArray[Any], leading: int, wanted: Shape, notes: list[Note]
 ) -> NDArray[Any]:
     """With the channels moved to where the model's own samples, of shape `wanted`, had them."""
     given, settled = _axes(inputs.shape[leading:]), _axes(wanted)
@@ -41,10 +42,7 @@ def in_model_order(
     for move in ((-1, leading), (leading, -1)) if len(given) == 3 else ():
         moved = np.moveaxis(images, *move)
         if moved.shape[leading:] == settled and images.shape[move[0]] == _channels(given):
-            notes.append(
-                f"The samples are {shape_text(given)}, and the model's were {shape_text(settled)}. "
-                "Their channels were moved to match."
-            )
+            notes.append(Note("channels_moved", given=shape_text(given), own=shape_text(settled)))
             return moved
     raise _other_order(settled, given)
 

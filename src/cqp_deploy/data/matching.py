@@ -13,6 +13,7 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Network
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
 _RANDOM_SAMPLES = 256
 _RANDOM_SPIKE_RATE = 0.2
@@ -33,9 +34,8 @@ def coding_for(
     low, high = values.min(axis=0).astype(float), values.max(axis=0).astype(float)
     if data.full_scale:
         return InputCoding.whole(encoding, data.sample_shape, gain=1 / data.full_scale)
-    sparse = (
-        np.count_nonzero(values) < 0.75 * values.size or np.isin(_first_rows(data), (0, 1)).all()
-    )
+    first_rows = data.train.inputs.reshape(-1, data.train.inputs.shape[-1])[:100]
+    sparse = np.count_nonzero(values) < 0.75 * values.size or np.isin(first_rows, (0, 1)).all()
     if low.min() >= 0 and 0.5 <= high.max() <= 1 and (sparse or not centred):
         return InputCoding.whole(encoding, data.sample_shape)
     if low.min() >= 0 and sparse:
@@ -47,10 +47,6 @@ def coding_for(
     else:
         offset, span = values.mean(axis=0, dtype=float), 2 * values.std(axis=0, dtype=float)
     return InputCoding.whole(encoding, data.sample_shape, offset, 1 / np.where(span > 0, span, 1))
-
-
-def _first_rows(data: Dataset) -> NDArray[Any]:
-    return data.train.inputs.reshape(-1, data.train.inputs.shape[-1])[:100]
 
 
 def check_time_axis(data: Dataset, encoding: Encoding) -> None:
@@ -80,7 +76,9 @@ def check_inputs(data: Dataset, coding: InputCoding) -> None:
 def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
     """Check `data` against a network, and give its labels the form of the network's answers."""
     check_inputs(data, network.coding)
-    data = data.noting(*_range_warning(data, network.coding))
+    largest = float(np.abs(network.coding.scale(data.train.inputs[:500])).max())
+    if not 0.02 < largest <= (1.001 if network.coding.encoding == "rate" else 50):
+        data = data.noting(Note("input_range", largest=largest))
     if not (data.class_names or data.continuous):
         return data
     if network.readout.regression:
@@ -98,9 +96,7 @@ def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
             f"Use its labels: {', '.join(names[:20])}.",
         )
     if not known and names != tuple(map(str, range(outputs))):
-        data = data.noting(
-            f"The outputs were taken to stand for the labels {', '.join(names[:20])}."
-        )
+        data = data.noting(Note("output_labels", labels=names[:20]))
     numbers = np.array([names.index(name) for name in data.class_names], dtype=np.int64)
     return replace(_relabelled(data, lambda labels: numbers[labels]), class_names=names)
 
@@ -157,14 +153,9 @@ def random_dataset(coding: InputCoding, steps: int, seed: int) -> Dataset:
         raw[..., coding.kept] = scaled / np.where(coding.gain == 0, 1, coding.gain) + coding.offset
         return Split(raw, None)
 
-    note = (
-        "No data was given, so seeded random input stands in. There is no accuracy, and the number "
-        "ranges and the energy hold for that input only. Pass --data for real figures."
-    )
     train, test, validation = split(), split(), split()
-    return Dataset(
-        None, train, validation, test, coding.sample_shape, is_random=True, notes=(note,)
-    )
+    data = Dataset(None, train, validation, test, coding.sample_shape, is_random=True)
+    return data.noting(Note("random_input"))
 
 
 def _output_names(labels: tuple[str, ...], outputs: int) -> tuple[str, ...]:
@@ -177,13 +168,3 @@ def _output_names(labels: tuple[str, ...], outputs: int) -> tuple[str, ...]:
         f"The data has {len(labels)} classes, but the network has {outputs} outputs.",
         "Pass the data that the network was made for, or data without labels.",
     )
-
-
-def _range_warning(data: Dataset, coding: InputCoding) -> list[str]:
-    largest = float(np.abs(coding.scale(data.train.inputs[:500])).max())
-    if 0.02 < largest <= (1.001 if coding.encoding == "rate" else 50):
-        return []
-    return [
-        f"After the model's own scaling, the inputs reach {largest:.3g}, where about 1 is usual. "
-        "Check that the data has the units that the model was made for (see --normalize)."
-    ]

@@ -1,19 +1,27 @@
 """Data that is already in Python: arrays, tensors, and PyTorch's Datasets and DataLoaders."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate, default_convert
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    RandomSampler,
+    WeightedRandomSampler,
+    default_collate,
+    default_convert,
+)
 
 from cqp_deploy.data.arrays import from_named_arrays, split_named
 from cqp_deploy.data.contents import Contents, Hints, Samples
-from cqp_deploy.data.event_sources import holds_events, read_tonic
-from cqp_deploy.data.loaders import batches_of
+from cqp_deploy.data.events import holds_events, read_tonic
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
+from cqp_deploy.support.notes import Note
 
 _Batches = list[NDArray[Any]]
 
@@ -24,11 +32,11 @@ _FORMS = (
 
 
 def read_object(data: Any, hints: Hints) -> Contents:
-    notes: list[str] = []
+    notes: list[Note] = []
     if isinstance(data, Mapping):
         if not data or not set(data) <= {"train", "test", "validation", "val"}:
             return from_named_arrays({key: _array(v) for key, v in data.items()}, "The data")
-        parts = {split_named(key): value for key, value in data.items()}
+        parts = {split_named(key) or key: value for key, value in data.items()}
     elif _is_pair(data) and all(map(_is_split, data)):
         parts = {"train": data[0], "test": data[1]}
     else:
@@ -41,9 +49,7 @@ def read_object(data: Any, hints: Hints) -> Contents:
     labels = _joined({name: found for name, (_, found) in read.items() if found}, [])
     splits = {name: Samples(inputs[name], labels.get(name)) for name in read}
     framed = any(hasattr(source, "sensor_size") for source in sources.values())
-    return Contents.of(
-        splits, timed=(framed and _are_frames(inputs)) or None, notes=tuple(dict.fromkeys(notes))
-    )
+    return Contents(splits, timed=(framed and _are_frames(inputs)) or None, notes=notes)
 
 
 def _are_frames(inputs: dict[Any, NDArray[Any]]) -> bool:
@@ -60,10 +66,10 @@ def _gives_its_items(data: Any) -> bool:
     return not isinstance(data, DataLoader) or data.collate_fn in (default_collate, default_convert)
 
 
-def _batches(data: Any, notes: list[str]) -> tuple[_Batches, _Batches]:
+def _batches(data: Any, notes: list[Note]) -> tuple[_Batches, _Batches]:
     """Of the inputs, and of the labels if there are any."""
     if isinstance(data, DataLoader):
-        return _gather(batches_of(data, notes), batched=True)
+        return _gather(_batches_of(data, notes), batched=True)
     if isinstance(data, IterableDataset):
         return _gather(data, batched=False)
     if isinstance(data, Dataset) or _has_labelled_items(data):
@@ -97,7 +103,7 @@ def _gather(items: Iterable[Any], batched: bool) -> tuple[_Batches, _Batches]:
     return inputs, labels
 
 
-def _joined(splits: dict[Any, _Batches], notes: list[str]) -> dict[Any, NDArray[Any]]:
+def _joined(splits: dict[Any, _Batches], notes: list[Note]) -> dict[Any, NDArray[Any]]:
     """Samples that differ in length alone are padded with silence, in all splits alike."""
     if all(len(batches) == 1 for batches in splits.values()):
         return {name: batches[0] for name, batches in splits.items()}
@@ -112,9 +118,7 @@ def _joined(splits: dict[Any, _Batches], notes: list[str]) -> dict[Any, NDArray[
                 "Give every sample the same shape. Only the number of steps may differ.",
             )
         lengths, longest = sizes[varying[0]], [found[-1] for found in sizes]
-        notes.append(
-            f"The samples have {lengths[0]} to {lengths[-1]} steps. The shorter ones end in silence."
-        )
+        notes.append(Note("padded_samples", shortest=lengths[0], longest=lengths[-1]))
         count = sum(len(batch) for batches in splits.values() for batch in batches)
         check_shape([count, *longest], "The padded data", MAX_DATA_ELEMENTS)
         splits = {name: [_padded(b, longest) for b in batches] for name, batches in splits.items()}
@@ -147,3 +151,59 @@ def _array(values: Any) -> NDArray[Any]:
         return np.asarray(values)
     except (ValueError, TypeError) as error:
         raise InputError(f"The data cannot be read as arrays ({error}).", _FORMS) from error
+
+
+def _batches_of(loader: DataLoader[Any], notes: list[Note]) -> Iterator[list[Any]]:
+    """Inputs and labels: each sample once, and on the first axis, wherever the loader has it."""
+    with torch.random.fork_rng(devices=[]):  # a shuffling loader gives the same order each time
+        axes, distinct = None, None
+        if loader.batch_sampler is not None and not isinstance(loader.dataset, IterableDataset):
+            axes, distinct = _sample_axes(loader), _without_repeats(loader, notes)
+        torch.manual_seed(0)
+        for batch in distinct or loader:
+            parts = list(batch[:2]) if isinstance(batch, tuple | list) else [batch]
+            if loader.batch_sampler is None and len(parts) == 2 and not _shape(parts[1]):
+                yield [torch.as_tensor(part)[None] for part in parts]  # single samples
+                continue
+            found = axes or _axes_by_label(parts)
+            if any(found):
+                notes.append(Note("batches_transposed"))
+            yield [p.swapaxes(0, n) if n else p for p, n in zip(parts, found, strict=False)]
+
+
+def _sample_axes(loader: DataLoader[Any]) -> list[int]:
+    """The axis that grows with the batch. Sizes alone cannot tell 16 steps from 16 samples."""
+    item = loader.dataset[0]
+    two, three = (loader.collate_fn([item] * count) for count in (2, 3))
+    if not isinstance(two, tuple | list):
+        two, three = [two], [three]
+    return [
+        next((n for n, sizes in enumerate(zip(*shapes, strict=False)) if sizes == (2, 3)), 0)
+        for shapes in zip(map(_shape, two[:2]), map(_shape, three[:2]), strict=True)
+    ]
+
+
+def _axes_by_label(parts: list[Any]) -> list[int]:
+    shape, count = _shape(parts[0]), len(parts[-1])
+    return [int(len(shape) > 2 and shape[0] != count == shape[1]), 0]
+
+
+def _without_repeats(loader: DataLoader[Any], notes: list[Note]) -> Iterable[Any] | None:
+    """None unless the sampler repeats samples, whose copies would land in training and test."""
+    sampler = getattr(loader.batch_sampler, "sampler", None)
+    torch.manual_seed(0)
+    drawn = [int(index) for batch in loader.batch_sampler or () for index in batch]
+    if len(set(drawn)) == len(drawn):
+        return None
+    indices = sorted(set(drawn))
+    if isinstance(sampler, WeightedRandomSampler):
+        indices = sampler.weights.nonzero().flatten().tolist()
+    elif isinstance(sampler, RandomSampler):
+        indices = list(range(len(sampler.data_source)))
+    notes.append(Note("sampler_repeats", count=len(indices)))
+    size = loader.batch_size or 64
+    return DataLoader(loader.dataset, size, sampler=indices, collate_fn=loader.collate_fn)
+
+
+def _shape(values: Any) -> tuple[int, ...]:
+    return tuple(getattr(values, "shape", ()))

@@ -1,7 +1,9 @@
-"""From what a reader returns to a checked data set with its three splits."""
+"""From what a reader returns to a checked data set with its three splits. Readers give gaps as NaN."""
 
 import math
 from dataclasses import replace
+from functools import cache
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,25 +11,26 @@ from numpy.typing import NDArray
 
 from cqp_deploy.data.contents import Contents, Hints, Samples
 from cqp_deploy.data.dataset import Dataset, Split
-from cqp_deploy.data.gaps import filled, without_gaps
 from cqp_deploy.data.labels import checked_labels, read_labels
 from cqp_deploy.data.layout import in_model_order
 from cqp_deploy.data.splitting import divide
+from cqp_deploy.ir.history import SPLITS
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
+from cqp_deploy.support.notes import Note
+
+WAYS_ON = "--gaps drop leaves out such samples, and --gaps fill puts in each input's median."
 
 
 def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     name, notes = source or "The data", list(contents.notes)
     check_shape([sum(s.inputs.size for s in contents.splits.values())], name, MAX_DATA_ELEMENTS)
     parts = {}
-    for part, samples in contents.splits.items():
+    for part in filter(contents.splits.__contains__, SPLITS):
         title = f"{name} ({part} samples)" if len(contents.splits) > 1 else name
-        samples = _samples_first(samples, hints, notes)
-        samples = _checked(
-            replace(samples, labels=None) if hints.purpose == "predicting" else samples, title
-        )
-        parts[part] = without_gaps(samples, title, hints, notes)
+        samples = _samples_first(contents.splits[part], hints, notes)
+        samples = replace(samples, labels=None) if hints.purpose == "predicting" else samples
+        parts[part] = _without_gaps(_checked(samples, title), title, hints, notes)
     shapes = {samples.inputs.shape[1:] for samples in parts.values()}
     if len(shapes) != 1:
         raise InputError(
@@ -37,13 +40,11 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     first = next(iter(parts.values())).inputs
     time_last = contents.timed is None and _has_time_last(first, hints)
     if time_last:
-        notes.append(f"Samples of shape {first.shape[1:]} were read with their steps last.")
+        notes.append(Note("steps_last", shape=first.shape[1:]))
     timed = contents.timed
     timed = time_last or (_has_time_axis(first, hints, notes) if timed is None else timed)
-    labels, class_names = read_labels(
-        {part: samples.labels for part, samples in parts.items() if samples.labels is not None},
-        name,
-    )
+    given = {part: samples.labels for part, samples in parts.items() if samples.labels is not None}
+    labels, class_names = read_labels(given, name)
     splits = {}
     for part, samples in parts.items():
         inputs = np.moveaxis(samples.inputs, -1, 1) if time_last else samples.inputs
@@ -63,7 +64,7 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
         doubts=(*contents.doubts, *data.doubts),
         sample_names=tuple(name for samples in parts.values() for name in samples.names),
     )
-    return filled(data, hints) if hints.gaps == "fill" else data
+    return _filled(data, hints) if hints.gaps == "fill" else data
 
 
 def _are_pixels(inputs: NDArray[Any]) -> bool:
@@ -97,7 +98,7 @@ def _checked(samples: Samples, name: str) -> Samples:
     return Samples(inputs, labels, samples.names)
 
 
-def _samples_first(samples: Samples, hints: Hints, notes: list[str]) -> Samples:
+def _samples_first(samples: Samples, hints: Hints, notes: list[Note]) -> Samples:
     """Many frameworks put the steps first. The labels' number shows it, or else the model's steps."""
     inputs, labels = samples.inputs, samples.labels
     if hints.purpose == "predicting" and _is_one_sample(inputs.shape, hints):
@@ -112,7 +113,7 @@ def _samples_first(samples: Samples, hints: Hints, notes: list[str]) -> Samples:
         turned = Samples(inputs.swapaxes(0, 1), None if labels is None else labels.swapaxes(0, 1))
     else:
         return samples
-    notes.append(f"The array of shape {inputs.shape} was read as steps × samples × inputs.")
+    notes.append(Note("steps_first", shape=inputs.shape))
     return turned
 
 
@@ -129,20 +130,54 @@ def _has_time_last(inputs: NDArray[Any], hints: Hints) -> bool:
     return hints.time_last or hints.features not in others
 
 
-def _has_time_axis(inputs: NDArray[Any], hints: Hints, notes: list[str]) -> bool:
+def _has_time_axis(inputs: NDArray[Any], hints: Hints, notes: list[Note]) -> bool:
     if inputs.ndim == 2:
         return False
-    if hints.features in (math.prod(inputs.shape[1:]), math.prod(inputs.shape[2:])):
-        return hints.features != math.prod(inputs.shape[1:]) or (
-            inputs.shape[1] == 1 and hints.encoding == "spikes"
-        )
+    if hints.features == math.prod(inputs.shape[1:]):
+        return inputs.shape[1] == 1 and hints.encoding == "spikes"
+    if hints.features == math.prod(inputs.shape[2:]):
+        return True
     if hints.encoding is not None:
         return hints.encoding == "spikes"
     binary = bool(np.isin(inputs[:100], (0, 1)).all())
     timed = binary or inputs.ndim > 4 or (inputs.ndim == 3 and inputs.shape[1] != inputs.shape[2])
-    reading, other = ("steps × inputs", "direct") if timed else ("static images", "spikes")
-    notes.append(
-        f"Samples of shape {inputs.shape[1:]} were read as {reading}. "
-        f"--encoding {other} reads them the other way."
-    )
+    notes.append(Note("read_as_steps" if timed else "read_as_images", shape=inputs.shape[1:]))
     return timed
+
+
+def _without_gaps(samples: Samples, name: str, hints: Hints, notes: list[Note]) -> Samples:
+    """Gaps that are to be filled stay for now: the filler must come from training samples alone."""
+    inputs, labels = samples.inputs, samples.labels
+    if inputs.dtype.kind != "f" or not (gaps := np.isnan(inputs)).any():
+        return samples
+    whole = ~gaps.reshape(len(inputs), -1).any(axis=1)
+    count, total = np.count_nonzero(~whole), len(whole)
+    counts = f"{count:,} of {total:,} samples"
+    if hints.gaps == "fill":
+        notes.append(Note("gaps_filled", count=count, total=total))
+        return samples
+    if hints.gaps is None:
+        sample, *position = np.argwhere(gaps)[0].tolist()
+        raise InputError(
+            f"{name} has NaN in {counts}, first in sample {sample}, at {position}.", WAYS_ON
+        )
+    if hints.purpose == "predicting" or not whole.any():
+        raise InputError(f"{name} has gaps in {counts}, and those cannot go.", "Use --gaps fill.")
+    notes.append(Note("gaps_dropped", count=count, total=total))
+    names = tuple(compress(samples.names, whole))
+    return Samples(inputs[whole], None if labels is None else labels[whole], names)
+
+
+def _filled(data: Dataset, hints: Hints) -> Dataset:
+    """With the model's own fillers, if it has any."""
+    values = data.train.inputs.reshape(-1, data.train.inputs.shape[-1])
+    fillers = np.array(hints.fillers, np.float32)
+    if len(fillers) != values.shape[1]:
+        present = (column[~np.isnan(column)] for column in values.T)
+        fillers = np.array([np.median(each) if len(each) else 0 for each in present], np.float32)
+
+    @cache  # splits that were one object must stay so
+    def fill(split: Split) -> Split:
+        return replace(split, inputs=np.where(np.isnan(split.inputs), fillers, split.inputs))
+
+    return replace(data.with_splits(fill), fillers=tuple(fillers.tolist()))

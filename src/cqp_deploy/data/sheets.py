@@ -7,8 +7,9 @@ import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from cqp_deploy.data.arrays import split_named
 from cqp_deploy.data.cells import is_number
@@ -22,6 +23,7 @@ from cqp_deploy.support.limits import (
     check_shape,
     reading,
 )
+from cqp_deploy.support.notes import Note
 
 _READS_AS_THOUSANDS = re.compile(r"-?\d+\.\d{3}")
 _CELLS_AT_ONCE = 2**16
@@ -41,18 +43,13 @@ def read_workbook(path: Path) -> dict[str, Text]:
             tables = [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
             chosen = {split: sheet for sheet in tables if (split := split_named(sheet.title))}
             chosen = chosen or {"train": tables[0]}
-            others = ", ".join(
-                f"'{sheet.title}'" for sheet in tables if sheet not in chosen.values()
-            )
-            note = f"In {path.name}, these sheets were not read: {others}. Name those to read train and test."
-            return {
-                split: _as_text(
-                    f"{path}, sheet '{sheet.title}'" if len(sheets) > 1 else str(path),
-                    sheet.iter_rows(values_only=True),
-                    (note,) if others else (),
-                )
-                for split, sheet in chosen.items()
-            }
+            others = [sheet.title for sheet in tables if sheet not in chosen.values()]
+            notes = (Note("unread_sheets", file=path.name, sheets=others),) if others else ()
+            texts = {}
+            for split, sheet in chosen.items():
+                name = f"{path}, sheet '{sheet.title}'" if len(sheets) > 1 else str(path)
+                texts[split] = replace(_as_text(name, sheet.values), notes=notes)
+            return texts
 
 
 def _holds_a_table(sheet: Any) -> bool:
@@ -74,15 +71,14 @@ def read_parquet(path: Path) -> Text:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         counts = (g.column(n).num_values for g in groups for n in range(g.num_columns))
         check_shape([sum(counts)], str(path), MAX_DATA_ELEMENTS)
-        return _as_text(str(path), _parquet_rows(file), has_header=True)
+        return replace(_as_text(str(path), _parquet_rows(file)), has_header=True)
 
 
 def _parquet_rows(file: Any) -> Iterator[list[Any]]:
     """The header first. A column of lists becomes a column for each place in them."""
     names = [name for name in file.schema_arrow.names if not name.startswith("__index_level_")]
-    for number, batch in enumerate(
-        file.iter_batches(_CELLS_AT_ONCE // len(names) + 1, columns=names)
-    ):
+    batches = file.iter_batches(_CELLS_AT_ONCE // len(names) + 1, columns=names)
+    for number, batch in enumerate(batches):
         rows = [
             [cell if isinstance(cell, list) else [cell] for cell in row]
             for row in zip(*(column.to_pylist() for column in batch.columns), strict=True)
@@ -102,9 +98,7 @@ def _parquet_rows(file: Any) -> Iterator[list[Any]]:
             yield [value for cell in row for value in cell]
 
 
-def _as_text(
-    name: str, rows: Iterable[Iterable[Any]], notes: tuple[str, ...] = (), has_header: bool = False
-) -> Text:
+def _as_text(name: str, rows: Iterable[Iterable[Any]]) -> Text:
     with io.TextIOWrapper(buffer := io.BytesIO(), "utf-8", newline="") as file:
         writer = csv.writer(file)
         for row in rows:
@@ -116,14 +110,11 @@ def _as_text(
                 )
         file.flush()
         content = buffer.getvalue()
-    return Text(
-        name,
-        len(content),
-        lambda: io.TextIOWrapper(io.BytesIO(content), "utf-8", newline=""),
-        notes,
-        ",",
-        has_header,
-    )
+
+    def opened() -> IO[str]:
+        return io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")
+
+    return Text(name, len(content), opened, delimiter=",")
 
 
 def _cell(value: Any) -> str:

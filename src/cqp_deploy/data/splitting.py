@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.history import SPLITS, Fingerprint
+from cqp_deploy.support.notes import Note
 
 Numbers = NDArray[np.int64]
 
@@ -26,7 +27,7 @@ _MANY_SEEN = 0.01
 def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints) -> Dataset:
     if hints.purpose == "predicting":
         every = Split(np.concatenate([split.inputs for split in given.values()]), None)
-        order = [f"The samples are in this order: {', then '.join(given)}."] * (len(given) > 1)
+        order = [Note("sample_order", splits=", then ".join(given))] if len(given) > 1 else []
         return Dataset(None, every, every, every, sample_shape).noting(*order)
     labelled = {name: split for name, split in given.items() if split.labels is not None}
     hashes = {name: _hashes(split) for name, split in labelled.items()}
@@ -37,10 +38,7 @@ def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints)
         data = Dataset(None, inputs_only, inputs_only, given[scored], sample_shape)
         data = replace(data, test_is_ours=scored != "test", only_scores=first == "test")
         if hints.purpose == "training":
-            data = data.noting(
-                "The data has no labelled training samples, or too few, so nothing is tuned on labels. "
-                "Its inputs set the number ranges."
-            )
+            data = data.noting(Note("no_labelled_training"))
         return replace(data, doubts=_seen_before(hashes.get(scored), hints.known))
     lacking = [name for name in ("test", "validation") if name not in labelled]
     cutter = _Cutter(pool, hashes["train"], lacking)
@@ -48,47 +46,35 @@ def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints)
     splits = labelled | {name: pool.select(numbers) for name, numbers in places.items()}
     hashes |= {name: hashes["train"][numbers] for name, numbers in places.items()}
     data = Dataset(None, splits["train"], splits["validation"], splits["test"], sample_shape)
+    doubts = _seen_before(hashes["test"], hints.known)
     if "test" in lacking:
-        data = data.noting(
-            f"The data has no labelled test split, so {len(data.test):,} samples were set aside as one."
-        )
-    return replace(
-        data.noting(*cutter.notes),
+        data = replace(data, test_is_ours=True).noting(Note("test_set_aside", count=len(data.test)))
+    else:
         # A test split of the source's own stays where it is anyway, and leaves no trace in the model.
-        fingerprint=Fingerprint.of(
-            hashes | ({} if "test" in lacking else {"test": hashes["test"][:0]})
-        ),
-        test_is_ours="test" in lacking,
-        doubts=_seen_before(hashes["test"], hints.known),
-    )
+        hashes["test"] = hashes["test"][:0]
+    return replace(data.noting(*cutter.notes), fingerprint=Fingerprint.of(hashes), doubts=doubts)
 
 
 def _hashes(split: Split) -> Numbers:
     """Of the values, whichever type of number holds them."""
     digests = (hashlib.sha256(x.astype("<f4", order="C").data).digest()[:8] for x in split.inputs)
-    return np.fromiter(
-        (int.from_bytes(d, "little", signed=True) for d in digests), np.int64, len(split)
-    )
+    return np.fromiter(digests, "S8", len(split)).view("<i8")
 
 
 def _is_only_scored(hashes: dict[str, Numbers], hints: Hints) -> bool:
     if hints.purpose != "scoring" or "test" in hashes or hints.own:
         return False
-    return (
-        not hints.known or np.isin(hints.known.hashes("train"), hashes["train"]).mean() < _SAME_DATA
-    )
+    known = hints.known
+    return not known or np.isin(known.hashes("train"), hashes["train"]).mean() < _SAME_DATA
 
 
-def _seen_before(scored: Numbers | None, known: Fingerprint | None) -> tuple[str, ...]:
+def _seen_before(scored: Numbers | None, known: Fingerprint | None) -> tuple[Note, ...]:
     if scored is None or known is None:
         return ()
     seen = np.isin(scored, known.hashes("train")) & ~np.isin(scored, known.hashes("test"))
     if seen.mean() < _MANY_SEEN:
         return ()
-    return (
-        f"{seen.sum():,} of the {len(seen):,} scored samples are in the model's training data, so "
-        "the score flatters it. Give --data that it has not seen.",
-    )
+    return (Note("scored_in_training", count=int(seen.sum()), total=len(seen)),)
 
 
 class _Cutter:
@@ -98,7 +84,7 @@ class _Cutter:
         assert pool.labels is not None
         self._keys: NDArray[Any] = pool.labels.reshape(len(pool), -1)[:, 0]
         self._hashes, self._lacking = hashes, lacking
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
 
     def keeping(self, known: Fingerprint | None, only_scoring: bool) -> dict[str, Numbers]:
         """Only samples that are not `known` are shared out. For a score, they are all test samples."""
@@ -119,10 +105,7 @@ class _Cutter:
         places = {name: order(np.append(kept[name], added.get(name, numbers[:0]))) for name in kept}
         if not all(map(len, places.values())):
             return fresh
-        self.notes.append(
-            f"The data has changed: {len(numbers):,} samples are new to the model. The others stay "
-            "in the splits that they were in."
-        )
+        self.notes.append(Note("new_samples", count=len(numbers)))
         return places
 
     def _afresh(self, rest: Numbers) -> dict[str, Numbers]:
@@ -139,9 +122,7 @@ class _Cutter:
         distinct = 1 + np.count_nonzero(np.diff(np.sort(hashes)))
         if distinct > (1 - _MANY_COPIES) * len(numbers) or distinct < _FEWEST_DISTINCT:
             return self._in_proportion(numbers, count)
-        self.notes.append(
-            "The data repeats samples. Copies were kept together, so none is in two splits."
-        )
+        self.notes.append(Note("copies_kept_together"))
         firsts = numbers[np.sort(np.unique(hashes, return_index=True)[1])]
         _, chosen = self._in_proportion(firsts, round(count * distinct / len(numbers)))
         return numbers[~np.isin(hashes, self._hashes[chosen])], chosen

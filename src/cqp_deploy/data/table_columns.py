@@ -3,30 +3,21 @@
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 
 from cqp_deploy.data.arrays import words_of
 from cqp_deploy.data.cells import as_whole, is_gap, is_number, to_number
 from cqp_deploy.data.contents import Hints
-from cqp_deploy.data.table_text import LABEL_TITLES, Table
+from cqp_deploy.data.table_text import LABEL_TITLES, TextTable
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
 CHOOSE_LABEL = "Name the label column with --label-column (a title, a number from 1, or 'none')."
 _TIMES = {"time", "timestamp", "timestep", "date", "datetime"}
 _MAYBE_TIMES = {"t", "ts", "step", "frame", "tick", "sample"}
 _SERIES = {"trial", "sequence", "seq", "series", "recording", "episode"}
-_IDS = {
-    *_SERIES,
-    "index",
-    "idx",
-    "row",
-    "unnamed",
-    "subject",
-    "participant",
-    "patient",
-    "user",
-    "session",
-}
+_INDICES = {"index", "idx"}
+_PEOPLE = {"subject", "participant", "patient", "user"}
+_IDS = {*_SERIES, *_INDICES, *_PEOPLE, "row", "unnamed", "session"}
 _FILLER_WORDS = {
     *("s", "ms", "us", "ns", "sec", "seconds", "stamp", "utc", "unix", "elapsed"),
     *("no", "nr", "num", "number"),
@@ -43,31 +34,26 @@ class Columns:
     label: int | None
     ids: list[int]
     time: int | None
-    notes: tuple[str, ...]
-    doubts: tuple[str, ...]
+    doubts: tuple[Note, ...]
 
 
-def choose_columns(table: Table, hints: Hints) -> Columns:
-    name, every = Path(table.name).name, list(range(len(table.places)))
+def choose_columns(table: TextTable, hints: Hints, notes: list[Note]) -> Columns:
+    every, name = range(len(table.places)), table.column_name
     known = {title.casefold() for title in hints.input_names}
     chosen = _chosen_label(table, hints)
     free = [c for c in every if c != chosen and table.title(c).casefold() not in known]
     ids = [column for column in free if _is_id(table, column)]
     times = [column for column in free if column not in ids and _is_time(table, column)]
-    others, notes = [column for column in every if column not in (*ids, *times)], list[str]()
+    others = [column for column in every if column not in (*ids, *times)]
     label = chosen if hints.label_column else _likely_label(table, others, ids, hints, notes)
     remarks = [c for c in others if c != label and _is_remark(table, c)]
     inputs = [column for column in others if column not in (label, *remarks)]
     aside = [column for column in (*ids, *times) if column != label]
-    if (
-        not known and aside and len(inputs) + len(aside) == hints.features
-    ):  # a foreign model takes them
+    # A foreign model that has just so many inputs takes them.
+    if not known and aside and len(inputs) + len(aside) == hints.features:
         inputs, ids, times, aside = sorted(inputs + aside), [], [], []
-    notes += [f"In {name}, {table.column_name(c)} holds only text: left out." for c in remarks]
-    notes += [
-        f"In {name}, {table.column_name(c)} is a time or an ID, so it is no input. To make it one, rename it."
-        for c in aside
-    ]
+    notes += [Note("text_column", file=table.file, column=name(c)) for c in remarks]
+    notes += [Note("time_or_id_column", file=table.file, column=name(c)) for c in aside]
     if not inputs:
         raise InputError(f"{table.name} has no input columns.", "Give one sample a row.")
     titles = {table.title(column).casefold(): column for column in inputs}
@@ -75,8 +61,7 @@ def choose_columns(table: Table, hints: Hints) -> Columns:
     if has_titles and known:
         inputs = _by_title(table, titles, hints.input_names)
     doubts = [
-        f"The input {table.column_name(c)} of {name} looks like a time or a row number, which can give "
-        "the labels away. If it is one, give it the title 'time' or 'id', and it is left out."
+        Note("rising_input", file=table.file, column=name(c))
         for c in inputs
         if _is_id(table, c) or _is_time(table, c) or _only_rises(table, c)
     ]
@@ -86,26 +71,25 @@ def choose_columns(table: Table, hints: Hints) -> Columns:
         None if hints.purpose == "predicting" and not ids else label,
         _series_ids(table, [column for column in ids if column != label], bool(times), hints),
         times[0] if times else None,
-        tuple(notes),
         () if hints.purpose == "predicting" else tuple(doubts[:3]),
     )
 
 
-def holds_text(table: Table, column: int) -> bool:
+def holds_text(table: TextTable, column: int) -> bool:
     cells = [cell for cell in table.sampled(column) if not is_gap(cell)]
     return 2 * sum(map(is_number, cells)) < len(cells)
 
 
-def _series_ids(table: Table, ids: list[int], has_time: bool, hints: Hints) -> list[int]:
+def _series_ids(table: TextTable, ids: list[int], has_time: bool, hints: Hints) -> list[int]:
     is_named_so = any(_SERIES.intersection(words_of(table.title(column))) for column in ids)
     return ids if hints.encoding in (None, "spikes") and (has_time or is_named_so) else []
 
 
-def _plain_words(table: Table, column: int) -> list[str]:
+def _plain_words(table: TextTable, column: int) -> list[str]:
     return [word for word in words_of(table.title(column)) if word not in _FILLER_WORDS]
 
 
-def _is_id(table: Table, column: int) -> bool:
+def _is_id(table: TextTable, column: int) -> bool:
     if table.header and not table.title(column):  # as pandas writes its index
         return len(set(table.sampled(column))) == len(table.sample)
     words = _plain_words(table, column)
@@ -116,59 +100,46 @@ def _is_id(table: Table, column: int) -> bool:
     return words == ["sample"] and not _is_time(table, column)
 
 
-def _is_time(table: Table, column: int) -> bool:
+def _is_time(table: TextTable, column: int) -> bool:
     """By its title; or, where that could also be a measurement's, if it mostly rises too."""
     words = set(_plain_words(table, column))
-    if (
-        not words
-        or not words <= _TIMES | _MAYBE_TIMES | {"index", "idx"}
-        or _is_one_of_many(table, column)
-    ):
+    if not words or words - _TIMES - _MAYBE_TIMES - _INDICES or _is_one_of_many(table, column):
         return False
     if words & _TIMES:
         return True
     values = _values(table, column)
     is_on_a_grid = len(table.sample) < table.count and 2 * len(set(values)) < len(values)
     rises = sum(a < b for a, b in pairwise(values)) > 0.7 * len(values)
-    return rises or (
-        is_on_a_grid
-        and "sample" not in words
-        and any(_SERIES.intersection(words_of(title)) for title in table.header or ())
-    )
+    has_series = any(_SERIES.intersection(words_of(title)) for title in table.header or ())
+    return rises or (is_on_a_grid and "sample" not in words and has_series)
 
 
-def _is_one_of_many(table: Table, column: int) -> bool:
+def _is_one_of_many(table: TextTable, column: int) -> bool:
     """t0, t1 and t2 are the steps of a sample, and row_1 and row_2 parts of one."""
     title = table.title(column)
     stem = title.rstrip("0123456789")
-    return (
-        stem != title
-        and sum(other.rstrip("0123456789") == stem for other in table.header or ()) > 1
-    )
+    stems = [other.rstrip("0123456789") for other in table.header or ()]
+    return stem != title and stems.count(stem) > 1
 
 
-def _only_rises(table: Table, column: int) -> bool:
+def _only_rises(table: TextTable, column: int) -> bool:
     if len(table.sample) < _LONG_RUN or len(set(table.sampled(column))) < len(table.sample):
         return False
     return all(a < b for a, b in pairwise(_values(table, column)))
 
 
-def _values(table: Table, column: int) -> list[float]:
+def _values(table: TextTable, column: int) -> list[float]:
     return [to_number(cell.replace(",", "."), ".") or 0.0 for cell in table.sampled(column)]
 
 
-def _is_remark(table: Table, column: int) -> bool:
+def _is_remark(table: TextTable, column: int) -> bool:
     """A column that is nearly all gaps may have no value in the sample."""
-    cells = filter(
-        None,
-        table.sampled(column)
-        if any(table.sampled(column))
-        else (c[column] for _, c in table.rows()),
-    )
+    sampled = table.sampled(column)
+    cells = sampled if any(sampled) else (row[column] for _, row in table.rows() if row[column])
     return not any(is_number(cell) or to_number(cell, ".") is not None for cell in cells)
 
 
-def _by_title(table: Table, columns: dict[str, int], expected: tuple[str, ...]) -> list[int]:
+def _by_title(table: TextTable, columns: dict[str, int], expected: tuple[str, ...]) -> list[int]:
     """The columns in the order that the model, or the first table, has them."""
     if missing := [title for title in expected if title.casefold() not in columns]:
         raise InputError(
@@ -178,16 +149,14 @@ def _by_title(table: Table, columns: dict[str, int], expected: tuple[str, ...]) 
     return [columns[title.casefold()] for title in expected]
 
 
-def _chosen_label(table: Table, hints: Hints) -> int | None:
+def _chosen_label(table: TextTable, hints: Hints) -> int | None:
     choice, titles = hints.label_column, [title.casefold() for title in table.header or ()]
     if choice is None:
         return None
     if choice.casefold() in titles:
         return titles.index(choice.casefold())
-    is_predicting = hints.purpose == "predicting"
-    if choice == "none" or (
-        is_predicting and (hints.input_names or len(table.places) == hints.features)
-    ):
+    inputs_are_known = hints.input_names or len(table.places) == hints.features
+    if choice == "none" or (hints.purpose == "predicting" and inputs_are_known):
         return None
     if choice.isdecimal() and int(choice) - 1 in table.places:
         return table.places.index(int(choice) - 1)
@@ -195,7 +164,7 @@ def _chosen_label(table: Table, hints: Hints) -> int | None:
 
 
 def _likely_label(
-    table: Table, columns: list[int], ids: list[int], hints: Hints, notes: list[str]
+    table: TextTable, columns: list[int], ids: list[int], hints: Hints, notes: list[Note]
 ) -> int | None:
     titles = {table.title(column).casefold(): column for column in columns if table.header}
     titles |= {
@@ -218,28 +187,26 @@ def _likely_label(
     if len(candidates) > 1:
         named = " and ".join(table.column_name(column) for column in candidates[:2])
         raise InputError(f"In {table.name}, {named} could each be the label.", CHOOSE_LABEL)
-    found = f"{table.column_name(candidates[0])} was" if candidates else "no column was"
-    notes.append(
-        f"In {Path(table.name).name}, {found} taken for the label. --label-column changes that."
-    )
-    return candidates[0] if candidates else None
+    if not candidates:
+        notes.append(Note("no_label_column", file=table.file))
+        return None
+    notes.append(Note("label_column", file=table.file, column=table.column_name(candidates[0])))
+    return candidates[0]
 
 
-def _candidates(table: Table, columns: list[int], y: int | None, hints: Hints) -> list[int]:
+def _candidates(table: TextTable, columns: list[int], y: int | None, hints: Hints) -> list[int]:
     texts = [column for column in columns if holds_text(table, column)]
     repeating = [c for c in texts if len(set(table.sampled(c))) <= max(20, len(table.sample) / 2)]
     numbered = [column for column in columns if _holds_classes(table, column)]
     at_ends = [column for column in numbered if column in (columns[0], columns[-1])]
     if not repeating:
-        is_target = (
-            y is not None and y == columns[-1] and "x" not in map(str.casefold, table.header or ())
-        )
+        is_target = columns[-1:] == [y] and "x" not in map(str.casefold, table.header or ())
         return [y] if y is not None and (y in numbered or is_target) else at_ends or numbered
     is_settled = columns[-1] in repeating or len(columns) - len(texts) == hints.features
     return sorted(repeating + ([] if is_settled else at_ends))
 
 
-def _holds_classes(table: Table, column: int) -> bool:
+def _holds_classes(table: TextTable, column: int) -> bool:
     """A short run of whole numbers from 0 or 1, none of which has nearly all the rows."""
     counts = Counter(cell for cell in table.sampled(column) if not is_gap(cell))
     if not 2 <= len(counts) <= min(1000, table.count / 2):

@@ -7,7 +7,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import islice, zip_longest
 from pathlib import Path
@@ -28,6 +28,7 @@ _BYTES_A_SAMPLED_CELL = 50  # of the file. In memory, a cell takes about as many
 
 Row = tuple[int, list[str]]
 """A line's number in the file, and its cells."""
+Rows = Callable[[], Iterator[Row]]
 
 
 @dataclass(frozen=True)
@@ -37,24 +38,27 @@ class Text:
     name: str
     size: int
     open: Callable[[], IO[str]]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     delimiter: str | None = None
     has_header: bool = False
     guessed_encoding: str | None = None
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """`rows` reads all `count` of them again. `places` are the columns' places in the file."""
 
     name: str
     header: list[str] | None
     sample: list[list[str]]
-    rows: Callable[[], Iterator[Row]]
+    rows: Rows
     count: int
     places: list[int]
     delimiter: str
-    notes: tuple[str, ...]
+
+    @property
+    def file(self) -> str:
+        return Path(self.name).name
 
     def title(self, column: int) -> str:
         return self.header[column] if self.header else ""
@@ -86,12 +90,11 @@ def text_file(path: Path, named_encoding: str | None) -> Text:
     return Text(str(path), path.stat().st_size, opener, guessed_encoding=guess)
 
 
-def read_table(text: Text) -> Table:
+def read_table(text: Text, notes: list[Note]) -> TextTable:
     head = "".join(islice(_lines(text), _HEAD_ROWS))
     declared = re.match(r'"?sep=(.)"?\s*?(\r\n|\n|\r)', head)
-    delimiter = text.delimiter or (
-        declared[1] if declared else max(_DELIMITERS, key=lambda d: _delimiter_score(head, d))
-    )
+    stated = text.delimiter or (declared and declared[1])
+    delimiter = stated or max(_DELIMITERS, key=partial(_delimiter_score, head))
 
     def numbered() -> Iterator[Row]:
         try:
@@ -124,24 +127,21 @@ def read_table(text: Text) -> Table:
             if keeps_copies or row[1] != header:
                 yield row
 
-    table = _surveyed(text, header, body, width, delimiter)
-    if not copies or text.has_header:
-        return table
-    name = Path(text.name).name
-    note = Note("header_as_sample" if keeps_copies else "header_repeated", row=copies[0], file=name)
-    return replace(table, notes=(*table.notes, note))
+    table, footers = _surveyed(text, header, body, width, delimiter)
+    notes += [*text.notes, *(Note("footer", row=line, file=table.file) for line in footers)]
+    if copies and not text.has_header:
+        row, file = copies[0], table.file
+        notes.append(Note("header_as_row" if keeps_copies else "header_again", row=row, file=file))
+    return table
 
 
 def _lines(text: Text) -> Iterator[str]:
     try:
         with text.open() as file:
             for line in file:
-                plain = (
-                    line
-                    if line.isascii()
-                    else unicodedata.normalize("NFC", line).translate(_INVISIBLE)
-                )
-                yield plain.rstrip("\x1a")
+                if not line.isascii():
+                    line = unicodedata.normalize("NFC", line).translate(_INVISIBLE)
+                yield line.rstrip("\x1a")
     except UnicodeError as error:
         raise InputError(
             f"{text.name} cannot be read as text: {error}.",
@@ -163,11 +163,9 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 def _delimiter_score(text: str, delimiter: str) -> float:
     """How well a delimiter cuts the first rows into the same number of numeric cells."""
+    lines = io.StringIO(text[: 2**20], newline="")
     try:
-        rows = [
-            cells
-            for _, cells in islice(_rows(io.StringIO(text[: 2**20], newline=""), delimiter), 50)
-        ]
+        rows = [cells for _, cells in islice(_rows(lines, delimiter), 50)]
     except csv.Error:  # a cell that is too long
         return 0.0
     widths = Counter(len(cells) for cells in rows if len(cells) > 1)
@@ -182,12 +180,8 @@ def _delimiter_score(text: str, delimiter: str) -> float:
 
 def _is_data(cells: list[str], numbered: list[Row]) -> bool:
     typical = numbered[(len(numbered) * 3) // 4][1]
-    numbers = sum(map(is_number, cells))
-    return (
-        numbers > 0
-        and 2 * numbers >= sum(map(is_number, typical))
-        and 2 * len(cells) > len(typical)
-    )
+    numbers, usual = (sum(map(is_number, row)) for row in (cells, typical))
+    return numbers > 0 and 2 * numbers >= usual and 2 * len(cells) > len(typical)
 
 
 def _header(numbered: list[Row], first: int) -> list[str] | None:
@@ -217,16 +211,11 @@ def _titles_the_label(rows: list[Row]) -> bool:
 
 
 def _surveyed(
-    text: Text,
-    header: list[str] | None,
-    body: Callable[[], Iterator[Row]],
-    width: int,
-    delimiter: str,
-) -> Table:
+    text: Text, header: list[str] | None, body: Rows, width: int, delimiter: str
+) -> tuple[TextTable, list[int]]:
     """One pass counts the rows, finds the footers and the empty columns, and draws the sample."""
-    room = min(
-        _MOST_SAMPLED, max(_HEAD_ROWS, max(10**5, text.size // _BYTES_A_SAMPLED_CELL) // width)
-    )
+    sampled_cells = max(10**5, text.size // _BYTES_A_SAMPLED_CELL)
+    room = min(_MOST_SAMPLED, max(_HEAD_ROWS, sampled_cells // width))
     empty, chance, seen = set(range(width)), random.Random(0), 0
     sample: list[Row] = []
     footers: list[int] = []
@@ -255,17 +244,9 @@ def _surveyed(
         cells += [""] * (width - len(cells))
         return [cells[place] for place in places] if empty else cells
 
-    name = Path(text.name).name
-    return Table(
-        text.name,
-        header and [header[place] for place in places],
-        [in_places(cells) for _, cells in sorted(sample)],
-        lambda: ((line, in_places(cells)) for line, cells in islice(body(), count)),
-        count,
-        places,
-        delimiter,
-        (
-            *text.notes,
-            *(f"Row {line} of {name} was taken for a footer and left out." for line in footers),
-        ),
-    )
+    def rows() -> Iterator[Row]:
+        return ((line, in_places(cells)) for line, cells in islice(body(), count))
+
+    titles = header and [header[place] for place in places]
+    sampled = [in_places(cells) for _, cells in sorted(sample)]
+    return TextTable(text.name, titles, sampled, rows, count, places, delimiter), footers

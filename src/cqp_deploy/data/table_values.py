@@ -1,7 +1,6 @@
 """One pass over a table's rows, a block at a time, that reads its inputs and its labels."""
 
 from collections import Counter
-from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
 from itertools import islice
@@ -12,19 +11,20 @@ from numpy.typing import NDArray
 
 from cqp_deploy.data.cells import as_whole, clearest_mark, is_gap, is_number, to_number
 from cqp_deploy.data.contents import Hints
-from cqp_deploy.data.gaps import WAYS_ON
+from cqp_deploy.data.samples import WAYS_ON
 from cqp_deploy.data.table_columns import CHOOSE_LABEL, Columns, holds_text
-from cqp_deploy.data.table_text import Row, Table
+from cqp_deploy.data.table_text import Row, TextTable
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 
 _CELLS_A_BLOCK = 2**14
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 class TableValues:
     """A gap is NaN in `inputs` and in targets, and None among class names. `texts` has the cells of
     the columns that make a series."""
 
-    def __init__(self, table: Table, columns: Columns, hints: Hints) -> None:
+    def __init__(self, table: TextTable, columns: Columns, hints: Hints) -> None:
         check_shape((table.count, len(columns.inputs)), table.name, MAX_DATA_ELEMENTS)
         self._table, self._label = table, columns.label
         self._gaps: Counter[int] = Counter()
@@ -33,7 +33,7 @@ class TableValues:
         self._spellings: dict[str, str] = {}
         self._numbered = columns.label is not None and not holds_text(table, columns.label)
         self._lenient = hints.purpose == "predicting"
-        targets = [columns.label] if columns.label is not None and self._are_targets() else []
+        targets = self._targets()
         self._mark = _decimal_mark(table, columns.inputs + targets)
         self._number = lru_cache(_CELLS_A_BLOCK)(partial(to_number, mark=self._mark))
         self.inputs = np.empty((table.count, len(columns.inputs)), np.float32)
@@ -41,7 +41,9 @@ class TableValues:
         kept = [*columns.ids, columns.time] if columns.ids else []
         self.texts: dict[int, list[str]] = {column: [] for column in kept if column is not None}
         shared = lru_cache(_CELLS_A_BLOCK)(str)  # one object for equal cells
-        for part, block in _blocks(table):
+        rows, size = table.rows(), _CELLS_A_BLOCK // len(table.places) + 1
+        for start in range(0, table.count, size):
+            part, block = slice(start, start + size), list(islice(rows, size))
             self.inputs[part] = self._numbers(block, columns.inputs)
             if targets:
                 self.labels[part] = self._numbers(block, targets)[:, 0]
@@ -60,26 +62,23 @@ class TableValues:
             return np.fromiter((label is None for label in self.labels), bool, len(self.labels))
         return np.asarray(np.isnan(self.labels))
 
-    def _are_targets(self) -> bool:
-        """If most cells are numbers that are not whole."""
-        assert self._label is not None
+    def _targets(self) -> list[int]:
+        """The label's column, if most of its cells are numbers that are not whole."""
+        if self._label is None or not self._numbered:
+            return []
         cells = [as_whole(cell) for cell in self._table.sampled(self._label) if not is_gap(cell)]
-        return self._numbered and 2 * sum(map(_is_whole, cells)) < len(cells)
+        return [self._label] if 2 * sum(map(_is_whole, cells)) < len(cells) else []
 
     def _numbers(self, block: list[Row], columns: list[int]) -> NDArray[np.float64]:
         texts = [cells[column] for _, cells in block for column in columns]
-        largest = float(np.finfo(np.float32).max)
         if self._mark == "." and "_" not in "".join(texts):  # Python would read 1_0 as 10
             with suppress(ValueError):
                 values = np.fromiter(map(float, texts), float, len(texts))
-                if (np.abs(values) <= largest).all():
+                if (np.abs(values) <= _LARGEST).all():
                     return values.reshape(len(block), -1)
-        values = np.array(
-            [self._value(row, column, largest) for row in block for column in columns]
-        )
-        return values.reshape(len(block), -1)
+        return np.array([[self._value(row, column) for column in columns] for row in block])
 
-    def _value(self, row: Row, column: int, largest: float) -> float:
+    def _value(self, row: Row, column: int) -> float:
         value = self._number(row[1][column])
         if value is None and is_gap(row[1][column]):
             self._count_gap(row, column)
@@ -87,7 +86,7 @@ class TableValues:
         if value is None:
             remedy = f"Give every input a number with '{self._mark}' as its decimal mark, or remove the row."
             raise self._table.cell_error(row, column, "is not a number", remedy)
-        if abs(value) > largest:
+        if abs(value) > _LARGEST:
             raise self._table.cell_error(row, column, "is too large", "Correct or remove the row.")
         return value
 
@@ -100,12 +99,10 @@ class TableValues:
             return None
         label = as_whole(cell)
         if self._numbered and not _is_whole(label):
-            raise self._table.cell_error(
-                row, column, "is not a class like the others", CHOOSE_LABEL
-            )
-        if (
-            first := self._spellings.setdefault(" ".join(label.casefold().split()), label)
-        ) != label:
+            problem = "is not a class like the others"
+            raise self._table.cell_error(row, column, problem, CHOOSE_LABEL)
+        first = self._spellings.setdefault(" ".join(label.casefold().split()), label)
+        if first != label:
             problem = f"differs from the label '{first}' only in case or spacing"
             raise self._table.cell_error(row, column, problem, "Spell each class in one way.")
         return self._classes.setdefault(cell, label)
@@ -131,13 +128,7 @@ def _is_whole(cell: str) -> bool:
     return cell.removeprefix("-").isdecimal()
 
 
-def _blocks(table: Table) -> Iterator[tuple[slice, list[Row]]]:
-    rows, size = table.rows(), _CELLS_A_BLOCK // len(table.places) + 1
-    for start in range(0, table.count, size):
-        yield slice(start, start + size), list(islice(rows, size))
-
-
-def _decimal_mark(table: Table, columns: list[int]) -> str:
+def _decimal_mark(table: TextTable, columns: list[int]) -> str:
     """Decided once for the file, by the cells that can be read in only one way."""
     if mark := clearest_mark(cells[column] for cells in table.sample for column in columns):
         return mark

@@ -25,6 +25,7 @@ from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.scoring import score_text
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
 _USUAL_STEPS = 25
 _TRIAL_VALUES, _FEWEST_TRIED, _MOST_TRIED = 2**27, 200, 1000
@@ -100,9 +101,7 @@ def _whole_if_unsteered(
             and plain.chosen.network.readout == best.chosen.network.readout
         ):
             return match(plain.data, best.chosen.network)
-    return data.noting(
-        "The other samples showed how the model is to be read, so they are not scored."
-    )
+    return data.noting(Note("steering_samples"))
 
 
 def trial_of(data: Dataset, network: Network) -> Dataset:
