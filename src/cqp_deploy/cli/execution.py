@@ -13,7 +13,7 @@ from typing import Any, TextIO
 from rich.console import Console
 from rich.text import Text
 
-from cqp_deploy.flow.publishing import command_line
+from cqp_deploy.flow import command_line
 from cqp_deploy.reporting.document import Detail, Section, at_detail
 from cqp_deploy.reporting.report_views import terminal_report
 from cqp_deploy.reporting.terminal import show
@@ -77,11 +77,9 @@ def _exit_code(command: str, result: Any) -> int:
         return 0 if result.ok else SetupError.exit_code
     if command == "reproduce":
         return SetupError.exit_code if result.skipped else 0
-    verdict = {
-        "check": "fits",
-        **dict.fromkeys(("run", "optimize", "export", "verify"), "passed"),
-    }.get(command)
-    return CheckError.exit_code if verdict and not getattr(result, verdict) else 0
+    if command in ("run", "optimize", "export", "verify"):
+        return 0 if result.passed else CheckError.exit_code
+    return CheckError.exit_code if command == "check" and not result.fits else 0
 
 
 def _console(file: TextIO) -> Console:

@@ -3,7 +3,6 @@
 import platform
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -12,6 +11,7 @@ from typing import Any
 from cqp_deploy.backends.bundle import Bundle, check_replaceable
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.flow import command_line
 from cqp_deploy.flow.deployment import Deployment, ExportSettings, estimate_fit
 from cqp_deploy.flow.subjects import DEPLOYED, PathLike, SampleCount, sample_count
 from cqp_deploy.flow.verdict import remarks
@@ -43,8 +43,6 @@ from cqp_deploy.support.version import __version__
 from cqp_deploy.training.loop import Interrupted
 
 RESCUED = "unfinished.safetensors"
-
-command_line: ContextVar[str | None] = ContextVar("command_line", default=None)
 
 
 @dataclass(frozen=True)

@@ -26,33 +26,29 @@ MAX_STEPS = 2**16
 
 _Record = TypeVar("_Record", bound=Record)
 _CHECK_ACCESS = "Check the path and its permissions."
+_USE_SMALLER = "Check that the file is not damaged, or use a smaller one."
 _LFS_POINTER = b"version https://git-lfs"
 
 
 def check_file(path: Path, max_bytes: int, what: str) -> None:
     """Refuse a file that is missing, unreadable, empty, too large or a Git LFS pointer."""
+    name = f"The {what} {path}"
     try:
         if not path.is_file():
             state = "is not a regular file" if path.exists() else "does not exist"
-            raise InputError(f"The {what} {path} {state}.", "Check the path.")
+            raise InputError(f"{name} {state}.", "Check the path.")
         size = path.stat().st_size
         with path.open("rb") as file:
             head = file.read(len(_LFS_POINTER))
     except OSError as error:
-        raise InputError(
-            f"The {what} {path} cannot be read: {error.strerror}.",
-            _CHECK_ACCESS,
-        ) from error
+        raise InputError(f"{name} cannot be read: {error.strerror}.", _CHECK_ACCESS) from error
     if size == 0:
-        raise InputError(f"The {what} {path} is empty.", "Save or copy it again.")
-    if size > max_bytes:
-        raise InputError(
-            f"The {what} {path} has {size:,} bytes, over the limit of {max_bytes:,}.",
-            "Check that it is the right file, or use a smaller one.",
-        )
+        raise InputError(f"{name} is empty.", "Save or copy it again.")
+    remedy = "Check that it is the right file, or use a smaller one."
+    _check_size(size, max_bytes, f"{name} has {size:,} bytes", remedy)
     if head == _LFS_POINTER:
         raise InputError(
-            f"The {what} {path} is a Git LFS pointer, not the content itself.",
+            f"{name} is a Git LFS pointer, not the content itself.",
             "Run `git lfs pull` in the repository that it came from.",
         )
 
@@ -60,11 +56,7 @@ def check_file(path: Path, max_bytes: int, what: str) -> None:
 def check_shape(shape: Iterable[int], what: str, limit: int = MAX_TENSOR_ELEMENTS) -> None:
     """Refuse an array by its declared shape."""
     elements = math.prod(int(size) for size in shape)
-    if elements > limit:
-        raise InputError(
-            f"{what} declares {elements:,} values, over the limit of {limit:,}.",
-            "Check that the file is not damaged, or use a smaller one.",
-        )
+    _check_size(elements, limit, f"{what} declares {elements:,} values", _USE_SMALLER)
 
 
 def check_version(found: object, supported: int, path: Path) -> None:
@@ -80,11 +72,12 @@ def check_version(found: object, supported: int, path: Path) -> None:
 def check_archive(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> None:
     """Refuse a zip file by the size that it would have unpacked."""
     size = sum(member.file_size for member in archive.infolist())
-    if size > max_bytes:
-        raise InputError(
-            f"{path} unpacks to {size:,} bytes, over the limit of {max_bytes:,}.",
-            "Check that the file is not damaged, or use a smaller one.",
-        )
+    _check_size(size, max_bytes, f"{path} unpacks to {size:,} bytes", _USE_SMALLER)
+
+
+def _check_size(size: int, limit: int, finding: str, remedy: str) -> None:
+    if size > limit:
+        raise InputError(f"{finding}, over the limit of {limit:,}.", remedy)
 
 
 def read_versioned(path: Path, kind: type[_Record], supported: int) -> _Record:
