@@ -11,6 +11,7 @@ from cqp_deploy.hardware.fit.resources import Synapses
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.ir.connections import INPUT, Connection, Node
 from cqp_deploy.ir.geometry import Tile
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.patterns import Dense
 
 NEW, OLD = "loihi2", "loihi2-older"
@@ -41,7 +42,12 @@ def layer(inputs: int, neurons: int, bits: int, fan_out: int | None) -> Node:
         first = torch.arange(inputs) * neurons // inputs
         offset = torch.arange(neurons)[:, None] - first
         weight *= (offset >= 0) & (offset < fan_out)
-    return Node("layer", (neurons,), (Connection(INPUT, weight, Dense((inputs,), (neurons,))),))
+    return Node(
+        "layer",
+        (neurons,),
+        (Connection(INPUT, weight, Dense((inputs,), (neurons,))),),
+        Lif.of(neurons),
+    )
 
 
 def beside(theirs: int | None, ours: int) -> str:

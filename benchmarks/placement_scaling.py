@@ -12,6 +12,7 @@ from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.ir.connections import Connection, Node
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.patterns import Dense
 from cqp_deploy.ir.topology import Topology
 
@@ -25,7 +26,7 @@ def network(synapses):
     for index in range(LAYERS):
         weight = (torch.rand(width, width, generator=generator) < DENSITY).float()
         connection = Connection(index - 1, weight, Dense((width,), (width,)))
-        layers.append(Node(f"fc{index}", (width,), (connection,)))
+        layers.append(Node(f"fc{index}", (width,), (connection,), Lif.of(width)))
     return Topology(tuple(layers), False)
 
 

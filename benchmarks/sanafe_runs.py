@@ -22,8 +22,9 @@ from cqp_deploy.hardware.costs.meter import Meter
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import Options
+from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.topology import Topology
-from cqp_deploy.simulation.recording import LayerRecording, Recording
+from cqp_deploy.simulation.recording import Recording
 
 SAMPLES = 12
 
@@ -44,8 +45,8 @@ def run_sanafe(chip, placement, sent):
             f"layer{index}",
             layer.size,
             {
-                "threshold": float(layer.threshold),
-                "leak_decay": 1 - float(layer.dv[0]) / 4096,
+                "threshold": float(layer.neuron.threshold),
+                "leak_decay": 1 - float(layer.neuron.dv[0]) / 4096,
                 "reset_mode": "hard",
             },
             default_synapse_hw_name=f"loihi_{'sparse' if placed.sparse else 'dense'}_synapse",
@@ -74,7 +75,7 @@ def run_sanafe(chip, placement, sent):
     )
     # A layer there runs one step behind the one before it. Our recordings are aligned.
     layers = tuple(
-        LayerRecording(fired.roll(-lag, 0), (voltage + fired).roll(-lag, 0))
+        Activity(fired.roll(-lag, 0), (voltage + fired).roll(-lag, 0))
         for lag, (fired, voltage) in enumerate(zip(spikes.values(), voltages, strict=True), start=1)
     )
     return result, Recording(sent[:, None], steps, steps, layers, chip.readout, chip.layers[-1])

@@ -12,11 +12,11 @@ import snntorch as snn
 import torch
 from torch import nn
 
+from cqp_deploy.backends.lava.backend import Lava
 from cqp_deploy.flow.sources import open_untrained
 from cqp_deploy.importers.options import Options
 from cqp_deploy.passes.adapt import adapt
-from cqp_deploy.passes.quantize.calibrate import calibrate
-from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.quantize.rounding import rounded
 from cqp_deploy.simulation.scoring import scores_of
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.new_network import dense_schedule
@@ -96,8 +96,8 @@ def compare_training(network, split, noise, repeats):
 
 
 def compare_inference(network, data, repeats):
-    adapted, _ = adapt(network, data.train, graded=True, keep_subtract=False)
-    chip = to_chip(adapted, calibrate(adapted, data.train))
+    adapted, _ = adapt(network, data.train, Lava(), graded=True, keep_subtract=False)
+    chip = rounded(adapted, data.train, Lava())
     module = Usual(network.sizes, network.steps, dropout=0.0, noise=0.0).eval()
     images = torch.from_numpy(network.coding.scale(data.test.inputs))
     with torch.no_grad():

@@ -8,12 +8,13 @@ import numpy as np
 import snntorch as snn
 import torch
 
+from cqp_deploy.backends.lava.adapting import power_of_two_period
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
 from cqp_deploy.ir.connections import CONTROL_LINE, CONTROL_ROLES, Connection
-from cqp_deploy.ir.graph import period_for
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.chip import ChipLif
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.patterns import Dense, OneToOne
 
 # Every test that trains takes this seed, so that its margin can be tried under others.
@@ -37,6 +38,10 @@ def with_exponent(layer, exponent):
     return replace(layer, incoming=(replace(first, exponent=exponent), *others))
 
 
+def with_neuron(layer, **changes):
+    return replace(layer, neuron=replace(layer.neuron, **changes))
+
+
 def random_network(
     sizes=(12, 16, 4),
     *,
@@ -57,7 +62,7 @@ def random_network(
     layers = []
     for number, (sources, size) in enumerate(pairwise(sizes), start=1):
         last = number == len(sizes) - 1
-        neurons = Neurons.of(
+        neurons = Lif.of(
             size,
             membrane_decay=membrane_decay,
             synaptic_decay=synaptic_decay,
@@ -69,7 +74,7 @@ def random_network(
         incoming = [connection(number - 1, weight)]
         incoming += [] if feedback is None else [connection(number - 1, feedback, "recurrent")]
         bias = 0.1 + normal(size) / 10
-        layers.append(Layer(f"fc{number}", (size,), tuple(incoming), bias, neurons))
+        layers.append(Layer(f"fc{number}", (size,), tuple(incoming), neurons, bias))
     return Network(InputCoding.whole(encoding, sizes[:1]), steps, tuple(layers))
 
 
@@ -96,9 +101,10 @@ def random_chip(sizes=(12, 16, 4), *, seed=0, steps=4, encoding="direct", densit
         du, dv = (integers(0, 4096, 1).repeat(size) for _ in range(2))
         added = (connection(index, others[role][0], role, others[role][1]) for role in roles)
         bias = integers(-500, 1000, size)
-        layers.append(ChipLayer(f"fc{index + 1}", (size,), (first, *added), du, dv, 400, bias, 3))
+        neuron = ChipLif(du, dv, 400, bias, 3)
+        layers.append(ChipLayer(f"fc{index + 1}", (size,), (first, *added), neuron))
     coding = InputCoding.whole(encoding, (sizes[0],))
-    period = period_for(steps, "flush" in roles)
+    period = power_of_two_period(steps + ("flush" in roles))
     return ChipNetwork(coding, 255.0 if graded else None, steps, period, tuple(layers))
 
 

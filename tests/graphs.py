@@ -4,13 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from builders import with_neuron
 from torch.nn import functional
 
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Window
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.signals import Signal
 
 
@@ -158,7 +159,7 @@ class RandomGraph:
                 else decays * v + current - fired
             )
             spikes.append(fired := (v > 1).float())
-        neurons = Neurons.of(decays.numel(), membrane_decay=decays, reset=reset)
+        neurons = Lif.of(decays.numel(), membrane_decay=decays, reset=reset)
         made = self.graph.neurons("lif", signal, neurons)
         self.spikes[made.terms[0].source] = torch.stack(spikes).flatten(2)
         return Both(made, torch.stack(spikes))
@@ -203,7 +204,9 @@ def overdriven(chip):
             c if c.pattern.shares_weights or c.role != "input" else replace(c, exponent=exponent)
             for c in layer.incoming
         )
-        return replace(layer, incoming=tuple(incoming), du=layer.du // 8 * (index % 2))
+        return with_neuron(
+            replace(layer, incoming=tuple(incoming)), du=layer.neuron.du // 8 * (index % 2)
+        )
 
     levels = chip.input_levels and 8 * chip.input_levels
     layers = tuple(changed(*pair) for pair in enumerate(chip.layers))
@@ -219,7 +222,5 @@ def two_convolutions(channels=3, groups=1, side=6):
     ):
         weight = torch.randn(shape, generator=generator) / 2
         signal = signal.conv(name, weight, torch.full((channels,), 0.2), Window(shape[2:]), count)
-        signal = graph.neurons(
-            name, signal, Neurons.of(signal.size, membrane_decay=0.9, reset="zero")
-        )
+        signal = graph.neurons(name, signal, Lif.of(signal.size, membrane_decay=0.9, reset="zero"))
     return Network(InputCoding.whole("direct", (2, side, side + 1)), 8, graph.finish(signal))

@@ -11,20 +11,22 @@ import psutil
 import torch
 from builders import random_inputs, random_network
 
-from cqp_deploy.backends.bundle import write_bundle
+from cqp_deploy.backends.bundle import BACKENDS, write_bundle
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
-from cqp_deploy.data.dataset import Split
+from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.adapt import adapt
-from cqp_deploy.passes.quantize.calibrate import calibrate
-from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.quantize.rounding import rounded
+from cqp_deploy.passes.remedies import Workbench
+from cqp_deploy.training.schedule import TrainingSettings
 
 COMMAND = [sys.executable, "-m", "cqp_deploy"]
+LAVA = BACKENDS["lava"]
 
 
 def opened(path, **options):
@@ -33,22 +35,29 @@ def opened(path, **options):
 
 def assert_same(network, other, **tolerance):
     for one, two in zip(network.layers, other.layers, strict=True):
-        assert (one.neurons.reset, one.neurons.fires) == (two.neurons.reset, two.neurons.fires)
-        parts = [[x.matrix, x.bias, *x.neurons.parameters] for x in (one, two)]
+        assert (one.listing.reset, one.sends) == (two.listing.reset, two.sends)
+        parts = [[x.matrix, x.bias, *x.listing.parameters] for x in (one, two)]
         torch.testing.assert_close(*parts, **tolerance)
 
 
+def workbench(data, seed=0):
+    """`data` may be one split, which then serves as all three."""
+    if isinstance(data, Split):
+        data = Dataset(None, data, data, data, data.inputs.shape[1:])
+    return Workbench(data, TrainingSettings(seed), LAVA)
+
+
 def quantized(network, raw, netx=False):
-    split = Split(raw, None)
-    network, _ = adapt(network, split, graded=True, keep_subtract=True)
-    return to_chip(network, calibrate(network, split, netx))
+    split, backend = Split(raw, None), BACKENDS["netx" if netx else "lava"]
+    network, _ = adapt(network, split, backend, graded=True, keep_subtract=True)
+    return rounded(network, split, backend)
 
 
 def bundled(chip, folder, form="lava", sparse=None):
     folder.mkdir(exist_ok=True)
     placement = place(Topology.of(chip), load_target("loihi2"), sparse)
     baseline = replace(random_network((chip.sizes[0], 4)), coding=chip.coding)
-    return write_bundle(folder, baseline, chip, placement, form, 0, random_inputs(chip))
+    return write_bundle(folder, baseline, chip, placement, BACKENDS[form], 0, random_inputs(chip))
 
 
 def assert_equal_in_lava(chip, raw, folder, form="lava", sparse=None):

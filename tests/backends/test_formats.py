@@ -10,7 +10,7 @@ import pytest
 import torch
 from builders import random_inputs, random_network
 from graphs import RandomGraph
-from helpers import assert_equal_in_lava, assert_same, bundled, opened, quantized
+from helpers import LAVA, assert_equal_in_lava, assert_same, bundled, opened, quantized
 from snntorch.import_nir import import_from_nir
 
 import cqp_deploy
@@ -21,7 +21,7 @@ from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Window
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.ir.surgery import with_layer
@@ -103,8 +103,8 @@ def test_nir_out_and_in_again(tmp_path, kind):
 def test_what_a_format_cannot_express_is_refused_by_name(tmp_path, form, kind, message):
     network = random_network(**(kind or {}))
     if kind is None:
-        neurons = Neurons.of(4, membrane_decay=torch.linspace(0.5, 0.9, 4), reset="zero")
-        network = with_layer(network, 1, replace(network.layers[1], neurons=neurons))
+        neurons = Lif.of(4, membrane_decay=torch.linspace(0.5, 0.9, 4), reset="zero")
+        network = with_layer(network, 1, replace(network.layers[1], neuron=neurons))
     save_network(network, tmp_path / "model")
     with pytest.raises(InputError, match=message):
         cqp_deploy.export(tmp_path / "model", format=form, out=tmp_path / "bundle")
@@ -116,9 +116,7 @@ def image_chain(input_block, bias=0.0):
     generator, graph = torch.Generator().manual_seed(0), GraphBuilder()
 
     def fire(name, signal):
-        return graph.neurons(
-            name, signal, Neurons.of(signal.size, membrane_decay=0.75, reset="zero")
-        )
+        return graph.neurons(name, signal, Lif.of(signal.size, membrane_decay=0.75, reset="zero"))
 
     def weights(*shape):
         return (0.5 + torch.randn(shape, generator=generator)) / np.prod(shape[1:]) ** 0.5
@@ -165,7 +163,7 @@ def test_a_graph_that_netx_cannot_express_is_refused_by_layer(network, message, 
 @pytest.mark.parametrize("seed", range(12))
 def test_a_random_graph_goes_out_as_nir_and_in_again(seed, tmp_path):
     made = RandomGraph(seed, resets=("zero",), decays=(0.5,), delays=seed % 2)
-    network, _ = adapt(made.network, Split(made.raw, None), graded=True, keep_subtract=False)
+    network, _ = adapt(made.network, Split(made.raw, None), LAVA, graded=True, keep_subtract=False)
     write_nir(network, tmp_path)
     unchecked = nir.read(tmp_path / "model.nir", type_check=False).nodes.values()
     kernels = [node.weight.shape[2:] for node in unchecked if isinstance(node, nir.Conv2d)]

@@ -15,7 +15,7 @@ from cqp_deploy.flow.sources import open_model
 from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.hardware.profile import Amount
 from cqp_deploy.importers.options import Options
-from cqp_deploy.ir.chip import STATE_UNIT
+from cqp_deploy.ir.numbers import STATE_UNIT
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import simulate_chip
 

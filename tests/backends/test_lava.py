@@ -9,10 +9,12 @@ from helpers import assert_equal_in_lava, bundled, contents, quantized, run_prog
 
 import cqp_deploy
 from cqp_deploy import InputError
-from cqp_deploy.backends.bundle import open_bundle, sha256
+from cqp_deploy.backends.backend import sha256
+from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.backends.lava.verify import sizing
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.neurons.chip import ChipIntegrator, ChipLif
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
 
 
@@ -36,10 +38,13 @@ def test_networks_that_overflow_and_saturate_spike_alike(seed, exponent, tmp_pat
     layers = tuple(
         replace(
             with_exponent(layer, max(exponent, 7 * index)),
-            du=layer.du // 100,
-            dv=layer.dv // 100,
-            threshold=131_071 - 50_000 * index,
-            fires=index == 0 or seed > 0,
+            neuron=(ChipLif if index == 0 or seed > 0 else ChipIntegrator)(
+                layer.neuron.du // 100,
+                layer.neuron.dv // 100,
+                131_071 - 50_000 * index,
+                layer.neuron.bias,
+                layer.neuron.bias_exponent,
+            ),
         )
         for index, layer in enumerate(chip.layers)
     )

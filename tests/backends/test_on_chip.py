@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from builders import random_chip, random_inputs, random_network
+from builders import random_chip, random_inputs, random_network, with_neuron
 from graphs import RandomGraph, two_convolutions
 from helpers import bundled, quantized
 
@@ -41,7 +41,7 @@ def of(network):
 
 def with_output_decays(chip):
     last = chip.layers[-1]
-    varied = replace(last, dv=(1000 * (torch.arange(last.size) % 3)).int())
+    varied = with_neuron(last, dv=(1000 * (torch.arange(last.size) % 3)).int())
     return replace(chip, layers=(*chip.layers[:-1], varied))
 
 

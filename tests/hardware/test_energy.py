@@ -22,7 +22,7 @@ from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Window
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.patterns import Conv
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.topology import Topology
@@ -104,7 +104,7 @@ def convolutional(encoding):
         )
 
     def fire(signal):
-        return graph.neurons("", signal, Neurons.of(signal.size, membrane_decay=0.9, reset="zero"))
+        return graph.neurons("", signal, Lif.of(signal.size, membrane_decay=0.9, reset="zero"))
 
     window = Window((3, 2), (2, 1), (1, 1), (1, 2))
     signal = fire(Signal.input((2, 9, 7)).conv("a", sparse(4, 2, 3, 2), None, window))

@@ -12,6 +12,7 @@ from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import BUILT_IN, load_profile, load_target
 from cqp_deploy.ir.connections import Node
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.ir.topology import Topology
 
@@ -25,7 +26,7 @@ def topology(sizes, density=1.0, recurrent=False, seed=0, graded=False):
             connection(index, (torch.rand(size, n, generator=generator) < density).float(), role)
             for role, n in shapes.items()
         )
-        layers.append(Node(f"fc{index + 1}", (size,), tuple(incoming)))
+        layers.append(Node(f"fc{index + 1}", (size,), tuple(incoming), Lif.of(size)))
     return Topology(tuple(layers), graded)
 
 
@@ -56,7 +57,7 @@ def test_dense_words_for_an_axon_are_those_that_intels_compiler_printed(
     targets, bits, words, loihi2
 ):
     weight = torch.full((targets, 1), 2 ** (9 - bits), dtype=torch.int32)
-    layer = Node("fc", (targets,), (connection(0, weight),))
+    layer = Node("fc", (targets,), (connection(0, weight),), Lif.of(targets))
     (placed,) = place(Topology((layer,), False), loihi2, sparse=False).layers
     assert placed.usage[0]["synapse_words"] == words
 

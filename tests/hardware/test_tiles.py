@@ -9,6 +9,7 @@ from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.ir.connections import Connection, Node
 from cqp_deploy.ir.geometry import Window
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.patterns import Conv
 from cqp_deploy.ir.topology import Topology
 
@@ -26,7 +27,14 @@ def convolutions(shape, layers):
         pattern = Conv(shape, channels, window)
         shape = pattern.target_shape
         weight = torch.full(pattern.weight_shape, 18, dtype=torch.int32)  # five bits
-        nodes.append(Node(f"conv{index}", shape, (Connection(index - 1, weight, pattern),)))
+        nodes.append(
+            Node(
+                f"conv{index}",
+                shape,
+                (Connection(index - 1, weight, pattern),),
+                Lif.of(pattern.targets),
+            )
+        )
     return Topology(tuple(nodes), graded_input=True)
 
 

@@ -66,7 +66,7 @@ FORMS = {
 def test_checkpoints_as_people_save_them(tmp_path, form):
     torch.save(FORMS[form], tmp_path / "model.nir")
     network = opened(tmp_path / "model.nir")
-    assert [float(layer.neurons.threshold[0]) for layer in network.layers] == [1, 2, 3]
+    assert [float(layer.neuron.threshold[0]) for layer in network.layers] == [1, 2, 3]
     assert_same(network, opened(state()), rtol=0, atol=0)
 
 
@@ -105,7 +105,7 @@ def test_flags_settle_what_a_file_cannot_say():
     with pytest.raises(InputError, match="--beta"):
         opened(weights)
     network = opened(weights, beta=0.5, reset="zero", steps=7, encoding="direct", normalize=(1, 2))
-    assert {(float(x.neurons.membrane_decay[0]), x.neurons.reset) for x in network.layers} == {
+    assert {(float(x.neuron.membrane_decay[0]), x.neuron.reset) for x in network.layers} == {
         (0.5, "zero")
     }
     assert network.coding.scale(np.full((1, 5), 5)).tolist() == [[2] * 5]
@@ -196,7 +196,7 @@ def test_a_threshold_and_an_input_gain_for_all_layers_or_for_each():
     weights = {key: value for key, value in state().items() if key.startswith("fc")}
     plain = opened(weights, beta=0.5)
     network = opened(weights, beta=0.5, threshold=(1, 2, 3), input_gain=0.25)
-    assert [float(layer.neurons.threshold[0]) for layer in network.layers] == [1, 2, 3]
+    assert [float(layer.neuron.threshold[0]) for layer in network.layers] == [1, 2, 3]
     for layer, before in zip(network.layers, plain.layers, strict=True):
         torch.testing.assert_close((layer.matrix, layer.bias), (before.matrix / 4, before.bias / 4))
     with pytest.raises(InputError, match="--input-gain has 2 values, for 3 layers"):

@@ -148,7 +148,7 @@ def test_a_decay_for_each_neuron(tmp_path):
     block = {"weight": np.full((3, 1), 22.0), "neuron/vDecay": decays}
     network = opened(written(tmp_path / "network.net", ("dense", [3], block)), steps=12)
     chip = quantized(network, ones := np.ones((1, 12, 1)))
-    assert chip.layers[0].dv.tolist() == decays.tolist()
+    assert chip.layers[0].neuron.dv.tolist() == decays.tolist()
     assert simulate_chip(chip, ones).scores.tolist() == [[6, 3, 6]]
 
 

@@ -71,7 +71,7 @@ def test_old_files_with_scalar_parameters_and_no_v_reset(tmp_path):
 def test_dt_applies_and_one_above_tau_is_refused(tmp_path):
     path = written(tmp_path, nir.Linear(np.ones((1, 1))), lif(tau=0.01))
     assert [
-        float(opened(path, dt=dt).layers[0].neurons.membrane_decay) for dt in (None, 1e-3)
+        float(opened(path, dt=dt).layers[0].neuron.membrane_decay) for dt in (None, 1e-3)
     ] == pytest.approx([0.99, 0.9])
     with pytest.raises(InputError, match=r"'n1' has tau = 0.01.*--dt"):
         opened(path, dt=0.02)
@@ -112,7 +112,7 @@ def test_a_subtract_reset_net_from_snntorch_gets_a_note_and_a_flag(tmp_path):
     [
         ([nir.Linear(np.ones((1, 1)))], [], "no neurons: it ends with 'n0'"),
         ([nir.Threshold(ONE), lif()], [], r"'n0' \(Threshold\)"),
-        ([nir.Delay(0.0064 * ONE), lif()], [], "'n0' has delays of 64 to 64 steps.*0 to 63.*--dt"),
+        ([nir.Delay(64 * ONE), lif()], [], "'n0' has delays of 640000 to 640000 steps.*--dt"),
         ([lif(), nir.Linear(np.ones((1, 1))), lif()], [("n2", "n0")], "in the loop n0 → n2 → n0"),
         (
             [nir.Conv2d((1, 1), np.ones((1, 1, 2, 2)), 1, 0, 1, 1, ONE), lif()],
@@ -150,7 +150,7 @@ def test_the_single_neuron_spikes_at_the_recorded_steps(test_data):
 def test_rockpools_resistance_stands_for_a_gain_of_1_whatever_the_output_shape(test_data):
     (layer,) = opened(test_data / "samples/nir/lif_rockpool.nir").layers
     assert float(layer.matrix) == pytest.approx(0.04)
-    assert float(layer.neurons.membrane_decay) == pytest.approx(np.exp(-1e-4 / 0.0025))
+    assert float(layer.neuron.membrane_decay) == pytest.approx(np.exp(-1e-4 / 0.0025))
 
 
 def test_a_leak_above_the_threshold_fires_unprompted(test_data):

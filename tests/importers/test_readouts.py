@@ -166,7 +166,7 @@ def test_data_with_half_the_classes_is_not_taken_for_populations():
 def test_a_threshold_that_is_never_reached_marks_a_readout_in_a_file_too():
     module = trained(TwoLayers(lambda s, v: v.mean(0), threshold=300.0))
     answers, _, network = our_answers(module.state_dict(), {"test": (XT, YT)}, steps=STEPS)
-    assert not network.layers[-1].neurons.fires
+    assert network.layers[-1].sends == "nothing"
     assert "never reaches its threshold" in network.history.doubts[0]
     assert share_equal(answers, module(XT).argmax(1)) > 0.97
 

@@ -59,7 +59,7 @@ def test_whole_sequences_are_equal_in_lava_and_do_not_reach_each_other(summed, t
     path = small_network(tmp_path / "network.net", summed)
     bundle = cqp_deploy.export(path, data=video, out=tmp_path / "bundle").bundle
     chip = open_bundle(bundle).chip
-    assert [layer.threshold for layer in chip.layers[:2]] == [1, 0]
+    assert [layer.neuron.threshold for layer in chip.layers[:2]] == [1, 0]
     last = chip.layers[2].incoming[0]
     assert set((last.weight * 2.0**last.exponent).flatten().tolist()) == {14}
     found = cqp_deploy.verify(bundle, data=video)

@@ -4,10 +4,11 @@ import numpy as np
 import pytest
 import torch
 from graphs import SEEDS_FOR_LAVA, RandomGraph
-from helpers import quantized
+from helpers import LAVA, quantized
 from torch.nn import functional
 
 from cqp_deploy import InputError
+from cqp_deploy.backends.lava.adapting import with_relays
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.channels import channel_groups, keep_channels
@@ -15,7 +16,7 @@ from cqp_deploy.ir.geometry import Tile, Window
 from cqp_deploy.ir.graph import aligned
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.patterns import Conv, Dense, OneToOne, Pooled
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.storage import load_chip, load_network, network_bytes, save_chip, save_network
@@ -23,7 +24,6 @@ from cqp_deploy.ir.surgery import masked
 from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.passes.prune.channel_masks import without_channels
 from cqp_deploy.passes.quantize.audit import agreement
-from cqp_deploy.passes.relays import with_relays
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
 
@@ -112,13 +112,13 @@ def test_the_random_graphs_hold_every_kind_of_connection():
         "conv",
     }
     assert any(c.wait for c in incoming)
-    assert any(layer.max_of_currents for layer in layers)
+    assert any(layer.neuron.reads_currents for layer in layers)
 
 
 @pytest.mark.parametrize("seed", SEEDS[:16])
 def test_integers_follow_a_graph_and_both_forms_of_them_agree(seed):
     made = RandomGraph(seed, samples=30)
-    adapted, _ = adapt(made.network, Split(made.raw, None), graded=True, keep_subtract=True)
+    adapted, _ = adapt(made.network, Split(made.raw, None), LAVA, graded=True, keep_subtract=True)
     chip = quantized(adapted, made.raw)
     assert agreement(adapted, chip, Split(made.raw, None)).spikes > 0.7
     plain, _ = run_reference(chip, made.raw)
@@ -154,7 +154,7 @@ def test_removing_a_channel_equals_cutting_its_weights(seed):
 
 
 def built(signal):
-    graph, neurons = GraphBuilder(), Neurons.of(signal.size, membrane_decay=0.9, reset="zero")
+    graph, neurons = GraphBuilder(), Lif.of(signal.size, membrane_decay=0.9, reset="zero")
     layers = graph.finish(graph.neurons("lif", signal, neurons))
     return Network(InputCoding.whole("direct", (2, 6, 6)), 4, layers)
 
@@ -179,8 +179,8 @@ IMAGE, KERNEL = Signal.input((2, 6, 6)), torch.ones(2, 2, 3, 3)
             "'skip' takes 2×6×6",
         ),
         (
-            lambda: built(IMAGE.delay("d", torch.tensor(64))),
-            "'lif' has a delay of 64 steps.*allows 63",
+            lambda: built(IMAGE.delay("d", torch.tensor(10**9))),
+            "'lif' has a delay of 1000000000 steps",
         ),
         (
             lambda: IMAGE.conv("a", KERNEL, None, Window((3, 3))).conv(
@@ -202,9 +202,9 @@ def test_what_cannot_be_built_is_refused_by_layer(make, message):
 
 def test_a_skips_wait_counts_toward_the_longest_delay():
     graph = GraphBuilder()
-    neurons = Neurons.of(72, membrane_decay=0.9, reset="zero")
+    neurons = Lif.of(72, membrane_decay=0.9, reset="zero")
     first = graph.neurons("a", IMAGE, neurons)
     late = graph.neurons("b", first, neurons).add("c", first.delay("d", torch.tensor(63)))
     layers = graph.finish(graph.neurons("c", late, neurons))
-    with pytest.raises(InputError, match="'c' has a delay of 64 steps, of which 1 are"):
-        replace(built(IMAGE), layers=layers)
+    (problem,) = LAVA.problems(replace(built(IMAGE), layers=layers), None)
+    assert "'c' has a delay of 64 steps, of which 1 are" in problem

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import torch
 from builders import SEED, random_inputs, random_network
+from helpers import workbench
 
 import cqp_deploy
 from cqp_deploy import CheckError, InputError
@@ -16,7 +17,7 @@ from cqp_deploy.passes.prune import by_columns, scores
 from cqp_deploy.passes.prune.by_columns import criticality_of, prune_columns
 from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import METHODS, UNSTRUCTURED, PruningPlan
-from cqp_deploy.passes.prune.prune import is_free, prune_network
+from cqp_deploy.passes.prune.prune import FREE, prune_network
 from cqp_deploy.passes.prune.qp import solve_qp
 from cqp_deploy.passes.prune.to_fit import fitting_masks, is_within
 from cqp_deploy.simulation.float_model import run_layers, simulate
@@ -44,8 +45,8 @@ def test_counts_are_exact(total, sparsity, removed):
     ],
 )
 def test_pruning_is_free_only_if_luck_cannot_hide_a_loss(samples, lost, gained, free):
-    changes = [1.0] * lost + [-1.0] * gained + [0.0] * (samples - lost - gained)
-    assert is_free(torch.tensor(changes)) == free
+    gains = torch.tensor([-1.0] * lost + [1.0] * gained + [0.0] * (samples - lost - gained))
+    assert all(bar.is_cleared(gains) for bar in FREE) == free
 
 
 def test_ties_break_by_index():
@@ -191,11 +192,7 @@ def test_the_qps_mask_is_reported(model_file, tmp_path):
 def test_max_fan_in_holds_on_every_layer_and_prunes_no_more(digits, loihi2, recurrent):
     network = random_network((64, 30, 20, 10), recurrent=recurrent)
     pruned = prune_network(
-        network,
-        digits.train,
-        PruningPlan(0, epochs=0),
-        ChipLimits(loihi2, max_fan_in=12),
-        TrainingSettings(),
+        network, PruningPlan(0, epochs=0), ChipLimits(loihi2, max_fan_in=12), workbench(digits)
     )
     assert [set(layer.fan_in.tolist()) for layer in pruned.network.layers] == [{12}] * 3
 

@@ -6,8 +6,10 @@ import numpy as np
 import pytest
 from builders import SEED
 from graphs import RandomGraph
+from helpers import LAVA, workbench
 
 import cqp_deploy
+from cqp_deploy.backends.lava.adapting import with_relays
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.meter import measure
@@ -19,8 +21,6 @@ from cqp_deploy.passes.prune.by_energy import energy_bill, prune_by_energy
 from cqp_deploy.passes.prune.columns import column_sparsity
 from cqp_deploy.passes.prune.plan import METHODS, PruningPlan
 from cqp_deploy.passes.prune.prune import prune_network
-from cqp_deploy.passes.relays import with_relays
-from cqp_deploy.training.schedule import TrainingSettings
 
 
 @pytest.fixture(scope="module")
@@ -74,14 +74,14 @@ def test_optimize_shrinks_a_convolutional_network(conv_file, tmp_path):
 
 def test_optimize_can_keep_the_output_spikes(conv_file, cli):
     cli("optimize", conv_file, "--max-drop", 15, "--spiking-output", "--time-budget", 3)
-    assert load_network(Path("out/deployed.safetensors")).layers[-1].neurons.fires
+    assert load_network(Path("out/deployed.safetensors")).layers[-1].sends == "spike"
 
 
 @pytest.mark.parametrize(("seed", "method"), list(enumerate(m for m in METHODS if m != "qp")))
 def test_each_method_prunes_a_random_graph(seed, method, loihi2):
     network, train = labelled(seed)
     plan = PruningPlan(0.5, method, "paper", epochs=1)
-    pruned = prune_network(network, train, plan, ChipLimits(loihi2), TrainingSettings()).network
+    pruned = prune_network(network, plan, ChipLimits(loihi2), workbench(train)).network
     assert pruned.synapses < 0.9 * network.synapses
     assert method in ("l1", "random-synapses") or column_sparsity(pruned) >= 0.4
 
@@ -91,7 +91,7 @@ def test_max_fan_in_holds_across_skips_and_poolings(seed, loihi2):
     network, train = labelled(seed)
     plan, limits = PruningPlan(0, recipe="paper", epochs=1), ChipLimits(loihi2, max_fan_in=10)
     assert network.max_fan_in > 10
-    assert prune_network(network, train, plan, limits, TrainingSettings()).network.max_fan_in <= 10
+    assert prune_network(network, plan, limits, workbench(train)).network.max_fan_in <= 10
 
 
 @pytest.mark.parametrize("seed", [1, 3, 5, 8, 14])
@@ -105,7 +105,7 @@ def test_max_cores_holds_across_skips_and_relays(seed, tmp_path):
 
     limits = ChipLimits(target, max_cores=cores(network) - 1)
     plan = PruningPlan(0, recipe="paper", epochs=1)
-    pruned = prune_network(network, train, plan, limits, TrainingSettings()).network
+    pruned = prune_network(network, plan, limits, workbench(train)).network
     assert cores(pruned) <= limits.max_cores
     assert sum(pruned.sizes) < sum(with_relays(network).sizes)
 
@@ -113,14 +113,14 @@ def test_max_cores_holds_across_skips_and_relays(seed, tmp_path):
 @pytest.mark.parametrize("seed", range(8))
 def test_the_energy_bill_of_a_graph_is_near_what_the_meter_counts(seed, loihi2):
     network, train = labelled(seed)
-    bill = energy_bill(network, train, loihi2)
+    bill = energy_bill(network, train, loihi2, LAVA.period_of(network))
     present = [layer.matrix != 0 for layer in network.layers]
     picojoules = bill.unavoidable + sum(float(joules.sum()) for joules in bill.channels.values())
     picojoules += sum(float(j[mask].sum()) for j, mask in zip(bill.weights, present, strict=True))
-    before = measure(network, train, loihi2).dynamic_joules
+    before = measure(network, train, loihi2, LAVA.period_of(network)).dynamic_joules
     assert (
         0.7 < picojoules * 1e-12 / before < 1.7
     )  # the bill has the padding, and no messages to second cores
     saliency = [1 + layer.matrix.abs() for layer in network.layers]
     pruned = prune_by_energy(network, saliency, bill, share=0.5)
-    assert measure(pruned, train, loihi2).dynamic_joules < 0.7 * before
+    assert measure(pruned, train, loihi2, LAVA.period_of(network)).dynamic_joules < 0.7 * before

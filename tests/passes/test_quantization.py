@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 import torch
 from builders import SEED, connection, first_weight, random_inputs, random_network
-from helpers import assert_equal_in_lava, quantized
+from helpers import LAVA, assert_equal_in_lava, quantized, workbench
 
 from cqp_deploy import CheckError
-from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
 from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.input_coding import InputCoding
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.chip import ChipLif
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.ir.surgery import with_layer, with_unit_thresholds
 from cqp_deploy.passes.adapt import adapt
@@ -30,18 +31,15 @@ def one_neuron(weight, du, dv, threshold, steps, bias=0, bias_exponent=0):
         return torch.tensor([value], dtype=torch.int32)
 
     synapse = connection(0, single(weight)[None])
-    layer = ChipLayer(
-        "one", (1,), (synapse,), single(du), single(dv), threshold, single(bias), bias_exponent
-    )
+    neuron = ChipLif(single(du), single(dv), threshold, single(bias), bias_exponent)
+    layer = ChipLayer("one", (1,), (synapse,), neuron)
     period = 1 << (steps - 1).bit_length()
     return ChipNetwork(InputCoding.whole("spikes", (1,)), None, steps, period, (layer,))
 
 
 def audited(network):
     split = Split(random_inputs(network, 100), None)
-    return quantize(
-        network, Dataset(None, split, split, split, (12,)), TrainingSettings(), fine_tune=False
-    )
+    return quantize(network, workbench(split), fine_tune=False)
 
 
 def test_the_integer_model_reproduces_a_trace_recorded_on_loihi_2(test_data):
@@ -87,8 +85,8 @@ def test_integers_follow_floats_closely_and_leave_them_untouched(kind):
     before, raw = network_bytes(network), random_inputs(network, 200)
     chip = quantized(network, raw)
     split = Split(raw, None)
-    adapted, _ = adapt(network, split, graded=True, keep_subtract=True)
-    with_fractions = to_chip(adapted, calibrate(adapted, split, rounding_proof=False))
+    adapted, _ = adapt(network, split, LAVA, graded=True, keep_subtract=True)
+    with_fractions = to_chip(adapted, calibrate(adapted, split, LAVA, rounding_proof=False))
     assert agreement(network, with_fractions, split).spikes > 0.85
     assert agreement(network, chip, split).spikes > 0.7
     assert not any(sum(vars(seen).values()) for seen in run_reference(chip, raw)[1])
@@ -100,19 +98,19 @@ def test_any_threshold_is_converted_and_its_scale_shown(threshold):
     network = random_network()
     first, neurons = (
         network.layers[0],
-        Neurons.of(16, membrane_decay=0.9, threshold=threshold, reset="zero"),
+        Lif.of(16, membrane_decay=0.9, threshold=threshold, reset="zero"),
     )
     size = neurons.threshold
     network = with_layer(
         network,
         0,
         replace(
-            first.with_matrix(first.matrix * size[:, None]), neurons=neurons, bias=first.bias * size
+            first.with_matrix(first.matrix * size[:, None]), neuron=neurons, bias=first.bias * size
         ),
     )
     result = audited(with_unit_thresholds(network))
     assert agreement(network, result.chip, Split(random_inputs(network), None)).spikes > 0.9
-    assert result.report.layers[0].scale == result.chip.layers[0].threshold > 100
+    assert result.report.layers[0].scale == result.chip.layers[0].neuron.threshold > 100
 
 
 def test_sending_the_input_once_gives_the_same_spikes(tmp_path):
@@ -162,13 +160,13 @@ def test_an_empty_layer_is_an_error_and_a_silent_one_a_warning():
 
 
 def test_tuning_through_the_chip_wins_back_what_coarse_weights_lose(trained, digits):
-    network, _ = adapt(trained, digits.train, graded=True, keep_subtract=True)
-    fine = calibrate(network, digits.train)
+    network, _ = adapt(trained, digits.train, LAVA, graded=True, keep_subtract=True)
+    fine = calibrate(network, digits.train, LAVA)
     # A weight step of two thirds of the threshold rounds most of the middle layer to 0.
     middle = replace(fine.layers[1], scale=96.0, exponents=(5,))
     coarse, tuned = replace(fine, layers=(fine.layers[0], middle, fine.layers[2])), network
     for _ in range(6):
-        tuned = tune_through_chip(tuned, coarse, digits, TrainingSettings(SEED))
+        tuned = tune_through_chip(tuned, coarse, digits.train, TrainingSettings(SEED))
     before, after = (score(to_chip(n, coarse), digits.train) for n in (network, tuned))
     assert before + 0.1 < after
 
@@ -178,15 +176,13 @@ def test_many_decays_become_a_few_processes(tmp_path):
     layers = tuple(
         replace(
             x,
-            neurons=Neurons.of(
-                x.size, membrane_decay=torch.linspace(0.5, 0.95, x.size), reset="zero"
-            ),
+            neuron=Lif.of(x.size, membrane_decay=torch.linspace(0.5, 0.95, x.size), reset="zero"),
         )
         for x in network.layers
     )
     raw = random_inputs(network, 9)
     chip = quantized(replace(network, layers=layers), raw)
-    assert [len(layer.dv.unique()) for layer in chip.layers] == [4, 4]
+    assert [len(layer.neuron.dv.unique()) for layer in chip.layers] == [4, 4]
     assert "16 different decays became 4" in chip.history.notes[0]
     assert_equal_in_lava(chip, raw, tmp_path)
 
@@ -194,7 +190,7 @@ def test_many_decays_become_a_few_processes(tmp_path):
 def test_rate_coding_of_signed_input_keeps_the_mean_current():
     network = random_network(steps=4000, membrane_decay=0.0, readout=True, sizes=(12, 4))
     raw = 5 * random_inputs(network, 8) - 2
-    rated, _ = adapt(network, Split(raw, None), graded=False, keep_subtract=True)
+    rated, _ = adapt(network, Split(raw, None), LAVA, graded=False, keep_subtract=True)
     assert rated.coding.encoding == "rate"
     torch.testing.assert_close(
         *(simulate(n, raw).scores / 4000 for n in (rated, network)), atol=0.15, rtol=0

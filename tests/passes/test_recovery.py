@@ -1,12 +1,13 @@
 from dataclasses import replace
 
 from builders import SEED, random_inputs, random_network
+from helpers import LAVA, workbench
 
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.passes import recover
 from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.simulation.float_model import simulate
-from cqp_deploy.training.schedule import Schedule, TrainingSettings
+from cqp_deploy.training.schedule import Schedule
 
 
 def test_where_labels_win_nothing_back_an_import_is_tuned_toward_its_old_outputs(monkeypatch):
@@ -16,8 +17,8 @@ def test_where_labels_win_nothing_back_an_import_is_tuned_toward_its_old_outputs
     inputs = (random_inputs(theirs, 400, seed=seed) for seed in range(3))
     splits = [Split(raw, simulate(theirs, raw).answers.numpy()) for raw in inputs]
     data = Dataset(None, *splits, (30,), class_names=tuple("0123"))
-    nearest, _ = adapt(theirs, data.train, graded=True, keep_subtract=True)
-    tuned = recover.recover(theirs, nearest, data, TrainingSettings(SEED))
+    nearest, _ = adapt(theirs, data.train, LAVA, graded=True, keep_subtract=True)
+    tuned = recover.recover(theirs, nearest, workbench(data, SEED), is_ours=False)
     wanted, before, after = (simulate(n, data.test.inputs).scores for n in (theirs, nearest, tuned))
     assert (after - wanted).norm() < 0.97 * (before - wanted).norm()
     assert not tuned.history.trained

@@ -100,12 +100,16 @@ def test_of_equally_salient_inputs_the_busy_ones_go_first(loihi2):
     raw = random_inputs(network, 200)
     raw[:, 20:] *= random_inputs(network, 200, seed=1)[:, 20:] < 0.1
     split, saliency = Split(raw, None), [1 + layer.matrix.abs() for layer in network.layers]
-    pruned = prune_by_energy(network, saliency, energy_bill(network, split, loihi2), share=0.5)
+    pruned = prune_by_energy(
+        network, saliency, energy_bill(network, split, loihi2, network.steps), share=0.5
+    )
     fan_out = torch.zeros(40).index_add(
         0, torch.tensor(pruned.coding.kept), pruned.layers[0].matrix.count_nonzero(dim=0).float()
     )
     assert fan_out[:20].mean() < 0.6 * fan_out[20:].mean()
-    before, after = (measure(n, split, loihi2).dynamic_joules for n in (network, pruned))
+    before, after = (
+        measure(n, split, loihi2, network.steps).dynamic_joules for n in (network, pruned)
+    )
     assert 0.35 < after / before < 0.65
 
 

@@ -4,10 +4,19 @@ from typing import get_args
 import pytest
 import snntorch
 import torch
-from builders import first_weight, random_chip, random_inputs, random_network, with_exponent
+from builders import (
+    first_weight,
+    random_chip,
+    random_inputs,
+    random_network,
+    with_exponent,
+    with_neuron,
+)
 
-from cqp_deploy.ir.neurons import Neurons, Reset
-from cqp_deploy.simulation.dynamics import SURROGATES, dynamics, plain_dynamics
+from cqp_deploy.ir.neurons.base import Guide, Neuron, Reset
+from cqp_deploy.ir.neurons.fused import SURROGATES
+from cqp_deploy.ir.neurons.lif import Lif
+from cqp_deploy.ir.neurons.running import Feedback
 from cqp_deploy.simulation.float_model import run_layers, simulate
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
 
@@ -16,8 +25,9 @@ def gradients(path, neurons, current_steps, recurrent, surrogate, forced=None):
     generator = torch.Generator().manual_seed(1)
     current = (torch.randn(current_steps, 5, 9, generator=generator) + 0.4).requires_grad_()
     weights = (torch.randn(9, 9, generator=generator) / 4).requires_grad_() if recurrent else None
-    result = path(current, weights, neurons, 7, surrogate, forced)
-    output = result.spikes if neurons.fires else result.voltage
+    feedback = Feedback(lambda sent: sent[-1] @ weights.T, (), weights) if recurrent else None
+    result = path(neurons, None, current, 7, feedback, Guide(surrogate, forced))
+    output = result.spikes if neurons.sends == "spike" else result.voltage
     (output * torch.randn(output.shape, generator=generator)).sum().backward()
     return [result.spikes, result.voltage, current.grad] + ([weights.grad] if recurrent else [])
 
@@ -28,7 +38,7 @@ def gradients(path, neurons, current_steps, recurrent, surrogate, forced=None):
 @pytest.mark.parametrize("synaptic_decay", [0.0, 0.6])
 @pytest.mark.parametrize("reset", get_args(Reset))
 def test_fused_kernel_equals_autograd(reset, synaptic_decay, recurrent, current_steps, surrogate):
-    neurons = Neurons.of(
+    neurons = Lif.of(
         9,
         membrane_decay=torch.linspace(0.5, 1, 9),
         synaptic_decay=synaptic_decay,
@@ -36,28 +46,28 @@ def test_fused_kernel_equals_autograd(reset, synaptic_decay, recurrent, current_
         drive=0.05,
         reset=reset,
     )
-    fused = gradients(dynamics, neurons, current_steps, recurrent, surrogate)
-    plain = gradients(plain_dynamics, neurons, current_steps, recurrent, surrogate)
+    fused = gradients(Lif.run, neurons, current_steps, recurrent, surrogate)
+    plain = gradients(Neuron.run, neurons, current_steps, recurrent, surrogate)
     assert 0 < fused[0].mean() < 1
     torch.testing.assert_close(fused, plain, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("synaptic_decay", [0.0, 0.6])
 def test_fused_readout_equals_autograd(synaptic_decay):
-    neurons = Neurons.of(
+    neurons = Lif.of(
         9, membrane_decay=0.9, synaptic_decay=synaptic_decay, reset="none", fires=False
     )
-    fused = gradients(dynamics, neurons, 7, False, "atan")
+    fused = gradients(Lif.run, neurons, 7, False, "atan")
     assert not fused[0].any()
-    torch.testing.assert_close(fused, gradients(plain_dynamics, neurons, 7, False, "atan"))
+    torch.testing.assert_close(fused, gradients(Neuron.run, neurons, 7, False, "atan"))
 
 
 def test_forced_values_replace_the_forward_pass_on_both_paths():
-    neurons = Neurons.of(9, membrane_decay=0.9, reset="zero")
-    forced = dynamics(torch.linspace(0, 1, 45).reshape(1, 5, 9), None, neurons, 7)
-    fused = gradients(dynamics, neurons, 7, True, "atan", forced)
+    neurons = Lif.of(9, membrane_decay=0.9, reset="zero")
+    forced = neurons.run(None, torch.linspace(0, 1, 45).reshape(1, 5, 9), 7)
+    fused = gradients(Lif.run, neurons, 7, True, "atan", forced)
     assert torch.equal(fused[0], forced.spikes)
-    torch.testing.assert_close(fused, gradients(plain_dynamics, neurons, 7, True, "atan", forced))
+    torch.testing.assert_close(fused, gradients(Neuron.run, neurons, 7, True, "atan", forced))
 
 
 def test_the_papers_network_gives_snntorchs_spikes_and_gradients():
@@ -82,7 +92,7 @@ def test_the_papers_network_gives_snntorchs_spikes_and_gradients():
 def test_fused_integer_kernel_equals_the_reference(encoding, exponent):
     chip = random_chip((200, 40, 5), encoding=encoding, steps=13, roles=("bias", "reset"))
     first = chip.layers[0]
-    first = replace(with_exponent(first, exponent), du=first.du // 50)
+    first = with_neuron(with_exponent(first, exponent), du=first.neuron.du // 50)
     chip = replace(chip, layers=(first, chip.layers[1]))
     raw = random_inputs(chip)
     reference, overflows = run_reference(chip, raw)

@@ -3,16 +3,16 @@ from dataclasses import replace
 import pytest
 import torch
 from builders import SEED
+from helpers import workbench
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.ir.gates import GATE_WEIGHT
 from cqp_deploy.ir.graph import input_shape
+from cqp_deploy.ir.neurons.lif import GATE_WEIGHT, Gate
 from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.ir.surgery import with_layer
 from cqp_deploy.passes.truncate import decision_step, step_profile, truncate
-from cqp_deploy.simulation.dynamics import gate_dynamics
 from cqp_deploy.simulation.scoring import score
-from cqp_deploy.training.loop import HURRIED, train_weights
+from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.new_network import new_network, train_dense
 from cqp_deploy.training.randomness import Randomness
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -58,7 +58,7 @@ def test_dropout_keeps_the_mean_and_masks_the_gradient_alike():
 
 def test_training_ends_when_its_time_is_up(trained, digits):
     tuned = train_weights(trained, digits.train, Schedule(10**6), TrainingSettings(), seconds=0.2)
-    assert HURRIED in tuned.history.notes
+    assert tuned.history.notes[-1].kind == "hurried"
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_the_decision_step_is_the_first_with_95_percent(divergence, step):
 
 def test_the_guard_lengthens_t_star_until_accuracy_holds(trained, digits, monkeypatch):
     monkeypatch.setattr("cqp_deploy.passes.truncate.decision_step", lambda _: 2)
-    cut, record = truncate(trained, digits, TrainingSettings(), retrain=False)
+    cut, record = truncate(trained, workbench(digits), retrain=False)
     _, accuracies = step_profile(trained, digits.validation)
     assert record.kl_steps == 2 < record.steps == cut.steps
     assert accuracies[cut.steps - 2] < accuracies[-1] - 0.001 <= score(cut, digits.validation)
@@ -80,7 +80,7 @@ def test_the_guard_lengthens_t_star_until_accuracy_holds(trained, digits, monkey
 def test_without_labels_no_step_is_cut(trained, digits):
     unlabelled = Split(digits.train.inputs, None)
     data = replace(digits, train=unlabelled, validation=unlabelled)
-    assert truncate(trained, data, TrainingSettings(), retrain=True)[0].steps == trained.steps
+    assert truncate(trained, workbench(data), retrain=True)[0].steps == trained.steps
 
 
 @pytest.mark.parametrize(
@@ -106,5 +106,5 @@ def test_a_new_network_finds_the_image_in_a_sample(digits, sample_shape, image):
 
 def test_a_relay_passes_the_gradient_on_whole():
     current = torch.tensor([[[0.0, 2.0]]], requires_grad=True)
-    gate_dynamics(current).spikes.sum().backward()
+    Gate.of(2).step((), current).spikes.sum().backward()
     assert (GATE_WEIGHT * current.grad).tolist() == [[[1, 1]]]

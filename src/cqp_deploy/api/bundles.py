@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from typing_extensions import Unpack
 
-    from cqp_deploy.backends.lava.verify.verify import Verification
+    from cqp_deploy.backends.verification import Verification
     from cqp_deploy.flow.deployment import Subtract
     from cqp_deploy.flow.subjects import BundleLike, DataLike, ModelLike, PathLike, SampleCount
     from cqp_deploy.hardware.costs.energy import EnergyReport
@@ -23,9 +23,6 @@ if TYPE_CHECKING:
     from cqp_deploy.importers.options import ModelOptions
     from cqp_deploy.ir.history import Gaps
     from cqp_deploy.reporting.results import Report
-
-# lava-dl builds one graph, so its samples cannot run side by side, and its Conv is slow.
-_NETX_SAMPLES, _NETX_CONV_SAMPLES = 200, 16
 
 
 def check(
@@ -84,10 +81,8 @@ def verify(
 ) -> Verification:
     """Run a bundle in real Lava, and compare every spike with PyTorch's. See `passed`."""
     from cqp_deploy.backends.lava.verify import environment
-    from cqp_deploy.backends.lava.verify.verify import verify_bundle
     from cqp_deploy.flow import subjects
     from cqp_deploy.flow.verdict import renumbered
-    from cqp_deploy.ir.graph import has_kernels
     from cqp_deploy.review.answers import review
 
     if timeout is not None and not 0 < timeout < math.inf:
@@ -97,12 +92,12 @@ def verify(
     )
     count = subjects.sample_count(samples)
     opened, dataset = subject.open_bundle()
-    if samples is None and opened.manifest.format == "netx":
-        count = _NETX_CONV_SAMPLES if has_kernels(opened.chip.layers) else _NETX_SAMPLES
+    if samples is None:
+        count = opened.backend.usual_samples(opened.chip)
     python = None if lava_python is None else environment.lava_python(Path(lava_python))
     subject.announce(dataset)
     test, dataset = dataset.test, replace(dataset, test=dataset.test.spread(count))
-    in_lava = verify_bundle(opened, dataset.test, python, timeout, trust_program)
+    in_lava = opened.backend.run(opened, dataset.test, python, timeout, trust_program)
     found, _ = renumbered(*in_lava, test, count)
     # On random input, skip the comparison with the baseline: pruning kept only what real data needs.
     reviewed = review(opened.chip, dataset, None if dataset.is_random else opened.baseline)

@@ -12,15 +12,15 @@ from cqp_deploy.support.errors import InputError
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-    from cqp_deploy.backends.bundle import Format
+    from cqp_deploy.backends.backend import Format
     from cqp_deploy.flow.deployment import Subtract
     from cqp_deploy.flow.subjects import DataLike, ModelLike, PathLike, SampleCount
     from cqp_deploy.hardware.chip_limits import ChipLimits
     from cqp_deploy.hardware.costs.objective import Objective
     from cqp_deploy.importers.options import ModelOptions
+    from cqp_deploy.ir.neurons.base import Surrogate
     from cqp_deploy.passes.prune.plan import Method
     from cqp_deploy.reporting.results import Export, Pruning, Report, Training
-    from cqp_deploy.simulation.dynamics import Surrogate
     from cqp_deploy.training.architecture import Hidden, NeuronKind
     from cqp_deploy.training.schedule import Recipe
 

@@ -15,8 +15,8 @@ if TYPE_CHECKING:
 
     from cqp_deploy.flow.subjects import DataLike, ModelLike, PathLike
     from cqp_deploy.importers.options import ModelOptions
+    from cqp_deploy.ir.neurons.base import Surrogate
     from cqp_deploy.passes.prune.plan import Method
-    from cqp_deploy.simulation.dynamics import Surrogate
     from cqp_deploy.studies.reproduce import Reproduction
     from cqp_deploy.studies.sweep import Sweep
     from cqp_deploy.training.architecture import Hidden

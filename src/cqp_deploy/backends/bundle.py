@@ -1,18 +1,27 @@
 """A bundle: one export, with the integer network and the baseline that it is checked against."""
 
-import hashlib
 import json
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from numpy.typing import NDArray
 
-from cqp_deploy.backends.lava.export import PROGRAM_FILES, README, write_lava
-from cqp_deploy.backends.lava.stored_check import CHECK_FILE, write_check
+from cqp_deploy.backends.backend import (
+    BASELINE_FILE,
+    CHIP_FILE,
+    Backend,
+    Bundle,
+    Format,
+    Manifest,
+    checksums,
+    sha256,
+)
+from cqp_deploy.backends.lava.backend import Lava
+from cqp_deploy.backends.lava.export import README
+from cqp_deploy.backends.netx import Netx
+from cqp_deploy.backends.nir_graph import Nir
 from cqp_deploy.hardware.fit.placement import Placement
-from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import load_chip, load_network, save_chip, save_network
@@ -26,55 +35,13 @@ from cqp_deploy.support.limits import (
     read_versioned,
     reading,
 )
-from cqp_deploy.support.record import Record
 from cqp_deploy.support.version import __version__
 
 FORMAT_VERSION = 2
 MANIFEST = "bundle.json"
-Format = Literal["lava", "netx", "nir"]
+BACKENDS: dict[Format, Backend] = {each.name: each for each in (Lava(), Netx(), Nir())}
 
-_CHIP, _BASELINE = "chip.safetensors", "baseline.safetensors"
-_RUNNABLE = (*PROGRAM_FILES, "network.json", "parameters.npz", CHECK_FILE)
-_SINCE_FORMAT_2 = (
-    *("lava_running.py", "lava_synapses.py", "output_coding.py", "self_check.py"),
-    *("unrolling.py", CHECK_FILE),
-)
-FILES: dict[Format, tuple[str, ...]] = {
-    "lava": _RUNNABLE,
-    "netx": (*_RUNNABLE, "network.net"),
-    "nir": ("model.nir",),
-}
 _FORMAT_1_README = "42c21e6ad618bf0252bf6ee51a98cda31c89a6ad35b2e9ec57bfb643c4a94796"
-
-
-class Manifest(Record):
-    """`sparse` is set where all layers had to be Dense, or all Sparse."""
-
-    format_version: int
-    format: Format
-    written_by: str
-    seed: int
-    sparse: bool | None
-    sha256: dict[str, str]
-    target: Target
-
-    @property
-    def files(self) -> tuple[str, ...]:
-        """Those that this format runs or hands on."""
-        later = _SINCE_FORMAT_2 if self.format_version < 2 else ()
-        return tuple(name for name in FILES[self.format] if name not in later)
-
-
-@dataclass(frozen=True, eq=False)
-class Bundle:
-    folder: Path
-    manifest: Manifest
-    chip: ChipNetwork
-    baseline: Network
-
-    def changed_files(self) -> list[str]:
-        found = _checksums(self.folder, self.manifest.files)
-        return [name for name, digest in found.items() if self.manifest.sha256.get(name) != digest]
 
 
 def write_bundle(
@@ -82,7 +49,7 @@ def write_bundle(
     network: Network,
     chip: ChipNetwork,
     placement: Placement,
-    form: Format,
+    backend: Backend,
     seed: int,
     samples: NDArray[Any],
 ) -> Bundle:
@@ -90,31 +57,20 @@ def write_bundle(
 
     It holds no time and no path of its own, so equal inputs give equal bytes.
     """
-    if form == "lava":
-        write_lava(chip, placement, folder)
-    elif form == "netx":
-        from cqp_deploy.backends.netx import write_netx
-
-        write_netx(chip, placement, folder)
-    else:
-        from cqp_deploy.backends.nir_graph import write_nir
-
-        write_nir(network, folder)
-    if CHECK_FILE in FILES[form]:
-        write_check(chip, samples, folder)
-    save_chip(chip, folder / _CHIP)
-    save_network(network.baseline, folder / _BASELINE)
+    backend.write(folder, network, chip, placement, samples)
+    save_chip(chip, folder / CHIP_FILE)
+    save_network(network.baseline, folder / BASELINE_FILE)
     manifest = Manifest(
         format_version=FORMAT_VERSION,
-        format=form,
+        format=backend.name,
         written_by=f"cqp-deploy {__version__}",
         seed=seed,
         sparse=placement.sparse,
-        sha256=_checksums(folder, FILES[form]),
+        sha256=checksums(folder, backend.files(FORMAT_VERSION)),
         target=placement.target,
     )
     (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
-    return Bundle(folder, manifest, chip, network.baseline)
+    return Bundle(folder, manifest, backend, chip, network.baseline)
 
 
 def check_replaceable(folder: Path, force: bool) -> None:
@@ -161,19 +117,12 @@ def open_bundle(path: Path) -> Bundle:
         )
     check_file(folder / MANIFEST, MAX_PROFILE_BYTES, "manifest")
     manifest = read_versioned(folder / MANIFEST, Manifest, FORMAT_VERSION)
-    for name in manifest.files:
+    backend = BACKENDS[manifest.format]
+    for name in backend.files(manifest.format_version):
         check_file(folder / name, MAX_MODEL_BYTES, "bundle file")
-    chip, baseline = load_chip(folder / _CHIP), load_network(folder / _BASELINE)
+    chip, baseline = load_chip(folder / CHIP_FILE), load_network(folder / BASELINE_FILE)
     if len({(c.features, c.encoding == "spikes") for c in (chip.coding, baseline.coding)}) > 1:
         raise InputError(
             f"The networks in {folder} take different inputs.", "Export the model again."
         )
-    return Bundle(folder, manifest, chip, baseline)
-
-
-def sha256(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
-
-
-def _checksums(folder: Path, files: tuple[str, ...]) -> dict[str, str]:
-    return {name: sha256(folder / name) for name in (*files, _CHIP, _BASELINE)}
+    return Bundle(folder, manifest, backend, chip, baseline)

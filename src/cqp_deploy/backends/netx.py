@@ -7,49 +7,71 @@ from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import NDArray
 
-from cqp_deploy.backends.lava.export import write_program
+from cqp_deploy.backends.backend import Backend
+from cqp_deploy.backends.lava.backend import Lava
+from cqp_deploy.backends.lava.export import has_input_block
+from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.fit.placement import Placement
-from cqp_deploy.ir.chip import DECAY, ChipLayer, ChipNetwork
+from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
 from cqp_deploy.ir.connections import FEEDBACK_ROLES, INPUT, Connection
 from cqp_deploy.ir.geometry import is_spatial
-from cqp_deploy.ir.patterns import OneToOne
+from cqp_deploy.ir.graph import has_kernels
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.numbers import DECAY
 from cqp_deploy.ir.unrolling import as_one_kernel
-from cqp_deploy.support.errors import InputError
+from cqp_deploy.passes.quantize.rounding import rounded
 
 _LONGEST_DELAY = 62
 
 _Block = dict[str, Any]
 
 
-def write_netx(chip: ChipNetwork, placement: Placement, folder: Path) -> None:
-    """`chip` must have been quantised for netx, and placed all Dense or all Sparse."""
-    problems = [
-        f"layer '{layer.name}' {problem}"
-        for index, layer in enumerate(chip.layers)
-        for problem in dict.fromkeys((*_wiring_problems(chip, index), *_neuron_problems(layer)))
-    ]
-    if problems:
-        raise InputError(
-            f"netx cannot express this network: {'; '.join(problems)}.",
-            "Use --format lava. For a reset, --subtract convert also serves.",
-        )
-    content = io.BytesIO()
-    with h5py.File(content, "w") as file:
-        for number, block in enumerate(_blocks(chip)):
-            for name, value in block.items():
-                file.create_dataset(f"layer/{number}/{name}", data=value, track_times=False)
-    (folder / "network.net").write_bytes(content.getvalue())
-    settings = {"format": "netx", "sparse_fc_layer": placement.sparse}
-    write_program(chip, placement, folder, settings, built=int(has_input_block(chip)))
+class Netx(Lava):
+    """lava-dl builds the graph from the file, so Lava's limits hold here too."""
+
+    name, title, remedy = "netx", "netx", Backend.remedy
+    feeds_itself = spreads = adds_synapses = flushes = False
+    sparse_choices = (False, True)  # one flag covers all layers
+    bias_exponent = 6  # as lava-dl fixes it
+
+    def has_exponent(self, connection: Connection) -> bool:
+        """netx stores none, but its input block is fed by us."""
+        return connection.fixed and connection.source == INPUT and not connection.shared
+
+    def problems(self, network: Network, calibration: Split) -> Iterator[str]:
+        return _problems(rounded(network, calibration, self))
+
+    def files(self, format_version: int) -> tuple[str, ...]:
+        return (*super().files(format_version), "network.net")
+
+    def usual_samples(self, chip: ChipNetwork) -> int:
+        """lava-dl builds one graph, so its samples cannot run side by side, and its Conv is slow."""
+        return 16 if has_kernels(chip.layers) else 200
+
+    def write(
+        self,
+        folder: Path,
+        network: Network,
+        chip: ChipNetwork,
+        placement: Placement,
+        samples: NDArray[Any],
+    ) -> None:
+        self.refuse(_problems(chip))
+        content = io.BytesIO()
+        with h5py.File(content, "w") as file:
+            for number, block in enumerate(_blocks(chip)):
+                for name, value in block.items():
+                    file.create_dataset(f"layer/{number}/{name}", data=value, track_times=False)
+        (folder / "network.net").write_bytes(content.getvalue())
+        super().write(folder, network, chip, placement, samples)
 
 
-def has_input_block(chip: ChipNetwork) -> bool:
-    """Whether the first layer is neurons that each take one input, all at one weight and bias."""
-    layer = chip.layers[0]
-    first, *others = layer.incoming
-    alike = all(len(values.unique()) == 1 for values in (first.weight, layer.bias))
-    return isinstance(first.pattern, OneToOne) and alike and not (others or first.delay.longest)
+def _problems(chip: ChipNetwork) -> Iterator[str]:
+    for index, layer in enumerate(chip.layers):
+        for problem in dict.fromkeys((*_wiring_problems(chip, index), *_neuron_problems(layer))):
+            yield f"layer '{layer.name}' {problem}"
 
 
 def _wiring_problems(chip: ChipNetwork, index: int) -> Iterator[str]:
@@ -80,7 +102,7 @@ def _wiring_problems(chip: ChipNetwork, index: int) -> Iterator[str]:
 
 
 def _neuron_problems(layer: ChipLayer) -> Iterator[str]:
-    if layer.graded:
+    if layer.sends == "value":
         yield "is graded"
         return
     if layer.with_roles("reset"):
@@ -92,7 +114,7 @@ def _neuron_problems(layer: ChipLayer) -> Iterator[str]:
 
 
 def _stops_with_its_input(layer: ChipLayer) -> bool:
-    lingers = (layer.du < DECAY.high).any() or (layer.bias > 0).any()
+    lingers = (layer.registers.du < DECAY.high).any() or (layer.registers.bias > 0).any()
     return not lingers and not layer.with_roles(*FEEDBACK_ROLES)
 
 
@@ -101,7 +123,7 @@ def _blocks(chip: ChipNetwork) -> Iterator[_Block]:
         first = layer.incoming[0]
         if index == 0 and has_input_block(chip):
             gain = int(first.weight.flatten()[0]) * 2.0**first.exponent * (chip.input_levels or 1)
-            yield _block("input", layer) | {"weight": gain, "bias": float(layer.bias[0])}
+            yield _block("input", layer) | {"weight": gain, "bias": float(layer.registers.bias[0])}
         elif first.shared:
             if first.source == INPUT:
                 yield _heading("input", first.pattern.source_shape)
@@ -119,9 +141,9 @@ def _heading(kind: str, shape: tuple[int, ...]) -> _Block:
 def _block(kind: str, layer: ChipLayer) -> _Block:
     return _heading(kind, layer.shape) | {
         "neuron/type": "CUBA",
-        "neuron/iDecay": int(layer.du[0]) + 1,
-        "neuron/vDecay": int(layer.dv[0]),
-        "neuron/vThMant": layer.threshold,
+        "neuron/iDecay": int(layer.registers.du[0]) + 1,
+        "neuron/vDecay": int(layer.registers.dv[0]),
+        "neuron/vThMant": layer.registers.threshold,
         "neuron/refDelay": 1,
         "neuron/gradedSpike": False,
     }
@@ -129,7 +151,7 @@ def _block(kind: str, layer: ChipLayer) -> _Block:
 
 def _conv(layer: ChipLayer, connection: Connection) -> _Block:
     pattern, kernel = as_one_kernel(connection.pattern.description(), connection.weight.numpy())
-    bias = layer.bias.numpy().reshape(layer.shape)
+    bias = layer.registers.bias.numpy().reshape(layer.shape)
     return _block("conv", layer) | {
         "inChannels": pattern["source_shape"][0],
         "outChannels": layer.channels,
@@ -144,7 +166,7 @@ def _conv(layer: ChipLayer, connection: Connection) -> _Block:
 def _dense(layer: ChipLayer, first: Connection) -> _Block:
     block = _block("dense_rec" if layer.with_roles("recurrent") else "dense", layer)
     block |= {"inFeatures": first.pattern.sources, "outFeatures": layer.size}
-    block["bias"] = layer.bias.numpy()
+    block["bias"] = layer.registers.bias.numpy()
     for name, connection in zip(("weight", "weight_rec"), layer.incoming, strict=False):
         block[name] = connection.pattern.synapses(connection.weight).toarray()
     if first.delay.longest:

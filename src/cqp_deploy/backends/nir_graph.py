@@ -3,15 +3,18 @@
 import io
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import nir
 import numpy as np
 
+from cqp_deploy.backends.backend import Backend, Bundle
+from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.geometry import Shape, Window, is_spatial
 from cqp_deploy.ir.graph import input_shape
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.patterns import Conv, Dense, Pooled
 from cqp_deploy.ir.unrolling import ungrouped
 from cqp_deploy.support.errors import InputError
@@ -19,14 +22,29 @@ from cqp_deploy.support.errors import InputError
 DT = 1e-4  # what snnTorch's importer assumes
 
 
+class Nir(Backend):
+    name, title = "nir", "NIR"
+    must_fit = False  # the file is for other chips too
+
+    def problems(self, network: Network, calibration: Split) -> Iterator[str]:
+        return _inexpressible(network)
+
+    def files(self, format_version: int) -> tuple[str, ...]:
+        return ("model.nir",)
+
+    def write(self, folder: Path, network: Network, *_: Any, **__: Any) -> None:
+        self.refuse(_inexpressible(network))
+        write_nir(network, folder)
+
+    def run(self, bundle: Bundle, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            f"{bundle.folder} is a NIR export, which Lava does not run.",
+            "Export the model with --format lava or netx, and verify that.",
+        )
+
+
 def write_nir(network: Network, folder: Path) -> None:
     """The float network. It takes whole, scaled samples: pruned inputs have zero weights."""
-    problems = list(_inexpressible(network))
-    if problems:
-        raise InputError(
-            f"NIR cannot express this network: {'; '.join(problems)}.",
-            "Use --format lava. For a reset, --subtract convert also serves.",
-        )
     coding, graph = network.coding, _Graph(network)
     offset, gain = np.zeros(coding.features, np.float32), np.ones(coding.features, np.float32)
     offset[graph.input_places], gain[graph.input_places] = coding.offset, coding.gain
@@ -167,15 +185,15 @@ def _inexpressible(network: Network) -> Iterator[str]:
         yield "each of its steps takes the mean of several frames"
     shapes = _shapes(network)
     for layer in network.layers:
-        neurons = layer.neurons
-        if layer.graded:
+        if not isinstance(neurons := layer.neuron, Lif):
             yield f"layer '{layer.name}' is graded"
+            continue
         if any(_reshapes(c, shapes[c.source]) for c in layer.incoming):
             yield f"layer '{layer.name}' reshapes what it gets"
         in_leak = layer.bias.any() and _bias_carrier(layer) is None
         if in_leak and (neurons.current_based or (neurons.membrane_decay == 1).any()):
             yield f"layer '{layer.name}' has a bias that none of its nodes can hold"
-        if neurons.fires and neurons.reset != "zero":
+        if layer.sends == "spike" and neurons.reset != "zero":
             yield f"layer '{layer.name}' has the reset '{neurons.reset}'"
         lossless = (neurons.membrane_decay == 1).any() or (neurons.synaptic_decay == 1).any()
         if lossless and not _integrates(layer):
@@ -192,27 +210,23 @@ def _reshapes(connection: Connection, sent: Shape) -> bool:
 
 
 def _integrates(layer: Layer) -> bool:
-    neurons = layer.neurons
-    return bool(
-        (neurons.membrane_decay == 1).all()
-        and not neurons.current_based
-        and not neurons.drive.any()
-    )
+    synaptic, membrane, _, drive = layer.listing.parameters
+    return bool((membrane == 1).all() and not (synaptic.any() or drive.any()))
 
 
 def _neuron_node(layer: Layer, carries_bias: bool) -> Any:
     """Time constants and gains under which a forward Euler step of DT is our step."""
     alpha, beta, threshold, drive = (
-        v.numpy().reshape(layer.shape) for v in layer.neurons.parameters
+        v.numpy().reshape(layer.shape) for v in layer.listing.parameters
     )
     if carries_bias:
         drive = drive + layer.neuron_bias.numpy().reshape(layer.shape)
-    fires = layer.neurons.fires
+    fires = layer.sends == "spike"
     firing = {"v_threshold": threshold} if fires else {}
     if _integrates(layer):
         return (nir.IF if fires else nir.I)(r=np.ones_like(beta), **firing)
     membrane = {"r": 1 / (1 - beta), "v_leak": drive / (1 - beta), **firing}
-    if not layer.neurons.current_based:
+    if not layer.neuron.current_based:
         return (nir.LIF if fires else nir.LI)(tau=DT / (1 - beta), **membrane)
     synapse = {"tau_syn": DT / (1 - alpha), "w_in": 1 / (1 - alpha)}
     return (nir.CubaLIF if fires else nir.CubaLI)(tau_mem=DT / (1 - beta), **synapse, **membrane)

@@ -19,7 +19,7 @@ from cqp_deploy.flow.readouts import Chosen, ReadoutFlag, choose_readout, clearl
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.geometry import is_spatial
-from cqp_deploy.ir.graph import has_graded, input_shape
+from cqp_deploy.ir.graph import input_shape, sends_values
 from cqp_deploy.ir.history import EventValues, History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Network
@@ -316,7 +316,7 @@ def _with_inner(outer: InputCoding, version: Imported) -> InputCoding:
 def _steps(version: Imported, data: Dataset | None, options: Options, notes: list[str]) -> int:
     if options.steps:
         return options.steps
-    if has_graded(version.layers) and (data or version.delta_threshold is None):
+    if sends_values(version.layers) and (data or version.delta_threshold is None):
         return (data and data.steps) or 1
     origins = {
         "the module's own loop does": version.original and version.original.fixed_steps,
@@ -334,7 +334,7 @@ def _encoding(
 ) -> Encoding:
     if stated := options.encoding or version.encoding:
         return stated
-    temporal = any(x.is_recurrent or x.neurons.current_based for x in version.layers)
+    temporal = any(x.is_recurrent or x.neuron.current_based for x in version.layers)
     if data.steps if data else version.takes_spikes or temporal:
         encoding: Encoding = "spikes"
     else:

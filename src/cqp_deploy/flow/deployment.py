@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
-from cqp_deploy.backends.bundle import Format
+from cqp_deploy.backends.backend import Backend, Format
+from cqp_deploy.backends.bundle import BACKENDS
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.objective import Objective, require_timing
@@ -16,16 +17,17 @@ from cqp_deploy.ir.surgery import remembering_original
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.passes.quantize.audit import Quantization
-from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.quantize import quantize
-from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.quantize.rounding import rounded
 from cqp_deploy.passes.recover import recover
+from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.passes.send_once import sent_once_if_free
 from cqp_deploy.passes.spread import Spreading, spread
 from cqp_deploy.passes.truncate import Truncation, truncate
 from cqp_deploy.reporting.results import Stage
 from cqp_deploy.simulation.scoring import metrics_of
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 from cqp_deploy.training.schedule import TrainingSettings
 
 Subtract = Literal["auto", "keep", "convert"]
@@ -39,14 +41,27 @@ class ExportSettings:
     objective: Objective = "dynamic"
 
     def __post_init__(self) -> None:
-        one_of(self.form, get_args(Format), "format")
+        one_of(self.form, tuple(BACKENDS), "format")
         one_of(self.subtract, get_args(Subtract), "choice for --subtract")
         require_timing(self.limits.target, one_of(self.objective, get_args(Objective), "objective"))
-        if self.objective != "dynamic" and self.form != "lava":
+        if self.objective != "dynamic" and not self.backend.spreads:
             raise InputError(
                 f"A {self.form} file cannot say how its layers are spread over cores.",
                 "Use --format lava, or leave out --objective.",
             )
+
+    @property
+    def backend(self) -> Backend:
+        return BACKENDS[self.form]
+
+    def workbench(self, data: Dataset, settings: TrainingSettings) -> Workbench:
+        """No remedy is kept that the back end would refuse in the end."""
+        problems = self.backend.problems
+        return Workbench(data, settings, self.backend, lambda n: not any(problems(n, data.train)))
+
+    def require_fit(self, fit: Fit) -> None:
+        if self.backend.must_fit or self.limits.is_set:
+            require_fit(fit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,49 +87,41 @@ def stage(name: str, network: Network | ChipNetwork, data: Dataset) -> Stage:
     )
 
 
-def deploy(
-    network: Network, data: Dataset, export_settings: ExportSettings, settings: TrainingSettings
-) -> Deployment:
-    require_fit(estimate_fit(network, data, export_settings))  # before any time goes into tuning
+def deploy(network: Network, export_settings: ExportSettings, bench: Workbench) -> Deployment:
+    """What the passes may do is settled here, from where the network came from."""
+    data, history = bench.data, network.history
+    export_settings.require_fit(estimate_fit(network, data, export_settings))  # before any tuning
     network = remembering_original(network)
     adapted, changes = _adapt(network, data, export_settings)
     stages = []
-    if changes or (network.history.approximate and not network.history.trained and data.labelled):
-        adapted = recover(network, adapted, data, settings)
+    if changes or (history.approximate and not history.trained and data.labelled):
+        adapted = recover(network, adapted, bench, is_ours=history.trained)
         stages.append(stage("adapted", adapted, data))
-    truncated, truncation = truncate(adapted, data, settings, retrain=_may_retrain(adapted))
+    truncated, truncation = truncate(adapted, bench, retrain=_may_retrain(network))
     stages.append(stage("truncated", truncated, data))
-    # Other programs feed a netx or NIR file, and would not know to stop after the first step.
-    if network.history.recipe == "tuned" and export_settings.form == "lava":
-        truncated = sent_once_if_free(truncated, data)
-    return finish(truncated, truncation, stages, data, export_settings, settings)
+    if history.recipe == "tuned" and export_settings.backend.feeds_itself:
+        truncated = sent_once_if_free(truncated, bench)
+    return finish(truncated, truncation, stages, export_settings, bench)
 
 
 def finish(
     network: Network,
     truncation: Truncation,
     stages: list[Stage],
-    data: Dataset,
     export_settings: ExportSettings,
-    settings: TrainingSettings,
+    bench: Workbench,
 ) -> Deployment:
     """Quantise and place a network that already has the chip's form."""
 
     def fits(chip: ChipNetwork) -> bool:
         return place_chip(chip, export_settings)[1].fits
 
-    form = export_settings.form
-    quantized = quantize(
-        network,
-        data,
-        settings,
-        fine_tune=True,
-        netx=form == "netx",
-        fits=fits if form == "lava" else None,
-    )
-    chip, spreading = quantized.chip, None
+    # Only someone's own weights are worth second synapses. Ours can be tuned instead.
+    may_grow = export_settings.backend.adds_synapses and not network.history.trained
+    quantized = quantize(network, bench, fine_tune=True, fits=fits if may_grow else None)
+    data, chip, spreading = bench.data, quantized.chip, None
     placement, fit = place_chip(chip, export_settings)
-    require_fit(fit)
+    export_settings.require_fit(fit)
     if (objective := export_settings.objective) != "dynamic":
         limits, sparse = export_settings.limits, placement.sparse
         chip, _, spreading = spread(chip, data.validation, limits, objective, sparse)
@@ -123,16 +130,18 @@ def finish(
     padded = {"period": chip.period, "padding_steps": chip.period - chip.steps}
     truncation = truncation.model_copy(update=padded)
     stages = [*stages, stage("quantized", chip, data)]
+    network = quantized.network.recording(bench.record)
     return Deployment(
-        quantized.network, chip, placement, fit, truncation, quantized.report, stages, spreading
+        network, chip, placement, fit, truncation, quantized.report, stages, spreading
     )
 
 
 def estimate_fit(network: Network, data: Dataset, export_settings: ExportSettings) -> Fit:
-    """The fit that `deploy` would reach, without its tuning."""
+    """The fit that `deploy` would reach, without its tuning. It refuses what cannot be written."""
     adapted, changes = _adapt(network, data, export_settings)
-    chip = to_chip(adapted, calibrate(adapted, data.train, export_settings.form == "netx"))
-    _, fit = place_chip(chip, export_settings)
+    backend = export_settings.backend
+    backend.refuse(backend.problems(adapted, data.train))
+    _, fit = place_chip(rounded(adapted, data.train, backend), export_settings)
     return fit.model_copy(update={"notes": (*changes, *fit.notes)})
 
 
@@ -143,14 +152,14 @@ def _may_retrain(network: Network) -> bool:
 
 def _adapt(
     network: Network, data: Dataset, export_settings: ExportSettings
-) -> tuple[Network, list[str]]:
-    keep = export_settings.subtract == "keep"
+) -> tuple[Network, list[Note]]:
+    backend, keep = export_settings.backend, export_settings.subtract == "keep"
     if export_settings.subtract == "auto":
         # Stand-in input for a model that has data of its own must not change the answer.
         can_tune = data.labelled or (data.is_random and network.history.data is not None)
-        keep = not (can_tune and (_may_retrain(network) or export_settings.form != "lava"))
+        keep = not (can_tune and (_may_retrain(network) or not backend.adds_synapses))
     graded = export_settings.limits.target.chip.graded_spikes.value
-    return adapt(network, data.train, graded=graded, keep_subtract=keep)
+    return adapt(network, data.train, backend, graded=graded, keep_subtract=keep)
 
 
 def place_chip(chip: ChipNetwork, export_settings: ExportSettings) -> tuple[Placement, Fit]:
@@ -161,8 +170,7 @@ def place_chip(chip: ChipNetwork, export_settings: ExportSettings) -> tuple[Plac
         placement = place(topology, limits.target, sparse)
         return placement, check_fit(placement, limits.max_cores, limits.max_fan_in)
 
-    # In netx, one flag covers all layers.
-    choices = (False, True) if export_settings.form == "netx" else (None,)
+    choices = export_settings.backend.sparse_choices
     least = min(map(placed, choices), key=lambda pair: (not pair[1].fits, pair[1].cores))
     if not chip.history.built_dense or not any(layer.sparse for layer in least[0].layers):
         return least
@@ -170,9 +178,6 @@ def place_chip(chip: ChipNetwork, export_settings: ExportSettings) -> tuple[Plac
     if not fit.fits:
         return least
     if fit.cores > least[1].cores:
-        note = (
-            "Its connections stay Dense, as lava-dl builds them. With Sparse ones, whose memory is "
-            f"only assumed, the cores come to {least[1].cores}: `prune --max-cores` allows them."
-        )
+        note = Note("stays_dense", cores=least[1].cores)
         fit = fit.model_copy(update={"notes": (*fit.notes, note)})
     return placement, fit

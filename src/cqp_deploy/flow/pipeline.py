@@ -8,8 +8,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from cqp_deploy.backends.bundle import Bundle, Format, check_replaceable, replacing, write_bundle
-from cqp_deploy.backends.lava.verify.verify import verify_bundle
+from cqp_deploy.backends.backend import Backend, Bundle
+from cqp_deploy.backends.bundle import check_replaceable, replacing, write_bundle
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow import publishing
 from cqp_deploy.flow.deployment import Deployment, ExportSettings, deploy, finish, stage
@@ -23,6 +23,7 @@ from cqp_deploy.passes.prune.by_columns import Pruned
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.prune import input_map, prune_network, prune_while_free
 from cqp_deploy.passes.prune.to_fit import float_fit
+from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.passes.truncate import time_record
 from cqp_deploy.reporting.chaining import carrying
 from cqp_deploy.reporting.results import Export, PruningChoice, Report
@@ -72,17 +73,17 @@ class Flow:
 
     def by_the_paper(self) -> "Flow":
         """The paper's recipe allows later stages no retraining, even if nothing is pruned."""
-        history = self.network.history.model_copy(update={"recipe": "paper"})
-        return replace(self, network=replace(self.network, history=history))
+        return replace(self, network=self.network.remembering(recipe="paper"))
 
     def prune(self, plan: PruningPlan, limits: ChipLimits) -> "Flow":
         dense, sparsity = self.network, plan.sparsity
+        bench = self._workbench(ExportSettings(limits))
         with rescuing(dense, self.rescue_folder):
             if plan.at_most:
-                network, sparsity = prune_while_free(dense, self.data, plan, limits, self.settings)
-                pruned = Pruned(network)
+                network, sparsity = prune_while_free(dense, plan, limits, bench)
+                pruned = Pruned(network.recording(bench.record))
             else:
-                pruned = prune_network(dense, self.data.train, plan, limits, self.settings)
+                pruned = prune_network(dense, plan, limits, bench)
         return replace(
             self,
             network=pruned.network,
@@ -97,8 +98,11 @@ class Flow:
         # Downloads and set-up are not the search's time.
         goal = replace(goal, started=time.monotonic())
         limits, objective = export_settings.limits, export_settings.objective
-        store = ResultCache(cache)
-        steps = SearchSteps(self.data, limits.target, self.settings, store, goal, objective)
+        bench, is_import = (
+            self._workbench(export_settings),
+            bool(self.network.history.imported_from),
+        )
+        steps = SearchSteps(bench, limits.target, ResultCache(cache), goal, objective, is_import)
         with rescuing(self.network, self.rescue_folder):
             dense = steps.train_dense(self.network) if self.subject.is_new else self.network
         with rescuing(dense, self.rescue_folder):
@@ -109,22 +113,23 @@ class Flow:
     def deploy(self, export_settings: ExportSettings) -> Deployment:
         """Adapt, truncate, quantise and place. The result's `stages` start from the first model."""
         network, data = self.network, self.data
+        bench = export_settings.workbench(data, self.settings)
         if self.optimization:  # the search has adapted and truncated it already
-            truncation = time_record(self.versions["dense"], network, data)
-            deployment = finish(network, truncation, [], data, export_settings, self.settings)
+            truncation = time_record(self.versions["dense"], network, data, bench.dialect)
+            deployment = finish(network, truncation, [], export_settings, bench)
         else:
-            deployment = deploy(network, data, export_settings, self.settings)
+            deployment = deploy(network, export_settings, bench)
         versions = self.versions or {"model": network}
         earlier = [stage(name, version, data) for name, version in versions.items()]
         return replace(deployment, stages=[*earlier, *deployment.stages])
 
-    def write(self, deployment: Deployment, form: Format, folder: Path) -> Bundle:
+    def write(self, deployment: Deployment, backend: Backend, folder: Path) -> Bundle:
         return write_bundle(
             folder,
             deployment.network,
             deployment.chip,
             deployment.placement,
-            form,
+            backend,
             self.settings.seed,
             self.data.train.inputs,
         )
@@ -135,7 +140,7 @@ class Flow:
         with replacing(folder) as staged:
             self.subject.announce(self.data)
             deployment = self.deploy(export_settings)
-            self.write(deployment, export_settings.form, staged)
+            self.write(deployment, export_settings.backend, staged)
         chip, reviewed = deployment.chip, review_of(deployment, self.data)
         result = Export(
             **deployment.stages[-1].model_dump(include=set(Scored.model_fields)),
@@ -155,18 +160,24 @@ class Flow:
         with rescuing(self.network, self.rescue_folder), ExitStack() as pending:
             deployment = self.deploy(export_settings)
             staged = pending.enter_context(replacing(folder / "bundle"))
-            bundle = self.write(deployment, export_settings.form, staged)
+            bundle = self.write(deployment, export_settings.backend, staged)
             report = self._verify_and_price(deployment, bundle, destination)
             publishing.write_report(report, deployment.network, folder, pending)
         publishing.remove_stale(folder, report)
         return carrying(report, deployment.network, self.data, folder / "bundle")
+
+    def _workbench(self, export_settings: ExportSettings) -> Workbench:
+        """What the back end cannot express is refused now, before any time goes into tuning."""
+        backend = export_settings.backend
+        backend.refuse(backend.problems(self.network, self.data.train))
+        return export_settings.workbench(self.data, self.settings)
 
     def _verify_and_price(
         self, deployment: Deployment, bundle: Bundle, destination: Destination
     ) -> Report:
         target, verified = bundle.manifest.target, self.data.test.spread(destination.samples)
         log.info("Verifying %s samples in Lava", f"{len(verified):,}")
-        in_lava = verify_bundle(bundle, verified, destination.python)
+        in_lava = bundle.backend.run(bundle, verified, destination.python)
         verification, rasters = renumbered(*in_lava, self.data.test, destination.samples)
         energy = estimate_energy(
             bundle.chip, bundle.baseline, verified, all_profiles(target), bundle.manifest.sparse
@@ -174,6 +185,7 @@ class Flow:
         quantized, search = deployment.stages[-1], self.optimization
         scores = verification.model_dump(include=set(Scored.model_fields))
         reviewed = review_of(deployment, self.data)
+        recipe = deployment.network.history.recipe
         missed = search and (not search.goal_met or search.misses_on_test(quantized.score))
         return Report(
             **publishing.shared_fields(deployment, reviewed),
@@ -185,7 +197,7 @@ class Flow:
             optimization=search,
             pruning=self.pruning,
             class_names=self.data.class_names,
-            inputs=input_map(deployment.network, self.data.train, self.settings),
+            inputs=input_map(deployment.network, self.data.train, recipe, self.settings),
             rasters=rasters,
             provenance=publishing.provenance(destination, self.subject.name, self.data, bundle),
         )

@@ -8,7 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from cqp_deploy.backends.bundle import Bundle, check_replaceable
+from cqp_deploy.backends.backend import Bundle
+from cqp_deploy.backends.bundle import check_replaceable
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow import command_line

@@ -93,10 +93,11 @@ def choose_readout(
     """`endings` are a live module's. Only the training samples of `trial` are looked at."""
     readings = list(_readings(network, trial, endings or (), flag))
     answers, peak, is_driven = _tried(network, trial.train, readings)
-    last = network.layers[-1].neurons
+    last = network.layers[-1]
+    fires, resets = last.sends == "spike", last.listing.reset != "none"
     # Random input says little about the real data, so there the threshold must be far off.
-    unreached = is_driven and peak <= (0.1 if trial.is_random else 1.0) and last.reset != "none"
-    if unreached or last.reset == "none":
+    unreached = is_driven and peak <= (0.1 if trial.is_random else 1.0) and resets
+    if unreached or not resets:
         readings.sort(key=lambda reading: not reading.readout.reads_voltage)
     if _are_populations(network, trial, readings[:1], answers):
         readings.sort(key=lambda reading: not reading.outer.mixing)
@@ -111,14 +112,14 @@ def choose_readout(
         if endings
         else None
     )
-    usual = best.readout == Readout.usual(last.fires)
+    usual = best.readout == Readout.usual(last)
     chosen = replace(network, chosen_readout=None if usual else best.readout)
-    if last.fires and best.readout.reads_voltage and (unreached or last.reset == "none"):
+    if fires and best.readout.reads_voltage and (unreached or not resets):
         chosen = _silenced(chosen, unreached, stated=bool(endings or flag.kind))
-    if not (usual and last.fires) or note:
+    if not (usual and fires) or note:
         change = "" if flag.kind else " --readout changes that."
         chosen = chosen.noting(f"The answer is {best.readout.description}.{note}{change}")
-    return Chosen(chosen, original, credits, not is_driven or (last.fires and peak <= 1))
+    return Chosen(chosen, original, credits, not is_driven or (fires and peak <= 1))
 
 
 def _silenced(network: Network, unreached: bool, stated: bool) -> Network:
@@ -144,7 +145,7 @@ def _readings(
     stored = [network.chosen_readout] if network.chosen_readout else []
     traces = [Readout(source=s, over_time="each", regression=True) for s in ("spikes", "voltage")]
     inner = [*(ending.readout for ending in endings), *stored]
-    inner += traces[not last.neurons.fires :] if flag.kind or not inner else []
+    inner += traces[last.sends != "spike" :] if flag.kind or not inner else []
     outputs, names = inner[0].outputs(last.size), set(data.class_names)
     has_two = len(names) == 2 or (len(names) == 1 and names <= {"0", "1"})
     regression = flag.wants_values or data.continuous or (outputs == 1 and not has_two)
@@ -245,7 +246,7 @@ def _tried(
     for recording in recordings(network, split):
         *hidden, last = recording.layers
         fired |= torch.tensor([bool(layer.spikes.any()) for layer in hidden], dtype=torch.bool)
-        peak = max(peak, float((last.voltage / network.layers[-1].neurons.threshold).max()))
+        peak = max(peak, float((last.voltage / network.layers[-1].neuron.firing_level).max()))
         for reading, found in answers.items():
             found.append(replace(recording, readout=reading.readout).answers)
     return (

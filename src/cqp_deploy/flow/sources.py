@@ -113,7 +113,7 @@ def _open_foreign(
     versions, form = import_any(model, options, sample_shape)
     unused = [flag for flag in IMPORT_FLAGS if flag not in _FLAGS_BY_FORMAT.get(form, ())]
     refuse_flags(options, unused, f"this {form} import")
-    origin = History(imported_from=f"{name} ({form})", built_dense=form == "netx")
+    origin = History(imported_from=f"{name} ({form})", built_dense=versions[0].built_dense)
     return attach(versions, origin, source, options, needs_data, purpose)
 
 

@@ -9,17 +9,19 @@ from typing import Any, Literal, get_args
 import torch
 from typing_extensions import Unpack
 
-from cqp_deploy.backends.bundle import Bundle, find_bundle, open_bundle
+from cqp_deploy.backends.backend import Bundle
+from cqp_deploy.backends.bundle import find_bundle, open_bundle
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.loading import source_name
 from cqp_deploy.flow.latest import latest_bundle, latest_model
 from cqp_deploy.flow.sources import IMPORT_FLAGS, data_for, open_model, open_untrained, refuse_flags
 from cqp_deploy.importers.options import ModelOptions, Options, one_of
-from cqp_deploy.ir.graph import has_graded
+from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.neurons.base import Surrogate
+from cqp_deploy.ir.neurons.fused import SURROGATES
 from cqp_deploy.ir.storage import load_network
 from cqp_deploy.reporting.chaining import Chainable, artifacts_of
-from cqp_deploy.simulation.dynamics import SURROGATES, Surrogate
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden, NeuronKind
@@ -76,7 +78,7 @@ class Subject:
                 "--hidden sizes a new network, but a model was given.", "Leave one out."
             )
         network, dataset = open_model(self.model, self.data, self.options)
-        present = "graded" if has_graded(network.layers) else "lif"
+        present = "graded" if sends_values(network.layers) else "lif"
         if neurons and one_of(neurons, get_args(NeuronKind), "kind of neurons") != present:
             raise InputError(
                 f"--neurons {neurons} is for a new network, but a model with other neurons was given.",

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cqp_deploy.backends.lava.verify.compare import Raster
-from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.backends.verification import Raster, Verification
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.flow.deployment import Deployment
 from cqp_deploy.ir.chip import ChipNetwork

@@ -18,7 +18,7 @@ from cqp_deploy.importers.snntorch_neurons import (
 )
 from cqp_deploy.importers.state_dict import by_module, find_state, recorded_steps
 from cqp_deploy.ir.builder import GraphBuilder
-from cqp_deploy.ir.neurons import Reset
+from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.support.errors import InputError
 
@@ -44,7 +44,7 @@ def import_checkpoint(
     except InputError as error:
         remedy = error.remedy.replace("MODEL", str(path or "MODEL"))
         raise InputError(error.cause, remedy) from error
-    first, second = ([layer.neurons.reset for layer in found.layers] for found in versions)
+    first, second = ([layer.listing.reset for layer in found.layers] for found in versions)
     return versions[: 1 + (first != second)]
 
 
@@ -98,7 +98,7 @@ def _import(checkpoint: Any, options: Options, path: Path | None, late: bool) ->
         f"A state dict has no graph. Its parts were taken in the order {' → '.join(chain)}."
     )
     layers = graph.finish(signal)
-    if not layers[-1].neurons.fires and order[-1] in after:
+    if layers[-1].sends == "nothing" and order[-1] in after:
         notes.append(f"'{after[order[-1]]}' never resets, so it is a non-spiking readout.")
     return Imported(
         layers,

@@ -38,7 +38,7 @@ def import_any(
         if "node" in tree:
             return import_nir(tree, options), "NIR"
         if "layer" in tree:
-            return [import_netx(tree)], "netx"
+            return [replace(import_netx(tree), built_dense=True)], "netx"
         raise InputError(f"{path} is HDF5, but neither NIR nor netx.", _FORMATS)
     if not path and not isinstance(content, Mapping):
         raise InputError(

@@ -44,6 +44,7 @@ class Imported:
     untried: list[str] = field(default_factory=list)  # doubts that a trial on labels would settle
     title: str = ""
     delta_threshold: int | None = None
+    built_dense: bool = False  # its own tool builds Dense connections for it
     is_module: bool = False
     original: "Original | None" = None
 

@@ -8,10 +8,10 @@ from cqp_deploy.importers.imported import Imported, unsupported
 from cqp_deploy.importers.netx_blocks import by_neuron, matrix_of, shape_of, weighted, whole
 from cqp_deploy.importers.netx_sigma_delta import import_sigma_delta, is_sigma_delta
 from cqp_deploy.ir.builder import GraphBuilder
-from cqp_deploy.ir.chip import DECAY_UNITY, THRESHOLD, WEIGHT
 from cqp_deploy.ir.connections import Delay
 from cqp_deploy.ir.geometry import Shape
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.lif import Lif
+from cqp_deploy.ir.numbers import DECAY_UNITY, THRESHOLD, WEIGHT
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
@@ -97,7 +97,7 @@ def _add_layer(graph: GraphBuilder, signal: Signal, name: str, block: Tree) -> S
     bias = by_neuron(whole(block, "bias", 0), shape, name)
     if block.text("type") == "input":  # its bias is part of the current, and not the chip's bias
         signal, bias = signal.scale(name, torch.ones(1), bias / scale), 0 * bias
-    neurons = Neurons.of(
+    neurons = Lif.of(
         signal.size,
         synaptic_decay=1 - synaptic / DECAY_UNITY,
         membrane_decay=1 - membrane / DECAY_UNITY,

@@ -7,8 +7,9 @@ import torch
 from cqp_deploy.importers.imported import Imported, unsupported
 from cqp_deploy.importers.netx_blocks import by_neuron, shape_of, weighted, whole
 from cqp_deploy.ir.builder import GraphBuilder
-from cqp_deploy.ir.chip import WEIGHT
 from cqp_deploy.ir.input_coding import DELTA_UNIT
+from cqp_deploy.ir.neurons.graded import Sigma, SigmaDelta
+from cqp_deploy.ir.numbers import WEIGHT
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.support.hdf5 import Tree
@@ -27,7 +28,7 @@ def import_sigma_delta(graph: GraphBuilder, signal: Signal, blocks: dict[str, Tr
     problems = {n: _problem(b, n == list(with_weights)[-1]) for n, b in with_weights.items()}
     if any(problems.values()):
         raise unsupported({name: problem for name, problem in problems.items() if problem})
-    thresholds, unit = [], torch.tensor(1 / DELTA_UNIT)
+    neurons, unit = [], torch.tensor(1 / DELTA_UNIT)
     for name, block in with_weights.items():
         neuron, shape = block.group("neuron"), shape_of(block)
         biases = by_neuron(whole(block, "bias", 0), shape, name)
@@ -38,10 +39,11 @@ def import_sigma_delta(graph: GraphBuilder, signal: Signal, blocks: dict[str, Tr
             graph.notes.append(f"'{name}' has odd or very large weights, which may be rounded.")
         if "sigma_output" not in neuron:
             signal = graph.relu(name, signal)
-            thresholds.append(max(0, int(whole(neuron, "vThMant").max())))
+            neurons.append(SigmaDelta(max(0, int(whole(neuron, "vThMant").max()))))
+    as_relu, sums = graph.finish(signal), Sigma.of(signal.size, reset="none")
     layers = tuple(
-        replace(layer, chip_scale=float(DELTA_UNIT), delta_threshold=threshold)
-        for layer, threshold in zip(graph.finish(signal), [*thresholds, 0], strict=True)
+        replace(layer, chip_scale=float(DELTA_UNIT), neuron=neuron)
+        for layer, neuron in zip(as_relu, [*neurons, sums], strict=True)
     )
     gain, bias, threshold = DELTA_UNIT, 0, 0
     if first.text("type") == "input" and is_sigma_delta(first):

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from cqp_deploy.importers.nir_nodes import NEURONS, Node, NodeGraph
 from cqp_deploy.importers.options import Options
-from cqp_deploy.ir.neurons import Reset
+from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
 

@@ -15,13 +15,14 @@ from cqp_deploy.importers.options import Options
 from cqp_deploy.importers.windows import convolved, image_shape, window_of
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Shape, is_spatial
-from cqp_deploy.ir.graph import MAX_DELAY, input_shape
+from cqp_deploy.ir.graph import input_shape
 from cqp_deploy.ir.input_coding import Encoding
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.signals import Signal, broadcast, total
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
+from cqp_deploy.support.limits import MAX_STEPS
 
 
 def import_nir(file: Tree, options: Options) -> list[Imported]:
@@ -136,10 +137,10 @@ class _Flow:
 
     def _delayed(self, node: Node, signal: Signal) -> Signal:
         steps = node.tensor("delay") / self._dt
-        if not ((steps >= 0) & (steps <= MAX_DELAY + 0.5)).all():
+        if not ((steps >= 0) & (steps <= MAX_STEPS)).all():
             raise InputError(
                 f"'{node.name}' has delays of {float(steps.min()):g} to {float(steps.max()):g} steps "
-                f"of {self._dt:g} s, and the chip allows 0 to {MAX_DELAY}.",
+                f"of {self._dt:g} s, and a delay must be 0 to {MAX_STEPS}.",
                 "Give the --dt that the network was trained with, or shorten the delay.",
             )
         if (steps - steps.round()).abs().max() > 1e-3:
@@ -188,7 +189,7 @@ def _add_neurons(
     floor = values("v_reset", 0.0)
     if floor.any():
         builder.notes.append(f"'{node.name}' is taken to start each sample at its v_reset.")
-    neurons = Neurons.of(
+    neurons = Lif.of(
         signal.size,
         membrane_decay=1 - membrane_leak,
         synaptic_decay=1 - synaptic_leak,

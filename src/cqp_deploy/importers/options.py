@@ -10,7 +10,7 @@ from typing_extensions import TypedDict
 from cqp_deploy.data.contents import Hints
 from cqp_deploy.ir.history import Binning, EventValues, Gaps
 from cqp_deploy.ir.input_coding import Encoding
-from cqp_deploy.ir.neurons import Reset
+from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_STEPS
 from cqp_deploy.support.record import Record, describe_problems

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Window
-from cqp_deploy.ir.neurons import Neurons, Reset
+from cqp_deploy.ir.neurons.base import Reset
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.signals import Signal, broadcast
 from cqp_deploy.support.errors import InputError
 
@@ -61,7 +62,7 @@ def add_neurons(
     if "gain" in state:
         signal = signal.scale(name, values("gain", 1.0))
     fires = fires or signal.feeds_back
-    neurons = Neurons.of(
+    neurons = Lif.of(
         signal.size,
         membrane_decay=values("beta", 0.0).clamp(0, 1),
         synaptic_decay=values("alpha", 0.0).clamp(0, 1),

@@ -1,23 +1,21 @@
 """Turn signals and neurons into a graph of layers. Every importer feeds this."""
 
 from dataclasses import replace
+from itertools import count
 
 import torch
+from torch import Tensor
 
-from cqp_deploy.ir.connections import Connection
-from cqp_deploy.ir.gates import gate
+from cqp_deploy.ir.connections import NO_DELAY, Connection, Delay
 from cqp_deploy.ir.geometry import Shape, Window, is_spatial, shape_text
-from cqp_deploy.ir.graded_pooling import graded_max_pool
 from cqp_deploy.ir.network import Layer
-from cqp_deploy.ir.neurons import Neurons
-from cqp_deploy.ir.patterns import (
-    Conv,
-    Dense,
-    OneToOne,
-    per_channel,
-)
+from cqp_deploy.ir.neurons.base import Neuron
+from cqp_deploy.ir.neurons.graded import Relu
+from cqp_deploy.ir.neurons.lif import Lif, MaxOfCurrents
+from cqp_deploy.ir.patterns import Conv, Dense, OneToOne, Pattern, per_channel, per_neuron
 from cqp_deploy.ir.signals import CHECK_SIZES, OWN_SPIKES, Signal, blaming
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
 
 class GraphBuilder:
@@ -28,7 +26,7 @@ class GraphBuilder:
         self._layers: list[Layer] = []
 
     def neurons(
-        self, name: str, signal: Signal, neurons: Neurons, chip_scale: float | None = None
+        self, name: str, signal: Signal, neuron: Neuron, chip_scale: float | None = None
     ) -> Signal:
         """Add a layer that `signal` feeds, and give its spikes."""
         shapes = {
@@ -39,7 +37,7 @@ class GraphBuilder:
             raise InputError(f"Layer '{name}' adds up shapes of {listed}.", CHECK_SIZES)
         shape = shapes.pop() if shapes else signal.shape
         if signal.max_of:
-            neurons = self._before_pooling(name, signal, neurons)
+            neuron = _before_pooling(name, signal, neuron)
         index = len(self._layers)
         incoming = sorted(
             (_connection(term, shape, index) for term in signal.terms),
@@ -47,19 +45,19 @@ class GraphBuilder:
         )
         bias = per_channel(signal.bias, shape).float()
         spikes = self._add(
-            Layer(signal.name or name, shape, tuple(incoming), bias, neurons, chip_scale)
+            Layer(signal.name or name, shape, tuple(incoming), neuron, bias, chip_scale)
         )
         if not signal.max_of:
             return spikes
         pooled = self.max_pool(signal.max_of[0], spikes, signal.max_of[1])
-        self._layers[-1] = replace(self._layers[-1], max_of_currents=signal.max_of[1])
+        gates = self._layers[-1].listing
+        pooling = MaxOfCurrents(*gates.parameters, gates.reset, signal.max_of[1])
+        self._layers[-1] = replace(self._layers[-1], neuron=pooling)
         return pooled
 
     def relu(self, name: str, signal: Signal) -> Signal:
         """Add a graded layer. A max pooling before it gives the same as one after it."""
-        sums = replace(signal, max_of=None)
-        values = self.neurons(name, sums, Neurons.memoryless(sums.size))
-        self._layers[-1] = replace(self._layers[-1], graded=True)
+        values = self.neurons(name, replace(signal, max_of=None), Relu())
         return (
             self.max_pool(signal.max_of[0], values, signal.max_of[1]) if signal.max_of else values
         )
@@ -75,10 +73,11 @@ class GraphBuilder:
         gain = per_channel(term.weight.flatten(), signal.shape)
         if len(gain) != signal.shape[0]:
             return replace(signal, max_of=(name, window))
-        if self._layers[term.source].graded:
-            return graded_max_pool(name, signal, window, self._wired_relu)
+        if (source := self._layers[term.source]).sends == "value":
+            return self._max_of_values(name, signal, window)
         taps = torch.ones(pattern.weight_shape)
-        return self._add(gate(name, term.source, pattern, taps, term.delay)).scale(name, gain)
+        gates = repeater(name, source, term.source, pattern, taps, term.delay)
+        return self._add(gates).scale(name, gain)
 
     def finish(self, output: Signal) -> tuple[Layer, ...]:
         """Weights, a sum or a delay after the last neurons become a non-spiking readout."""
@@ -87,12 +86,12 @@ class GraphBuilder:
             raise InputError(f"The model has no neurons{last}.", "Import a spiking network.")
         output.require_linear("output")
         term = output.terms[0]
-        graded = self._layers[-1].graded
+        graded = self._layers[-1].sends == "value"
         if output.name or len(output.terms) > 1 or term.delay.longest or graded:
-            note = f"'{output.name or 'output'}' has no neurons after it, so it is a non-spiking readout."
-            self.notes += [] if graded else [note]
-            readout = Neurons.of(output.size, membrane_decay=0.0, reset="none", fires=False)
-            self.neurons("output", output, readout)
+            self.notes += (
+                [] if graded else [Note("no_neurons_after", layer=output.name or "output")]
+            )
+            self.neurons("output", output, Lif.of(output.size, fires=False))
         elif not output.is_plain or term.weight.min() != term.weight.max():
             raise InputError(
                 f"The model scales the outputs after '{self._layers[-1].name}' unequally.",
@@ -111,6 +110,24 @@ class GraphBuilder:
             for index, layer in enumerate(self._layers)
         )
 
+    def _max_of_values(self, name: str, signal: Signal, window: Window) -> Signal:
+        """Exact, from max(a, b) = relu(a − b) + b. Values are never negative, so padding is harmless."""
+        numbers = count(1)
+
+        def larger(one: Signal, other: Signal) -> Signal:
+            number = next(numbers)
+            excess = self._wired_relu(
+                f"{name} excess {number}", one.add(name, other.scale(name, -torch.ones(1)))
+            )
+            return excess.add(name, self._wired_relu(f"{name} base {number}", other))
+
+        for axis in (1, 0):
+            rivals = _along(name, signal, window, axis)
+            while len(rivals) > 1:
+                rivals = [*map(larger, rivals[::2], rivals[1::2]), *rivals[len(rivals) // 2 * 2 :]]
+            (signal,) = rivals
+        return self._wired_relu(name, signal)
+
     def _wired_relu(self, name: str, signal: Signal) -> Signal:
         values = self.relu(name, replace(signal, name=name))
         wiring = (replace(c, fixed=True, listed=True) for c in self._layers[-1].incoming)
@@ -121,14 +138,47 @@ class GraphBuilder:
         self._layers.append(layer)
         return Signal.of(len(self._layers) - 1, layer.shape)
 
-    def _before_pooling(self, name: str, signal: Signal, neurons: Neurons) -> Neurons:
-        """The same neurons, one for each value that enters the pooling."""
-        if not neurons.fires:
-            signal.require_linear(name)
-        synaptic, membrane, threshold, drive = (
-            signal.for_each(values, name).float() for values in neurons.parameters
-        )
-        return Neurons(synaptic, membrane, threshold, drive, neurons.reset)
+
+def repeater(
+    name: str, source: Layer, number: int, pattern: Pattern, taps: Tensor, delay: Delay = NO_DELAY
+) -> Layer:
+    """A layer that passes on what `source`, layer `number`, sends. `taps` is 1 for each synapse."""
+    neuron, weight = source.neuron.relay(pattern.targets)
+    sends_values, shape = neuron.sends == "value", pattern.target_shape
+    wire = Connection(
+        number, weight * taps.float(), pattern, delay, fixed=True, listed=sends_values
+    )
+    return Layer(name, shape, (wire,), neuron, torch.zeros(shape[0]), None if sends_values else 1.0)
+
+
+def _before_pooling(name: str, signal: Signal, neuron: Neuron) -> Neuron:
+    """The same neurons, one for each value that enters the pooling."""
+    if neuron.sends == "nothing":
+        signal.require_linear(name)
+    for values in neuron.listing(signal.size).parameters:
+        signal.for_each(values, name)  # it refuses what varies within a channel
+    channels = signal.shape[0]
+    first_of_channel = torch.arange(channels) * (signal.size // channels)
+    return neuron.select(per_neuron(first_of_channel, signal.shape))
+
+
+def _along(name: str, signal: Signal, window: Window, axis: int) -> list[Signal]:
+    """For each place in the window's rows or columns, the values that lie there."""
+
+    def only(pair: tuple[int, int], neutral: int) -> tuple[int, int]:
+        return (neutral, pair[1]) if axis else (pair[0], neutral)
+
+    line = Window(
+        only(window.kernel, 1),
+        only(window.stride, 1),
+        only(window.padding, 0),
+        only(window.dilation, 1),
+    )
+    channels = signal.shape[0]
+    return [
+        signal.conv(name, tap.view(line.kernel).expand(channels, 1, -1, -1), None, line, channels)
+        for tap in torch.eye(line.area)
+    ]
 
 
 def _connection(term: Connection, shape: Shape, layer: int) -> Connection:

@@ -92,7 +92,7 @@ def keep_channels(network: Network, group: ChannelGroup, keep: Tensor) -> Networ
             shape=with_channels(layer.shape, int(keep.sum())),
             incoming=incoming,
             bias=layer.bias[keep if len(layer.bias) == len(keep) else neurons],
-            neurons=layer.neurons.select(neurons),
+            neuron=layer.neuron.select(neurons),
         )
 
     coding, chosen = network.coding, keep.numpy()
@@ -121,9 +121,9 @@ def with_layer_divided(network: Network, index: int, apart: Tensor, suffix: str)
 
     def part(kept: Tensor, name: str) -> Layer:
         incoming = tuple(c.select(_all(c.pattern.source_shape), kept) for c in layer.incoming)
-        neurons, bias = layer.neurons.select(kept), layer.bias[kept]
+        neuron, bias = layer.neuron.select(kept), layer.bias[kept]
         return replace(
-            layer, name=name, shape=(len(bias),), incoming=incoming, bias=bias, neurons=neurons
+            layer, name=name, shape=(len(bias),), incoming=incoming, bias=bias, neuron=neuron
         )
 
     def reconnected(later: Layer) -> Layer:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from cqp_deploy.ir.geometry import Shape
+from cqp_deploy.ir.neurons.running import Sends, Stepping
 from cqp_deploy.ir.patterns import Pattern, per_neuron
 
 INPUT = -1
@@ -163,19 +164,22 @@ class Connection:
 class Node:
     """A population of neurons, and the connections into it. The first is of the role "input".
 
-    `graded` neurons keep no state: on each step, one sends max(its input, 0) as a graded spike.
     On the chip, the channels are divided into `parts`: processes that each have cores of their own.
     """
 
     name: str
     shape: Shape
     incoming: tuple[Connection, ...]
-    graded: bool = field(default=False, kw_only=True)
+    neuron: Stepping
     parts: int = field(default=1, kw_only=True)
 
     def bare(self) -> "Node":
         """Without what a float or an integer layer adds."""
-        return Node(self.name, self.shape, self.incoming, graded=self.graded, parts=self.parts)
+        return Node(self.name, self.shape, self.incoming, self.neuron, parts=self.parts)
+
+    @property
+    def sends(self) -> Sends:
+        return self.neuron.sends
 
     @property
     def part_channels(self) -> list[range]:

@@ -16,8 +16,6 @@ from cqp_deploy.ir.geometry import Shape
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_LAYERS, MAX_STEPS, check_shape
 
-MAX_DELAY = 63
-
 _Node = TypeVar("_Node", bound=Node)
 
 
@@ -65,8 +63,8 @@ def has_kernels(layers: Sequence[Node]) -> bool:
     return any(c.pattern.shares_weights for layer in layers for c in layer.incoming)
 
 
-def has_graded(layers: Sequence[Node]) -> bool:
-    return any(layer.graded for layer in layers)
+def sends_values(layers: Sequence[Node]) -> bool:
+    return any(layer.sends == "value" for layer in layers)
 
 
 def quiet_steps(layers: Sequence[Node], source: int) -> int:
@@ -77,25 +75,7 @@ def quiet_steps(layers: Sequence[Node], source: int) -> int:
     )
 
 
-def period_for(steps: int, quiet: int) -> int:
-    """The shortest period that the chip allows: a power of two."""
-    return 1 << (steps + quiet - 1).bit_length()
-
-
-def check_delays(layers: Sequence[Node]) -> None:
-    for layer in aligned([layer.bare() for layer in layers]):
-        for connection in layer.incoming:
-            wait = connection.wait
-            if (steps := connection.delay.longest + wait) > MAX_DELAY:
-                share = f", of which {wait} are a skip's wait for the longer path" if wait else ""
-                raise InputError(
-                    f"Layer '{layer.name}' has a delay of {steps} steps{share}, "
-                    f"and the chip allows {MAX_DELAY}.",
-                    "Shorten the delay, or train with a longer time step.",
-                )
-
-
-def check_graph(layers: Sequence[Node], firing: Sequence[bool], inputs: int, steps: int) -> None:
+def check_graph(layers: Sequence[Node], inputs: int, steps: int) -> None:
     if not 1 <= steps <= MAX_STEPS:
         raise InputError(f"A network cannot run for {steps} steps.", f"Use 1 to {MAX_STEPS}.")
     if not 1 <= len(layers) <= MAX_LAYERS:
@@ -107,16 +87,15 @@ def check_graph(layers: Sequence[Node], firing: Sequence[bool], inputs: int, ste
         for connection in layer.incoming:
             _check_connection(connection, layer, index, sizes)
         _check_form(layer, is_last=index == len(layers) - 1)
-        if not firing[index] and index < len(layers) - 1:
+        if layer.sends == "nothing" and index < len(layers) - 1:
             raise InputError(
                 f"Layer '{layer.name}' never fires, so nothing would reach the next layer.",
                 "Only the last layer can be a non-spiking readout.",
             )
-    check_delays(layers)
 
 
 def _check_form(layer: Node, is_last: bool) -> None:
-    if layer.graded and (is_last or layer.with_roles(*FEEDBACK_ROLES)):
+    if layer.sends == "value" and (is_last or layer.with_roles(*FEEDBACK_ROLES)):
         raise InputError(
             f"Layer '{layer.name}' is graded, so it can be neither recurrent nor the output.",
             "Use LIF neurons there, or none after the last weights.",
@@ -137,6 +116,11 @@ def _check_connection(
     remedy = "Check the order and the sizes of the layers."
     if connection.source not in allowed or connection.pattern.targets != layer.size:
         raise InputError(f"Layer '{layer.name}' has a connection that does not lead to it.", remedy)
+    if connection.delay.longest > MAX_STEPS:
+        raise InputError(
+            f"Layer '{layer.name}' has a delay of {connection.delay.longest} steps.",
+            f"Use at most {MAX_STEPS}.",
+        )
     if connection.pattern.sources != sizes[connection.source]:
         raise InputError(
             f"Layer '{layer.name}' takes {connection.pattern.sources} inputs, "

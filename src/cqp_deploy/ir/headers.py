@@ -2,13 +2,13 @@
 
 from typing import Literal
 
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 
-from cqp_deploy.ir.connections import Role
+from cqp_deploy.ir.connections import Delay, Role
 from cqp_deploy.ir.geometry import Shape, Window
 from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import Encoding
-from cqp_deploy.ir.neurons import Reset
+from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.ir.patterns import AnyPattern
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.record import Record
@@ -33,6 +33,11 @@ class ConnectionHeader(Record):
     fixed: bool = False
     exponent: int = 0
     listed: bool = False
+
+    @field_validator("delay", mode="before")
+    @classmethod
+    def _described(cls, delay: object) -> object:
+        return delay.description() if isinstance(delay, Delay) else delay
 
 
 class NodeHeader(Record):

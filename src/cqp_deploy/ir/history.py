@@ -1,11 +1,12 @@
 """What a network remembers about its origin and its data."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 EventValues = Literal["spikes", "counts"]
@@ -51,6 +52,15 @@ def _distinct(values: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.delete(rising, repeats) if len(repeats) else rising
 
 
+class Attempt(NamedTuple):
+    """A change that a pass tried, with the scores by which it was judged."""
+
+    remedy: str
+    before: float
+    after: float
+    kept: bool
+
+
 class History(Record):
     """Where a network came from, and all that the tool assumed or changed on the way.
 
@@ -59,6 +69,7 @@ class History(Record):
     `time_last` says that its data has the steps on the last axis. `doubts` are assumptions that
     may be wrong and could not be checked: they stand in every verdict. `fillers` has the value
     that fills a gap in each input. `fingerprint` is stored as tensors, beside the header.
+    `attempts` are those of this run, and are not stored.
     """
 
     data: str | None = None
@@ -78,8 +89,9 @@ class History(Record):
     approximate: bool = False
     time_last: bool = False
     recipe: Literal["tuned", "paper"] = "tuned"
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
+    doubts: tuple[Note, ...] = ()
+    attempts: tuple[Attempt, ...] = Field(default=(), exclude=True, repr=False)
 
     def doubting(self, *doubts: str) -> "History":
         return self.model_copy(update={"doubts": (*self.doubts, *doubts)})

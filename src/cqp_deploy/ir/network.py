@@ -1,6 +1,6 @@
 """A spiking network in floating point: what is trained, imported, pruned and truncated."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import get_args
 
@@ -9,11 +9,10 @@ import torch
 from torch import Tensor
 
 from cqp_deploy.ir.connections import OWN_ROLES, Connection, Node
-from cqp_deploy.ir.geometry import Window
 from cqp_deploy.ir.graph import check_graph
-from cqp_deploy.ir.history import History
+from cqp_deploy.ir.history import Attempt, History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.base import Listing, Neuron
 from cqp_deploy.ir.patterns import per_neuron
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.errors import InputError
@@ -22,48 +21,36 @@ from cqp_deploy.support.limits import MAX_STEPS
 
 @dataclass(frozen=True, eq=False)
 class Layer(Node):
-    """input[t] = bias + what all connections carry, into `neurons`. Weights are float32.
+    """input[t] = bias + what all connections carry, into `neuron`. Weights are float32.
 
     `bias` has a value for each channel, or for each neuron. `chip_scale` is set when the
     parameters are whole numbers divided by it, as in a netx file; quantisation then gives those
     numbers back.
-
-    A `gate` fires whenever a spike arrives: it is a max pooling of spikes, or a relay. With
-    `max_of_currents`, it stands for a max pooling that comes before its source's neurons, and
-    gives the spikes that those neurons would give on the largest current in each window.
-
-    A sigma-delta network is held as the ReLU network that it stands for. On the chip, a graded
-    layer of it sends a change once that has reached `delta_threshold` 64ths.
     """
 
+    neuron: Neuron
     bias: Tensor
-    neurons: Neurons
     chip_scale: float | None = None
-    gate: bool = False
-    max_of_currents: Window | None = None
-    delta_threshold: int = 0
 
     def __post_init__(self) -> None:
+        if fault := next(self._faults(), None):
+            raise InputError(
+                f"Layer '{self.name}' {fault}.", "Correct it and save the model again."
+            )
+
+    def _faults(self) -> Iterator[str]:
         roles = [connection.role for connection in self.incoming]
         if roles[:1] != ["input"] or not set(roles) <= set(OWN_ROLES):
-            raise self._error("has no input")
+            yield "has no input"
         if len(self.shape) not in (1, 3) or not all(c.is_sound for c in self.incoming):
-            raise self._error("has weights or delays of the wrong shape")
-        if self.bias.shape not in ((self.channels,), (self.size,)) or any(
-            values.shape != (self.size,) for values in self.neurons.parameters
-        ):
-            raise self._error(f"has {self.size} neurons, but parameters for another number")
-        tensors = (*(c.weight for c in self.incoming), self.bias, *self.neurons.parameters)
-        if not all(torch.isfinite(values).all() for values in tensors):
-            raise self._error("holds NaN or infinite parameters")
-        if any(((decay < 0) | (decay > 1)).any() for decay in self.neurons.parameters[:2]):
-            raise self._error("has a decay outside 0..1")
-        if self.neurons.fires and (self.neurons.threshold <= 0).any():
-            raise self._error("has a threshold that is not above 0")
-        if self.is_recurrent and not self.neurons.fires:
-            raise self._error("is recurrent, but never fires")
-        if self.max_of_currents and not self._pools_a_layer(self.max_of_currents):
-            raise self._error("pools currents that no layer has")
+            yield "has weights or delays of the wrong shape"
+        if self.bias.shape not in ((self.channels,), (self.size,)):
+            yield f"has {self.size} neurons, but parameters for another number"
+        if not all(v.isfinite().all() for v in (*(c.weight for c in self.incoming), self.bias)):
+            yield "holds NaN or infinite parameters"
+        yield from self.neuron.faults(self.shape, self.incoming[0].pattern.source_shape)
+        if self.is_recurrent and self.sends == "nothing":
+            yield "is recurrent, but never fires"
 
     @property
     def is_recurrent(self) -> bool:
@@ -72,10 +59,11 @@ class Layer(Node):
     @property
     def only_sums(self) -> bool:
         """Whether it is a readout with no memory and no bias."""
-        synaptic, membrane, _, drive = self.neurons.parameters
-        return not (
-            self.neurons.fires or any(v.any() for v in (synaptic, membrane, drive, self.bias))
-        )
+        return self.neuron.only_sums and not self.bias.any()
+
+    @property
+    def listing(self) -> Listing:
+        return self.neuron.listing(self.size)
 
     @property
     def neuron_bias(self) -> Tensor:
@@ -114,17 +102,7 @@ class Layer(Node):
         return replace(self, incoming=tuple(incoming))
 
     def after_reset(self, spikes: Tensor, voltage: Tensor) -> Tensor:
-        if self.neurons.reset in ("zero", "zero-delayed", "none"):
-            return voltage if self.neurons.reset == "none" else voltage * (1 - spikes)
-        return voltage - spikes * self.neurons.threshold.to(voltage.device)
-
-    def _pools_a_layer(self, window: Window) -> bool:
-        first = self.incoming[0]
-        shape = first.pattern.source_shape
-        return first.source >= 0 and len(shape) == 3 and window.output(shape) == self.shape
-
-    def _error(self, problem: str) -> InputError:
-        return InputError(f"Layer '{self.name}' {problem}.", "Correct it and save the model again.")
+        return self.neuron.after_reset(spikes, voltage)
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,11 +123,10 @@ class Network:
 
     def __post_init__(self) -> None:
         check_coding(self.coding)
-        firing = [layer.neurons.fires for layer in self.layers]
-        check_graph(self.layers, firing, len(self.coding.kept), self.steps)
-        self.readout.check(self.layers[-1].size, firing[-1])
+        check_graph(self.layers, len(self.coding.kept), self.steps)
+        self.readout.check(self.layers[-1])
         for index, layer in enumerate(self.layers):
-            if layer.max_of_currents and layer.incoming[0].source != index - 1:
+            if layer.neuron.reads_currents and layer.incoming[0].source != max(0, index - 1):
                 raise InputError(
                     f"Layer '{layer.name}' does not follow the layer whose currents it pools.",
                     "Import the model again.",
@@ -157,15 +134,16 @@ class Network:
 
     @property
     def readout(self) -> Readout:
-        return self.chosen_readout or Readout.usual(self.layers[-1].neurons.fires)
+        return self.chosen_readout or Readout.usual(self.layers[-1])
 
     @property
     def outputs(self) -> int:
         return self.readout.outputs(self.layers[-1].size)
 
     @property
-    def is_sigma_delta(self) -> bool:
-        return self.coding.delta_threshold is not None
+    def is_stand_in(self) -> bool:
+        """Whether its integers are the network, and these floats only stand for them."""
+        return any(layer.neuron.given_scale for layer in self.layers)
 
     @property
     def baseline(self) -> "Network":
@@ -182,6 +160,12 @@ class Network:
     @property
     def max_fan_in(self) -> int:
         return max(int(layer.fan_in.max()) for layer in self.layers)
+
+    def remembering(self, **facts: object) -> "Network":
+        return replace(self, history=self.history.model_copy(update=facts))
+
+    def recording(self, attempts: Sequence[Attempt]) -> "Network":
+        return self.remembering(attempts=(*self.history.attempts, *attempts))
 
     def noting(self, *notes: str) -> "Network":
         return replace(self, history=self.history.noting(*notes))

@@ -1,18 +1,25 @@
-"""Sums over windows that lie edge to edge. On a CPU, PyTorch's pooling is as slow as a convolution."""
+"""Pooling of values. On a CPU, PyTorch's sum over windows is as slow as a convolution."""
 
 from typing import Any
 
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, max_pool2d
 
-from cqp_deploy.ir.geometry import Pair
+from cqp_deploy.ir.geometry import Pair, Shape, Window
 from cqp_deploy.support.compiling import compiled
 
 
+def max_pool(values: Tensor, shape: Shape, window: Window) -> Tensor:
+    """The last axis of `values` holds a flat image of `shape`."""
+    images = values.reshape(-1, *shape)
+    pooled = max_pool2d(images, window.kernel, window.stride, window.padding, window.dilation)
+    return pooled.reshape(*values.shape[:-1], -1)
+
+
 def sum_pool(images: Tensor, window: Pair) -> Tensor:
-    """`images` is count × height × width. Rows and columns that fill no window are dropped."""
+    """`images` is count × height × width. Windows lie edge to edge, and what fills none is dropped."""
     if images.device.type != "cpu":
         return avg_pool2d(images, window, divisor_override=1)
     pooled: Tensor = _SumPool.apply(images, window)

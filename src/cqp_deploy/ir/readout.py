@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
+from cqp_deploy.ir.connections import Node
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.record import Record
 
@@ -47,8 +48,8 @@ class Readout(Record):
     regression: bool = False
 
     @classmethod
-    def usual(cls, fires: bool) -> "Readout":
-        return cls(source="spikes" if fires else "voltage")
+    def usual(cls, last: Node) -> "Readout":
+        return cls(source="spikes" if last.sends == "spike" else "voltage")
 
     @property
     def reads_voltage(self) -> bool:
@@ -69,9 +70,10 @@ class Readout(Record):
     def outputs(self, neurons: int) -> int:
         return len(self.mixing) or neurons
 
-    def check(self, neurons: int, fires: bool) -> None:
+    def check(self, last: Node) -> None:
+        neurons = last.size
         sound = (
-            (fires or self.source == "voltage")
+            (last.sends == "spike" or self.source == "voltage")
             and len(self.gain) in (0, 1, neurons)
             and all(len(row) == neurons for row in self.mixing)
             and len(self.offset) in (0, 1, self.outputs(neurons))

@@ -15,15 +15,18 @@ from cqp_deploy.ir.headers import (
     ChipHeader,
     ChipLayerHeader,
     CodingHeader,
+    ConnectionHeader,
     LayerHeader,
     NetworkHeader,
     NodeHeader,
 )
-from cqp_deploy.ir.history import SPLITS, Fingerprint, History
+from cqp_deploy.ir.history import SPLITS, Fingerprint
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.migration import from_format_1
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons import stored
+from cqp_deploy.ir.neurons.base import Listing
+from cqp_deploy.ir.neurons.chip import Registers
 from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import write_atomically
@@ -40,6 +43,7 @@ from cqp_deploy.support.record import Record
 FORMAT_VERSION = 2
 _HEADER_KEY = "cqp_deploy"
 _NEURON_FIELDS = ("synaptic_decay", "membrane_decay", "threshold", "drive")
+_REGISTERS = ("du", "dv", "bias_mantissa")
 
 _Header = TypeVar("_Header", bound=Record)
 _Tensors = dict[str, Tensor]
@@ -58,63 +62,52 @@ def load_network(path: Path) -> Network:
     return _unpack_network(*_opened(path, NetworkHeader), "")
 
 
-def save_chip(chip: ChipNetwork, path: Path) -> None:
-    integers: _Tensors = {}
+def describe_chip(chip: ChipNetwork) -> tuple[ChipHeader, _Tensors]:
+    """The one description of an integer network. A bundle's other files are views of it."""
+    tensors: _Tensors = {}
     layers = []
     for index, layer in enumerate(chip.layers):
-        named = {"du": layer.du, "dv": layer.dv, "bias_mantissa": layer.bias}
-        integers |= {f"{index}.{name}": values for name, values in named.items()}
+        held = layer.registers
+        own = dict(zip(_REGISTERS, (held.du, held.dv, held.bias), strict=True))
         layers.append(
             ChipLayerHeader(
-                **_pack_node(layer, integers, str(index)),
-                threshold=layer.threshold,
-                bias_exponent=layer.bias_exponent,
-                fires=layer.fires,
+                **_pack_node(layer, own, tensors, str(index)),
+                threshold=held.threshold,
+                bias_exponent=held.bias_exponent,
                 scale=layer.scale,
                 parts=layer.parts,
             )
         )
-    tensors = {name: values.to(torch.int16) for name, values in integers.items()}
+    tensors = {name: values.to(torch.int16) for name, values in tensors.items()}
     header = ChipHeader(
-        coding=_pack_coding(chip.coding, tensors, ""),
+        **_pack_shared(chip, tensors, ""),
         input_levels=chip.input_levels,
-        steps=chip.steps,
         period=chip.period,
         layers=layers,
-        history=_pack_history(chip.history, tensors, ""),
-        readout=chip.chosen_readout,
     )
-    write_atomically(path, _serialise(header, tensors))
+    return header, tensors
+
+
+def save_chip(chip: ChipNetwork, path: Path) -> None:
+    write_atomically(path, _serialise(*describe_chip(chip)))
 
 
 def load_chip(path: Path) -> ChipNetwork:
     header, tensors = _opened(path, ChipHeader)
-    layers = tuple(
-        ChipLayer(
-            layer.name,
-            layer.shape,
-            _unpack_connections(layer, tensors, str(index), torch.int32),
-            du=tensors[f"{index}.du"].int(),
-            dv=tensors[f"{index}.dv"].int(),
-            threshold=layer.threshold,
-            bias=tensors[f"{index}.bias_mantissa"].int(),
-            bias_exponent=layer.bias_exponent,
-            fires=layer.fires,
-            scale=layer.scale,
-            graded=layer.graded,
-            parts=layer.parts,
+    layers = []
+    for index, layer in enumerate(header.layers):
+        du, dv, bias = (tensors[f"{index}.{name}"].int() for name in _REGISTERS)
+        held = Registers(du, dv, layer.threshold, bias, layer.bias_exponent)
+        neuron = stored.chip_neuron(layer, held, header.coding.delta_threshold is not None)
+        incoming = _unpack_connections(layer, tensors, str(index), torch.int32)
+        layers.append(
+            ChipLayer(layer.name, layer.shape, incoming, neuron, layer.scale, parts=layer.parts)
         )
-        for index, layer in enumerate(header.layers)
-    )
-    coding = _unpack_coding(header.coding, tensors, "")
     return ChipNetwork(
-        coding,
-        header.input_levels,
-        header.steps,
-        header.period,
-        layers,
-        _unpack_history(header.history, tensors, ""),
-        header.readout,
+        **_unpack_shared(header, tensors, ""),
+        input_levels=header.input_levels,
+        period=header.period,
+        layers=tuple(layers),
     )
 
 
@@ -161,57 +154,50 @@ def _opened(path: Path, kind: type[_Header]) -> tuple[_Header, _Tensors]:
         return kind.model_validate(fields), tensors
 
 
-def _pack_history(history: History, tensors: _Tensors, prefix: str) -> History:
-    for split in SPLITS:
-        if history.fingerprint and len(hashes := history.fingerprint.hashes(split)):
-            tensors[f"{prefix}fingerprint.{split}"] = torch.tensor(hashes)
-    return history
-
-
-def _unpack_history(history: History, tensors: _Tensors, prefix: str) -> History:
-    if f"{prefix}fingerprint.train" not in tensors:
-        return history
-    stored = {s: tensors.get(f"{prefix}fingerprint.{s}", torch.empty(0)) for s in SPLITS}
-    found = Fingerprint.of({split: values.long().numpy() for split, values in stored.items()})
-    return history.model_copy(update={"fingerprint": found})
-
-
-def _pack_coding(coding: InputCoding, tensors: _Tensors, prefix: str) -> CodingHeader:
+def _pack_shared(network: Network | ChipNetwork, tensors: _Tensors, prefix: str) -> dict[str, Any]:
+    """The fields that float and integer networks both have."""
     for name in ("kept", "offset", "gain"):
-        tensors[f"{prefix}input.{name}"] = torch.tensor(getattr(coding, name))
-    return CodingHeader.model_validate(coding, from_attributes=True)
+        tensors[f"{prefix}input.{name}"] = torch.tensor(getattr(network.coding, name))
+    fingerprint = network.history.fingerprint
+    for split in SPLITS:
+        if fingerprint and len(hashes := fingerprint.hashes(split)):
+            tensors[f"{prefix}fingerprint.{split}"] = torch.tensor(hashes)
+    return {
+        "coding": CodingHeader.model_validate(network.coding, from_attributes=True),
+        "steps": network.steps,
+        "history": network.history,
+        "readout": network.chosen_readout,
+    }
 
 
-def _unpack_coding(header: CodingHeader, tensors: _Tensors, prefix: str) -> InputCoding:
-    check_shape(header.sample_shape, "The model's input")
-    return InputCoding(
+def _unpack_shared(
+    header: NetworkHeader | ChipHeader, tensors: _Tensors, prefix: str
+) -> dict[str, Any]:
+    check_shape(header.coding.sample_shape, "The model's input")
+    coding = InputCoding(
         kept=tensors[f"{prefix}input.kept"].long().numpy(),
         offset=tensors[f"{prefix}input.offset"].float().numpy(),
         gain=tensors[f"{prefix}input.gain"].float().numpy(),
-        **header.model_dump(),
+        **header.coding.model_dump(),
     )
+    history = header.history
+    if f"{prefix}fingerprint.train" in tensors:
+        hashes = {s: tensors.get(f"{prefix}fingerprint.{s}", torch.empty(0)) for s in SPLITS}
+        found = Fingerprint.of({split: values.long().numpy() for split, values in hashes.items()})
+        history = history.model_copy(update={"fingerprint": found})
+    readout = header.readout
+    return {"coding": coding, "steps": header.steps, "history": history, "chosen_readout": readout}
 
 
-def _pack_node(layer: Node, tensors: _Tensors, name: str) -> dict[str, Any]:
-    tensors |= {f"{name}.{key}": values for key, values in layer.named_tensors().items()}
+def _pack_node(layer: Node, own: _Tensors, tensors: _Tensors, name: str) -> dict[str, Any]:
+    """`own` has the tensors that it has beside its connections."""
+    tensors |= {f"{name}.{key}": values for key, values in (own | layer.named_tensors()).items()}
     connections = {
-        key: {
-            "role": connection.role,
-            "source": connection.source,
-            "pattern": connection.pattern,
-            "delay": connection.delay.description(),
-            "fixed": connection.fixed,
-            "exponent": connection.exponent,
-            "listed": connection.listed,
-        }
+        key: ConnectionHeader.model_validate(connection, from_attributes=True)
         for key, connection in zip(layer.keys, layer.incoming, strict=True)
     }
-    return {
-        "name": layer.name,
-        "shape": layer.shape,
-        "connections": connections,
-        "graded": layer.graded,
-    }
+    flags = stored.flags_of(layer.neuron)
+    return {"name": layer.name, "shape": layer.shape, "connections": connections, **flags}
 
 
 def _unpack_connections(
@@ -237,55 +223,25 @@ def _unpack_connections(
 def _pack_network(network: Network, tensors: _Tensors, prefix: str) -> NetworkHeader:
     layers = []
     for index, layer in enumerate(network.layers):
-        named = dict(zip(_NEURON_FIELDS, layer.neurons.parameters, strict=True), bias=layer.bias)
-        tensors |= {f"{prefix}{index}.{name}": values for name, values in named.items()}
-        layers.append(
-            LayerHeader(
-                **_pack_node(layer, tensors, f"{prefix}{index}"),
-                reset=layer.neurons.reset,
-                fires=layer.neurons.fires,
-                chip_scale=layer.chip_scale,
-                gate=layer.gate,
-                delta_threshold=layer.delta_threshold,
-                max_of_currents=layer.max_of_currents,
-            )
-        )
-    return NetworkHeader(
-        coding=_pack_coding(network.coding, tensors, prefix),
-        steps=network.steps,
-        layers=layers,
-        history=_pack_history(network.history, tensors, prefix),
-        readout=network.chosen_readout,
-        original=_pack_network(network.original, tensors, f"{prefix}original.")
-        if network.original
-        else None,
-    )
+        own = dict(zip(_NEURON_FIELDS, layer.listing.parameters, strict=True), bias=layer.bias)
+        node = _pack_node(layer, own, tensors, f"{prefix}{index}")
+        layers.append(LayerHeader(**node, reset=layer.listing.reset, chip_scale=layer.chip_scale))
+    before = network.original
+    original = _pack_network(before, tensors, f"{prefix}original.") if before else None
+    return NetworkHeader(**_pack_shared(network, tensors, prefix), layers=layers, original=original)
 
 
 def _unpack_network(header: NetworkHeader, tensors: _Tensors, prefix: str) -> Network:
-    def unpack_layer(name: str, layer: LayerHeader) -> Layer:
-        synaptic, membrane, threshold, drive = (
-            tensors[f"{name}.{field}"].float() for field in _NEURON_FIELDS
-        )
-        return Layer(
-            layer.name,
-            layer.shape,
-            _unpack_connections(layer, tensors, name, torch.float32),
-            tensors[f"{name}.bias"].float(),
-            Neurons(synaptic, membrane, threshold, drive, layer.reset, layer.fires),
-            layer.chip_scale,
-            layer.gate,
-            layer.max_of_currents,
-            layer.delta_threshold,
-            graded=layer.graded,
-        )
-
-    original = header.original
-    return Network(
-        _unpack_coding(header.coding, tensors, prefix),
-        header.steps,
-        tuple(unpack_layer(f"{prefix}{n}", layer) for n, layer in enumerate(header.layers)),
-        _unpack_history(header.history, tensors, prefix),
-        _unpack_network(original, tensors, f"{prefix}original.") if original else None,
-        header.readout,
-    )
+    layers = []
+    for index, layer in enumerate(header.layers):
+        name = f"{prefix}{index}"
+        parameters = {field: tensors[f"{name}.{field}"].float() for field in _NEURON_FIELDS}
+        listing = Listing(**parameters, reset=layer.reset)
+        neuron = stored.float_neuron(layer, listing, header.coding.delta_threshold is not None)
+        incoming = _unpack_connections(layer, tensors, name, torch.float32)
+        bias = tensors[f"{name}.bias"].float()
+        layers.append(Layer(layer.name, layer.shape, incoming, neuron, bias, layer.chip_scale))
+    before = header.original
+    original = _unpack_network(before, tensors, f"{prefix}original.") if before else None
+    shared = _unpack_shared(header, tensors, prefix)
+    return Network(**shared, layers=tuple(layers), original=original)

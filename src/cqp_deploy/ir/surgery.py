@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from cqp_deploy.ir.connections import INPUT
@@ -18,7 +17,7 @@ def with_layer(network: Network, index: int, layer: Layer) -> Network:
 
 
 def free_to_be_sparse(network: Network) -> Network:
-    return replace(network, history=network.history.model_copy(update={"built_dense": False}))
+    return network.remembering(built_dense=False)
 
 
 def remembering_original(network: Network) -> Network:
@@ -39,9 +38,9 @@ def with_unit_thresholds(network: Network) -> Network:
 
     The chip has one threshold for a whole layer, and learning rates assume that it is near 1.
     """
-    last, readout = network.layers[-1].neurons, network.chosen_readout
-    if readout and last.fires and (last.threshold != 1).any():
-        readout = readout.scaled(last.threshold)
+    last, readout = network.layers[-1].neuron.firing_level, network.chosen_readout
+    if readout and (last != 1).any():
+        readout = readout.scaled(last)
     layers = tuple(map(_with_unit_threshold, network.layers))
     return replace(network, layers=layers, chosen_readout=readout)
 
@@ -49,15 +48,14 @@ def with_unit_thresholds(network: Network) -> Network:
 def with_silent_output(network: Network) -> Network:
     """The last layer stops firing. That changes nothing if its spikes never reset it."""
     last = network.layers[-1]
-    neurons = replace(last.neurons, threshold=torch.ones(last.size), reset="none", fires=False)
-    silent = replace(last, neurons=neurons, incoming=tuple(last.with_roles("input")))
+    silent = replace(last, neuron=last.neuron.silenced(), incoming=tuple(last.with_roles("input")))
     readout = network.readout.changed(source="voltage")
     return replace(network, layers=(*network.layers[:-1], silent), chosen_readout=readout)
 
 
 def _with_unit_threshold(layer: Layer) -> Layer:
-    neurons, threshold = layer.neurons, layer.neurons.threshold
-    if not neurons.fires or (threshold == 1).all():
+    threshold = layer.neuron.firing_level
+    if (threshold == 1).all():
         return layer
     gain = 1 / threshold.double()
     try:
@@ -71,9 +69,7 @@ def _with_unit_threshold(layer: Layer) -> Layer:
         layer,
         incoming=tuple(replace(c, weight=w) for c, w in zip(layer.incoming, weights, strict=True)),
         bias=per_channel(layer.neuron_bias / threshold, layer.shape),
-        neurons=replace(
-            neurons, threshold=torch.ones_like(threshold), drive=neurons.drive / threshold
-        ),
+        neuron=layer.neuron.normalised(),
         chip_scale=None,
     )
 

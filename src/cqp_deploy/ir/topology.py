@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar, Literal
 
 import torch
 
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.connections import CONTROL_LINE, CONTROL_ROLES, INPUT, Connection, Node, Role
-from cqp_deploy.ir.graph import aligned, period_for, quiet_steps
+from cqp_deploy.ir.graph import aligned, quiet_steps
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons.base import Wiring
 from cqp_deploy.ir.patterns import Dense, OneToOne
+from cqp_deploy.support.notes import Note
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +25,6 @@ class Topology:
     layers: tuple[Node, ...]
     graded_input: bool
     output_adapters: int = 1
-    sigma_delta: bool = False
 
     @classmethod
     def of(cls, network: Network | ChipNetwork, deployed: bool = False) -> "Topology":
@@ -31,12 +33,7 @@ class Topology:
         if isinstance(network, ChipNetwork):
             readers = int(network.layers[-1].processes.max()) + 1
             outputs = readers if network.readout.reads_voltage else 1
-            return cls(
-                tuple(aligned(nodes)),
-                network.input_levels is not None,
-                outputs,
-                network.is_sigma_delta,
-            )
+            return cls(tuple(aligned(nodes)), network.input_levels is not None, outputs)
         if not deployed:
             return cls(tuple(nodes), network.coding.encoding == "direct")
         for index, node in enumerate(nodes):
@@ -54,30 +51,19 @@ class Topology:
     def is_graded(self, connection: Connection) -> bool:
         if connection.source == INPUT:
             return self.graded_input
-        return connection.source >= 0 and self.layers[connection.source].graded
+        return connection.source >= 0 and self.layers[connection.source].sends == "value"
 
 
-def extra_roles(layers: Sequence[Layer], index: int) -> tuple[Role, ...]:
+def extra_roles(layers: Sequence[Layer], index: int) -> tuple[Wiring | Literal["flush"], ...]:
     """The connections that the chip needs for a layer, beside those that hold its weights."""
-    layer, neurons = layers[index], layers[index].neurons
-    roles: list[Role] = []
-    if neurons.membrane_in_current and neurons.reset != "none":
-        roles.append("reset")
-    # The chip's own bias goes straight to v. One that belongs in u must come through a synapse,
-    # and so must that of a graded neuron, which has none.
-    if ((neurons.current_based or layer.graded) and layer.bias.any()) or (
-        neurons.membrane_in_current and (layer.neuron_bias + neurons.drive).any()
-    ):
-        roles.append("bias")
-    if flush_steps(layers, index):
-        roles.append("flush")
-    return tuple(roles)
+    own = layers[index].neuron.wiring(layers[index].neuron_bias)
+    return (*own, "flush") if flush_steps(layers, index) else own
 
 
 def flush_steps(layers: Sequence[Layer], index: int) -> int:
     """For how many steps at the end of a period a layer must be silenced."""
-    neurons = layers[index].neurons
-    return max(quiet_steps(layers, index), neurons.membrane_in_current and neurons.reset != "none")
+    resets = "reset" in layers[index].neuron.wiring(layers[index].neuron_bias)
+    return max(quiet_steps(layers, index), resets)
 
 
 def chip_wiring(layer: Node, index: int, role: Role) -> Connection:
@@ -94,5 +80,26 @@ def padding_needed(network: Network) -> int:
     return max(quiet_steps(layers, INPUT), *(flush_steps(layers, i) for i in range(len(layers))))
 
 
-def deployed_period(network: Network) -> int:
-    return period_for(network.steps, padding_needed(network))
+class Dialect:
+    """What the shared passes must know of a back end. As it is here, it limits nothing."""
+
+    bias_exponent: ClassVar[int | None] = None  # set where all layers must have the same
+    flushes: ClassVar[bool] = True  # whether a control line can silence a layer between samples
+
+    def period(self, steps: int) -> int:
+        """The shortest period that holds so many steps."""
+        return steps
+
+    def has_exponent(self, connection: Connection) -> bool:
+        return not connection.shared  # the chip ignores that of a kernel
+
+    def wired(self, network: Network) -> Network:
+        """With the layers that only its wiring needs. The spikes do not change."""
+        return network
+
+    def nearest(self, layer: Layer) -> tuple[Layer, list[Note]]:
+        """The closest layer that it can build, and how that differs."""
+        return layer, []
+
+    def period_of(self, network: Network) -> int:
+        return self.period(network.steps + padding_needed(network))

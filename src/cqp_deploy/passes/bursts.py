@@ -11,10 +11,12 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.graph import outgoing
+from cqp_deploy.ir.history import Attempt
 from cqp_deploy.ir.network import Network
+from cqp_deploy.passes.remedies import Bar, Trial
 from cqp_deploy.simulation.scoring import answers_of, credit, recordings
 
-_CLOSE_ENOUGH, _CLEAR_GAIN = 0.99, 0.005
+_CLOSE_ENOUGH, _CLEAR_GAIN = 0.99, Bar(0.005)
 _RATE_SAMPLES = 32
 _BUSY_QUANTILE = 0.95
 
@@ -31,21 +33,20 @@ class Slowed:
 def slowed(network: Network, split: Split, wanted: Tensor) -> Slowed:
     """`wanted` has the original's answers on `split`, or its labels."""
 
-    def tried(factors: dict[str, float]) -> Slowed:
-        changed = _with_factors(network, factors)
-        return Slowed(changed, factors, float(credit(answers_of(changed, split), wanted).mean()))
+    def closeness(factors: dict[str, float]) -> Tensor:
+        return credit(answers_of(_with_factors(network, factors), split), wanted)
 
-    best = tried({})
-    if best.closeness >= _CLOSE_ENOUGH or not (needed := needed_factors(network, split)):
-        return best
-    rival = tried(needed)
-    for name in needed:
-        for change in (0.7, 1.4):
-            other = tried(rival.factors | {name: max(1.0, round(change * rival.factors[name], 1))})
-            if other.closeness > rival.closeness + _CLEAR_GAIN:
-                rival = other
-                break
-    return rival if rival.closeness > best.closeness + _CLEAR_GAIN else best
+    record: list[Attempt] = []
+    trial = Trial(dict[str, float](), closeness, record)
+    if trial.score < _CLOSE_ENOUGH and (needed := needed_factors(network, split)):
+        rivals = Trial(needed, closeness, record)
+        for name in needed:
+            for change in (0.7, 1.4):
+                other = rivals.best | {name: max(1.0, round(change * rivals.best[name], 1))}
+                if rivals.attempt(f"another threshold in '{name}'", other, _CLEAR_GAIN):
+                    break
+        trial.attempt("higher thresholds", rivals.best, _CLEAR_GAIN)
+    return Slowed(_with_factors(network, trial.best).recording(record), trial.best, trial.score)
 
 
 def needed_factors(network: Network, split: Split) -> dict[str, float]:
@@ -53,17 +54,12 @@ def needed_factors(network: Network, split: Split) -> dict[str, float]:
     factors: dict[str, float] = {}
     split = split.select(slice(_RATE_SAMPLES))
     for index, layer in enumerate(network.layers):
-        feeds_gates = any(network.layers[n].gate for n, _ in outgoing(network.layers, index))
-        if layer.gate or feeds_gates or not layer.neurons.fires:
+        readers = (network.layers[n] for n, _ in outgoing(network.layers, index))
+        if layer.sends != "spike" or any(x.neuron.is_wiring for x in (layer, *readers)):
             continue
-        rates = []
-        for recording in recordings(_with_factors(network, factors), split):
-            seen = recording.layers[index]
-            # What a neuron could not send has piled up in its voltage, less what leaked.
-            backlog = (seen.voltage / layer.neurons.threshold - 1).clamp(min=0) * seen.spikes
-            leaked = (backlog * (1 - layer.neurons.membrane_decay)).sum(dim=0)
-            rates.append((seen.spikes.sum(dim=0) + backlog[-1] + leaked).flatten() / network.steps)
-        busy = torch.cat(rates)
+        seen = recordings(_with_factors(network, factors), split)
+        wanted = [layer.neuron.spikes_wanted(recording.layers[index]) for recording in seen]
+        busy = torch.cat(wanted).flatten() / network.steps
         if len(busy := busy[busy > 0]):
             rate = float(busy.kthvalue(max(1, int(_BUSY_QUANTILE * len(busy)))).values)
             factors |= {layer.name: round(rate, 1)} if rate > 1.1 else {}
@@ -78,7 +74,7 @@ def _with_factors(network: Network, factors: dict[str, float]) -> Network:
             incoming=tuple(
                 replace(c, weight=c.weight * by_source.get(c.source, 1.0)) for c in layer.incoming
             ),
-            neurons=replace(layer.neurons, threshold=layer.neurons.threshold * by_source[index]),
+            neuron=layer.neuron.slowed(by_source[index]),
         )
         for index, layer in enumerate(network.layers)
     )

@@ -4,25 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
-from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.graph import outgoing
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.surgery import with_rescaled_input
-from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
-from cqp_deploy.passes.quantize.rounding import to_chip
-from cqp_deploy.simulation.scoring import answers_of, credit, standard_error
+from cqp_deploy.passes.quantize.rounding import rounded
+from cqp_deploy.passes.remedies import Bar, Workbench
+from cqp_deploy.simulation.scoring import answers_of, credit, sample_weights
+from cqp_deploy.support.notes import Note
 
-SENT_ONCE_NOTE = "The input is sent once, as graded spikes, and the chip holds it."
 _SAMPLES = 2000
 _SPARSE_SHARE = 0.25
-_NO_LOSS = 0.001
+_NO_LOSS = Bar(-0.001, errors=-2)
 
 
-def sent_once_if_free(network: Network, data: Dataset) -> Network:
+def sent_once_if_free(network: Network, bench: Workbench) -> Network:
     """The held current leaks by 1/4096 a step, which a long or delicate network may notice."""
+    data = bench.data
     is_theirs = any(layer.chip_scale for layer in network.layers)  # integers that must stay
     if network.coding.encoding != "direct" or network.coding.send_once or is_theirs:
         return network
@@ -32,18 +34,18 @@ def sent_once_if_free(network: Network, data: Dataset) -> Network:
         return network
     split = data.validation.select(slice(CALIBRATION_SAMPLES))
     wanted = answers_of(network, split) if split.labels is None else torch.tensor(split.labels)
-    repeated, held = (
-        credit(answers_of(to_chip(each, calibrate(each, data.train)), split), wanted)
-        for each in (network, once)
-    )
-    lost = repeated - held
-    if lost.mean() > _NO_LOSS + 2 * standard_error(lost):
-        return network.noting("The input is sent on every step: sending it once cost accuracy.")
-    return once.noting(SENT_ONCE_NOTE) if once.steps > 1 else once
+
+    def on_chip(each: Network) -> Tensor:
+        answers = answers_of(rounded(each, data.train, bench.dialect), split)
+        return credit(answers, wanted) * sample_weights(split)
+
+    if not bench.trial(network, on_chip).attempt("sending the input once", once, _NO_LOSS):
+        return network.noting(Note("sent_always"))
+    return once.noting(Note("sent_once")) if once.steps > 1 else once
 
 
 def sent_once(network: Network, train: Split) -> Network:
-    """The first layer's current holds the input, so it must have nothing else to hold."""
+    """The network as it is, unless each layer that reads the input can hold it."""
     coding = network.coding
     readers = [network.layers[index] for index, _ in outgoing(network.layers, INPUT)]
     if coding.encoding == "spikes" or not all(_can_hold_input(x, network.steps) for x in readers):
@@ -59,7 +61,5 @@ def sent_once(network: Network, train: Split) -> Network:
 
 
 def _can_hold_input(layer: Layer, steps: int) -> bool:
-    if layer.graded:  # it has no current, but one step needs none
-        return steps == 1
-    busy = layer.neurons.current_based or layer.neurons.membrane_in_current
-    return not busy and len(layer.incoming) == 1 and not layer.incoming[0].delay.longest
+    first, *others = layer.incoming
+    return layer.neuron.can_hold_input(steps, is_only_input=not (others or first.delay.longest))

@@ -3,16 +3,16 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import by_class
-from cqp_deploy.ir.topology import deployed_period, padding_needed
-from cqp_deploy.simulation.scoring import credits, merit, recordings, sample_weights, standard_error
+from cqp_deploy.ir.topology import Dialect, padding_needed
+from cqp_deploy.passes.remedies import Bar, Workbench
+from cqp_deploy.simulation.scoring import recordings, sample_weights
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.loop import train_weights
-from cqp_deploy.training.schedule import Schedule, TrainingSettings
+from cqp_deploy.training.schedule import Schedule
 
 _DECIDED_SHARE = 0.95
 _FREE_CUT_MARGIN = 0.001  # validation accuracy that T* may cost
@@ -61,18 +61,16 @@ def decision_step(divergence: list[float]) -> int:
     return len(divergence) + 1
 
 
-def truncate(
-    network: Network, data: Dataset, settings: TrainingSettings, retrain: bool
-) -> tuple[Network, Truncation]:
+def truncate(network: Network, bench: Workbench, retrain: bool) -> tuple[Network, Truncation]:
     """Without labels nothing can guard the cut, so the steps stay as they are."""
-    record = time_record(network, network, data)
+    record = time_record(network, network, bench.data, bench.dialect)
     cut = replace(network, steps=record.guarded_steps)
-    if retrain and data.labelled and not network.readout.regression:
-        cut = _trained_for_period(cut, data, settings, credits(network, data.validation))
-    return cut, record.model_copy(update=_deployed(cut))
+    if retrain and bench.data.labelled and not network.readout.regression:
+        cut = _trained_for_period(network, cut, bench)
+    return cut, record.model_copy(update=_deployed(cut, bench.dialect))
 
 
-def time_record(whole: Network, deployed: Network, data: Dataset) -> Truncation:
+def time_record(whole: Network, deployed: Network, data: Dataset, dialect: Dialect) -> Truncation:
     """T* of the network before its cut, beside the steps that are deployed."""
     divergence, accuracies = step_profile(whole, data.validation)
     kl_steps = decision_step(divergence)
@@ -83,12 +81,12 @@ def time_record(whole: Network, deployed: Network, data: Dataset) -> Truncation:
         divergence=divergence,
         kl_steps=kl_steps,
         guarded_steps=next(safe) if data.labelled else whole.steps,
-        **_deployed(deployed),
+        **_deployed(deployed, dialect),
     )
 
 
-def _deployed(network: Network) -> dict[str, int]:
-    period = deployed_period(network)
+def _deployed(network: Network, dialect: Dialect) -> dict[str, int]:
+    period = dialect.period_of(network)
     return {"steps": network.steps, "period": period, "padding_steps": period - network.steps}
 
 
@@ -97,25 +95,23 @@ def longest_steps(network: Network, period: int) -> int:
     return max(0, period - padding_needed(network))
 
 
-def _trained_for_period(
-    network: Network, data: Dataset, settings: TrainingSettings, right_before: Tensor
-) -> Network:
+def _trained_for_period(whole: Network, cut: Network, bench: Workbench) -> Network:
     """Padding is paid for and brings nothing, so try the next period down before settling for it."""
 
     def tuned(steps: int) -> Network:
-        cut = replace(network, steps=steps)
-        return train_weights(cut, data.train, _SCHEDULE, settings, f"Training for {steps} steps")
+        shorter, title = replace(cut, steps=steps), f"Training for {steps} steps"
+        return train_weights(shorter, bench.data.train, _SCHEDULE, bench.settings, title)
 
-    period = deployed_period(network)
-    fewer_steps = longest_steps(network, period // 2)
-    if network.steps == longest_steps(network, period) or period < 4 or not fewer_steps:
-        return network
-    shorter = tuned(fewer_steps)
-    lost = (right_before - credits(shorter, data.validation)) * sample_weights(data.validation)
+    period = bench.dialect.period_of(cut)
+    fewer_steps = longest_steps(cut, period // 2)
+    if cut.steps == longest_steps(cut, period) or period < 4 or not fewer_steps:
+        return cut
     # Retraining nearly always makes up for a few steps, so chance alone must not keep the padding.
-    errors = 2 if fewer_steps >= _MOST_STEPS_KEPT * network.steps else 1
-    if network.coding.encoding == "spikes" and errors == 1:  # there the cut takes away data
+    errors = 2 if fewer_steps >= _MOST_STEPS_KEPT * cut.steps else 1
+    if cut.coding.encoding == "spikes" and errors == 1:  # a deep cut of a series discards input
         errors = 0
-    if lost.mean() <= _HALVED_PERIOD_MARGIN + errors * standard_error(lost):
-        return shorter
-    return max((network, tuned(network.steps)), key=lambda option: merit(option, data.validation))
+    trial, bar = bench.trial(whole), Bar(-_HALVED_PERIOD_MARGIN, -errors)
+    if not trial.attempt("half the period", tuned(fewer_steps), bar):
+        trial = bench.trial(cut)
+        trial.attempt("tuning for fewer steps", tuned(cut.steps))
+    return trial.best

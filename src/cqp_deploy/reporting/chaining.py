@@ -7,7 +7,8 @@ from typing import TypeVar
 import torch
 from pydantic import PrivateAttr
 
-from cqp_deploy.backends.bundle import MANIFEST, sha256
+from cqp_deploy.backends.backend import sha256
+from cqp_deploy.backends.bundle import MANIFEST
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import load_network

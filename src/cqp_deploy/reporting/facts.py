@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.backends.verification import Verification
 from cqp_deploy.hardware.costs.energy import ProfileEnergy
 from cqp_deploy.hardware.costs.meter import Cost
 from cqp_deploy.hardware.fit.check import Fit

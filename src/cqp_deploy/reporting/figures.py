@@ -12,10 +12,10 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import NullFormatter
 from numpy.typing import NDArray
 
-from cqp_deploy.backends.lava.verify.compare import Raster
+from cqp_deploy.backends.verification import Raster
 from cqp_deploy.hardware.costs.energy import EnergyReport, ProfileEnergy
 from cqp_deploy.hardware.fit.check import Fit
-from cqp_deploy.ir.chip import WEIGHT
+from cqp_deploy.ir.numbers import WEIGHT
 from cqp_deploy.passes.prune.prune import InputMap
 from cqp_deploy.passes.quantize.audit import HISTOGRAM_RANGE, LayerQuantization
 from cqp_deploy.passes.spread import Spreading

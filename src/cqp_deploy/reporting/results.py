@@ -3,8 +3,7 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from cqp_deploy.backends.lava.verify.compare import Raster
-from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.backends.verification import Raster, Verification
 from cqp_deploy.hardware.costs.energy import EnergyReport
 from cqp_deploy.hardware.fit.check import Edge, Fit
 from cqp_deploy.passes.prune.prune import InputMap

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cqp_deploy.backends.lava.verify.verify import Verification
+from cqp_deploy.backends.verification import Verification
 from cqp_deploy.hardware.costs.energy import EnergyReport
 from cqp_deploy.hardware.fit.check import Fit
 from cqp_deploy.hardware.profile import Profile

@@ -66,12 +66,7 @@ def review(
         None if test.original is None else torch.tensor(test.original),
     )
     # A sigma-delta network is its integers. The ReLU network that stands for it is no original.
-    if (
-        theirs is None
-        and before is not None
-        and before is not network
-        and not before.is_sigma_delta
-    ):
+    if theirs is None and before is not None and before is not network and not before.is_stand_in:
         theirs = answers_of(before, test)
     if theirs is not None and theirs.shape != ours.shape:  # one was given other steps
         theirs = None

@@ -5,7 +5,8 @@ from dataclasses import replace
 import torch
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.ir.chip import STATE_UNIT, ChipNetwork
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.numbers import STATE_UNIT
 from cqp_deploy.simulation.scoring import recordings
 from cqp_deploy.support.record import Record
 
@@ -22,12 +23,13 @@ class Drift(Record):
 
 
 def drift_of(chip: ChipNetwork, split: Split) -> Drift | None:
-    if not chip.is_sigma_delta:
+    layers = tuple(replace(x, neuron=x.neuron.without_drift()) for x in chip.layers)
+    if all(x.neuron is y.neuron for x, y in zip(layers, chip.layers, strict=True)):
         return None
     unit, few = STATE_UNIT * chip.layers[-1].scale, split.select(slice(_SAMPLES))
     drifting, steady = (
         torch.cat([recording.output for recording in recordings(each, few)], dim=1) / unit
-        for each in (chip, replace(chip, drifts=False))
+        for each in (chip, replace(chip, layers=layers))
     )
     distance = (drifting - steady).abs().mean(dim=(1, 2))
     return Drift(

@@ -10,13 +10,12 @@ from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
-from cqp_deploy.passes.quantize.calibrate import calibrate
-from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.quantize.rounding import rounded
 from cqp_deploy.passes.spread import spread
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.search.outcome import LeverShare, Optimization, Point
 from cqp_deploy.search.steps import SearchSteps
-from cqp_deploy.simulation.scoring import credits, standard_error
+from cqp_deploy.simulation.scoring import credits, sample_weights, standard_error
 from cqp_deploy.support.progress import log
 
 Ledger = tuple[tuple[str, float], ...]
@@ -25,21 +24,29 @@ Ledger = tuple[tuple[str, float], ...]
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """`cost` is its value under the objective."""
+    """`cost` is its value under the objective.
+
+    `merit` is its accuracy with the classes weighted as the dense network weighs them, and
+    `merit_margin` the sampling error of that.
+    """
 
     network: Network
     ledger: Ledger
     point: Point
     cost: float
+    merit: float
+    merit_margin: float
 
 
 class Judge:
     def __init__(self, dense: Network, steps: SearchSteps, goal: Goal, limits: ChipLimits) -> None:
         self._steps, self._goal, self._limits = steps, goal, limits
-        self._dense_right = credits(dense, steps.data.validation)
+        self._dense_right = credits(dense, steps.bench.data.validation)
         samples = len(self._dense_right)
         self.dense_accuracy = float(self._dense_right.mean())
-        self.standard_error = standard_error(self._dense_right)
+        self._weights = sample_weights(steps.bench.data.validation)
+        self._dense_merit = float((self._dense_right * self._weights).mean())
+        self.standard_error = standard_error(self._dense_right * self._weights)
         self.baseline_joules = steps.cost(dense.baseline).dynamic_joules
         self.goal_accuracy = goal.accuracy(self.dense_accuracy)
         self._largest_margin = goal.largest_margin(self.dense_accuracy, samples)
@@ -51,11 +58,11 @@ class Judge:
 
     def judge(self, network: Network, ledger: Ledger, lever: str, last_change: str) -> Candidate:
         chip = self._chip(network)
-        right, cost = credits(chip, self._steps.data.validation), self._steps.cost(chip)
+        right, cost = credits(chip, self._steps.bench.data.validation), self._steps.cost(chip)
         fit = check_fit(place(Topology.of(chip), self._limits.target), self._limits.max_cores)
         objective, placed = self._steps.objective, cost
         if objective != "dynamic":
-            _, placed, _ = spread(chip, self._steps.data.validation, self._limits, objective)
+            _, placed, _ = spread(chip, self._steps.bench.data.validation, self._limits, objective)
         point = Point(
             lever=lever,
             accuracy=float(right.mean()),
@@ -72,7 +79,10 @@ class Judge:
             latency_seconds=placed.latency_seconds,
         )
         ledger = (*ledger, (last_change, cost.dynamic_joules))
-        self.tried.append(Candidate(network, ledger, point, value_of(placed, objective)))
+        weighted = right * self._weights
+        margin = self._goal.margin(weighted, self._dense_right * self._weights)
+        value = value_of(placed, objective)
+        self.tried.append(Candidate(network, ledger, point, value, float(weighted.mean()), margin))
         left = self._goal.seconds_left()
         log.info(
             "%6.1f× less dynamic energy, %.2f%% on validation, %s: %s%s",
@@ -85,8 +95,13 @@ class Judge:
         return self.tried[-1]
 
     def headroom(self, candidate: Candidate) -> float:
-        point = candidate.point
-        return point.accuracy - min(point.margin, self._largest_margin) - self.goal_accuracy
+        """The merit may fall no further than the accuracy may, or a rare class could be given up."""
+        point, most = candidate.point, self._largest_margin
+        least_merit = self.goal_accuracy + (self._dense_merit - self.dense_accuracy)
+        return min(
+            point.accuracy - min(point.margin, most) - self.goal_accuracy,
+            candidate.merit - min(candidate.merit_margin, most) - least_merit,
+        )
 
     def passes(self, candidate: Candidate) -> bool:
         return self.headroom(candidate) >= -1e-9
@@ -95,7 +110,7 @@ class Judge:
         """The cheapest that passes; if none does, the most accurate."""
         usable = [candidate for candidate in self.tried if candidate.point.fits] or self.tried
         usable.sort(key=lambda c: (c.cost, -c.point.accuracy))
-        best = next(filter(self.passes, usable), max(usable, key=lambda c: c.point.accuracy))
+        best = next(filter(self.passes, usable), max(usable, key=lambda c: c.merit))
         frontier: list[Point] = []
         for candidate in usable:
             if (
@@ -119,7 +134,7 @@ class Judge:
         )
 
     def _chip(self, network: Network) -> ChipNetwork:
-        return to_chip(network, calibrate(network, self._steps.data.train))
+        return rounded(network, self._steps.bench.data.train, self._steps.bench.dialect)
 
 
 def _shares(baseline: float, ledger: Ledger) -> list[LeverShare]:

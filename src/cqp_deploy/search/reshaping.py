@@ -9,10 +9,10 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.surgery import with_layer
-from cqp_deploy.ir.topology import deployed_period
+from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.passes.truncate import longest_steps
 from cqp_deploy.simulation.scoring import score
 from cqp_deploy.training.randomness import can_shift, shift_images
@@ -28,35 +28,35 @@ def with_summed_output(network: Network) -> Network:
     source, *others = (connection.source for connection in last.incoming)
     # The bundle offers the sums on one port, so one process must make them.
     if (
-        not (last.neurons.fires and last.learned)
+        not (last.sends == "spike" and last.learned)
         or others
         or network.readout != Readout()
         or source == INPUT
         or is_spatial(last.shape)
     ):
         return network
-    if any(len(decays.unique()) > 1 for decays in network.layers[source].neurons.parameters[:2]):
+    if any(len(decays.unique()) > 1 for decays in network.layers[source].listing.parameters[:2]):
         return network
     summing = replace(
         last.with_matrix(_READOUT_GAIN * last.matrix),
         bias=torch.zeros_like(last.bias),
-        neurons=Neurons.of(last.size, membrane_decay=0.0, reset="none", fires=False),
+        neuron=Lif.of(last.size, fires=False),
         chip_scale=None,
     )
     return with_layer(replace(network, chosen_readout=None), len(network.layers) - 1, summing)
 
 
-def without_padding(network: Network) -> Network:
+def without_padding(network: Network, dialect: Dialect) -> Network:
     """The longest period that the network's steps fill."""
-    if network.steps == longest_steps(network, deployed_period(network)):
+    if network.steps == longest_steps(network, dialect.period_of(network)):
         return network
-    return half_period(network) or network
+    return half_period(network, dialect) or network
 
 
-def half_period(network: Network) -> Network | None:
+def half_period(network: Network, dialect: Dialect) -> Network | None:
     if network.readout.over_time == "each":  # every step is a part of the answer
         return None
-    half = deployed_period(network) // 2
+    half = dialect.period_of(network) // 2
     steps = half and longest_steps(network, half)
     return replace(network, steps=steps) if steps else None
 
@@ -64,7 +64,7 @@ def half_period(network: Network) -> Network | None:
 def is_continuous_series(network: Network, train: Split) -> bool:
     """Its neighbouring frames are alike and cost as much as their mean. Events are neither."""
     coding = network.coding
-    if coding.encoding != "spikes" or network.history.binning or network.is_sigma_delta:
+    if coding.encoding != "spikes" or network.history.binning or network.is_stand_in:
         return False
     return not np.isin(coding.scale(train.inputs[:_SAMPLES_LOOKED_AT]), (0, 1)).all()
 

@@ -4,16 +4,17 @@ import math
 from dataclasses import replace
 
 from cqp_deploy.hardware.chip_limits import ChipLimits
-from cqp_deploy.ir.graph import has_graded
+from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse
 from cqp_deploy.passes.adapt import adapt
-from cqp_deploy.passes.send_once import SENT_ONCE_NOTE, sent_once
+from cqp_deploy.passes.send_once import sent_once
 from cqp_deploy.search import reshaping
 from cqp_deploy.search.candidates import Candidate, Judge, Ledger
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.search.outcome import Optimization
 from cqp_deploy.search.steps import SearchSteps
+from cqp_deploy.support.notes import Note
 from cqp_deploy.training.randomness import SHIFTED_SHARE
 
 FORM = "the chip's form"
@@ -36,45 +37,40 @@ class Search:
     def __init__(self, dense: Network, steps: SearchSteps, goal: Goal, limits: ChipLimits) -> None:
         self._dense, self._steps, self._goal, self._limits = dense, steps, goal, limits
         self._judge = Judge(dense, steps, goal, limits)
-        self._train = steps.data.train
+        self._train, self._dialect = steps.bench.data.train, steps.bench.dialect
         self._is_series = reshaping.is_continuous_series(dense, self._train)
         self._graded = limits.target.chip.graded_spikes.value
 
     def run(self) -> tuple[Network, Optimization]:
         network = free_to_be_sparse(replace(self._dense, original=None))
-        if reshaping.shifts_are_natural(network, self._steps.data.validation):
+        if reshaping.shifts_are_natural(network, self._steps.bench.data.validation):
             self._steps = replace(self._steps, shifted_share=SHIFTED_SHARE)
-        as_it_is, _ = adapt(network, self._train, graded=self._graded, keep_subtract=True)
+        as_it_is, _ = adapt(
+            network, self._train, self._dialect, graded=self._graded, keep_subtract=True
+        )
         self._judge.judge(as_it_is, (), "as it is", FORM)
         self._descend(self._fitting(self._reshaped(network)))
         best, optimization = self._judge.verdict(self._out_of_time())
         if best.coding.send_once and best.steps > 1:
-            best = best.noting(SENT_ONCE_NOTE)
-        if (merged := best.coding.frames_a_step) > 1:
-            best = best.noting(
-                f"Each step gets the mean of {merged} frames of the series. The bundle's own input "
-                "coding works it out, on the host."
-            )
+            best = best.noting(Note("sent_once"))
+        if best.coding.frames_a_step > 1:
+            best = best.noting(Note("frames_merged", frames=best.coding.frames_a_step))
         if best.readout != self._dense.readout:
-            best = best.noting(
-                "The last layer gives the sums of its input in place of spikes, which allows fewer "
-                "steps. On a chip they are read as a state; --spiking-output keeps the spikes."
-            )
+            best = best.noting(Note("output_summed"))
         if best.readout.regression:
-            best = best.noting("For a regression, the search's goal and accuracies are R².")
-        if best.history.imported_from:
-            best = best.noting(
-                "The validation samples were cut from the training data. If the imported model was "
-                "trained on them, its validation accuracy flatters it."
-            )
+            best = best.noting(Note("goal_is_r2"))
+        if self._steps.is_import:
+            best = best.noting(Note("validation_seen"))
         return replace(best, original=self._dense.baseline), optimization
 
     def _reshaped(self, network: Network) -> Candidate:
-        network, _ = adapt(network, self._train, graded=self._graded, keep_subtract=False)
+        network, _ = adapt(
+            network, self._train, self._dialect, graded=self._graded, keep_subtract=False
+        )
         if self._graded and not self._goal.spiking_output:
             network = reshaping.with_summed_output(network)
         # The baseline has no padding, so the first entry is taken with none, if that cuts no data.
-        network = network if self._is_series else reshaping.without_padding(network)
+        network = network if self._is_series else reshaping.without_padding(network, self._dialect)
         ledger: Ledger = ((STEPS, self._judge.joules(network)),)
         if self._graded and (once := sent_once(network, self._train)) is not network:
             network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
@@ -89,13 +85,13 @@ class Search:
             # always pay to halve, so for those, noise alone must not decide against it.
             allowed = max(0.0, self._judge.headroom(current)) / 3
             allowed += 1.5 * self._judge.standard_error if shorter.steps >= _FEW_STEPS else 0.0
-            if current.point.accuracy - trial.point.accuracy > allowed:
+            if current.merit - trial.merit > allowed:
                 break
             current = trial
         return current
 
     def _halved(self, network: Network) -> Network | None:
-        shorter, dense = reshaping.half_period(network), self._dense
+        shorter, dense = reshaping.half_period(network, self._dialect), self._dense
         if shorter and self._is_series:
             return reshaping.covering(shorter, dense.steps * dense.coding.frames_a_step)
         return shorter
@@ -133,9 +129,9 @@ class Search:
 
     def _polished(self, rough: Candidate) -> Candidate:
         """The better of the two stays in the running, so a lucky short tuning is not preferred."""
-        epochs = _GRADED_POLISH_EPOCHS if has_graded(rough.network.layers) else _POLISH_EPOCHS
+        epochs = _GRADED_POLISH_EPOCHS if sends_values(rough.network.layers) else _POLISH_EPOCHS
         polished = self._tuned(rough.network, rough.ledger, "long tuning", epochs)
-        worse, better = sorted((rough, polished), key=lambda candidate: candidate.point.accuracy)
+        worse, better = sorted((rough, polished), key=lambda candidate: candidate.merit)
         self._judge.tried.remove(worse)
         return better
 

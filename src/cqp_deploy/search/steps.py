@@ -1,10 +1,11 @@
 """The search's training and pruning steps. Each result is stored, so a killed search resumes."""
 
+import math
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.meter import Cost, measure
 from cqp_deploy.hardware.costs.objective import Objective, priced_for
@@ -15,11 +16,12 @@ from cqp_deploy.passes.prune import scores
 from cqp_deploy.passes.prune.by_energy import energy_bill, prune_by_energy
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.to_fit import prune_to_fit
+from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.training.cache import ResultCache
-from cqp_deploy.training.loop import HURRIED, train_weights
+from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.new_network import announce, dense_schedule
-from cqp_deploy.training.schedule import Schedule, TrainingSettings, classifies_series
+from cqp_deploy.training.schedule import Schedule, classifies_series
 
 _ENERGY_SAMPLES = 1000
 _SCORING_BATCHES = 48
@@ -30,12 +32,12 @@ _CORES_A_LAYER = 4  # about what spreading gives one, and so how many share its 
 
 @dataclass
 class SearchSteps:
-    data: Dataset
+    bench: Workbench
     target: Target
-    settings: TrainingSettings
     store: ResultCache
     goal: Goal
     objective: Objective = "dynamic"
+    is_import: bool = False
     shifted_share: float = 0.0  # of the images that tuning moves by a pixel
 
     def train_dense(self, network: Network) -> Network:
@@ -44,7 +46,7 @@ class SearchSteps:
 
     def tune(self, network: Network, epochs: int, annealed: bool = True) -> Network:
         schedule = self._schedule(epochs, annealed)
-        if classifies_series(network) and not network.history.imported_from:
+        if classifies_series(network) and not self.is_import:
             schedule = schedule.for_a_series()  # the rate that it was trained at
         return self._train(network, schedule, "Tuning")
 
@@ -57,11 +59,13 @@ class SearchSteps:
         return self._stored(self._fitted, network, limits)
 
     def cost(self, network: Network | ChipNetwork) -> Cost:
-        return measure(network, self.data.validation.select(slice(_ENERGY_SAMPLES)), self.target)
+        return measure(
+            network, self.bench.data.validation.select(slice(_ENERGY_SAMPLES)), self.target
+        )
 
     def _schedule(self, epochs: int, annealed: bool) -> Schedule:
         """A network this small needs little regularising, unless the data is small too."""
-        samples = len(self.data.train)
+        samples = len(self.bench.data.train)
         return Schedule(
             epochs,
             learning_rate=2e-3,
@@ -77,38 +81,47 @@ class SearchSteps:
     def _train(
         self, network: Network, schedule: Schedule, title: str, share: float = 1.0
     ) -> Network:
+        seconds = max(share * self.goal.seconds_left(), 1e-3)
+
         def trained(network: Network, schedule: Schedule) -> Network:
-            seconds = max(share * self.goal.seconds_left(), 1e-3)
+            train = self.bench.data.train
             return train_weights(
-                network,
-                self.data.train,
-                schedule,
-                self.settings,
-                title,
-                seconds=seconds,
+                network, train, schedule, self.bench.settings, title, seconds=seconds
             )
 
-        return self._stored(trained, network, schedule)
+        return self._stored(trained, network, schedule, seconds=seconds)
 
     def _pruned(
         self, network: Network, share: float, target: Target, schedule: Schedule
     ) -> Network:
-        train = self.data.train
-        measured = scores.gradients(network, train, schedule, self.settings, _SCORING_BATCHES)
+        train = self.bench.data.train
+        measured = scores.gradients(network, train, schedule, self.bench.settings, _SCORING_BATCHES)
         saliency = scores.synapse_saliency(network, measured)
-        return prune_by_energy(network, saliency, energy_bill(network, train, target), share)
+        bill = energy_bill(network, train, target, self.bench.dialect.period_of(network))
+        return prune_by_energy(network, saliency, bill, share)
 
     def _fitted(self, network: Network, limits: ChipLimits) -> Network:
-        return prune_to_fit(network, self.data.train, limits, PruningPlan(0.0), self.settings)
+        return prune_to_fit(
+            network, self.bench.data.train, limits, PruningPlan(0.0), self.bench.settings
+        )
 
-    def _stored(self, step: Callable[..., Network], network: Network, *arguments: Any) -> Network:
-        """A result that the clock cut short serves only a run with the same time budget."""
+    def _stored(
+        self,
+        step: Callable[..., Network],
+        network: Network,
+        *arguments: Any,
+        seconds: float = math.inf,
+    ) -> Network:
+        """A result that used up its `seconds` serves only a run with the same time budget."""
         whole, hurried = (
-            self.store.key(step, self.data, (network, *arguments, self.settings, budget))
+            self.store.key(
+                step, self.bench.data, (network, *arguments, self.bench.settings, budget)
+            )
             for budget in (None, self.goal.time_budget)
         )
         found: Network | None = self.store.load(whole) or self.store.load(hurried)
         if found is None:
+            deadline = time.monotonic() + seconds
             found = step(network, *arguments)
-            self.store.save(hurried if HURRIED in found.history.notes else whole, found)
+            self.store.save(whole if time.monotonic() < deadline else hurried, found)
         return found

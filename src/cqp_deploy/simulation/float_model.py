@@ -7,25 +7,25 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import max_pool2d
 
 from cqp_deploy.ir.connections import INPUT
-from cqp_deploy.ir.geometry import Window, positions
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons.base import Guide, Surrogate
+from cqp_deploy.ir.neurons.running import Activity, Feedback
 from cqp_deploy.ir.readout import Readout
-from cqp_deploy.simulation.dynamics import (
-    Feedback,
-    Surrogate,
-    dynamics,
-    gate_dynamics,
-    graded_dynamics,
-    plain_dynamics,
-)
 from cqp_deploy.simulation.products import skipping_silence
-from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
+from cqp_deploy.simulation.recording import Recording, batch_size_for
+from cqp_deploy.simulation.state import AT_REST, State
 from cqp_deploy.support.threads import in_order
 
 Dropout = Callable[[Tensor], Tensor]
+
+
+def run(network: Network, frames: Tensor, state: State | None = None) -> tuple[Recording, State]:
+    """Run a piece of a series, as steps × samples × inputs. Without `state`, it is the first."""
+    layers, state = network.layers, state or AT_REST
+    recording = run_layers(layers, frames, len(frames), readout=network.readout, state=state)
+    return recording, state.after(layers, recording)
 
 
 def run_layers(
@@ -36,32 +36,39 @@ def run_layers(
     readout: Readout | None = None,
     surrogate: Surrogate = "atan",
     dropout: Dropout | None = None,
-    forced: Sequence[LayerRecording] | None = None,
+    forced: Sequence[Activity] | None = None,
     passed_on: dict[int, Tensor] | None = None,
+    state: State | None = None,
 ) -> Recording:
     """Run on `frames`: steps × samples × inputs, or one frame for a constant input.
 
     `passed_on` has, for some layers, the spikes that later layers get in place of their own.
     """
-    readout = readout or Readout.usual(layers[-1].neurons.fires)
-    recordings: list[LayerRecording] = []
+    readout, before = readout or Readout.usual(layers[-1]), state or AT_REST
+    activities: list[Activity] = []
     signals, current = {INPUT: frames}, frames
     for index, layer in enumerate(layers):
-        if layer.max_of_currents:  # its source is the layer before, whose current is at hand
-            recording = pooled_dynamics(layers[index - 1], layer, current, steps, surrogate)
+        neuron = layer.neuron
+        if neuron.reads_currents:  # its source is the layer before, whose current is at hand
+            source = layers[index - 1]
+            neuron, current = neuron.behind(source.neuron, source.shape, current)
         else:
-            current = forward_current(layer, signals, steps, dropout)
-            by_voltage = readout.reads_voltage and layer is layers[-1]
-            recording = layer_dynamics(
-                layer, current, steps, surrogate, forced[index] if forced else None, by_voltage
-            )
-        recordings.append(recording)
-        signals[index] = (passed_on or {}).get(index, recording.spikes)
-    return Recording(frames, steps, steps, tuple(recordings), readout, layers[-1])
+            current = forward_current(layer, signals, steps, dropout, before)
+        by_voltage = readout.reads_voltage and layer is layers[-1]
+        guide = Guide(surrogate, forced[index] if forced else None, by_voltage)
+        feedback = _feedback(layer, before.sent_before(index))
+        held = state.neurons.get(index, ()) if state else None
+        activities.append(neuron.run(held, current, steps, feedback, guide))
+        signals[index] = (passed_on or {}).get(index, activities[-1].spikes)
+    return Recording(frames, steps, steps, tuple(activities), readout, layers[-1])
 
 
 def forward_current(
-    layer: Layer, signals: dict[int, Tensor], steps: int, dropout: Dropout | None = None
+    layer: Layer,
+    signals: dict[int, Tensor],
+    steps: int,
+    dropout: Dropout | None = None,
+    state: State = AT_REST,
 ) -> Tensor:
     """The bias, and all that other layers send. It has one step if it is constant."""
     parts: list[Tensor] = []
@@ -72,7 +79,7 @@ def forward_current(
         if dropout and connection.source != INPUT and pattern.all_to_all:
             signal = dropout(signal)
         if parts or connection.delay.longest or len(layer.bias) != layer.channels:
-            parts.append(connection.carry(signal, steps))
+            parts.append(state.carry(connection, signal, steps))
         else:  # adding the bias inside the product saves a pass over the result
             apply = (
                 partial(skipping_silence, pattern)
@@ -84,56 +91,15 @@ def forward_current(
     return reduce(torch.add, parts if bias_is_added else [*parts, layer.neuron_bias])
 
 
-def layer_dynamics(
-    layer: Layer,
-    current: Tensor,
-    steps: int,
-    surrogate: Surrogate = "atan",
-    forced: LayerRecording | None = None,
-    by_voltage: bool = False,
-) -> LayerRecording:
-    """With `by_voltage`, the loss reads the voltage. The fused kernel then needs it not to fire."""
-    if layer.gate:
-        return gate_dynamics(current.expand(steps, -1, -1))
-    if layer.graded:
-        return graded_dynamics(current.expand(steps, -1, -1), forced)
-    plain = by_voltage and layer.neurons.fires and current.requires_grad
-    return (plain_dynamics if plain else dynamics)(
-        current, _feedback(layer), layer.neurons, steps, surrogate, forced
-    )
-
-
-def pooled_dynamics(
-    source: Layer, layer: Layer, current: Tensor, steps: int, surrogate: Surrogate = "atan"
-) -> LayerRecording:
-    """The neurons of `source`, each on the largest `current` in one of `layer`'s windows."""
-    window: Any = layer.max_of_currents
-    first_of_channel = torch.arange(layer.channels) * positions(source.shape)
-    neurons = source.neurons.select(first_of_channel.repeat_interleave(positions(layer.shape)))
-    return dynamics(
-        largest_in_windows(current, source.shape, window), None, neurons, steps, surrogate
-    )
-
-
-def largest_in_windows(values: Tensor, shape: tuple[int, ...], window: Window) -> Tensor:
-    images = values.reshape(-1, *shape)
-    pooled = max_pool2d(images, window.kernel, window.stride, window.padding, window.dilation)
-    return pooled.reshape(*values.shape[:-1], -1)
-
-
-def _feedback(layer: Layer) -> Feedback | None:
-    loops = layer.with_roles("recurrent")
-    if not loops:
+def _feedback(layer: Layer, before: Sequence[Tensor]) -> Feedback | None:
+    if not (loops := layer.with_roles("recurrent")):
         return None
-    if len(loops) == 1 and not loops[0].delay.longest:
-        matrix = loops[0].pattern.matrix(loops[0].weight)
-        if matrix is not None:
-            return matrix
-    return partial(_fed_back, layer)
-
-
-def _fed_back(layer: Layer, spikes: Sequence[Tensor]) -> Tensor:
-    return reduce(torch.add, (c.carry_last(spikes) for c in layer.with_roles("recurrent")))
+    is_plain = len(loops) == 1 and not loops[0].delay.longest
+    return Feedback(
+        lambda sent: reduce(torch.add, (loop.carry_last(sent) for loop in loops)),
+        before,
+        loops[0].pattern.matrix(loops[0].weight) if is_plain else None,
+    )
 
 
 def simulate(network: Network, raw: NDArray[Any]) -> Recording:

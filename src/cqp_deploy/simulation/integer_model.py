@@ -1,33 +1,22 @@
-"""The chip's arithmetic, exactly. `ChipLayer` gives the equations."""
+"""The chip's arithmetic, exactly. `ChipLayer` and its neurons give the equations."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cqp_deploy.ir.chip import (
-    ACCUMULATOR,
-    DECAY_UNITY,
-    GRADED_SUM,
-    STATE_LIMIT,
-    STATE_UNIT,
-    ChipLayer,
-    ChipNetwork,
-    Rule,
-    is_rounded,
-)
+from cqp_deploy.ir.chip import ChipNetwork, Rule, is_rounded
 from cqp_deploy.ir.connections import CONTROL_ROLES, FEEDBACK_ROLES, INPUT, Connection, Product
-from cqp_deploy.ir.graph import depths
-from cqp_deploy.simulation import kernels
+from cqp_deploy.ir.neurons.chip import Arriving, Overflows
+from cqp_deploy.ir.neurons.running import Activity, Feedback
 from cqp_deploy.simulation.products import by_source, skipping_silence, suits_skipping
-from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
-from cqp_deploy.simulation.sigma_delta import sigma_delta_neurons
+from cqp_deploy.simulation.recording import Recording, batch_size_for
+from cqp_deploy.simulation.state import AT_REST, State
 from cqp_deploy.support.limits import MAX_STEPS
 from cqp_deploy.support.threads import in_order
 
@@ -35,13 +24,21 @@ _EXACT_IN_FLOAT32 = 2**24
 _floats: WeakKeyDictionary[Connection, tuple[Tensor, float]] = WeakKeyDictionary()
 
 
-@dataclass
-class Overflows:
-    """How often, in one layer, a value left its range."""
+def run(chip: ChipNetwork, messages: Tensor, state: State | None = None) -> tuple[Recording, State]:
+    """Run a piece of a series, as steps × samples × inputs. Without `state`, it is the first.
 
-    accumulator: int = 0
-    current: int = 0
-    voltage: int = 0
+    The control lines repeat with each period, but no neuron is reset.
+    """
+    if state is None:  # not all neurons are at rest when a sample reaches them
+        blank = run_chip(chip, torch.zeros(chip.steps, 1, chip.sizes[0]))
+        state = State(AT_REST.after(chip.layers, blank).neurons)
+    steps = range(state.time, state.time + len(messages))
+    activities = _activities(chip, messages.float(), state, steps)
+    line = partial(chip.control_line, steps=steps)
+    recording = Recording(
+        messages.float(), len(steps), len(steps), activities, chip.readout, chip.layers[-1], line
+    )
+    return recording, state.after(chip.layers, recording)
 
 
 def simulate_chip(chip: ChipNetwork, raw: NDArray[Any]) -> Recording:
@@ -60,66 +57,96 @@ def chip_batch_size(chip: ChipNetwork) -> int:
     return batch_size_for(chip.period, chip.sizes)
 
 
-def run_chip(chip: ChipNetwork, frames: Tensor) -> Recording:
-    """Run on float `frames`, through the fused kernel wherever a layer is not recurrent."""
-    return _run(chip, frames, None, None)
-
-
-def run_reference(
-    chip: ChipNetwork, raw: NDArray[Any], spikes_before: Sequence[Tensor] | None = None
-) -> tuple[Recording, list[Overflows]]:
-    """Run in plain PyTorch operations, counting overflows: the model that Lava must equal.
-
-    `spikes_before` holds each layer's spikes on the last steps before the period. The chip's reset
-    does not clear those that are on their way through feedback or a delay.
-    """
-    overflows = [Overflows() for _ in chip.layers]
-    frames = torch.from_numpy(chip.coding.frames(raw, chip.steps))
-    return _run(chip, frames, overflows, spikes_before), overflows
-
-
-def _run(
+def run_chip(
     chip: ChipNetwork,
     frames: Tensor,
-    overflows: list[Overflows] | None,
-    spikes_before: Sequence[Tensor] | None,
+    state: State = AT_REST,
+    overflows: list[Overflows] | None = None,
 ) -> Recording:
-    messages = torch.from_numpy(
-        chip.coding.as_messages(frames.numpy(), chip.steps, chip.input_levels)
-    )
-    sending_steps = chip.coding.sending_steps(chip.steps)
-    largest = float(messages.abs().max())
-    recordings: list[LayerRecording] = []
-    for index, layer in enumerate(chip.layers):
-        inputs, loops = layer.with_roles("input"), layer.with_roles(*FEEDBACK_ROLES)
-        parts = [
-            _from_input(chip, connection, messages, largest)
-            if connection.source == INPUT
-            else _from_layer(chip, connection, recordings[connection.source], spikes_before)
-            for connection in inputs
-        ]
-        control = _control_input(chip, index)
-        counts = overflows[index] if overflows else None
-        if layer.graded or chip.is_sigma_delta:
-            recordings.append(_graded_neurons(chip, index, _summed(parts, control), counts))
-        elif overflows is None and not layer.with_roles("recurrent"):
-            alone = len(parts) == 1
-            arriving, steps = parts[0] if alone else (_summed(parts, 0 * control), chip.period)
-            recordings.append(_fused_neurons(layer, arriving, steps, control, chip.rule))
-        else:
-            before = list(spikes_before[index]) if spikes_before else []
-            products = {loop: _product(chip, loop) for loop in loops}
-            recordings.append(
-                _plain_neurons(layer, _summed(parts, control), products, before, counts)
-            )
+    """Run one period on float `frames`. Of `state`, the chip's reset leaves only the lines."""
+    coding = chip.coding
+    messages = torch.from_numpy(coding.as_messages(frames.numpy(), chip.steps, chip.input_levels))
     return Recording(
         messages,
-        sending_steps,
+        coding.sending_steps(chip.steps),
         chip.steps,
-        tuple(recordings),
+        _activities(chip, messages, state, None, overflows),
         chip.readout,
         chip.layers[-1],
         chip.control_line,
+    )
+
+
+def run_reference(
+    chip: ChipNetwork, raw: NDArray[Any], spikes_before: Sequence[Tensor] = ()
+) -> tuple[Recording, list[Overflows]]:
+    """Run each neuron's own `step`, counting overflows: the model that Lava must equal.
+
+    `spikes_before` holds each layer's spikes on the last steps before the period.
+    """
+    overflows = [Overflows() for _ in chip.layers]
+    frames = torch.from_numpy(chip.coding.frames(raw, chip.steps))
+    return run_chip(chip, frames, State(lines=dict(enumerate(spikes_before))), overflows), overflows
+
+
+def _activities(
+    chip: ChipNetwork,
+    messages: Tensor,
+    state: State,
+    piece: range | None,
+    overflows: list[Overflows] | None = None,
+) -> tuple[Activity, ...]:
+    """On the steps of `piece`, or else over one period."""
+    steps = len(piece) if piece else chip.period
+    sending = steps if piece else chip.coding.sending_steps(chip.steps)
+    sent = {INPUT: (messages, sending, float(messages.abs().max()))}
+    found: list[Activity] = []
+    for index, layer in enumerate(chip.layers):
+        parts = [_sums(chip, c, *sent[c.source], steps, state) for c in layer.with_roles("input")]
+        control = torch.zeros(steps, layer.size, dtype=torch.int32)
+        for connection in layer.with_roles(*CONTROL_ROLES):
+            line = chip.control_line(index, connection.role, piece)[:, None]
+            control += accumulate(connection, line, rule=chip.rule)
+        arriving, feedback = Arriving(parts, control), _feedback(chip, index, state)
+        counts = overflows[index] if overflows else None
+        if piece:
+            done = layer.neuron.run(state.neurons.get(index, ()), arriving, feedback, counts)
+        else:
+            done = layer.neuron.run_period(chip.depths[index], arriving, feedback, counts)
+        sent[index] = done.spikes, steps, 1.0 if done.is_binary else float(done.spikes.abs().max())
+        found.append(done)
+    return tuple(found)
+
+
+def _sums(
+    chip: ChipNetwork,
+    connection: Connection,
+    signal: Tensor,
+    sending: int,
+    largest: float,
+    steps: int,
+    state: State,
+) -> tuple[Tensor, int]:
+    """What arrives, and on how many steps from the first. `signal` is sent on `sending` of them."""
+    if not connection.delay.longest:
+        return _product(chip, connection, largest)(signal), sending
+    if connection.source in state.lines:
+        largest = max(largest, float(state.lines[connection.source].abs().max()))
+    padded = signal.new_zeros(steps, *signal.shape[1:])
+    padded[:sending] = signal
+    return state.carry(connection, padded, steps, _product(chip, connection, largest)), steps
+
+
+def _feedback(chip: ChipNetwork, index: int, state: State) -> Feedback | None:
+    layer = chip.layers[index]
+    if not (loops := {c: _product(chip, c) for c in layer.with_roles(*FEEDBACK_ROLES)}):
+        return None
+    first, *others = loops
+    only_resets = first.role == "reset" and not others
+    return Feedback(
+        lambda sent: reduce(torch.add, (c.carry_last(sent, summed) for c, summed in loops.items())),
+        state.sent_before(index),
+        accumulate(first, torch.ones(layer.size), rule=chip.rule) if only_resets else None,
     )
 
 
@@ -180,120 +207,3 @@ def _product(chip: ChipNetwork, connection: Connection, largest: float = 1.0) ->
     if len(masks) == 1:
         return whole
     return lambda signal: reduce(torch.add, (whole(signal * mask) for mask in masks))
-
-
-def _from_input(
-    chip: ChipNetwork, connection: Connection, messages: Tensor, largest: float
-) -> tuple[Tensor, int]:
-    """What arrives, and on how many steps from the first. It has one step if it is constant."""
-    product, steps = _product(chip, connection, largest), chip.coding.sending_steps(chip.steps)
-    if not connection.delay.longest:
-        return product(messages), steps
-    sent = messages.new_zeros(chip.period, *messages.shape[1:])
-    sent[:steps] = messages
-    return connection.carry(sent, chip.period, product), chip.period
-
-
-def _from_layer(
-    chip: ChipNetwork, connection: Connection, sent: LayerRecording, before: Sequence[Tensor] | None
-) -> tuple[Tensor, int]:
-    spikes = sent.spikes
-    if before and connection.delay.longest:
-        spikes = torch.cat([before[connection.source], spikes])
-    largest = float(spikes.abs().max()) if sent.graded else 1.0
-    arriving = connection.carry(spikes, len(spikes), _product(chip, connection, largest))
-    return arriving[-chip.period :], chip.period
-
-
-def _summed(parts: list[tuple[Tensor, int]], control: Tensor) -> Tensor:
-    total = control[:, None].repeat(1, parts[0][0].shape[1], 1)
-    for arriving, steps in parts:
-        total[:steps] += arriving
-    return total
-
-
-def decay(state: Tensor, rate: Tensor) -> Tensor:
-    """Exact in float64, whose cast rounds toward zero, and faster than an integer division."""
-    return (state * (1 - rate.double() / DECAY_UNITY)).to(torch.int32)
-
-
-def wrap(current: Tensor) -> Tensor:
-    """Lava takes off one turn of the 24-bit range at most, and keeps +2^23 rather than −2^23."""
-    if not _leaves(current, 1 - STATE_LIMIT, STATE_LIMIT):
-        return current
-    turns = (current > STATE_LIMIT).int() - (current <= -STATE_LIMIT).int()
-    return current - turns * 2 * STATE_LIMIT
-
-
-def _leaves(values: Tensor, low: int, high: int) -> int:
-    """How many values lie outside a range. Usually none do, which is quick to see."""
-    least, most = values.aminmax()
-    return 0 if low <= least and most <= high else int(((values < low) | (values > high)).sum())
-
-
-def _control_input(chip: ChipNetwork, index: int) -> Tensor:
-    total = torch.zeros(chip.period, chip.layers[index].size, dtype=torch.int32)
-    for connection in chip.layers[index].with_roles(*CONTROL_ROLES):
-        line = chip.control_line(index, connection.role)[:, None]
-        total += accumulate(connection, line, rule=chip.rule)
-    return total
-
-
-def _graded_neurons(
-    chip: ChipNetwork, index: int, arriving: Tensor, overflows: Overflows | None
-) -> LayerRecording:
-    if chip.is_sigma_delta:
-        depth = depths(chip.layers)[index]
-        recorded = sigma_delta_neurons(chip.layers[index], arriving, depth, chip.drifts)
-    else:
-        recorded = LayerRecording(arriving.clamp(min=0).float(), arriving, graded=True)
-    if overflows:
-        overflows.accumulator += _leaves(recorded.voltage, GRADED_SUM.low, GRADED_SUM.high)
-    return recorded
-
-
-def _plain_neurons(
-    layer: ChipLayer,
-    arriving: Tensor,
-    feedback: dict[Connection, Product],
-    sent: list[Tensor],
-    overflows: Overflows | None,
-) -> LayerRecording:
-    """`sent` starts as the layer's spikes before the period, and grows with each step."""
-    bias = layer.bias << layer.bias_exponent
-    u = v = torch.zeros_like(arriving[0])
-    spikes, voltage = torch.empty(arriving.shape), torch.empty_like(arriving)
-    for step, a in enumerate(arriving):
-        for connection, product in feedback.items() if sent else ():
-            a = a + connection.carry_last(sent, product)
-        unwrapped = decay(u, layer.du + 1) + a * STATE_UNIT
-        u = wrap(unwrapped)
-        unclipped = decay(v, layer.dv) + u + bias
-        v = unclipped.clamp(1 - STATE_LIMIT, STATE_LIMIT - 1)
-        if overflows:
-            overflows.accumulator += _leaves(a, ACCUMULATOR.low, ACCUMULATOR.high)
-            overflows.current += _leaves(unwrapped, 1 - STATE_LIMIT, STATE_LIMIT)
-            overflows.voltage += _leaves(unclipped, 1 - STATE_LIMIT, STATE_LIMIT - 1)
-        fired = v > layer.threshold * STATE_UNIT
-        spikes[step], voltage[step] = fired, v
-        sent.append(spikes[step])
-        v = v * ~fired
-    return LayerRecording(spikes, voltage)
-
-
-def _fused_neurons(
-    layer: ChipLayer, arriving: Tensor, arriving_steps: int, control: Tensor, rule: Rule
-) -> LayerRecording:
-    """In NumPy: each of PyTorch's operations, however small, hands Python's lock to other threads."""
-    shape = (len(control), *arriving.shape[1:])
-    spikes, voltage = np.empty(shape, np.float32), np.empty(shape, np.int32)
-    reset = np.zeros(layer.size, np.int32)
-    for connection in layer.with_roles("reset"):
-        reset += accumulate(connection, torch.ones(layer.size), rule=rule).numpy()
-    kept = (DECAY_UNITY - layer.du.numpy() - 1, DECAY_UNITY - layer.dv.numpy())
-    parameters = np.stack([*kept, layer.bias.numpy() << layer.bias_exponent, reset])
-    threshold = layer.threshold * STATE_UNIT
-    kernels.chip_forward(
-        arriving.numpy(), arriving_steps, control.numpy(), parameters, threshold, spikes, voltage
-    )
-    return LayerRecording(torch.from_numpy(spikes), torch.from_numpy(voltage))

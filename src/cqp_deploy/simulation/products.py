@@ -13,8 +13,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 from torch import Tensor
 
+from cqp_deploy.ir.neurons.kernels import Floats
 from cqp_deploy.ir.patterns import Pattern, per_neuron
-from cqp_deploy.simulation.kernels import Floats
 from cqp_deploy.support.compiling import compiled
 
 _FEWEST_TARGETS, MOST_WEIGHTS = 64, 2**18  # beyond that, the weights leave the cache

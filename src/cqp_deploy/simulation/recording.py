@@ -11,26 +11,10 @@ from torch import Tensor
 from cqp_deploy.ir.chip import ChipLayer
 from cqp_deploy.ir.connections import CONTROL_LINE, INPUT, Connection, Role
 from cqp_deploy.ir.network import Layer
+from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.readout import Readout
 
 _VALUES_A_BATCH = 2**21
-
-
-@dataclass(frozen=True, eq=False)
-class LayerRecording:
-    """Both are period × samples × neurons. Spikes are 0.0 or 1.0; voltage is before the reset.
-
-    A `graded` layer's spikes are the values that it sends, and its voltage is its input.
-    """
-
-    spikes: Tensor
-    voltage: Tensor
-    graded: bool = False
-
-    @cached_property
-    def events(self) -> Tensor:
-        """1.0 where anything is sent."""
-        return (self.spikes != 0).float() if self.graded else self.spikes
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +27,7 @@ class Recording:
     frames: Tensor
     sending_steps: int
     steps: int
-    layers: tuple[LayerRecording, ...]
+    layers: tuple[Activity, ...]
     readout: Readout
     last: Layer | ChipLayer
     control_line: Callable[[int, Role], Tensor] | None = None

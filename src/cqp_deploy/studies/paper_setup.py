@@ -10,8 +10,8 @@ from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.neurons.base import Surrogate
 from cqp_deploy.passes.prune.plan import PruningPlan
-from cqp_deploy.simulation.dynamics import Surrogate
 from cqp_deploy.studies.jobs import Runner
 from cqp_deploy.studies.measurements import pruning_job, training_job
 from cqp_deploy.studies.table import Results

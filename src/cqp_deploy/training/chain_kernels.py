@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.simulation.kernels import Floats, drop, float_backward, float_forward
+from cqp_deploy.ir.neurons.kernels import Floats, float_backward, float_forward
 from cqp_deploy.simulation.products import add_transposed_product, sparse_product
 from cqp_deploy.support.compiling import compiled
+from cqp_deploy.training.randomness import drop
 
 
 class Chain(NamedTuple):
@@ -77,11 +78,14 @@ def _forward(
 ) -> tuple[list[Floats], list[Floats], list[Floats]]:
     """Each layer's spikes and voltage, and what it sends on after dropout."""
     no_recurrence, samples = np.zeros((0, 0), np.float32), arriving.shape[1]
+    at_rest = np.zeros((0, 0, 0), np.float32)
     spikes, voltage, sent = [], [], []
     for n in range(len(chain.neurons)):
         fired = np.empty((chain.steps, samples, arriving.shape[2]), np.float32)
         level = np.empty_like(fired)
-        float_forward(arriving, no_recurrence, chain.neurons[n], chain.resets[n], fired, level)
+        float_forward(
+            arriving, no_recurrence, chain.neurons[n], chain.resets[n], at_rest, fired, level
+        )
         spikes.append(fired)
         voltage.append(level)
         if n < len(chain.biases):

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons.base import Surrogate
+from cqp_deploy.ir.neurons.kernels import Floats
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.simulation import products
-from cqp_deploy.simulation.dynamics import Surrogate, kernel_arguments
-from cqp_deploy.simulation.kernels import Floats
 from cqp_deploy.training import chain_kernels
 from cqp_deploy.training.randomness import Randomness, dropout_terms
 from cqp_deploy.training.schedule import Schedule
@@ -30,12 +30,12 @@ def is_dense_chain(layers: Sequence[Layer], readout: Readout) -> bool:
         first, *others = layer.incoming
         is_matrix = first.pattern.matrix(first.weight) is first.weight and not first.fixed
         is_direct = first.source == index - 1 and not (others or first.delay.longest)
-        is_lif = not (layer.graded or layer.gate) and len(layer.bias) == layer.size
+        is_fused = bool(layer.neuron.kernel_arguments("atan")) and len(layer.bias) == layer.size
         is_small = not index or first.weight.numel() <= products.MOST_WEIGHTS
-        return is_matrix and is_direct and is_lif and is_small
+        return is_matrix and is_direct and is_fused and is_small
 
     # The kernels carry the gradient of the spikes or of the voltage, but not of both.
-    reads_one = readout.source == ("spikes" if layers[-1].neurons.fires else "voltage")
+    reads_one = readout.source == Readout.usual(layers[-1]).source
     is_summed = readout.over_time in ("sum", "mean") and not (readout.mixing or readout.regression)
     has_classes = reads_one and is_summed and layers[-1].size > 1
     return has_classes and len(layers) > 1 and all(starmap(is_plain, enumerate(layers)))
@@ -53,7 +53,7 @@ class DenseChain:
         self._matrices = [values.detach().numpy() for values in self._weights]
         self._offsets = [values.detach().numpy() for values in self._biases]
         self._may_skip = products.suits_skipping(layers[0].incoming[0].pattern, self._weights[0])
-        self._neurons = [kernel_arguments(layer.neurons, surrogate) for layer in layers]
+        self._neurons = [layer.neuron.kernel_arguments(surrogate) or () for layer in layers]
 
     def gradients(
         self, frames: Floats, labels: NDArray[np.int64], shares: Floats, random: Randomness

@@ -14,17 +14,19 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.simulation.float_model import run_layers, simulate
 from cqp_deploy.simulation.products import by_source, suits_skipping
-from cqp_deploy.simulation.recording import LayerRecording, Recording, batch_size_for
+from cqp_deploy.simulation.recording import Recording, batch_size_for
 from cqp_deploy.simulation.scoring import variance_of
 from cqp_deploy.support.errors import CheckError, InputError
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.threads import thread_count
 from cqp_deploy.training.dense_chain import DenseChain, is_dense_chain
 from cqp_deploy.training.randomness import Randomness, shift_images
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
-Forcing = Callable[[Sequence[Layer], Tensor], Sequence[LayerRecording]]
+Forcing = Callable[[Sequence[Layer], Tensor], Sequence[Activity]]
 """Gives, for the current weights and a batch, the values that the forward pass must take."""
 
 _Result = TypeVar("_Result")
@@ -184,14 +186,14 @@ class Learner:
             _on(_mapped(layer, lambda values: values.detach().contiguous().clone()), "cpu")
             for layer in self.layers
         )
-        history = self._network.history
-        history = history.model_copy(update={"trained": True, "rounds": history.rounds + 1})
-        if (weights := self._split.class_weights) is not None and not self._original:
-            history = history.noting(
-                "The classes are of unequal size. To keep the model's balance between them, tuning "
-                f"weighted the rarer ones up to {weights.max():.3g} times."
-            )
-        return replace(self._network, layers=tuple(layers), history=history)
+        network, history = replace(self._network, layers=tuple(layers)), self._network.history
+        if self._original:  # it has only learnt to be what it was
+            return network
+        trained = history.trained or self._schedule.adopts
+        network = network.remembering(trained=trained, rounds=history.rounds + 1)
+        if (weights := self._split.class_weights) is None:
+            return network
+        return network.noting(Note("classes_weighted", most=float(weights.max())))
 
     def _frames(self, batch: NDArray[np.int64], random: Randomness) -> Tensor:
         coding, steps, schedule = self._network.coding, self._network.steps, self._schedule

@@ -16,12 +16,12 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.network import Network
 from cqp_deploy.support.machine import require_memory
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.progress import track
 from cqp_deploy.support.threads import workers
 from cqp_deploy.training.learner import Forcing, Learner, memory_to_train, take_gradient
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
-HURRIED = "Training was cut short to keep within the time budget."
 _WAKING_ROUNDS = 8
 _USUAL_FAN_IN, _USUAL_WEIGHT = 500, 0.07
 
@@ -62,7 +62,7 @@ def train_weights(
         if schedule.zombie_guard and not weight.all()
     ]
     updates, started = schedule.epochs * learner.batches_an_epoch, time.monotonic()
-    notes: list[str] = []
+    notes: list[Note] = []
     helpers = workers(learner.lanes - 1, partial(torch.set_flush_denormal, True))
     with helpers as pool, _flushing_denormals(), torch.enable_grad(), _keeping_progress(learner):
         for epoch in track(range(schedule.epochs), description):
@@ -71,7 +71,7 @@ def train_weights(
                 if epoch:  # the first is always whole, and Numba may be compiling during it
                     done = max(done, (time.monotonic() - started) / seconds)
                 if done >= 1:
-                    return learner.network().noting(*notes, HURRIED)
+                    return learner.network().noting(*notes, Note("hurried"))
                 learner.add_gradients(batch, pool)
                 # Masked gradients and fresh moments leave nothing that could move a pruned weight.
                 for weight, mask in masks:
@@ -142,20 +142,19 @@ _HAS_FUSED_ADAM = torch.__version__ >= "2.4"
 
 
 @torch.no_grad()
-def _attend_to_silence(learner: Learner, wake: bool) -> list[str]:
+def _attend_to_silence(learner: Learner, wake: bool) -> list[Note]:
     """A layer that never fires passes no gradient to the weights after it, and may stay silent."""
     notes = []
     batch = next(learner.batches(1))
     recording = learner.run(batch)
     for index, layer in enumerate(learner.layers):
-        if not (layer.neurons.fires and layer.learned) or recording.layers[index].spikes.any():
+        if layer.sends == "nothing" or not layer.learned or recording.layers[index].spikes.any():
             continue
-        remedy = "; its biases were raised" if wake else ""
-        notes.append(f"Layer '{layer.name}' was silent during part of training{remedy}.")
+        notes.append(Note("was_woken" if wake else "was_silent", layer=layer.name))
         for _ in range(_WAKING_ROUNDS if wake else 0):
             # Each neuron's bias rises until about a tenth of the samples make it fire.
             peak = recording.layers[index].voltage.amax(dim=0).quantile(0.9, dim=0)
-            shortfall = 1.1 * layer.neurons.threshold.to(peak.device) - peak
+            shortfall = 1.1 * layer.neuron.firing_level.to(peak.device) - peak
             by_bias = shortfall.clamp(min=0).view(len(layer.bias), -1).mean(dim=1)
             layer.bias.add_(by_bias / recording.steps)
             recording = learner.run(batch)
@@ -167,7 +166,7 @@ def _keeping_progress(learner: Learner) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt:
-        raise Interrupted(learner.network().noting("Its training was interrupted.")) from None
+        raise Interrupted(learner.network().noting(Note("interrupted"))) from None
 
 
 @contextmanager

@@ -15,12 +15,14 @@ from cqp_deploy.ir.graph import has_kernels, input_shape
 from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.neurons import Neurons, Reset
+from cqp_deploy.ir.neurons.base import Reset
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.surgery import with_silent_output
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import check_shape
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden, Part, parse_hidden
 from cqp_deploy.training.loop import train_weights
@@ -94,7 +96,7 @@ def new_network(
         data=data.source, data_steps=data.steps, class_names=data.class_names, recipe=recipe
     )
     if sliding and len(data.sample_shape) == 1:
-        history = history.noting(f"Each sample is read as an image of {shape_text(shape)}.")
+        history = history.noting(Note("read_as_image", shape=shape_text(shape)))
     steps = steps or data.steps or (1 if graded else _KERNEL_STEPS if for_chip else PAPER_STEPS)
     network = Network(in_network_order(coding, shape), steps, layers, history, None, readout)
     return with_silent_output(network) if readout and not graded else network
@@ -153,7 +155,7 @@ def _layers(
             loop, _ = initial(part.size, part.size, part.size, 1.0)
             signal = signal.add(name, Signal.feedback(signal.shape).linear(name, loop))
         if not graded:
-            neurons = Neurons.of(signal.size, membrane_decay=beta, reset=reset)
+            neurons = Lif.of(signal.size, membrane_decay=beta, reset=reset)
             signal = graph.neurons(name, signal, neurons)
         elif part is not parts[-1]:  # the last weights give the answer as they are
             signal = graph.relu(name, signal)

@@ -9,7 +9,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from cqp_deploy.simulation import kernels
+from cqp_deploy.ir.neurons.kernels import Floats
+from cqp_deploy.support.compiling import compiled
 
 SHIFTED_SHARE = 0.4  # of a batch's images, where they are moved at all
 _SMALLEST_IMAGE = 16
@@ -66,14 +67,22 @@ class _Dropout(torch.autograd.Function):
         return _dropped(gradient, ctx.bits, ctx.share), None, None
 
 
+@compiled
+def drop(values: Floats, bits: NDArray[np.int16], cut: float, gain: float, result: Floats) -> None:
+    """Dropout in one pass: a value stays, times `gain`, if its 15 random bits reach `cut`."""
+    least, factor = np.int16(np.ceil(cut)), np.float32(gain)
+    for i in range(len(values)):
+        result[i] = values[i] * (factor if np.int16(bits[i] & 0x7FFF) >= least else np.float32(0))
+
+
 def dropout_terms(share: float) -> tuple[float, float]:
-    """The cut and the gain that `kernels.drop` takes."""
+    """The cut and the gain that `drop` takes."""
     return float(share * _LEVELS), 1 / (1 - share)
 
 
 def _dropped(values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
     result = np.empty(values.shape, np.float32)
-    kernels.drop(values.numpy().ravel(), bits, *dropout_terms(share), result.ravel())
+    drop(values.numpy().ravel(), bits, *dropout_terms(share), result.ravel())
     return torch.from_numpy(result)
 
 

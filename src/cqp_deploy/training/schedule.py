@@ -7,7 +7,7 @@ import torch
 
 from cqp_deploy.ir.graph import has_kernels
 from cqp_deploy.ir.network import Network
-from cqp_deploy.simulation.dynamics import Surrogate
+from cqp_deploy.ir.neurons.base import Surrogate
 from cqp_deploy.support.errors import InputError, SetupError
 
 Recipe = Literal["tuned", "paper"]
@@ -38,6 +38,7 @@ class Schedule:
     epoch_samples: int | None = None  # None is the whole training split
     paced_by: Literal["fan-in", "weights"] | None = None  # what scales each connection's rate
     whole_epochs: bool = False  # the user has counted them
+    adopts: bool = True  # the result counts as trained here, and so may be retrained later
     literal: bool = False  # the paper's, whatever the network
 
     def suited_to(self, network: Network) -> "Schedule":

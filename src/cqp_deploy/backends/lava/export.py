@@ -5,13 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from cqp_deploy.backends.backend import Format
 from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
 from cqp_deploy.ir import input_coding, unrolling
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork, weight_bits
-from cqp_deploy.ir.connections import INPUT, Connection
-from cqp_deploy.ir.graph import depths, outgoing
+from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.graph import aligned, outgoing
+from cqp_deploy.ir.patterns import OneToOne
+from cqp_deploy.ir.storage import describe_chip
 
 _PROGRAM = Path(__file__).parent / "program"
 README = _PROGRAM / "README.md"
@@ -26,57 +28,71 @@ PROGRAM_FILES = {
     "unrolling.py": Path(unrolling.__file__),
 }
 
-Arrays = dict[str, NDArray[Any]]
+Json = dict[str, Any]
 
 
-def write_lava(chip: ChipNetwork, placement: Placement, folder: Path) -> None:
-    write_program(chip, placement, folder, {"format": "lava"}, len(chip.layers))
+def has_input_block(chip: ChipNetwork) -> bool:
+    """Whether the first layer is neurons that each take one input, all at one weight and bias."""
+    layer = chip.layers[0]
+    first, *others = layer.incoming
+    alike = all(len(values.unique()) == 1 for values in (first.weight, layer.registers.bias))
+    return isinstance(first.pattern, OneToOne) and alike and not (others or first.delay.longest)
 
 
-def describe_layers(chip: ChipNetwork) -> list[dict[str, Any]]:
-    """What network.json says of each layer's place in the graph."""
-    return [
-        {
-            "name": layer.name,
-            "size": layer.size,
-            "shape": layer.shape,
-            "fires": layer.fires,
-            "graded": layer.graded,
-            "parts": layer.parts,
-            "depth": depth,
-            "flush_steps": chip.flush_steps(index),
-        }
-        for index, (layer, depth) in enumerate(zip(chip.layers, depths(chip.layers), strict=True))
-    ]
+def describe(
+    chip: ChipNetwork, form: Format, placement: Placement | None
+) -> tuple[Json, dict[str, Any]]:
+    """network.json and parameters.npz: the stored description, under the names that Lava uses.
 
-
-def describe_wiring(connection: Connection) -> dict[str, Any]:
-    """What network.json says of an aligned connection, apart from how its weights are stored."""
-    return {
-        "role": connection.role,
-        "source": connection.source,
-        "pattern": connection.pattern.description(),
-        "delay": connection.delay.description(),
-        "wait": connection.wait,
+    Without `placement`, which process holds a connection is left open.
+    """
+    stored, tensors = describe_chip(chip)
+    header = stored.model_dump(mode="json")
+    arrays = {name: tensors[name].numpy() for name in ("input.kept", "input.offset", "input.gain")}
+    # lava-dl builds the layers of a netx file, but for the weights of an input block.
+    built = len(chip.layers) if form == "lava" else has_input_block(chip)
+    layers = []
+    for index, (layer, own) in enumerate(zip(aligned(chip.layers), header["layers"], strict=True)):
+        described = _picked(own, "name", "shape", "fires", "graded", "parts")
+        timing = {"depth": chip.depths[index], "flush_steps": chip.flush_steps(index)}
+        layers.append(described | {"size": layer.size} | timing)
+        if index < built:
+            layers[-1] |= _processes(layer, own, placement.layers[index] if placement else None)
+            for name in (name for name in tensors if name.startswith(f"{index}.")):
+                arrays[name.replace("mantissa", "mant")] = tensors[name].int().numpy()
+    given = {"levels": chip.input_levels, "message_bits": _message_bits(chip)}
+    description = _picked(header, "steps", "period") | {
+        "format": form,
+        "rounding_proof": chip.rounding_proof,
+        "class_names": chip.history.class_names,
+        "readout": chip.readout.model_dump(mode="json"),
+        "input": header["coding"] | given | {"time_last": chip.history.time_last},
+        "layers": layers,
     }
+    if form == "netx":
+        description["sparse_fc_layer"] = placement and placement.sparse
+    return description, arrays
 
 
-def layer_arrays(index: int, layer: ChipLayer) -> Arrays:
-    named = {"du": layer.du, "dv": layer.dv, "bias_mant": layer.bias} | layer.named_tensors()
-    return {f"{index}.{name}": values.numpy() for name, values in named.items()}
-
-
-def _describe_processes(layer: ChipLayer, placed: LayerPlacement) -> dict[str, Any]:
+def _processes(layer: ChipLayer, stored: Json, placed: LayerPlacement | None) -> Json:
     connections = {
-        key: {
-            "process": placed.storage(connection),
+        key: _picked(stored["connections"][key], "role", "source", "pattern", "delay")
+        | {
+            "wait": connection.wait,
+            "process": placed and placed.storage(connection),
             "weight_exp": connection.exponent,
             "num_weight_bits": weight_bits(connection),
         }
-        | describe_wiring(connection)
-        for key, connection in zip(layer.keys, placed.node.incoming, strict=True)
+        for key, connection in zip(
+            layer.keys, (placed.node if placed else layer).incoming, strict=True
+        )
     }
-    return {"vth": layer.threshold, "bias_exp": layer.bias_exponent, "connections": connections}
+    neurons = {"vth": stored["threshold"], "bias_exp": stored["bias_exponent"]}
+    return neurons | {"connections": connections}
+
+
+def _picked(fields: Json, *keys: str) -> Json:
+    return {key: fields[key] for key in keys}
 
 
 def _message_bits(chip: ChipNetwork) -> int:
@@ -86,39 +102,9 @@ def _message_bits(chip: ChipNetwork) -> int:
     return 16 if any(c.shared for _, c in outgoing(chip.layers, INPUT)) else 24
 
 
-def write_program(
-    chip: ChipNetwork, placement: Placement, folder: Path, settings: dict[str, Any], built: int
-) -> None:
-    """The program builds the first `built` layers itself. lava-dl builds those of a netx file."""
-    coding, layers = chip.coding, describe_layers(chip)
-    arrays: Arrays = {}
-    for index, layer in enumerate(chip.layers[:built]):
-        layers[index] |= _describe_processes(layer, placement.layers[index])
-        arrays |= layer_arrays(index, layer)
-    description = settings | {
-        "steps": chip.steps,
-        "period": chip.period,
-        "rounding_proof": chip.rounding_proof,
-        "class_names": chip.history.class_names,
-        "readout": chip.readout.model_dump(),
-        "input": {
-            "encoding": coding.encoding,
-            "sample_shape": coding.sample_shape,
-            "floor": coding.floor,
-            "send_once": coding.send_once,
-            "delta_threshold": coding.delta_threshold,
-            "frames_a_step": coding.frames_a_step,
-            "levels": chip.input_levels,
-            "message_bits": _message_bits(chip),
-            "time_last": chip.history.time_last,
-        },
-        "layers": layers,
-    }
+def write_program(chip: ChipNetwork, form: Format, placement: Placement, folder: Path) -> None:
+    description, arrays = describe(chip, form, placement)
     (folder / "network.json").write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
-    stored: dict[str, Any] = {
-        f"input.{name}": getattr(coding, name) for name in ("kept", "offset", "gain")
-    }
-    stored.update(arrays)
-    np.savez_compressed(folder / "parameters.npz", **stored)
+    np.savez_compressed(folder / "parameters.npz", **arrays)
     for name, source in (PROGRAM_FILES | {README.name: README}).items():
         (folder / name).write_bytes(source.read_bytes())

@@ -32,7 +32,7 @@ def write_check(chip: ChipNetwork, candidates: NDArray[Any], folder: Path) -> No
     }
     for index, layer in enumerate(recording.layers):
         spikes, voltage = counted(layer.spikes), counted(layer.voltage)
-        if layer.graded:
+        if not layer.is_binary:
             arrays[f"{index}.values"] = spikes
             continue
         arrays[f"{index}.spikes"] = np.packbits(spikes, axis=-1)

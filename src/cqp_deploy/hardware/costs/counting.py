@@ -77,7 +77,7 @@ class OperationCounter:
         recorded = recording.layers[layer]
         charged = recorded.voltage != 0
         active = charged.clone()
-        if not recorded.graded:
+        if recorded.is_binary:
             active[1:] |= charged[:-1] & (recorded.spikes[:-1] == 0)
         for connection in self.topology.layers[layer].incoming:
             if not active.all():

@@ -9,7 +9,7 @@ from cqp_deploy.hardware.costs.meter import Cost, Meter
 from cqp_deploy.hardware.costs.neurobench import NeuroBench, NeuroBenchMeter
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.graph import has_graded
+from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.simulation.scoring import recordings
@@ -83,7 +83,7 @@ def estimate_energy(
 
     compared = zip(names, deployed, _dense_costs(baseline, split, profiles), strict=True)
     costs = {name: _compared(meter.cost(), *dense) for name, meter, dense in compared}
-    if has_graded(baseline.layers) and not baseline.is_sigma_delta:
+    if sends_values(baseline.layers) and not baseline.is_stand_in:
         few = split.select(slice(_TWIN_SAMPLES))
         twins = _dense_costs(lif_twin(baseline, few), few, profiles)
         for profile, twin in zip(profiles, twins, strict=True):

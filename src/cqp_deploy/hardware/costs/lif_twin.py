@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.neurons import Neurons
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.recording import batch_size_for
 
@@ -14,15 +14,15 @@ _STEPS = 10  # those of a new LIF network
 def lif_twin(network: Network, split: Split) -> Network:
     """The usual conversion: the same weights, with each layer's largest value as its threshold."""
     recording = simulate(network, split.inputs[: batch_size_for(network.steps, network.sizes)])
-    peaks = [float(x.spikes.max()) or 1.0 if x.graded else 1.0 for x in recording.layers]
+    peaks = [float(x.spikes.max()) or 1.0 for x in recording.layers]
     layers = []
     for layer, peak in zip(network.layers, peaks, strict=True):
         incoming = (
             replace(c, weight=c.weight * peaks[c.source]) if c.source >= 0 else c
             for c in layer.incoming
         )
-        firing = Neurons.of(layer.size, membrane_decay=1.0, threshold=peak, reset="subtract")
-        neurons = firing if layer.graded else layer.neurons
-        layers.append(replace(layer, incoming=tuple(incoming), neurons=neurons, graded=False))
+        firing = Lif.of(layer.size, membrane_decay=1.0, threshold=peak, reset="subtract")
+        neuron = firing if layer.sends == "value" else layer.neuron
+        layers.append(replace(layer, incoming=tuple(incoming), neuron=neuron))
     steps = network.steps if network.coding.encoding == "spikes" else max(network.steps, _STEPS)
     return replace(network, layers=tuple(layers), steps=steps, original=None)

@@ -26,7 +26,9 @@ class NeuroBench(Record):
 class NeuroBenchMeter:
     def __init__(self, chip: ChipNetwork) -> None:
         self._topology = topology = Topology.of(chip)
-        self._firing = [index for index, layer in enumerate(chip.layers) if layer.fires]
+        self._firing = [
+            index for index, layer in enumerate(chip.layers) if layer.sends != "nothing"
+        ]
         self._connections = [
             (index, connection)
             for index, layer in enumerate(topology.layers)

@@ -6,7 +6,7 @@ from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
 from cqp_deploy.hardware.fit.resources import Resource, Storage, core_limits
 from cqp_deploy.ir.connections import INPUT, OWN_ROLES, Node
 from cqp_deploy.ir.geometry import is_spatial
-from cqp_deploy.ir.graph import has_graded, input_shape, outgoing
+from cqp_deploy.ir.graph import input_shape, outgoing
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
@@ -149,7 +149,7 @@ def _notes(placement: Placement) -> Iterator[Note]:
             yield Note("wide_convolution", layer=layer.name, columns=max(widths), limit=_WIDE_INPUT)
     if (needed := placement.topology.adapters) > EMBEDDED_CORES:
         yield Note("too_many_adapters", needed=needed, cores=EMBEDDED_CORES)
-    if has_graded(placement.topology.layers) and not placement.topology.sigma_delta:
+    if any(layer.neuron.is_untried_on_chip for layer in placement.topology.layers):
         yield Note("graded_untried_on_chip")
 
 

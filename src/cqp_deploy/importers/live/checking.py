@@ -9,8 +9,9 @@ from torch import Tensor
 from cqp_deploy.importers.live.probing import Trace
 from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.network import Layer
+from cqp_deploy.ir.pooling import max_pool
 from cqp_deploy.ir.signals import OWN_SPIKES, Signal
-from cqp_deploy.simulation.float_model import largest_in_windows, run_layers
+from cqp_deploy.simulation.float_model import run_layers
 from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.support.errors import InputError
 
@@ -62,7 +63,7 @@ def check_import(layers: Sequence[Layer], groups: Sequence[Fed], seen: Trace) ->
 
 
 def _spikes(layers: Sequence[Layer], groups: Sequence[Fed], seen: Trace) -> dict[int, Tensor]:
-    firing = (fed for fed in groups if layers[fed.layer].neurons.fires)
+    firing = (fed for fed in groups if layers[fed.layer].sends != "nothing")
     return {fed.layer: (seen.outputs(fed.name) != 0).float() for fed in firing}
 
 
@@ -71,4 +72,4 @@ def _current(signal: Signal, signals: dict[int, Tensor], steps: int) -> Tensor:
     for term in signal.terms:
         single = replace(term, weight=term.weight.float())
         current = current + single.carry(signals[term.source], steps)
-    return largest_in_windows(current, signal.shape, signal.max_of[1]) if signal.max_of else current
+    return max_pool(current, signal.shape, signal.max_of[1]) if signal.max_of else current

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from cqp_deploy.importers.imported import unsupported
 from cqp_deploy.importers.snntorch_neurons import State, from_lapicque
-from cqp_deploy.ir.neurons import Reset
+from cqp_deploy.ir.neurons.base import Reset
 
 _JUST_BELOW = 1 - 2**-23  # these neurons fire at their threshold, and ours only above it
 _NEURON_BASES = {

@@ -205,7 +205,7 @@ def _translated(
             return translation, endings
         unread.append(translation)
     if unread and options.readout and runs[0].returned[0][0].shape[:1] == (runs[0].layout.batch,):
-        as_it_is = Readout.usual(unread[0].layers[-1].neurons.fires)
+        as_it_is = Readout.usual(unread[0].layers[-1])
         return unread[0], [Ending(0, Axes(0, None), "order", as_it_is)]
     if refusals and (not unread or last_matrices(runs[0])):
         raise refusals[0]
@@ -259,7 +259,7 @@ def _last_layer(translation: Translation, runs: list[Trace]) -> dict[Source, Ten
     ours = [run_beside(layers, translation.fed, seen).layers[-1] for seen in runs]
     ours = ours[:-1] if last.is_recurrent else ours
     voltage = torch.cat([recorded.voltage for recorded in ours], dim=1)
-    if not last.neurons.fires:
+    if last.sends == "nothing":
         return {"voltage": voltage}
     own = torch.cat([recorded.spikes for recorded in ours], dim=1)
     theirs = torch.cat([(seen.outputs(group.name) != 0).float() for seen in runs], dim=1)

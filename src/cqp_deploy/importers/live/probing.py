@@ -15,14 +15,13 @@ from torch.utils._pytree import tree_leaves
 from cqp_deploy.importers.live.calling import Caller, Layout, TimeAxis, parts_of, tensors_in
 from cqp_deploy.importers.live.frameworks import by_step, kept_voltages, kind_of, model_of
 from cqp_deploy.importers.live.tape import Tape, Value
-from cqp_deploy.ir.graph import MAX_DELAY
 from cqp_deploy.support.errors import CqpError, InputError
 
 PROBE_SAMPLES = 13
 _LONG_PROBES = (128, 1024)
 _MOST_PROBE_VALUES = 2**26
-# A forward pass of one step is called often enough to show the longest delay, if that is cheap.
-_MANY_CALLS, _FEW_CALLS, _CHEAP_NEURONS = MAX_DELAY + 7, 20, 8192
+# A forward pass of one step is called often enough to show a delay of 63 steps, if that is cheap.
+_MANY_CALLS, _FEW_CALLS, _CHEAP_NEURONS = 70, 20, 8192
 # How PyTorch's errors give away a batch size that a module insists on.
 _BATCH_IN_ERROR = re.compile(
     r"shape '\[(\d+),|\((\d+)x\d+ and|tensor [ab] \((\d+)\)(?=.*dimension 0)"

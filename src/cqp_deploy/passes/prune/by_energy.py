@@ -20,7 +20,6 @@ from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.geometry import positions
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import masked
-from cqp_deploy.ir.topology import deployed_period
 from cqp_deploy.passes.prune import channel_masks
 from cqp_deploy.passes.prune.scores import keep_best
 from cqp_deploy.simulation.scoring import recordings
@@ -41,7 +40,7 @@ class EnergyBill:
     unavoidable: float
 
 
-def energy_bill(network: Network, split: Split, profile: Profile) -> EnergyBill:
+def energy_bill(network: Network, split: Split, profile: Profile, period: int) -> EnergyBill:
     split = split.select(slice(_ACTIVITY_SAMPLES))
     events = {
         n: torch.full((size,), _LEAST_ACTIVITY) for n, size in enumerate(network.sizes, INPUT)
@@ -57,7 +56,7 @@ def energy_bill(network: Network, split: Split, profile: Profile) -> EnergyBill:
     own = {INPUT: events[INPUT] * price("message")}
     for index, layer in enumerate(network.layers):
         joules = events[index] * (price("firing") + price("message"))
-        joules += deployed_period(network) * price("neuron_active")
+        joules += period * price("neuron_active")
         for wiring in (c for c in layer.incoming if c.fixed):
             synops = wiring.pattern.apply(wiring.present, events[wiring.source])
             joules += synops * price("synop_sparse")

@@ -2,9 +2,7 @@
 
 from dataclasses import replace
 
-from torch import Tensor
-
-from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse, remembering_original, with_unit_thresholds
@@ -12,15 +10,16 @@ from cqp_deploy.passes.prune.by_columns import Pruned, criticality_of, prune_col
 from cqp_deploy.passes.prune.columns import prunable_columns
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.to_fit import prune_to_fit
-from cqp_deploy.passes.relays import with_relays
-from cqp_deploy.simulation.scoring import score_text, standard_error, weighted_credits
+from cqp_deploy.passes.remedies import Bar, Workbench
+from cqp_deploy.simulation.scoring import score_text
 from cqp_deploy.support.errors import CheckError
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
-from cqp_deploy.training.schedule import TrainingSettings
+from cqp_deploy.training.schedule import Recipe, TrainingSettings
 
 _GENTLER_SPARSITIES = (0.5, 0.25)
-_FREE_LOSS = 0.005
-_WORST_LOSS, _STANDARD_ERRORS = 0.02, 2
+# On a small split, lucky gains can hide a real loss. So the worst likely loss is bounded too.
+FREE = (Bar(-0.005), Bar(-0.02, errors=2))
 
 
 class InputMap(Record):
@@ -36,17 +35,14 @@ class InputMap(Record):
 
 
 def prune_network(
-    network: Network,
-    train: Split,
-    plan: PruningPlan,
-    limits: ChipLimits,
-    settings: TrainingSettings,
+    network: Network, plan: PruningPlan, limits: ChipLimits, bench: Workbench
 ) -> Pruned:
     if plan.sparsity == 0 and not limits.is_set:
         return Pruned(network)
     limits.check_depth(network)
-    network = free_to_be_sparse(with_relays(with_unit_thresholds(remembering_original(network))))
-    network = replace(network, history=network.history.model_copy(update={"recipe": plan.recipe}))
+    train, settings = bench.data.train, bench.settings
+    network = bench.dialect.wired(with_unit_thresholds(remembering_original(network)))
+    network = free_to_be_sparse(network).remembering(recipe=plan.recipe)
     pruned = prune_columns(network, train, plan, settings)
     network = prune_to_fit(pruned.network, train, limits, plan, settings)
     for layer in network.layers:
@@ -56,46 +52,32 @@ def prune_network(
 
 
 def prune_while_free(
-    network: Network,
-    data: Dataset,
-    plan: PruningPlan,
-    limits: ChipLimits,
-    settings: TrainingSettings,
+    network: Network, plan: PruningPlan, limits: ChipLimits, bench: Workbench
 ) -> tuple[Network, float]:
     """To the plan's sparsity, or to the first lower one that keeps the validation score; and which."""
-    wanted = weighted_credits(network, data.validation)
+    data, trial = bench.data, bench.trial(network)
     for sparsity in (plan.sparsity, *_GENTLER_SPARSITIES):
-        pruned = prune_network(
-            network, data.train, replace(plan, sparsity=sparsity), limits, settings
-        )
-        reached = weighted_credits(pruned.network, data.validation)
-        if is_free(wanted - reached):
-            return pruned.network.noting(
-                f"Without --sparsity, {sparsity:.0%} of the columns were pruned: the most that was tried "
-                "and that validation showed to keep the score."
-            ), sparsity
-    before, after = (score_text(float(each.mean()), data.continuous) for each in (wanted, reached))
-    return network.noting(
-        f"Nothing was pruned: {len(wanted):,} validation samples did not show that even {sparsity:.0%} "
-        f"of the columns can go. They scored {before} before and {after} after. "
-        "--sparsity prunes whatever that costs."
-    ), 0.0
+        pruned = prune_network(network, replace(plan, sparsity=sparsity), limits, bench).network
+        if trial.attempt(f"pruning {sparsity:.0%}", pruned, *FREE):
+            return pruned.noting(Note("pruned_while_free", sparsity=sparsity)), sparsity
+    note = Note(
+        "nothing_pruned",
+        samples=len(data.validation),
+        sparsity=sparsity,
+        before=score_text(bench.record[-1].before, data.continuous),
+        after=score_text(bench.record[-1].after, data.continuous),
+    )
+    return network.noting(note), 0.0
 
 
-def is_free(lost: Tensor) -> bool:
-    """Given each sample's loss of score. On a small split, lucky gains can hide a real loss."""
-    mean, error = float(lost.mean()), standard_error(lost)
-    return mean <= _FREE_LOSS and mean + _STANDARD_ERRORS * error <= _WORST_LOSS
-
-
-def input_map(network: Network, train: Split, settings: TrainingSettings) -> InputMap:
+def input_map(
+    network: Network, train: Split, recipe: Recipe, settings: TrainingSettings
+) -> InputMap:
     baseline, criticality = with_unit_thresholds(network.baseline), None
     first = prunable_columns(baseline)[:1]
     if train.labels is not None and first and first[0].are_inputs:
         criticality = [0.0] * baseline.coding.features
-        values = criticality_of(
-            baseline, train, PruningPlan(0, recipe=network.history.recipe), settings
-        )
+        values = criticality_of(baseline, train, PruningPlan(0, recipe=recipe), settings)
         for index, value in zip(baseline.coding.kept.tolist(), values.tolist(), strict=True):
             criticality[index] = round(value, 4)
     kept = network.coding.kept.tolist()

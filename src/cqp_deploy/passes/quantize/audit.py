@@ -1,10 +1,14 @@
 """What quantisation did to each layer, and how far the integer network is from the float one."""
 
+from collections.abc import Iterator
+
 import torch
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.ir.chip import WEIGHT, ChipNetwork
+from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.neurons.running import Sends
+from cqp_deploy.ir.numbers import WEIGHT
 from cqp_deploy.passes.quantize.formats import Formats
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.quantize.rounding import mantissas
@@ -12,6 +16,7 @@ from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
 from cqp_deploy.simulation.recording import batch_size_for
 from cqp_deploy.simulation.scoring import credit
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 HISTOGRAM_RANGE = (-320, 320)
@@ -57,7 +62,7 @@ class Quantization(Record):
     samples: int
     agreement: Agreement
     fine_tuned: bool
-    warnings: list[str]
+    warnings: list[Note]
 
 
 def audit(
@@ -89,7 +94,7 @@ def audit(
         warnings=[
             warning
             for layer, rounded in zip(layers, chip.layers, strict=True)
-            for warning in _warnings(layer, rounded.fires, len(split))
+            for warning in _warnings(layer, rounded.sends, len(split))
         ],
     )
 
@@ -131,9 +136,9 @@ def _audit_layer(
         name=rounded.name,
         scale=form.scale,
         exponent=form.exponents[0],
-        threshold=rounded.threshold,
-        du=rounded.du.unique().tolist(),
-        dv=rounded.dv.unique().tolist(),
+        threshold=rounded.registers.threshold,
+        du=rounded.registers.du.unique().tolist(),
+        dv=rounded.registers.dv.unique().tolist(),
         synapses=rounded.synapses,
         sparsity=1 - kept / exact.numel(),
         clipped=int(
@@ -148,14 +153,10 @@ def _audit_layer(
     )
 
 
-def _warnings(layer: LayerQuantization, fires: bool, samples: int) -> list[str]:
-    overflows = layer.accumulator_overflows + layer.current_overflows
-    problems = {
-        f"never fires on {samples:,} samples. Check the input's scaling and the steps.": fires
-        and not layer.spikes,
-        f"overflows its accumulator or current {overflows:,} times on {samples:,} samples. "
-        "A chip may then differ from Lava.": overflows > 0,
-        f"loses {layer.zeroed:,} weights to rounding: a few others are far larger.": layer.zeroed
-        > sum(layer.histogram) - layer.zeroed,
-    }
-    return [f"Layer '{layer.name}' {problem}" for problem, holds in problems.items() if holds]
+def _warnings(layer: LayerQuantization, sends: Sends, samples: int) -> Iterator[Note]:
+    if sends != "nothing" and not layer.spikes:
+        yield Note("never_fires", layer=layer.name, samples=samples)
+    if count := layer.accumulator_overflows + layer.current_overflows:
+        yield Note("overflows", layer=layer.name, count=count, samples=samples)
+    if layer.zeroed > sum(layer.histogram) - layer.zeroed:
+        yield Note("weights_lost", layer=layer.name, count=layer.zeroed)

@@ -1,23 +1,24 @@
 """Choose each layer's scale: as fine as the weights allow, and as large as the ranges allow."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
 from cqp_deploy.ir.connections import INPUT, Connection
-from cqp_deploy.ir.graph import aligned, has_graded, outgoing
+from cqp_deploy.ir.graph import aligned, outgoing, sends_values
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
+from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.passes.quantize.formats import Formats, LayerFormat, exponent_for, nearest_exponent
 from cqp_deploy.passes.quantize.graded import power_of_two_below, with_room_for_readers
 from cqp_deploy.passes.quantize.ranges import Ranges, largest_scale, measure_ranges
-from cqp_deploy.passes.quantize.sigma_delta import sigma_delta_formats
 
 _INPUT_LEVELS = 256
-_FEWEST_NETX_LEVELS = 16
+_FEWEST_LEVELS = 16
 _LEAST_PEAK_WEIGHT = 64
 _CLIP_CHOICES = [2 ** (-step / 4) for step in range(32)]
 
@@ -28,7 +29,7 @@ _Weighed = list[tuple[Tensor, Tensor]]
 def calibrate(
     network: Network,
     split: Split,
-    netx: bool = False,
+    dialect: Dialect,
     tight: bool = False,
     rounding_proof: bool = True,
 ) -> Formats:
@@ -37,24 +38,33 @@ def calibrate(
     A layer that came with integers keeps them, rounding-proof or not. Graded layers cannot be:
     only a negative exponent keeps their values from growing with each layer.
     """
-    if network.is_sigma_delta:
-        return sigma_delta_formats(network.layers)
-    ranges, layers = measure_ranges(network, split, tight), aligned(network.layers)
-    limits = [largest_scale(network, n, peaks, netx) for n, peaks in enumerate(ranges.peaks)]
+    if network.is_stand_in:
+        return _given_formats(network.layers, dialect)
+    ranges, layers = measure_ranges(network, split, dialect, tight), aligned(network.layers)
+    limits = [largest_scale(network, n, peaks, dialect) for n, peaks in enumerate(ranges.peaks)]
     limits = with_room_for_readers(layers, limits, ranges.peaks)
-    whole = rounding_proof and not has_graded(layers)
-    formats = Formats(None, (), netx, WHOLE_EXPONENT if whole else WEIGHT_EXPONENT)
+    whole = rounding_proof and not sends_values(layers)
+    formats = Formats(None, (), dialect, WHOLE_EXPONENT if whole else WEIGHT_EXPONENT)
     if not ranges.binary_input:
         formats = replace(formats, input_levels=_input_levels(layers, ranges, limits, formats))
     for layer, limit in zip(layers, limits, strict=True):
-        chosen = (_graded_format if layer.graded else _layer_format)(layer, limit, ranges, formats)
+        choose = _format_for_values if layer.sends == "value" else _layer_format
+        chosen = choose(layer, limit, ranges, formats)
         formats = replace(formats, layers=(*formats.layers, chosen))
     return formats
 
 
-def _lacks_exponent(connection: Connection, netx: bool) -> bool:
-    """Lava's Conv ignores its exponent, and netx stores none. Its input block is fed by us."""
-    return connection.shared or (netx and not (connection.fixed and connection.source == INPUT))
+def _given_formats(layers: Sequence[Layer], dialect: Dialect) -> Formats:
+    """Where the neurons fix the scale, there is nothing to calibrate."""
+
+    def of(layer: Layer) -> LayerFormat:
+        scale, gain = layer.neuron.given_scale or 1.0, layer.neuron.sum_gain
+        exponents = (
+            0 if c.shared else exponent_for(gain * c.weight, WHOLE_EXPONENT) for c in layer.incoming
+        )
+        return LayerFormat(scale, tuple(exponents), levels=scale)
+
+    return Formats(layers[0].neuron.given_scale, tuple(map(of, layers)), dialect)
 
 
 def _input_levels(
@@ -69,16 +79,16 @@ def _input_levels(
         return 1.0
     if first.shared and weight:
         return _levels_sharing_the_sum(first, ranges, limits[index])
-    lacks = _lacks_exponent(first, formats.netx)
+    lacks = not formats.dialect.has_exponent(first)
     levels, finest_limit = _INPUT_LEVELS / largest_input, limits[index] / 2**formats.exponents.low
     # Very large sums leave the weights few bits, even under the lowest exponent.
     is_crowded = weight * finest_limit / levels < _LEAST_PEAK_WEIGHT
-    is_tight = formats.exponents is WHOLE_EXPONENT or layers[index].graded or is_crowded
+    is_tight = formats.exponents is WHOLE_EXPONENT or layers[index].sends == "value" or is_crowded
     if is_tight and weight and not (chip_scale or lacks):
         return _levels_sharing_the_sum(first, ranges, finest_limit)
     if lacks:  # so input levels and weight bits share the sum's range
         levels = min(
-            levels, max(limits[index] * weight / WEIGHT.high, _FEWEST_NETX_LEVELS / largest_input)
+            levels, max(limits[index] * weight / WEIGHT.high, _FEWEST_LEVELS / largest_input)
         )
     # A power of two, so that inputs such as 1 and 1/16 arrive unrounded.
     return 2.0 ** math.floor(math.log2(levels) + 1e-6)
@@ -101,7 +111,7 @@ def _levels_sharing_the_sum(first: Connection, ranges: Ranges, limit: float) -> 
 
 def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) -> LayerFormat:
     weights = [c.weight / formats.levels_of(c) for c in layer.incoming]
-    lacking = [_lacks_exponent(c, formats.netx) for c in layer.incoming]
+    lacking = [not formats.dialect.has_exponent(c) for c in layer.incoming]
     graded = [formats.levels_of(c) != 1 for c in layer.incoming]
     if layer.chip_scale and not any(np.logical_and(lacking, graded)):
         whole = zip(weights, lacking, strict=True)
@@ -117,7 +127,7 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
     gain = min(gains, key=lambda gain: _error(leading, gain))
     allowed = formats.exponents
     exponent = 0 if any(lacking) else nearest_exponent(allowed, math.floor(math.log2(limit / gain)))
-    candidates = thresholds_below(min(gain * 2**exponent, limit), layer.neurons.fires)
+    candidates = thresholds_below(min(gain * 2**exponent, limit), layer.sends == "spike")
     scale = min(candidates, key=lambda scale: _error(leading, scale / 2**exponent))
     exponents = (
         exponent
@@ -128,7 +138,7 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
     return LayerFormat(scale, tuple(exponents), limit)
 
 
-def _graded_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) -> LayerFormat:
+def _format_for_values(layer: Layer, limit: float, ranges: Ranges, formats: Formats) -> LayerFormat:
     weights = [c.weight / formats.levels_of(c) for c in layer.incoming]
     widest = (1 if c.shared else 2**WEIGHT_EXPONENT.high for c in layer.incoming)
     unclipped = (
@@ -140,7 +150,7 @@ def _graded_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats)
         0 if c.shared else exponent_for(weight * scale)
         for c, weight in zip(layer.incoming, weights, strict=True)
     )
-    return LayerFormat(scale, tuple(exponents), limit, graded=True)
+    return LayerFormat(scale, tuple(exponents), limit, levels=scale)
 
 
 def _importance(layer: Layer, ranges: Ranges, formats: Formats) -> list[Tensor]:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
 from cqp_deploy.ir.connections import INPUT, Connection
+from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
+from cqp_deploy.ir.topology import Dialect
 
 
 @dataclass(frozen=True)
@@ -22,28 +23,23 @@ class LayerFormat:
     limit: float = math.inf
     exact_bias: bool = False
     lost: float = 0.0
-    graded: bool = False
-    sum_gain: float = 1.0  # a sigma-delta neuron adds up on a finer scale than it sends on
+    levels: float = 1.0  # the message that stands for 1.0 in what it sends
 
 
 @dataclass(frozen=True)
 class Formats:
-    """With `netx`, weight exponents are 0 and the bias exponent is 6, as lava-dl fixes them.
-
-    `exponents` are those that the scales were chosen for.
-    """
+    """`exponents` are those that the scales were chosen for."""
 
     input_levels: float | None
     layers: tuple[LayerFormat, ...]
-    netx: bool
+    dialect: Dialect
     exponents: NumberFormat = WHOLE_EXPONENT
 
     def levels_of(self, connection: Connection) -> float:
         """The message that stands for 1.0 on the way into a connection."""
         if connection.source == INPUT:
             return self.input_levels or 1.0
-        source = self.layers[connection.source] if connection.role == "input" else None
-        return source.scale if source and source.graded else 1.0
+        return self.layers[connection.source].levels if connection.role == "input" else 1.0
 
 
 def exponent_for(values: Tensor, allowed: NumberFormat = WEIGHT_EXPONENT) -> int:

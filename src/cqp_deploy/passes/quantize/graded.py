@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT
 from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.graph import outgoing
 from cqp_deploy.ir.network import Layer
-from cqp_deploy.passes.quantize.ranges import Peaks
+from cqp_deploy.ir.neurons.base import Peaks
+from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT
 
 _AMPLE_LEVELS = 2048  # Lava rounds each sum down, so values need more levels than weights do
 _LARGEST_INTO_A_KERNEL = 2**14  # half of a 16-bit message
@@ -19,7 +19,7 @@ def with_room_for_readers(
     """The larger a layer's values, the smaller the weights that read them. So work from the last."""
     found = list(limits)
     for index, layer in reversed(list(enumerate(layers))):
-        if layer.graded:
+        if layer.sends == "value":
             peak = max(peaks[index].positive_voltage, 1e-3)
             caps = (_cap(c, found[target], peak) for target, c in outgoing(layers, index))
             found[index] = power_of_two_below(min([found[index], *caps]))

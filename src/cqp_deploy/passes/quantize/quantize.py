@@ -2,31 +2,36 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
-from cqp_deploy.data.dataset import Dataset, Split
-from cqp_deploy.ir.chip import STATE_UNIT, ChipNetwork
-from cqp_deploy.ir.graph import has_graded
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons.running import Activity
+from cqp_deploy.ir.numbers import STATE_UNIT
 from cqp_deploy.passes.quantize.audit import Agreement, Quantization, agreement, audit
 from cqp_deploy.passes.quantize.calibrate import calibrate
 from cqp_deploy.passes.quantize.formats import Formats
 from cqp_deploy.passes.quantize.refine import refined
 from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.remedies import Bar, Trial, Workbench
 from cqp_deploy.simulation.integer_model import run_chip
-from cqp_deploy.simulation.recording import LayerRecording
-from cqp_deploy.simulation.scoring import answers_of, merit
+from cqp_deploy.simulation.scoring import answers_of, merit, weighted_credits
 from cqp_deploy.support.errors import CheckError
+from cqp_deploy.support.notes import Note
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 _TOLERATED_LOSS, _LOSS_WORTH_FRACTIONS, _LOSS_WORTH_SYNAPSES = 0.0005, 0.005, 0.01
 _SAMPLES_OF_CHANCE = 2.5  # so many may flip either way under any rounding
 _FAITHFUL_DECISIONS, _FAITHFUL_SPIKES, _POOR_DECISIONS = 0.95, 0.7, 0.9
-_CLEAR_GAIN = 0.02
+_CLEAR_GAIN = Bar(0.02)
 _FEW_SAMPLES = 32
-_SCHEDULE = Schedule(2, learning_rate=2e-4, weight_decay=0.0, dropout=0.0, wakes_layers=False)
+_SCHEDULE = Schedule(2, 2e-4, weight_decay=0.0, dropout=0.0, wakes_layers=False, adopts=False)
 _ON_OUTPUTS = replace(
     _SCHEDULE, epochs=1, batch_size=16, min_batches=100, epoch_samples=3200, paced_by="weights"
 )
@@ -44,155 +49,145 @@ class Quantized:
 
 
 @dataclass(frozen=True, eq=False)
-class _Rounded:
-    """`same` is the chip's agreement with the float network that it is meant to answer as."""
+class _Rounding:
+    """`meant` is the float network that the chip is meant to answer as, on `split`."""
 
     network: Network
     formats: Formats
-    chip: ChipNetwork
-    same: Agreement
+    meant: Network
+    split: Split
     fine_tuned: bool = False
 
-    @property
-    def closeness(self) -> float:
-        return self.same.decisions + self.same.spikes
+    @cached_property
+    def chip(self) -> ChipNetwork:
+        return to_chip(self.network, self.formats)
+
+    @cached_property
+    def same(self) -> Agreement:
+        return agreement(self.meant, self.chip, self.split)
+
+    def closeness(self) -> Tensor:
+        return torch.tensor([self.same.decisions + self.same.spikes], dtype=torch.float64)
 
 
 def quantize(
-    network: Network,
-    data: Dataset,
-    settings: TrainingSettings,
-    *,
-    fine_tune: bool,
-    netx: bool = False,
-    fits: _Fits = None,
+    network: Network, bench: Workbench, *, fine_tune: bool, fits: _Fits = None
 ) -> Quantized:
     """`network` must be adapted. Each remedy is tried only if rounding loses something.
 
     They are, in order: tuning; weights too fine to be rounding-proof; and, with `fits`, more
-    synapses for someone's own weights, as long as those fit.
+    synapses, as long as those fit.
     """
-    best = _rounded(network, calibrate(network, data.train, netx), network, data.validation)
+    data = bench.data
+    formats = calibrate(network, data.train, bench.dialect)
+    best, notes = _Rounding(network, formats, network, data.validation), []
     starved = not all(layer.is_fed for layer in best.chip.layers)
-    if starved and (fractional := _with_fractions(best, data)):
-        best = _giving_up_the_proof(fractional, "all of a layer's synapses")
+    if starved and (fractional := _with_fractions(best, bench)):
+        best, notes = fractional, [Note("finer_for_synapses")]
     _require_synapses(best.chip)
     # Without labels, a netx file's own integers are the network, and our floats only stand for them.
-    fine_tune = fine_tune and not network.is_sigma_delta
+    fine_tune = fine_tune and not network.is_stand_in
     if fine_tune and any(x.learned and (data.labelled or not x.chip_scale) for x in network.layers):
-        remedy = _on_labels if data.labelled else _on_outputs
-        best = remedy(best, data, settings, None if network.history.trained else fits)
+        best = (_on_labels if data.labelled else _on_outputs)(best, bench, fits, notes)
     report = audit(
         best.network, best.chip, best.formats, data.validation, best.same, best.fine_tuned
     )
-    chip = replace(best.chip, history=best.chip.history.noting(*report.warnings))
+    history = best.chip.history.noting(*([] if best.chip.rounding_proof else notes))
+    chip = replace(best.chip, history=history.noting(*report.warnings))
     return Quantized(best.network, chip, report)
 
 
-def _rounded(network: Network, formats: Formats, meant: Network, split: Split) -> _Rounded:
-    chip = to_chip(network, formats)
-    return _Rounded(network, formats, chip, agreement(meant, chip, split))
+def _trial(
+    start: _Rounding, judge: Callable[[_Rounding], Tensor], bench: Workbench
+) -> Trial[_Rounding]:
+    return Trial(start, judge, bench.record, lambda each: bench.allows(each.network))
 
 
-def _on_labels(plain: _Rounded, data: Dataset, settings: TrainingSettings, fits: _Fits) -> _Rounded:
-    wanted = merit(plain.network, data.validation)
+def _on_labels(plain: _Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> _Rounding:
+    """`notes` gets the reason for giving up rounding-proof weights."""
+    train, validation = bench.data.train, bench.data.validation
+    wanted = merit(plain.network, validation)
 
-    def tuned(rough: _Rounded) -> tuple[_Rounded, float]:
-        reached = merit(rough.chip, data.validation)
-        if reached < wanted - _TOLERATED_LOSS:
-            network = tune_through_chip(rough.network, rough.formats, data, settings)
-            if (recovered := merit(to_chip(network, rough.formats), data.validation)) > reached:
-                rounded = _rounded(network, rough.formats, network, data.validation)
-                return replace(rounded, fine_tuned=True), recovered
-        return rough, reached
+    def tuned(rough: _Rounding) -> Trial[_Rounding]:
+        trial = _trial(rough, lambda each: weighted_credits(each.chip, validation), bench)
+        if trial.score < wanted - _TOLERATED_LOSS:
+            network = tune_through_chip(rough.network, rough.formats, train, bench.settings)
+            better = replace(rough, network=network, meant=network, fine_tuned=True)
+            trial.attempt("tuning in integers", better)
+        return trial
 
-    best, reached = tuned(plain)
-    worth = max(_LOSS_WORTH_FRACTIONS, _SAMPLES_OF_CHANCE / len(data.validation))
-    if reached < wanted - worth and (fractional := _with_fractions(plain, data)):
-        plain, (other, recovered) = fractional, tuned(fractional)
-        if recovered > reached + worth / 2:
-            best, reached = (
-                _giving_up_the_proof(other, f"{recovered - reached:.1%} of the validation score"),
-                recovered,
-            )
-    if reached < wanted - _LOSS_WORTH_SYNAPSES or plain.same.decisions < _POOR_DECISIONS:
-        finer = _finer(plain, data, fits)
-        margin = worth / 2 if best.chip.rounding_proof else 0.0
-        if finer and merit(finer.chip, data.validation) > reached + margin:
-            return finer
-    return best
+    trial = tuned(plain)
+    worth = max(_LOSS_WORTH_FRACTIONS, _SAMPLES_OF_CHANCE / len(validation))
+    if (before := trial.score) < wanted - worth and (fractional := _with_fractions(plain, bench)):
+        plain = fractional
+        if trial.attempt("finer weights", tuned(fractional).best, Bar(worth / 2)):
+            lost = trial.score - before
+            notes.append(Note("finer_for_score", lost=lost, measure="validation score"))
+    if trial.score < wanted - _LOSS_WORTH_SYNAPSES or plain.same.decisions < _POOR_DECISIONS:
+        bar = Bar(worth / 2 if trial.best.chip.rounding_proof else 0.0)
+        if trial.attempt("second synapses", _with_second_synapses(plain, bench, fits), bar):
+            notes.clear()
+    return trial.best
 
 
-def _on_outputs(
-    plain: _Rounded, data: Dataset, settings: TrainingSettings, fits: _Fits
-) -> _Rounded:
-    """Without labels, the aim is the float network's own output."""
+def _on_outputs(plain: _Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> _Rounding:
+    """The same without labels, where the aim is the float network's own output."""
     network = plain.network
     # Equal decisions say little if they are nearly always the same class.
-    answers = answers_of(network, data.validation.select(slice(_FEW_SAMPLES)))
+    answers = answers_of(network, bench.data.validation.select(slice(_FEW_SAMPLES)))
     is_monotonous = not network.readout.regression and answers.bincount().max() > 0.9 * len(answers)
+    measure = "spikes" if is_monotonous else "decisions"
 
-    def is_faithful(same: Agreement) -> bool:
-        in_time = same.spikes >= _FAITHFUL_SPIKES or not is_monotonous
-        return same.decisions >= _FAITHFUL_DECISIONS and in_time
+    def is_faithful(each: _Rounding) -> bool:
+        in_time = each.same.spikes >= _FAITHFUL_SPIKES or not is_monotonous
+        return each.same.decisions >= _FAITHFUL_DECISIONS and in_time
 
-    best = plain if is_faithful(plain.same) else _imitating(plain, data, settings)
-    if not is_faithful(best.same) and (fractional := _with_fractions(plain, data)):
-        plain, what = fractional, "spikes" if is_monotonous else "decisions"
-        gain = getattr(fractional.same, what) - getattr(best.same, what)
-        if gain > _CLEAR_GAIN:
-            best = _giving_up_the_proof(fractional, f"{gain:.1%} of the {what}")
-    finer = None if is_faithful(best.same) else _finer(plain, data, fits)
-    return finer if finer and finer.closeness > best.closeness + _CLEAR_GAIN else best
+    def measured(each: _Rounding) -> Tensor:
+        return torch.tensor([getattr(each.same, measure)], dtype=torch.float64)
+
+    trial = _trial(plain if is_faithful(plain) else _imitating(plain, bench), measured, bench)
+    if not is_faithful(trial.best) and (fractional := _with_fractions(plain, bench)):
+        plain, before = fractional, trial.score
+        if trial.attempt("finer weights", fractional, _CLEAR_GAIN):
+            notes.append(Note("finer_for_score", lost=trial.score - before, measure=measure))
+    if not is_faithful(trial.best):
+        trial = _trial(trial.best, _Rounding.closeness, bench)
+        if trial.attempt("second synapses", _with_second_synapses(plain, bench, fits), _CLEAR_GAIN):
+            notes.clear()
+    return trial.best
 
 
-def _imitating(plain: _Rounded, data: Dataset, settings: TrainingSettings) -> _Rounded:
-    network, (train, held_out) = plain.network, data.train_and_held_out()
+def _imitating(plain: _Rounding, bench: Workbench) -> _Rounding:
+    network, (train, held_out) = plain.network, bench.data.train_and_held_out()
     if not len(held_out):
         return plain
-    tuned = tune_through_chip(network, plain.formats, replace(data, train=train), settings, network)
-    tuned = replace(tuned, history=network.history)  # it is still its owner's
-    before, after = (_rounded(n, plain.formats, network, held_out) for n in (network, tuned))
-    if after.closeness <= before.closeness + _CLEAR_GAIN:
-        return plain
-    return replace(_rounded(tuned, plain.formats, network, data.validation), fine_tuned=True)
+    tuned = tune_through_chip(network, plain.formats, train, bench.settings, network)
+    trial = _trial(plain, lambda each: replace(each, split=held_out).closeness(), bench)
+    trial.attempt("tuning in integers", replace(plain, network=tuned, fine_tuned=True), _CLEAR_GAIN)
+    return trial.best
 
 
-def _with_fractions(plain: _Rounded, data: Dataset) -> _Rounded | None:
+def _with_fractions(plain: _Rounding, bench: Workbench) -> _Rounding | None:
     """With every exponent allowed, if that changes anything."""
-    formats = calibrate(plain.network, data.train, plain.formats.netx, rounding_proof=False)
+    formats = calibrate(plain.network, bench.data.train, bench.dialect, rounding_proof=False)
     if (formats.input_levels, formats.layers) == (plain.formats.input_levels, plain.formats.layers):
         return None
-    return _rounded(plain.network, formats, plain.network, data.validation)
+    return replace(plain, formats=formats)
 
 
-def _giving_up_the_proof(fractional: _Rounded, loss: str) -> _Rounded:
-    if fractional.chip.rounding_proof:
-        return fractional
-    note = f"Rounding-proof weights would have lost {loss}, so finer ones are used."
-    chip = fractional.chip
-    return replace(fractional, chip=replace(chip, history=chip.history.noting(note)))
-
-
-def _finer(plain: _Rounded, data: Dataset, fits: _Fits) -> _Rounded | None:
-    if fits is None or has_graded(plain.network.layers):
+def _with_second_synapses(plain: _Rounding, bench: Workbench, fits: _Fits) -> _Rounding | None:
+    if fits is None or sends_values(plain.network.layers):
         return None
-    network, formats = refined(plain.network, data.train)
-    finer = _rounded(network, formats, network, data.validation)
-    note = (
-        f"With 8 bits a weight, only {plain.same.decisions:.1%} of the decisions and "
-        f"{plain.same.spikes:.1%} of the spikes stayed. So large weights got a second synapse, and any "
-        "neurons with extreme voltages a layer of their own. That costs cores and energy: pruning, or "
-        "--max-cores, avoids it."
-    )
-    chip = replace(finer.chip, history=finer.chip.history.noting(note))
-    return replace(finer, network=network.noting(note), chip=chip) if fits(chip) else None
+    network, formats = refined(plain.network, bench.data.train, bench.dialect)
+    network = network.noting(Note("second_synapses", same=plain.same))
+    finer = replace(plain, network=network, formats=formats, meant=network)
+    return finer if fits(finer.chip) else None
 
 
 def tune_through_chip(
     network: Network,
     formats: Formats,
-    data: Dataset,
+    train: Split,
     settings: TrainingSettings,
     original: Network | None = None,
 ) -> Network:
@@ -201,19 +196,19 @@ def tune_through_chip(
     With `original`, the aim is that network's output, and not the labels.
     """
 
-    def on_chip(layers: Sequence[Layer], frames: Tensor) -> list[LayerRecording]:
-        chip = to_chip(network, formats, layers)
+    def on_chip(layers: Sequence[Layer], frames: Tensor) -> list[Activity]:
+        recording = run_chip(to_chip(network, formats, layers), frames)
         return [
-            LayerRecording(
-                recorded.spikes[: network.steps] / (layer.scale if layer.graded else 1),
-                recorded.voltage[: network.steps] / (STATE_UNIT * layer.scale),
+            Activity(
+                recorded.spikes[: network.steps] / form.levels,
+                recorded.voltage[: network.steps] / (STATE_UNIT * form.scale),
             )
-            for layer, recorded in zip(chip.layers, run_chip(chip, frames).layers, strict=True)
+            for form, recorded in zip(formats.layers, recording.layers, strict=True)
         ]
 
     return train_weights(
         network,
-        data.train,
+        train,
         _ON_OUTPUTS if original else _SCHEDULE,
         settings,
         "Tuning in integers",

@@ -13,27 +13,25 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.channels import with_layer_divided
-from cqp_deploy.ir.chip import WEIGHT, WEIGHT_EXPONENT
 from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import aligned, outgoing
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.topology import flush_steps
+from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT
+from cqp_deploy.ir.topology import Dialect, flush_steps
 from cqp_deploy.passes.quantize.calibrate import calibrate, thresholds_below
 from cqp_deploy.passes.quantize.formats import Formats, LayerFormat, exponent_for
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.simulation.scoring import recordings
 
 _ORDINARY_SHARE = 0.95
-_FLUSH_COST = (
-    4  # a voltage that must be flushed needs this much more range than one that is only held
-)
+_FLUSH_COST = 4  # a voltage that must be flushed needs this many times the range
 _FINER_BITS = 7
 _BUSY = 2.0  # spikes a step
 
 
 @dataclass(frozen=True)
-class _Activity:
+class _Usage:
     """The range that each neuron needs, and on what share of steps each source sends anything.
 
     `rates` has, for each source, the mean of what each of its neurons sends.
@@ -44,9 +42,9 @@ class _Activity:
     rates: dict[int, Tensor]
 
 
-def refined(network: Network, train: Split) -> tuple[Network, Formats]:
+def refined(network: Network, train: Split, dialect: Dialect) -> tuple[Network, Formats]:
     train = train.select(slice(CALIBRATION_SAMPLES))
-    for index, needs in reversed(list(enumerate(_activity(network, train).needs))):
+    for index, needs in reversed(list(enumerate(_usage(network, train).needs))):
         ordinary = float(needs.quantile(_ORDINARY_SHARE))
         if not _can_divide(network, index) or needs.max() <= 2 * ordinary:
             continue
@@ -56,17 +54,17 @@ def refined(network: Network, train: Split) -> tuple[Network, Formats]:
             needs = needs[needs <= middle]
         if (needs > ordinary).any():
             network = with_layer_divided(network, index, needs > ordinary, "strong")
-    formats = calibrate(network, train, tight=True, rounding_proof=False)
-    activity = _activity(network, train)
+    formats = calibrate(network, train, dialect, tight=True, rounding_proof=False)
+    usage = _usage(network, train)
     pairs = [
-        _in_two_parts(layer, form, formats, activity)
+        _in_two_parts(layer, form, formats, usage)
         for layer, form in zip(aligned(network.layers), formats.layers, strict=True)
     ]
     layers, forms = zip(*pairs, strict=True)
     return replace(network, layers=layers), replace(formats, layers=forms)
 
 
-def _activity(network: Network, train: Split) -> _Activity:
+def _usage(network: Network, train: Split) -> _Usage:
     needs = [torch.zeros(layer.size) for layer in network.layers]
     sending = dict.fromkeys(range(INPUT, len(needs)), 0.0)
     rates = {source: torch.zeros(size) for source, size in enumerate(network.sizes, start=INPUT)}
@@ -80,7 +78,7 @@ def _activity(network: Network, train: Split) -> _Activity:
             sending[source] += float(busy) * recording.samples / len(train)
             sent = recording.frames if source == INPUT else recording.layers[source].spikes
             rates[source] += sent.mean(dim=(0, 1)) * recording.samples / len(train)
-    return _Activity(needs, sending, rates)
+    return _Usage(needs, sending, rates)
 
 
 def _can_divide(network: Network, index: int) -> bool:
@@ -95,11 +93,11 @@ def _can_divide(network: Network, index: int) -> bool:
 
 
 def _in_two_parts(
-    layer: Layer, form: LayerFormat, formats: Formats, activity: _Activity
+    layer: Layer, form: LayerFormat, formats: Formats, usage: _Usage
 ) -> tuple[Layer, LayerFormat]:
     if layer.chip_scale or any(c.shared for c in layer.incoming):  # a kernel has no exponent
         return replace(layer, incoming=tuple(replace(c, wait=0) for c in layer.incoming)), form
-    scale = thresholds_below(form.limit, layer.neurons.fires)[0]
+    scale = thresholds_below(form.limit, layer.sends == "spike")[0]
     parts: list[tuple[Connection, int]] = []
     for connection in (replace(c, wait=0) for c in layer.incoming):
         gain = scale / formats.levels_of(connection)
@@ -113,23 +111,19 @@ def _in_two_parts(
         parts.append((replace(connection, weight=connection.weight - rough), fine))
         parts.append((replace(connection, weight=rough), coarse))
     # Lava rounds each sum down, which on average loses up to half a unit.
-    lost = sum(activity.sending[c.source] * max(0.0, 0.5 - 2.0**exponent) for c, exponent in parts)
+    lost = sum(usage.sending[c.source] * max(0.0, 0.5 - 2.0**exponent) for c, exponent in parts)
     incoming, exponents = zip(*parts, strict=True)
-    layer = _with_whole_bias(replace(layer, incoming=incoming), scale, lost, activity)
+    layer = _with_whole_bias(replace(layer, incoming=incoming), scale, lost, usage)
     return layer, LayerFormat(scale, exponents, form.limit, exact_bias=True, lost=lost)
 
 
-def _with_whole_bias(layer: Layer, scale: float, lost: float, activity: _Activity) -> Layer:
+def _with_whole_bias(layer: Layer, scale: float, lost: float, usage: _Usage) -> Layer:
     """A bias that comes through a synapse is whole units. The rest is spread over busy synapses."""
-    first, neurons = layer.incoming[0], layer.neurons
-    if (
-        first.fixed
-        or is_spatial(layer.shape)
-        or not (neurons.current_based or neurons.membrane_in_current)
-    ):
+    first = layer.incoming[0]
+    if first.fixed or is_spatial(layer.shape) or layer.neuron.kept_current is None:
         return layer
     units = scale * layer.bias + lost
-    arriving = first.pattern.apply(first.present, activity.rates[first.source])
+    arriving = first.pattern.apply(first.present, usage.rates[first.source])
     rest = (units - units.round()) / scale * (arriving >= _BUSY) * bool(layer.bias.any())
     weight = first.weight + first.pattern.scaled(first.present, rest / arriving.clamp(min=_BUSY))
     incoming = (replace(first, weight=weight), *layer.incoming[1:])

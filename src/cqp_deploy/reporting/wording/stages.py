@@ -1,3 +1,65 @@
 """Notes on what training and the passes changed."""
 
-WORDS: dict[str, str] = {}
+WORDS = {
+    # Building and training
+    "no_neurons_after": "'{layer}' has no neurons after it, so it is a non-spiking readout.",
+    "read_as_image": "Each sample is read as an image of {shape}.",
+    "classes_weighted": "The classes are of unequal size. To keep the model's balance between them, "
+    "tuning weighted the rarer ones up to {most:.3g} times.",
+    "was_silent": "Layer '{layer}' was silent during part of training.",
+    "was_woken": "Layer '{layer}' was silent during part of training; its biases were raised.",
+    "hurried": "Training was cut short to keep within the time budget.",
+    "interrupted": "Its training was interrupted.",
+    # Pruning
+    "pruned_while_free": "Without --sparsity, {sparsity:.0%} of the columns were pruned: the most "
+    "that was tried and that validation showed to keep the score.",
+    "nothing_pruned": "Nothing was pruned: {samples:,} validation samples did not show that even "
+    "{sparsity:.0%} of the columns can go. They scored {before} before and {after} after. "
+    "--sparsity prunes whatever that costs.",
+    # Nearest forms
+    "pooling_spikes": "Layer '{layer}': max pooling before the neurons became neuron-then-OR: each "
+    "current has a neuron, and a window fires when any of its neurons does.",
+    "reset_converted": "Layer '{layer}': the reset '{reset}' became the chip's reset to zero.",
+    "reset_unavailable": "Layer '{layer}': the reset '{reset}' became the chip's reset to zero, as "
+    "no stock Lava process has that neuron.",
+    "decays_grouped": "Layer '{layer}': {before} different decays became {after}, one for each "
+    "Lava process.",
+    "rate_coded": "The target has no graded spikes, so the input is now rate-coded.",
+    "changed_unlabelled": "After those changes, {same.decisions:.1%} of the decisions and "
+    "{same.spikes:.1%} of the spikes are as before. With labelled --data the network would be "
+    "tuned on that.",
+    "imitated_unlabelled": "After those changes, and tuning toward the old outputs, "
+    "{same.decisions:.1%} of the decisions and {same.spikes:.1%} of the spikes are as before. "
+    "With labelled --data the network would be tuned on that.",
+    "not_recovered": "Those changes took {measure} from {was} to {became}, and tuning did not "
+    "raise it.",
+    "recovered": "Those changes took {measure} from {was} to {became}, and tuning to {reached}.",
+    # Input
+    "sent_once": "The input is sent once, as graded spikes, and the chip holds it.",
+    "sent_always": "The input is sent on every step: sending it once cost accuracy.",
+    # Rounding and placing
+    "finer_for_synapses": "Rounding-proof weights would have lost all of a layer's synapses, so "
+    "finer ones are used.",
+    "finer_for_score": "Rounding-proof weights would have lost {lost:.1%} of the {measure}, so "
+    "finer ones are used.",
+    "second_synapses": "With 8 bits a weight, only {same.decisions:.1%} of the decisions and "
+    "{same.spikes:.1%} of the spikes stayed. So large weights got a second synapse, and any neurons "
+    "with extreme voltages a layer of their own. That costs cores and energy: pruning, or "
+    "--max-cores, avoids it.",
+    "never_fires": "Layer '{layer}' never fires on {samples:,} samples. Check the input's scaling "
+    "and the steps.",
+    "overflows": "Layer '{layer}' overflows its accumulator or current {count:,} times on "
+    "{samples:,} samples. A chip may then differ from Lava.",
+    "weights_lost": "Layer '{layer}' loses {count:,} weights to rounding: a few others are far "
+    "larger.",
+    "stays_dense": "Its connections stay Dense, as lava-dl builds them. With Sparse ones, whose "
+    "memory is only assumed, the cores come to {cores}: `prune --max-cores` allows them.",
+    # The search
+    "frames_merged": "Each step gets the mean of {frames} frames of the series. The bundle's own "
+    "input coding works it out, on the host.",
+    "output_summed": "The last layer gives the sums of its input in place of spikes, which allows "
+    "fewer steps. On a chip they are read as a state; --spiking-output keeps the spikes.",
+    "goal_is_r2": "For a regression, the search's goal and accuracies are R².",
+    "validation_seen": "The validation samples were cut from the training data. If the imported "
+    "model was trained on them, its validation accuracy flatters it.",
+}

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from cqp_deploy.backends.lava.verify.lava_run import Array, LavaBatch, LavaRun
+from cqp_deploy.backends.verification import Mismatch, Raster
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.costs.counting import effective_operations
 from cqp_deploy.ir.chip import ChipNetwork
@@ -15,32 +16,9 @@ from cqp_deploy.ir.graph import outgoing, quiet_steps
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference
 from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.support.progress import track
-from cqp_deploy.support.record import Record
 from cqp_deploy.support.threads import in_order
 
 _RASTER_STEPS, _RASTER_NEURONS = 256, 512
-
-
-class Mismatch(Record):
-    """Samples, neurons and steps count from 0. A readout's values are voltages."""
-
-    sample: int
-    layer: str
-    neuron: int
-    step: int
-    torch: int
-    lava: int
-
-
-class Raster(Record):
-    """One layer on one sample, as (step, neuron) pairs, cut to a size that can be drawn."""
-
-    layer: str
-    sample: int
-    steps: int
-    neurons: int
-    torch: list[tuple[int, int]]
-    lava: list[tuple[int, int]]
 
 
 @dataclass
@@ -154,7 +132,7 @@ def _paired_values(
     if lava.voltage is None:
         return pairs
     last = ours.layers[-1]
-    if not chip.layers[-1].fires:
+    if chip.layers[-1].sends == "nothing":
         return [*pairs[:-1], (last.voltage.masked_fill(last.spikes > 0, 0).numpy(), lava.voltage)]
     return [*pairs, (ours.trace.numpy(), lava.voltage)]
 
@@ -194,5 +172,5 @@ def _rasters(
             lava=events(theirs),
         )
         for layer, mine, theirs in zip(chip.layers, ours.layers, lava.spikes, strict=True)
-        if layer.fires
+        if layer.sends != "nothing"
     ]

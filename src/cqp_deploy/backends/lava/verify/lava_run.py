@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.connections import CONTROL_LINE, INPUT
-from cqp_deploy.ir.graph import depths
 
 Array = NDArray[Any]
 
@@ -31,7 +30,7 @@ class LavaRun:
 
     def __init__(self, folder: Path, copies: int, samples: range, chip: ChipNetwork) -> None:
         self.copies, self.samples = copies, samples
-        self._folder, self._chip, self._depths = folder, chip, depths(chip.layers)
+        self._folder, self._chip, self._depths = folder, chip, chip.depths
         result = json.loads((folder / "result.json").read_text())
         self.versions: dict[str, str] = result["versions"]
         self._layers: list[dict[str, Any]] = result["layers"]
@@ -64,7 +63,7 @@ class LavaRun:
         for index, depth in enumerate(self._depths):
             # A layer answers `depth` steps after the input. No other shift is ever tried.
             earlier = chip.flush_steps(index)
-            kind = "values" if chip.layers[index].graded else "spikes"
+            kind = "values" if chip.layers[index].sends == "value" else "spikes"
             recorded = self._layer(kind, index, first_row + depth - earlier, rows + earlier)
             spikes.append(by_sample(recorded[earlier:]))
             before.append(by_sample(recorded)[:earlier])

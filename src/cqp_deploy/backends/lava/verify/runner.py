@@ -24,7 +24,7 @@ _SHOWN_LINES = 12
 
 
 @dataclass(frozen=True)
-class Job:
+class LavaJob:
     """It runs in `folder`. The input's recording, `rows` of `row_bytes`, shows the progress."""
 
     folder: Path
@@ -41,7 +41,7 @@ class Job:
 
 
 class _Child:
-    def __init__(self, python: Path, job: Job) -> None:
+    def __init__(self, python: Path, job: LavaJob) -> None:
         self.job = job
         self._prefix = f"c{secrets.token_hex(3)}"  # short, for macOS
         job.folder.mkdir()
@@ -77,7 +77,7 @@ class _Child:
         _end_group(self._process, self._prefix)
 
 
-def run_children(python: Path, jobs: Sequence[Job], deadline: float) -> None:
+def run_children(python: Path, jobs: Sequence[LavaJob], deadline: float) -> None:
     """All at once. If one fails, the others are ended."""
     with ExitStack() as running:
         children = [running.enter_context(closing(_Child(python, job))) for job in jobs]

@@ -1,6 +1,6 @@
 """How many samples Lava runs side by side, how many Lavas run at once, and for how long."""
 
-from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.chip import ChipNetwork, is_cleared_by_host
 from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.graph import aligned
 from cqp_deploy.support.machine import free_memory, usable_cores
@@ -19,7 +19,7 @@ _BYTES_A_LAVA, _BYTES_A_SYNAPSE = 2**30, 100
 
 def channel_size(chip: ChipNetwork) -> int:
     """Sigma-delta neurons are cleared one value a message, which is slow through a short channel."""
-    return LAVAS_CHANNEL_SIZE if chip.is_sigma_delta else _SHORT_CHANNEL
+    return LAVAS_CHANNEL_SIZE if is_cleared_by_host(chip.layers) else _SHORT_CHANNEL
 
 
 def copies(chip: ChipNetwork, samples: int, shares_weights: bool) -> int:

@@ -8,60 +8,23 @@ from pathlib import Path
 
 import numpy as np
 
-from cqp_deploy.backends.bundle import Bundle
+from cqp_deploy.backends.backend import Bundle
 from cqp_deploy.backends.lava.verify import sizing
-from cqp_deploy.backends.lava.verify.compare import Mismatch, Raster, compare, compare_synapses
+from cqp_deploy.backends.lava.verify.compare import compare, compare_synapses
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.lava_run import LavaRun
-from cqp_deploy.backends.lava.verify.runner import Job, run_children
+from cqp_deploy.backends.lava.verify.runner import LavaJob, run_children
 from cqp_deploy.backends.lava.verify.staging import stage
+from cqp_deploy.backends.verification import Raster, Verification
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import has_kernels
-from cqp_deploy.review.drift import Drift, drift_of
-from cqp_deploy.review.findings import Concern
-from cqp_deploy.review.rounding import UnderChipRule, under_chip_rule
-from cqp_deploy.simulation.scoring import Scored, confusion, metrics
+from cqp_deploy.review.drift import drift_of
+from cqp_deploy.review.rounding import under_chip_rule
+from cqp_deploy.simulation.scoring import confusion, metrics
 from cqp_deploy.support.errors import SetupError
 
 _SINGLE_GRAPH_SAMPLES = 4
-
-
-class Verification(Scored):
-    """Counts are totals over `samples`. The scores are from what Lava recorded.
-
-    `leaked_spikes` crossed from one sample into the next through feedback or a delay, in both
-    models alike. A leak through a delay does not pass. `chip_rule` is set where the bundle is not
-    `rounding_proof`.
-    """
-
-    passed: bool
-    backend: str
-    samples: int
-    values_compared: int
-    mismatches: int
-    synops_torch: int
-    synops_lava: int
-    first_mismatch: Mismatch | None
-    single_graph_samples: int
-    weights_differing: int
-    changed_files: list[str]
-    overflows: int
-    leaked_spikes: int
-    rounding_proof: bool | None = None  # a report of format 1 does not say
-    chip_rule: UnderChipRule | None = None
-    drift: Drift | None = None
-    confusion: list[list[int]] | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[Concern, ...] = ()
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether Lava equals PyTorch, even if the answers are not the original's."""
-        if not any(warning.fails for warning in self.warnings):
-            return self.passed
-        faults = self.mismatches or self.weights_differing or self.changed_files
-        return not faults and self.synops_torch == self.synops_lava
 
 
 def verify_bundle(
@@ -139,7 +102,9 @@ def _work_folder() -> Iterator[Path]:
         ) from error
 
 
-def _job(work: Path, chip: ChipNetwork, split: Split, samples: range, copies: int | None) -> Job:
+def _job(
+    work: Path, chip: ChipNetwork, split: Split, samples: range, copies: int | None
+) -> LavaJob:
     """Without `copies`, the graph as it is deployed."""
     width = copies or 1
     settings = {
@@ -153,6 +118,6 @@ def _job(work: Path, chip: ChipNetwork, split: Split, samples: range, copies: in
         "dtype": split.inputs.dtype.str,
     }
     folder = work / (f"bulk-{samples.start}" if copies else "single")
-    return Job(
+    return LavaJob(
         folder, settings, -(-width * chip.sizes[0] // 8), -(-len(samples) // width) * chip.period
     )

@@ -1,7 +1,10 @@
-"""The neurons' time loops, fused with Numba. `dynamics` and `integer_model` hold the plain forms.
+"""LIF's time loops, fused with Numba. `Lif.step` and `ChipLif.step` are the plain forms.
 
 Arrays are steps × samples × neurons, and an input with a single step is constant. The inner loops
 have no branches, so that they vectorise. Each call runs on one thread, and lets others run.
+
+`state` has u, v and the last spikes, each as samples × neurons, and gets the new u and v. An empty
+one stands for a start from rest whose end is not needed.
 """
 
 from typing import Any
@@ -24,6 +27,7 @@ def float_forward(
     outgoing: Floats,
     parameters: Floats,
     reset: Floats,
+    state: Floats,
     spikes: Floats,
     voltage: Floats,
 ) -> None:
@@ -34,6 +38,9 @@ def float_forward(
     u, v, feedback = np.zeros(size, np.float32), np.zeros(size, np.float32), np.zeros_like(alpha)
     for sample in range(samples):
         u[:], v[:], feedback[:] = 0, 0, 0
+        if len(state):
+            _copy(state[0, sample], state[1, sample], u, v)
+            _add_rows(outgoing, state[2, sample][: len(outgoing)], feedback)
         for step in range(steps):
             arriving = current[min(step, len(current) - 1), sample]
             fired, level = spikes[step, sample], voltage[step, sample]
@@ -47,6 +54,14 @@ def float_forward(
                 v[i] = level[i] - at_once * (fired[i] - subtracts * due) * threshold[i]
             if len(outgoing):
                 _add_rows(outgoing, fired, feedback)
+        if len(state):
+            _copy(u, v, state[0, sample], state[1, sample])
+
+
+@compiled
+def _copy(u: Any, v: Any, to_u: Any, to_v: Any) -> None:
+    for i in range(len(u)):
+        to_u[i], to_v[i] = u[i], v[i]
 
 
 @compiled
@@ -63,7 +78,7 @@ def _add_rows(matrix: Floats, factors: Floats, total: Floats) -> None:
 
 @compiled
 def _surrogate_slope(kind: int, level: Floats, threshold: Floats, slope: Floats) -> None:
-    """The stand-in for a spike's derivative; `kind` indexes `dynamics.SURROGATES`."""
+    """The stand-in for a spike's derivative; `kind` indexes `fused.SURROGATES`."""
     if kind == 0:
         for i in range(len(slope)):
             distance = np.float32(np.pi) * (level[i] - threshold[i])
@@ -118,14 +133,6 @@ def float_backward(
 
 
 @compiled
-def drop(values: Floats, bits: NDArray[np.int16], cut: float, gain: float, result: Floats) -> None:
-    """Dropout in one pass: a value stays, times `gain`, if its 15 random bits reach `cut`."""
-    least, factor = np.int16(np.ceil(cut)), np.float32(gain)
-    for i in range(len(values)):
-        result[i] = values[i] * (factor if np.int16(bits[i] & 0x7FFF) >= least else _ZERO)
-
-
-@compiled
 def _decayed(state: Any, kept: Any) -> Any:
     """state · kept / 4096, rounded toward zero. In two halves, so that all stays within 32 bits."""
     size = np.int32(abs(state))
@@ -141,6 +148,7 @@ def chip_forward(
     control: Integers,
     parameters: Integers,
     threshold: int,
+    state: Integers,
     spikes: Floats,
     voltage: Integers,
 ) -> None:
@@ -149,13 +157,16 @@ def chip_forward(
     u_kept, v_kept, bias, reset = parameters[0], parameters[1], parameters[2], parameters[3]
     u, v, silence = np.zeros(size, np.int32), np.zeros(size, np.int32), np.zeros(size, np.int32)
     low, high, turn = np.int32(1 - 2**23), np.int32(2**23 - 1), np.int32(2**24)
-    nothing, at_rest, bar = np.int32(0), np.zeros(size, np.float32), np.int32(threshold)
+    nothing, earlier, bar = np.int32(0), np.zeros(size, np.float32), np.int32(threshold)
     for sample in range(samples):
         u[:], v[:] = 0, 0
+        if len(state):
+            _copy(state[0, sample], state[1, sample], u, v)
+            earlier = state[2, sample].astype(np.float32)
         for step in range(steps):
             a = arriving[min(step, len(arriving) - 1), sample] if step < arriving_steps else silence
             line, fired, level = control[step], spikes[step, sample], voltage[step, sample]
-            before = spikes[step - 1, sample] if step else at_rest
+            before = spikes[step - 1, sample] if step else earlier
             for i in range(size):
                 added = a[i] + line[i] + reset[i] * np.int32(before[i])
                 new = np.int32(_decayed(u[i], u_kept[i]) + (added << 6))
@@ -164,3 +175,5 @@ def chip_forward(
                 total = min(max(np.int32(_decayed(v[i], v_kept[i]) + u[i] + bias[i]), low), high)
                 level[i], fired[i] = total, _ONE if total > bar else _ZERO
                 v[i] = nothing if total > bar else total
+        if len(state):
+            _copy(u, v, state[0, sample], state[1, sample])

@@ -1,0 +1,111 @@
+"""What a back end is, and the bundle that it writes and runs."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, ClassVar, Literal
+
+from numpy.typing import NDArray
+
+from cqp_deploy.backends.verification import Raster, Verification
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.fit.placement import Placement
+from cqp_deploy.hardware.profile import Target
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.topology import Dialect
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.record import Record
+
+Format = Literal["lava", "netx", "nir"]
+CHIP_FILE, BASELINE_FILE = "chip.safetensors", "baseline.safetensors"
+
+
+class Manifest(Record):
+    """`sparse` is set where all layers had to be Dense, or all Sparse."""
+
+    format_version: int
+    format: Format
+    written_by: str
+    seed: int
+    sparse: bool | None
+    sha256: dict[str, str]
+    target: Target
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    folder: Path
+    manifest: Manifest
+    backend: "Backend"
+    chip: ChipNetwork
+    baseline: Network
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return self.backend.files(self.manifest.format_version)
+
+    def changed_files(self) -> list[str]:
+        found = checksums(self.folder, self.files)
+        return [name for name, digest in found.items() if self.manifest.sha256.get(name) != digest]
+
+
+class Backend(Dialect, ABC):
+    """One format of bundle. The defaults are those of a file that other programs load and feed."""
+
+    name: ClassVar[Format]
+    title: ClassVar[str]
+    remedy: ClassVar[str] = "Use --format lava. For a reset, --subtract convert also serves."
+    must_fit: ClassVar[bool] = True  # the target, even where no limit was asked for
+    feeds_itself: ClassVar[bool] = False  # so it can stop a static input after the first step
+    spreads: ClassVar[bool] = False  # it can say how a layer is spread over cores
+    adds_synapses: ClassVar[bool] = False  # for a reset by subtraction, or for finer weights
+    sparse_choices: ClassVar[tuple[bool | None, ...]] = (None,)  # None leaves it to each layer
+
+    @abstractmethod
+    def problems(self, network: Network, calibration: Split) -> Iterator[str]:
+        """What it cannot express of an adapted network. This is asked before any tuning."""
+
+    @abstractmethod
+    def files(self, format_version: int) -> tuple[str, ...]:
+        """Those that it runs or hands on."""
+
+    @abstractmethod
+    def write(
+        self,
+        folder: Path,
+        network: Network,
+        chip: ChipNetwork,
+        placement: Placement,
+        samples: NDArray[Any],
+    ) -> None:
+        """`samples` are for a check that the bundle can run by itself."""
+
+    @abstractmethod
+    def run(
+        self,
+        bundle: Bundle,
+        split: Split,
+        python: Path | None = None,
+        timeout: float | None = None,
+        trust_program: bool = False,
+    ) -> tuple[Verification, list[Raster]]:
+        """Run a bundle in the real tool, and compare it with the integer model."""
+
+    def usual_samples(self, chip: ChipNetwork) -> int | None:
+        """How many `verify` takes unasked; None for all."""
+        return None
+
+    def refuse(self, problems: Iterable[str]) -> None:
+        if listed := "; ".join(problems):
+            raise InputError(f"{self.title} cannot express this network: {listed}.", self.remedy)
+
+
+def sha256(path: Path) -> str:
+    return hashlib.sha256(path.read_bytes()).hexdigest()
+
+
+def checksums(folder: Path, files: tuple[str, ...]) -> dict[str, str]:
+    return {name: sha256(folder / name) for name in (*files, CHIP_FILE, BASELINE_FILE)}

@@ -1,0 +1,49 @@
+"""Lava as a back end: its limits, and where its writing and running are."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+from numpy.typing import NDArray
+
+from cqp_deploy.backends.backend import Backend, Format
+from cqp_deploy.backends.lava import adapting
+from cqp_deploy.backends.lava.export import PROGRAM_FILES, write_program
+from cqp_deploy.backends.lava.stored_check import CHECK_FILE, write_check
+from cqp_deploy.backends.lava.verify.verify import verify_bundle
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.hardware.fit.placement import Placement
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
+
+_FORMAT_1_FILES = ("run.py", "lava_graph.py", "input_coding.py", "network.json", "parameters.npz")
+
+
+class Lava(Backend):
+    name: ClassVar[Format] = "lava"
+    title = "Lava"
+    remedy = "Shorten the delay, or train with a longer time step. For a NIR file, check --dt."
+    feeds_itself = spreads = adds_synapses = True
+
+    period = staticmethod(adapting.power_of_two_period)
+    wired = staticmethod(adapting.with_relays)
+    nearest = staticmethod(adapting.with_grouped_decays)
+    run = staticmethod(verify_bundle)
+
+    def problems(self, network: Network, calibration: Split) -> Iterator[str]:
+        return adapting.long_delays(network.layers)
+
+    def files(self, format_version: int) -> tuple[str, ...]:
+        newest = (*PROGRAM_FILES, "network.json", "parameters.npz", CHECK_FILE)
+        return newest if format_version > 1 else _FORMAT_1_FILES
+
+    def write(
+        self,
+        folder: Path,
+        network: Network,
+        chip: ChipNetwork,
+        placement: Placement,
+        samples: NDArray[Any],
+    ) -> None:
+        write_program(chip, self.name, placement, folder)
+        write_check(chip, samples, folder)

@@ -1,0 +1,187 @@
+"""A kind of float neuron, and all that the stages may ask of one. The defaults suit one with no state."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.ir.geometry import Shape
+from cqp_deploy.ir.neurons.chip import ChipNeuron
+from cqp_deploy.ir.neurons.running import Activity, Feedback, NeuronState, Stepping
+from cqp_deploy.support.notes import Note
+
+Surrogate = Literal["atan", "sigmoid", "linear"]
+Reset = Literal["zero", "zero-delayed", "subtract", "subtract-immediate", "soft", "none"]
+Wiring = Literal["reset", "bias"]
+"""The roles of the synapses that a neuron may need on the chip."""
+
+
+@dataclass(frozen=True, eq=False)
+class Guide:
+    """How gradients pass through neurons. With `reads_voltage`, the loss takes their voltage.
+
+    With `forced`, the forward pass takes those values, and only the gradients are the float
+    model's: this is how a network is tuned through the chip's arithmetic.
+    """
+
+    surrogate: Surrogate = "atan"
+    forced: Activity | None = None
+    reads_voltage: bool = False
+
+    def at(self, time: int | slice) -> "Guide":
+        forced = self.forced and Activity(self.forced.spikes[time], self.forced.voltage[time])
+        return replace(self, forced=forced)
+
+
+UNGUIDED = Guide()
+
+
+@dataclass
+class Peaks:
+    """The largest values that a layer reached on data."""
+
+    accumulated: float = 0.0
+    current: float = 0.0
+    voltage: float = 0.0
+    positive_accumulated: float = 0.0
+    positive_voltage: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """The parameters that files and `inspect` list for every layer, whatever its neurons."""
+
+    synaptic_decay: Tensor
+    membrane_decay: Tensor
+    threshold: Tensor
+    drive: Tensor
+    reset: Reset
+
+    @property
+    def parameters(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        return self.synaptic_decay, self.membrane_decay, self.threshold, self.drive
+
+
+class Neuron(Stepping, ABC):
+    is_wiring: ClassVar[bool] = False  # it fires on any spike, whatever that one's weight
+    reads_currents: ClassVar[bool] = False  # see `behind`
+    # Its integers are the network, in these units, and the floats only stand for them.
+    given_scale: ClassVar[float | None] = None
+    sum_gain: ClassVar[float] = 1.0  # by how much finer a scale it adds up than it sends
+
+    @abstractmethod
+    def step(self, state: NeuronState, current: Tensor, guide: Guide = UNGUIDED) -> Activity:
+        """The one definition of the neuron. Autograd gives its gradient."""
+
+    @abstractmethod
+    def lower(
+        self, bias: Tensor, scale: float, holds_input: bool, bias_exponent: int | None
+    ) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
+        """The chip's neurons, where a weight of `scale` stands for 1.0; and the weights of `wiring`."""
+
+    @abstractmethod
+    def largest_scale(self, peaks: Peaks, bias: Tensor, bias_exponent: int, flush: float) -> float:
+        """The scale at which the first of the chip's ranges would be full. `flush` is 0 for none."""
+
+    @abstractmethod
+    def relay(self, size: int) -> tuple["Neuron", float]:
+        """Neurons that repeat what these send, and the weight that they need for it."""
+
+    def run(
+        self,
+        state: NeuronState | None,
+        current: Tensor,
+        steps: int,
+        feedback: Feedback | None = None,
+        guide: Guide = UNGUIDED,
+    ) -> Activity:
+        """`step` over all steps, which a kind may replace by a kernel. A constant current has one step.
+
+        With None for `state`, the run starts from rest and need not return a state.
+        """
+        return self._stepwise(
+            lambda time, state, current: self.step(state, current, guide.at(time)),
+            state,
+            current.expand(steps, -1, -1),
+            feedback,
+        )
+
+    def kernel_arguments(self, surrogate: Surrogate) -> tuple[Any, Any, int] | None:
+        """For the fused kernels, if those can run this kind."""
+        return None
+
+    def behind(self, source: "Neuron", shape: Shape, current: Tensor) -> tuple["Neuron", Tensor]:
+        """With `reads_currents`: what to run in this layer's place, given the layer before it."""
+        return self, current
+
+    def faults(self, shape: Shape, source_shape: Shape) -> Iterator[str]:
+        """Each completes "Layer 'name' ..."."""
+        yield from ()
+
+    def listing(self, size: int) -> Listing:
+        zeros = torch.zeros(size)
+        return Listing(zeros, zeros, zeros + 1, zeros, "zero")
+
+    def select(self, index: Tensor) -> "Neuron":
+        return self
+
+    def nearest(self, layer: str, keep_subtract: bool) -> tuple["Neuron", list[Note]]:
+        """The closest neurons that can be lowered, and how they differ."""
+        return self, []
+
+    def wiring(self, bias: Tensor) -> tuple[Wiring, ...]:
+        return ()
+
+    @property
+    def firing_level(self) -> Tensor:
+        """The voltage that counts as 1 for each neuron: its threshold, where it has one."""
+        return torch.ones(1)
+
+    def normalised(self) -> "Neuron":
+        """The same neurons for an input that is divided by `firing_level`."""
+        return self
+
+    def slowed(self, factor: float) -> "Neuron":
+        """Neurons that need `factor` times the input for a spike."""
+        return self
+
+    def spikes_wanted(self, activity: Activity) -> Tensor:
+        """How often each neuron would have fired, if it could do so several times a step."""
+        return torch.zeros(0)
+
+    def silenced(self) -> "Neuron":
+        """The same neurons as a readout, which never fires."""
+        return self
+
+    def after_reset(self, spikes: Tensor, voltage: Tensor) -> Tensor:
+        return voltage
+
+    def currents(self, arriving: Tensor, steps: int) -> Tensor:
+        """The synaptic current on each step."""
+        return arriving
+
+    def can_hold_input(self, steps: int, is_only_input: bool) -> bool:
+        """Whether an input that is sent once acts on all steps. One step needs no memory."""
+        return steps == 1
+
+    @property
+    def only_sums(self) -> bool:
+        """Whether it is a readout with no memory."""
+        return False
+
+    @property
+    def current_based(self) -> bool:
+        """Whether an input goes on acting after its step, through a synaptic current."""
+        return False
+
+    @property
+    def kept_current(self) -> float | None:
+        """The largest share of the chip's current that a step keeps; None if the current is free."""
+        return None
+
+
+def with_value(differentiable: Tensor, value: Tensor) -> Tensor:
+    return value.to(differentiable) + (differentiable - differentiable.detach())

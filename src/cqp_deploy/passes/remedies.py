@@ -1,0 +1,79 @@
+"""Try a change to a network, keep it if it helps, and record what it gained or cost."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Generic, TypeVar
+
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.ir.history import Attempt
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.topology import Dialect
+from cqp_deploy.simulation.scoring import standard_error, weighted_credits
+from cqp_deploy.training.schedule import TrainingSettings
+
+_Candidate = TypeVar("_Candidate")
+
+
+@dataclass(frozen=True)
+class Bar:
+    """A change clears it if its mean gain, less `errors` standard errors, is above `gain`.
+
+    A negative `gain` is a loss that is allowed. Negative `errors` give the change the benefit of the doubt.
+    """
+
+    gain: float = 0.0
+    errors: float = 0.0
+
+    def is_cleared(self, gains: Tensor) -> bool:
+        vouched = float(gains.mean()) - self.errors * standard_error(gains)
+        return vouched > self.gain if self.gain >= 0 else vouched >= self.gain
+
+
+class Trial(Generic[_Candidate]):
+    """Holds the best candidate so far. `judge` gives a score for each sample, or one for all."""
+
+    def __init__(
+        self,
+        start: _Candidate,
+        judge: Callable[[_Candidate], Tensor],
+        record: list[Attempt],
+        allows: Callable[[_Candidate], bool] = lambda _: True,
+    ) -> None:
+        self.best, self._scores = start, judge(start)
+        self._judge, self._record, self._allows = judge, record, allows
+
+    @property
+    def score(self) -> float:
+        return float(self._scores.mean())
+
+    def attempt(self, remedy: str, candidate: _Candidate | None, *bars: Bar) -> bool:
+        """Keep `candidate` if it clears all bars; without any, if it is better at all."""
+        if candidate is None:
+            return False
+        scores = self._judge(candidate)
+        helps = all(bar.is_cleared(scores - self._scores) for bar in bars or (Bar(),))
+        kept = helps and self._allows(candidate)
+        self._record.append(Attempt(remedy, self.score, float(scores.mean()), kept))
+        if kept:
+            self.best, self._scores = candidate, scores
+        return kept
+
+
+@dataclass(frozen=True)
+class Workbench:
+    """What the passes that tune share. `allows` says whether the back end can express a network."""
+
+    data: Dataset
+    settings: TrainingSettings
+    dialect: Dialect
+    allows: Callable[[Network], bool] = lambda _: True
+    record: list[Attempt] = field(default_factory=list)
+
+    def trial(
+        self, start: Network, judge: Callable[[Network], Tensor] | None = None
+    ) -> Trial[Network]:
+        """By default on the validation labels, where giving up a rare class is no gain."""
+        judge = judge or (lambda network: weighted_credits(network, self.data.validation))
+        return Trial(start, judge, self.record, self.allows)

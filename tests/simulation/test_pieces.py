@@ -1,0 +1,149 @@
+"""A series that is run in pieces, with the state handed on, gives what it gives whole."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+from typing import get_args
+
+import numpy as np
+import pytest
+import torch
+from graphs import RandomGraph
+from helpers import quantized
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.geometry import Window
+from cqp_deploy.ir.input_coding import InputCoding
+from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.neurons.base import Neuron, Reset
+from cqp_deploy.ir.neurons.chip import ChipNeuron
+from cqp_deploy.ir.neurons.graded import Sigma, SigmaDelta
+from cqp_deploy.ir.neurons.lif import Lif
+from cqp_deploy.ir.patterns import Pattern
+from cqp_deploy.ir.signals import Signal
+from cqp_deploy.simulation import float_model, integer_model
+
+STEPS, IMAGE = 21, (2, 6, 6)
+
+
+def numbers(*shape, seed=0):
+    """Multiples of 1/64, so that no sum depends on the order in which a product adds them."""
+    values = np.random.default_rng(seed).normal(0.3, 1.2, shape) / np.prod(shape[1:]) ** 0.5
+    return (torch.tensor(values) * 64).round().float() / 64
+
+
+def network_of(layers, **coding):
+    return Network(replace(InputCoding.whole("spikes", IMAGE), **coding), STEPS, layers)
+
+
+def looped(reset, synaptic_decay, delay):
+    """Delays at the input, in the feedback and before a leaky readout."""
+    graph = GraphBuilder()
+    late = Signal.input(IMAGE).delay("in", torch.arange(72) % 4)
+    loop = Signal.feedback((9,)).delay("loop", delay).linear("loop", numbers(9, 9) / 2)
+    current = late.linear("a", numbers(9, 72), numbers(9) / 8).add("a", loop)
+    neuron = Lif.of(9, membrane_decay=0.75, synaptic_decay=synaptic_decay, reset=reset)
+    spikes = graph.neurons("a", current, neuron)
+    current = spikes.linear("b", numbers(4, 9)).delay("b", torch.arange(4))
+    readout = Lif.of(4, membrane_decay=0.5, synaptic_decay=0.5, drive=0.25, fires=False)
+    return network_of(graph.finish(graph.neurons("b", current, readout)))
+
+
+def graded(changes):
+    graph, image = GraphBuilder(), Signal.input(IMAGE)
+    values = graph.relu("a", image.conv("a", numbers(3, 2, 3, 3), numbers(3) / 4, Window((3, 3))))
+    values = values if changes else values.delay("b", torch.tensor(2))
+    values = graph.relu("b", values.linear("b", numbers(7, 48), numbers(7) / 4))
+    layers = graph.finish(values.linear("c", numbers(3, 7)))
+    if not changes:
+        return network_of(layers)
+    neurons = SigmaDelta(3), SigmaDelta(1), Sigma.of(3, reset="none")
+    layers = tuple(replace(x, neuron=neuron) for x, neuron in zip(layers, neurons, strict=True))
+    return network_of(layers, delta_threshold=2)
+
+
+def graph(seed):
+    network = RandomGraph(seed).network
+    return replace(network, steps=STEPS, coding=replace(network.coding, encoding="spikes"))
+
+
+CASES = [
+    *((graph, seed) for seed in range(16)),
+    *((looped, reset, 0.0, torch.tensor(0)) for reset in get_args(Reset)),
+    *((looped, reset, 0.5, torch.arange(9) % 3) for reset in get_args(Reset)),
+    (graded, False),
+    (graded, True),
+]
+
+
+@cache
+def case(number):
+    build, *arguments = CASES[number]
+    network = build(*arguments)
+    raw = np.random.default_rng(number).integers(0, 9, (3, STEPS, network.coding.features)) / 8
+    raw = raw.astype(np.float32)
+    return network, quantized(network, raw), raw
+
+
+def assert_pieces_equal(whole, run, network, series, cuts):
+    state, pieces = None, []
+    for start, stop in pairwise([0, *sorted(cuts), len(series)]):
+        recording, state = run(network, series[start:stop], state)
+        pieces.append(recording.layers)
+    assert state.time == len(series)
+    assert whole.layers[-1].voltage.any()
+    for wanted, *parts in zip(whole.layers, *pieces, strict=True):
+        assert torch.equal(torch.cat([x.spikes for x in parts]), wanted.spikes[: len(series)])
+        assert torch.equal(torch.cat([x.voltage for x in parts]), wanted.voltage[: len(series)])
+
+
+@pytest.mark.parametrize("number", range(len(CASES)))
+@settings(max_examples=4, deadline=None, derandomize=True)
+@given(cuts=st.sets(st.integers(1, STEPS - 1), min_size=1), with_gradients=st.booleans())
+def test_pieces_equal_the_whole(number, cuts, with_gradients):
+    network, chip, raw = case(number)
+    frames = torch.from_numpy(network.coding.frames(raw, STEPS))
+    with torch.set_grad_enabled(False):
+        whole = float_model.simulate(network, raw)
+        assert_pieces_equal(whole, float_model.run, network, frames, cuts)
+    with torch.set_grad_enabled(with_gradients):  # `step` runs then, and not the kernel
+        whole, _ = float_model.run(network, frames)
+        assert_pieces_equal(whole, float_model.run, network, frames, cuts)
+    messages = torch.from_numpy(chip.coding.messages(raw, STEPS, chip.period, chip.input_levels))
+    # The host clears sigma-delta neurons during the padding, so there only the steps are compared.
+    messages = messages[:STEPS] if network.is_stand_in else messages
+    whole, _ = integer_model.run_reference(chip, raw)
+    assert_pieces_equal(whole, integer_model.run, chip, messages, cuts)
+
+
+def test_the_cases_have_every_kind_of_neuron_and_connection():
+    def kinds(base):
+        return {kind for child in base.__subclasses__() for kind in (child, *kinds(child))}
+
+    layers = [x for n in range(len(CASES)) for network in case(n)[:2] for x in network.layers]
+    connections = [connection for layer in layers for connection in layer.incoming]
+    ours = {k for k in kinds(Neuron) | kinds(ChipNeuron) if k.__module__.startswith("cqp_deploy")}
+    assert {type(layer.neuron) for layer in layers} == ours
+    assert {type(c.pattern) for c in connections} == kinds(Pattern)
+    assert {c.role for c in connections} == {"input", "recurrent", "reset", "bias", "flush"}
+    delays = {(c.role, c.delay.description()) for c in connections}
+    assert {
+        ("input", 2),
+        ("input", "source"),
+        ("input", "target"),
+        ("recurrent", "source"),
+    } <= delays
+
+
+def test_a_gradient_flows_back_through_the_state():
+    network, _, raw = case(16)
+    frames = torch.from_numpy(network.coding.frames(raw, STEPS)).requires_grad_()
+    _, state = float_model.run(network, frames[:9])
+    second, _ = float_model.run(network, frames[9:], state)
+    (in_pieces,) = torch.autograd.grad(second.output.sum(), frames)
+    whole = float_model.run_layers(network.layers, frames, STEPS)
+    (wanted,) = torch.autograd.grad(whole.output[9:].sum(), frames)
+    assert wanted[:9].any()
+    torch.testing.assert_close(in_pieces, wanted, rtol=1e-3, atol=1e-4)
