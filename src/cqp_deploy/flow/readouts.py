@@ -9,12 +9,14 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.data.matching import match
-from cqp_deploy.importers.live.endings import Ending
+from cqp_deploy.flow.assumptions import hold_trial, trial_of
+from cqp_deploy.importers.live.output_forms import OutputForm
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import Readout, Reduction, populations, shortest
 from cqp_deploy.ir.surgery import with_silent_output
-from cqp_deploy.simulation.scoring import credit, recordings, score_text, standard_error
+from cqp_deploy.simulation.scoring import credit, recordings
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
 _FLAGS: dict[str, tuple[bool | None, tuple[Reduction, ...]]] = {
     # Whether it reads voltage, and how it may treat the steps.
@@ -27,17 +29,16 @@ _FLAGS: dict[str, tuple[bool | None, tuple[Reduction, ...]]] = {
     "regression": (None, ("sum", "mean", "last", "max")),
     "every-step": (None, ("each",)),
 }
-_CLEAR_GAIN, _CLEAR_ERRORS = 0.02, 3.0
 _STRAY_DECISIONS = 0.3
 
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """`readout` reads the network. `outer` reads the tensor that a module returns as `ending`."""
+    """`readout` reads the network. `outer` reads the tensor that a module returns as `form`."""
 
     readout: Readout
     outer: Readout
-    ending: Ending | None
+    form: OutputForm | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,7 @@ class Chosen:
     """
 
     network: Network
-    original: Reading | None
+    original: Reading
     credits: Tensor | None
     is_silent: bool
 
@@ -73,25 +74,16 @@ class ReadoutFlag:
     def allows(self, readout: Readout) -> bool:
         by_voltage, reductions = _FLAGS[str(self.kind)]
         pooled = bool(readout.mixing) or self.kind != "population"
-        return (
-            by_voltage in (None, readout.reads_voltage)
-            and readout.over_time in reductions
-            and pooled
-        )
-
-
-def clearly_better(
-    credits: Tensor, than: Tensor, least: float = _CLEAR_GAIN, errors: float = _CLEAR_ERRORS
-) -> bool:
-    gains = credits - than
-    return float(gains.mean()) > max(least, errors * standard_error(gains))
+        has_source = by_voltage in (None, readout.reads_voltage)
+        return has_source and readout.over_time in reductions and pooled
 
 
 def choose_readout(
-    network: Network, trial: Dataset, endings: Sequence[Ending] | None, flag: ReadoutFlag
+    network: Network, data: Dataset, forms: Sequence[OutputForm], named: str | None
 ) -> Chosen:
-    """`endings` are a live module's. Only the training samples of `trial` are looked at."""
-    readings = list(_readings(network, trial, endings or (), flag))
+    """`forms` are a live module's, and `named` is --readout. Only training samples are looked at."""
+    trial, flag = trial_of(data, network), ReadoutFlag.of(named)
+    readings = list(_readings(network, trial, forms, flag))
     answers, peak, is_driven = _tried(network, trial.train, readings)
     last = network.layers[-1]
     fires, resets = last.sends == "spike", last.listing.reset != "none"
@@ -101,67 +93,68 @@ def choose_readout(
         readings.sort(key=lambda reading: not reading.readout.reads_voltage)
     if _are_populations(network, trial, readings[:1], answers):
         readings.sort(key=lambda reading: not reading.outer.mixing)
-    natural = [reading for reading in readings if endings is None or reading.ending]
+    natural = [reading for reading in readings if not forms or reading.form]
     wanted = [r for r in readings if flag.allows(r.readout)] if flag.kind else natural
     wanted = [reading for reading in wanted if reading in natural] or wanted
-    best, credits, note = _best(network, trial, wanted, answers, flag)
-    original = (
-        best
-        if best.ending
-        else _best(network, trial, natural, answers, flag)[0]
-        if endings
-        else None
-    )
+    credits = _credits(network, trial, wanted, answers, flag)
+    regression = wanted[0].readout.regression
+    outcome = hold_trial(credits, regression)
+    best = original = outcome.winner
+    if forms and not best.form:  # the flag names a readout that forward() does not return
+        original = hold_trial(_credits(network, trial, natural, answers, flag), regression).winner
     usual = best.readout == Readout.usual(last)
     chosen = replace(network, chosen_readout=None if usual else best.readout)
     if fires and best.readout.reads_voltage and (unreached or not resets):
-        chosen = _silenced(chosen, unreached, stated=bool(endings or flag.kind))
-    if not (usual and fires) or note:
-        change = "" if flag.kind else " --readout changes that."
-        chosen = chosen.noting(f"The answer is {best.readout.description}.{note}{change}")
-    return Chosen(chosen, original, credits, not is_driven or (fires and peak <= 1))
+        chosen = _silenced(chosen, unreached, stated=bool(forms or flag.kind))
+    first, readout, evidence = next(iter(credits)), best.readout.description, ""
+    if best is not first:
+        beaten = first.readout.description
+        evidence = Note("answer_won", won=outcome.won, lost=outcome.usual, usual=beaten)
+    if not (usual and fires) or evidence:
+        note = Note("answer_by_flag" if flag.kind else "answer", readout=readout, evidence=evidence)
+        chosen = chosen.noting(note)
+    return Chosen(chosen, original, credits[best], not is_driven or (fires and peak <= 1))
 
 
 def _silenced(network: Network, unreached: bool, stated: bool) -> Network:
     last = network.layers[-1]
     if last.is_recurrent and not unreached:
         return network
-    why = "never reaches its threshold on the data" if unreached else "never resets"
-    note = f"The output layer '{last.name}' {why}, so it is read as a non-spiking readout."
+    note = Note("output_never_fires" if unreached else "output_never_resets", name=last.name)
     network = with_silent_output(network)
     if stated or not unreached:
         return network.noting(note)
-    doubt = f"{note} If it should fire, it never fires here: check --normalize and --encoding."
+    doubt = Note("output_should_fire", silenced=note)
     return replace(network, history=network.history.doubting(doubt))
 
 
 def _readings(
-    network: Network, data: Dataset, endings: Sequence[Ending], flag: ReadoutFlag
+    network: Network, data: Dataset, forms: Sequence[OutputForm], flag: ReadoutFlag
 ) -> Iterator[Reading]:
     """Those of the module's tensors; then those of the bare last layer, for a file or a flag."""
     last = network.layers[-1]
-    if endings and endings[0].readout.over_time not in ("each", "last"):
-        endings = endings[:1]  # forward() has said what its answer is
+    if forms and forms[0].readout.over_time not in ("each", "last"):
+        forms = forms[:1]  # forward() has said what its answer is
     stored = [network.chosen_readout] if network.chosen_readout else []
     traces = [Readout(source=s, over_time="each", regression=True) for s in ("spikes", "voltage")]
-    inner = [*(ending.readout for ending in endings), *stored]
+    inner = [*(form.readout for form in forms), *stored]
     inner += traces[last.sends != "spike" :] if flag.kind or not inner else []
     outputs, names = inner[0].outputs(last.size), set(data.class_names)
     has_two = len(names) == 2 or (len(names) == 1 and names <= {"0", "1"})
     regression = flag.wants_values or data.continuous or (outputs == 1 and not has_two)
     regression = regression or (bool(stored) and stored[0].regression and not flag.kind)
-    if outputs == 1 and not names and endings and endings[0].link in ("sigmoid", "class"):
+    if outputs == 1 and not names and forms and forms[0].link in ("sigmoid", "class"):
         regression = flag.wants_values or data.continuous
     usable = 0
-    for readout, ending in zip(inner, (*endings, *[None] * len(inner)), strict=False):
-        if regression and ending and (ending.link != "linear" or readout.over_time == "first"):
+    for readout, form in zip(inner, (*forms, *[None] * len(inner)), strict=False):
+        if regression and form and (form.link != "linear" or readout.over_time == "first"):
             continue
-        usable += ending is not None
-        if endings and not usable:
+        usable += form is not None
+        if forms and not usable:
             break
         for outer in _outer_readouts(readout, network, data, regression, flag):
-            yield Reading(_composed(readout, outer, last.size), outer, ending)
-    if endings and not usable:
+            yield Reading(_composed(readout, outer, last.size), outer, form)
+    if forms and not usable:
         raise InputError(
             "forward() passes its values through a function that a bundle's decoding lacks.",
             "Return them before it, and apply it to the bundle's answer.",
@@ -176,15 +169,11 @@ def _outer_readouts(
     targets = data.train.labels if data.labelled else data.test.labels
     reductions: tuple[Reduction, ...] = ("last",)
     if is_trace and regression:
-        reductions = (
-            ("last", "mean", "sum", "max") if inner.reads_voltage else ("sum", "mean", "last")
-        )
+        of_voltage: tuple[Reduction, ...] = ("last", "mean", "sum", "max")
+        reductions = of_voltage if inner.reads_voltage else ("sum", "mean", "last")
         each_step = targets is not None and data.continuous and targets[0].size > outputs
-        reductions = (
-            ("each", *reductions)
-            if each_step or inner is network.chosen_readout
-            else (*reductions, "each")
-        )
+        is_likeliest = each_step or inner is network.chosen_readout
+        reductions = ("each", *reductions) if is_likeliest else (*reductions, "each")
     elif is_trace:
         total: Reduction = "mean" if outputs == 1 or len(inner.offset) > 1 else "sum"
         reductions = (total, "last", "max") if inner.reads_voltage else (total, "first")
@@ -218,12 +207,8 @@ def _composed(inner: Readout, outer: Readout, neurons: int) -> Readout:
         offset = pooling @ offset.expand(pooling.shape[1])
     over_time = outer.over_time if inner.over_time == "each" else inner.over_time
     offsets = shortest(offset + sum(outer.offset))
-    whole = inner.changed(
-        over_time=over_time,
-        mixing=mixing,
-        offset=offsets if any(offsets) else (),
-        regression=outer.regression,
-    )
+    whole = inner.changed(over_time=over_time, mixing=mixing, regression=outer.regression)
+    whole = whole.changed(offset=offsets if any(offsets) else ())
     if whole.regression or whole.outputs(neurons) == 1:
         return whole.changed(gain=()) if whole.gain == (1.0,) and whole.has_units else whole
     if over_time == "first":
@@ -249,11 +234,7 @@ def _tried(
         peak = max(peak, float((last.voltage / network.layers[-1].neuron.firing_level).max()))
         for reading, found in answers.items():
             found.append(replace(recording, readout=reading.readout).answers)
-    return (
-        {reading: torch.cat(found) for reading, found in answers.items()},
-        peak,
-        bool(fired.all()),
-    )
+    return {reading: torch.cat(each) for reading, each in answers.items()}, peak, bool(fired.all())
 
 
 def _are_populations(
@@ -266,42 +247,26 @@ def _are_populations(
     return sum(stray) > _STRAY_DECISIONS * len(stray)
 
 
-def _best(
+def _credits(
     network: Network,
     trial: Dataset,
     readings: list[Reading],
     answers: dict[Reading, Tensor],
     flag: ReadoutFlag,
-) -> tuple[Reading, Tensor | None, str]:
-    """The first that fits the labels, unless another is clearly better on them."""
-    credits: dict[Reading, Tensor | None] = {}
-    refusals = [
-        InputError(
-            f"The network's last layer cannot be read as --readout {flag.kind}.",
-            "Choose another. Populations need classes that divide the outputs, as in population:10.",
-        )
-    ]
+) -> dict[Reading, Tensor | None]:
+    """Of those readings that fit the labels. If none does, the likeliest says why."""
+    found: dict[Reading, Tensor | None] = {}
+    refusal = None
     for reading in readings:
         try:
             labels = match(trial, replace(network, chosen_readout=reading.readout)).train.labels
-        except InputError as refusal:
-            refusals.append(refusal)
+        except InputError as error:
+            refusal = refusal or error
             continue
-        credits[reading] = (
-            None if labels is None else credit(answers[reading], torch.tensor(labels))
+        found[reading] = None if labels is None else credit(answers[reading], torch.tensor(labels))
+    if not found:
+        raise refusal or InputError(
+            f"The network's last layer cannot be read as --readout {flag.kind}.",
+            "Choose another. Populations need classes that divide the outputs, as in population:10.",
         )
-    if not credits:
-        raise refusals[:2][-1]
-    (first, usual), scored = (
-        next(iter(credits.items())),
-        [(r, c) for r, c in credits.items() if c is not None],
-    )
-    best, most = max(scored, key=lambda pair: float(pair[1].mean()), default=(first, usual))
-    if most is None or usual is None or not clearly_better(most, usual):
-        return first, usual, ""
-    won, lost = (score_text(float(c.mean()), best.readout.regression) for c in (most, usual))
-    return (
-        best,
-        most,
-        f" On training samples it scores {won}, against {lost} for {first.readout.description}.",
-    )
+    return found

@@ -12,7 +12,7 @@ from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.layout import check_same_layout
 from cqp_deploy.data.loading import DataSource, load_dataset, source_name
 from cqp_deploy.data.matching import as_targets, check_inputs, match, random_dataset
-from cqp_deploy.flow.attaching import attach, coding_of, trial_of
+from cqp_deploy.flow.attaching import attach, coding_of
 from cqp_deploy.flow.readouts import ReadoutFlag, choose_readout
 from cqp_deploy.importers.detect import import_any
 from cqp_deploy.importers.options import Options, one_of
@@ -131,8 +131,7 @@ def _open_ours(
     if options.readout:
         # A model that was read wrongly has taken its outputs for the classes.
         network = replace(network, history=network.history.model_copy(update={"class_names": ()}))
-        flag = ReadoutFlag.of(options.readout)
-        network = choose_readout(network, trial_of(dataset, network), None, flag).network
+        network = choose_readout(network, dataset, (), options.readout).network
     if dataset.is_random:
         return network, dataset
     dataset = match(dataset, network)

@@ -7,8 +7,9 @@ from typing import Any
 
 import torch
 
-from cqp_deploy.importers.imported import LIVE_MODULE, Imported, unsupported
+from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
+from cqp_deploy.importers.parts import LIVE_MODULE, unsupported
 from cqp_deploy.importers.snntorch_neurons import (
     State,
     add_neurons,
@@ -21,6 +22,7 @@ from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
 Modules = dict[str, State]
 
@@ -32,12 +34,15 @@ _NEURON_KEYS = {
     *("R", "C", "time_step"),
 }
 _LAVA_DL_DECAYS = ("current_decay", "voltage_decay", "sin_decay", "cos_decay")
+_RESETS: dict[str, tuple[Reset, Reset]] = {
+    # Without reset_delay, and with it.
+    "subtract": ("subtract-immediate", "subtract"),
+    "zero": ("zero", "zero-delayed"),
+}
 _BATCH_NORM_EPSILON = 1e-5
 
 
-def import_checkpoint(
-    checkpoint: Any, options: Options, path: Path | None = None
-) -> list[Imported]:
+def import_checkpoint(checkpoint: Any, options: Options, path: Path | None) -> list[Imported]:
     """With snnTorch's default reset_delay; then, if a reset hangs on that, with the other."""
     try:
         versions = [_import(checkpoint, options, path, late) for late in (True, False)]
@@ -49,7 +54,7 @@ def import_checkpoint(
 
 
 def _import(checkpoint: Any, options: Options, path: Path | None, late: bool) -> Imported:
-    notes: list[str] = []
+    notes: list[Note] = []
     modules = by_module(find_state(checkpoint, notes))
     _refuse_lava_dl(modules, path)
     delays = {name: m.pop("reset_delay") for name, m in modules.items() if "reset_delay" in m}
@@ -67,18 +72,15 @@ def _import(checkpoint: Any, options: Options, path: Path | None, late: bool) ->
         )
     else:
         after = {name: f"{name} neurons" for name in order}
-        usual = "" if options.threshold else " with threshold 1"
-        notes.append(f"The checkpoint has no neurons: Leaky ones{usual} follow each layer.")
+        notes.append(Note("leaky_added" if options.threshold else "leaky_added_at_1"))
     given = _by_layer(options, [after[name] for name in ("", *order) if name in after])
     normalised = _assign_norms(norms, order, modules)
     graph, signal = GraphBuilder(), Signal.input((linears[order[0]]["weight"].shape[1],))
     for name in ("", *order):
         if name:
             signal = signal.linear(name, linears[name]["weight"], linears[name].get("bias"))
-        if name in normalised:
-            signal = signal.batch_norm(
-                normalised[name], norms[normalised[name]], _BATCH_NORM_EPSILON
-            )
+        if norm := normalised.get(name):
+            signal = signal.batch_norm(norm, norms[norm], _BATCH_NORM_EPSILON)
         if name in after:
             group, is_last = after[name], name == order[-1]
             state = _with_beta(group, from_lapicque(neurons.get(group, {})), options, notes)
@@ -88,41 +90,26 @@ def _import(checkpoint: Any, options: Options, path: Path | None, late: bool) ->
             reset = "none" if is_last and mechanism_of(state, group) == "none" else reset
             fires = not (is_last and is_silent(state, reset))
             signal = add_neurons(graph, signal, group, state, reset, is_last, fires)
-    chain = [
-        part
-        for name in ("", *order)
-        for part in (name, normalised.get(name), after.get(name))
-        if part
-    ]
-    notes.append(
-        f"A state dict has no graph. Its parts were taken in the order {' → '.join(chain)}."
-    )
+    chain = (p for name in ("", *order) for p in (name, normalised.get(name), after.get(name)) if p)
+    notes.append(Note("state_dict_order", order=" → ".join(chain)))
     layers = graph.finish(signal)
     if layers[-1].sends == "nothing" and order[-1] in after:
-        notes.append(f"'{after[order[-1]]}' never resets, so it is a non-spiking readout.")
-    return Imported(
-        layers,
-        notes + graph.notes,
-        recorded_steps(checkpoint),
-        doubts=[] if delays else _may_be_alpha(neurons),
-        title=f"reset_delay={late}",
-    )
+        notes.append(Note("readout_without_reset", name=after[order[-1]]))
+    doubts, title = [] if delays else _may_be_alpha(neurons), Note("reset_delay", late=late)
+    steps = recorded_steps(checkpoint)
+    return Imported(layers, notes + graph.notes, steps, doubts=doubts, title=title)
 
 
-def _may_be_alpha(neurons: Modules) -> list[str]:
+def _may_be_alpha(neurons: Modules) -> list[Note]:
     """snnTorch's Alpha saves the same tensors as its Synaptic, and insists that alpha > beta."""
     names = [
-        f"'{name}'"
+        name
         for name, state in neurons.items()
         if state.keys() >= {"alpha", "beta"}
         and not any(key.startswith(("recurrent", "V")) for key in state)
         and state["alpha"].mean() > state["beta"].mean()
     ]
-    doubt = (
-        f"{', '.join(names)} were read as Synaptic neurons, but a state dict cannot tell those from "
-        "Alpha ones, which answer differently. --module settles it."
-    )
-    return [doubt] if names else []
+    return [Note("may_be_alpha", names=names)] if names else []
 
 
 def _by_layer(options: Options, groups: list[str]) -> Modules:
@@ -146,12 +133,11 @@ def _refuse_lava_dl(modules: Modules, path: Path | None) -> None:
     tensors = [item for state in modules.values() for item in state.items()]
     has_kernels = any("weight" in key and values.ndim == 5 for key, values in tensors)
     if has_kernels and any(key in _LAVA_DL_DECAYS for key, _ in tensors):
-        beside = path and path.with_suffix(".net")
+        remedy = "Pass the .net file that `export_hdf5` writes: lava-dl's tutorials put it beside this one."
+        if path and path.with_suffix(".net").is_file():
+            remedy = f"Pass {path.with_suffix('.net')}."
         raise InputError(
-            "This is a checkpoint of lava-dl, whose integers are only in its netx export.",
-            f"Pass {beside}."
-            if beside and beside.is_file()
-            else "Pass the .net file that `export_hdf5` writes: lava-dl's tutorials put it beside this one.",
+            "This is a checkpoint of lava-dl, whose integers are only in its netx export.", remedy
         )
 
 
@@ -170,9 +156,8 @@ def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
         else:
             others[name or "top level"] = f"with {', '.join(sorted(keys)[:6])}"
     if others:
-        raise unsupported(
-            others, f"A state dict records no stride, pooling or neuron. {LIVE_MODULE}"
-        )
+        remedy = f"A state dict records no stride, pooling or neuron. {LIVE_MODULE}"
+        raise unsupported(others, remedy)
     return linears, norms, neurons
 
 
@@ -195,18 +180,14 @@ def _linear_order(linears: Modules) -> list[str]:
         return bool(linears[before]["weight"].shape[0] == linears[after]["weight"].shape[1])
 
     def from_shapes(order: list[str]) -> list[str]:
-        while (
-            len(successors := [n for n in linears if n not in order and follows(order[-1], n)]) == 1
-        ):
-            order += successors
+        while len(after := [n for n in linears if n not in order and follows(order[-1], n)]) == 1:
+            order += after
         return order
 
     for order in (_ordered(linears), list(linears), *(from_shapes([name]) for name in linears)):
         if order and len(order) == len(linears) and all(follows(*pair) for pair in pairwise(order)):
             return order
-    shapes = ", ".join(
-        f"'{name}' {tuple(state['weight'].shape)}" for name, state in linears.items()
-    )
+    shapes = ", ".join(f"'{name}' {tuple(linears[name]['weight'].shape)}" for name in linears)
     raise InputError(f"The layers {shapes} do not form one chain.", LIVE_MODULE)
 
 
@@ -234,11 +215,8 @@ def _assign_norms(norms: Modules, linears: list[str], modules: Modules) -> dict[
     widths[""] = modules[linears[0]]["weight"].shape[1]
     assigned: dict[str, str] = {}
     for norm in _ordered(norms):
-        free = [
-            n
-            for n, width in widths.items()
-            if width == modules[norm]["running_mean"].numel() and n not in assigned
-        ]
+        size = norms[norm]["running_mean"].numel()
+        free = [name for name, width in widths.items() if width == size and name not in assigned]
         if not free:
             raise InputError(f"'{norm}' has the size of no layer.", LIVE_MODULE)
         assigned[next((name for name in free if _rank(name) == _rank(norm)), free[0])] = norm
@@ -258,33 +236,29 @@ def _by_position(parts: list[str], linears: list[str], modules: Modules) -> dict
     return assigned
 
 
-def _with_beta(name: str, state: State, options: Options, notes: list[str]) -> State:
+def _with_beta(name: str, state: State, options: Options, notes: list[Note]) -> State:
     if options.beta is not None:
         if "beta" in state:
-            notes.append(f"--beta {options.beta} replaces the checkpoint's own decays.")
+            notes.append(Note("beta_replaced", beta=options.beta))
         return state | {"beta": torch.tensor(options.beta)}
     if "beta" not in state:
         raise InputError(f"The checkpoint has no decay for '{name}'.", "Give it with --beta.")
     return state
 
 
-def _reset(name: str, state: State, delay: bool | None, late: bool, notes: list[str]) -> Reset:
+def _reset(name: str, state: State, delay: bool | None, late: bool, notes: list[Note]) -> Reset:
     """`delay` is reset_delay where the file has it, and `late` what is assumed where it does not."""
     mechanism = mechanism_of(state, name)
     if mechanism is None:
-        notes.append("The checkpoint names no reset. Subtraction is assumed; --reset changes that.")
+        notes.append(Note("no_reset_named"))
         return "subtract"
     # Leaky's delayed reset to zero comes before the decay, and so equals the immediate one.
     is_leaky = not state.keys() & {"alpha", "V", "recurrent.weight", "recurrent.V", "R"}
-    forms: tuple[Reset, Reset] = ("subtract-immediate", "subtract")
-    if mechanism != "subtract":
-        forms = ("none", "none") if mechanism == "none" else ("zero", "zero-delayed")
-    if (mechanism, is_leaky) == ("zero", True) or mechanism == "none":
-        return forms[0]
+    if mechanism == "none" or (mechanism == "zero" and is_leaky):
+        return mechanism
+    at_once, delayed = _RESETS[mechanism]
     if delay is None and "R" not in state:
-        notes.append(
-            f"A state dict does not store reset_delay. {late} is assumed"
-            f"{', as is usual in snnTorch' if late else ''}; --reset {forms[not late]} is {not late}."
-        )
-        return forms[late]
-    return forms[delay is not False]
+        other = at_once if late else delayed
+        notes.append(Note("reset_delay_assumed" if late else "no_reset_delay_assumed", other=other))
+        delay = late
+    return at_once if delay is False else delayed

@@ -1,20 +1,31 @@
-"""Open a PyTorch checkpoint or a safetensors file without running anything in it."""
+"""Open a PyTorch checkpoint or a safetensors file without running anything in it.
+
+Stand-ins take the place of a pickle's classes and functions.
+"""
 
 import pickle
 import re
 import warnings
 import zipfile
 from collections import OrderedDict
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
+from torch import Tensor
 
-from cqp_deploy.importers.stand_ins import StandIn
 from cqp_deploy.support.errors import InputError, SetupError
-from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_archive, check_shape, reading
+from cqp_deploy.support.limits import (
+    MAX_LAYERS,
+    MAX_MODEL_BYTES,
+    MAX_NESTING,
+    check_archive,
+    check_shape,
+    reading,
+)
 
 _MOST_STAND_INS = 200
 _REMEDY = "Save `model.state_dict()` instead, or pass the live module in Python."
@@ -62,9 +73,7 @@ def open_checkpoint(path: Path) -> Any:
 
 def _load(path: Path, names: list[str]) -> Any:
     """Each of `names` gets a stand-in. PyTorch refuses any other that is not for tensors."""
-    stand_ins = [
-        (StandIn.named(name), name) for name in names if not name.endswith(".AttributeDict")
-    ]
+    stand_ins = [(StandIn.named(n), n) for n in names if not n.endswith(".AttributeDict")]
     with warnings.catch_warnings(), torch.serialization.safe_globals([*_DICTS, *stand_ins]):
         warnings.simplefilter("ignore")
         with path.open("rb") as file:  # by content, whatever the file is called
@@ -84,11 +93,80 @@ def _check_zipped_checkpoint(path: Path) -> None:
         check_archive(archive, path, MAX_MODEL_BYTES)
         names = {Path(name).name for name in archive.namelist()}
     if "data.pkl" not in names or "constants.pkl" in names:
-        kind = (
-            "a TorchScript program, which is code"
-            if "constants.pkl" in names
-            else "a zip archive, but no checkpoint"
-        )
+        kind = "a zip archive, but no checkpoint"
+        if "constants.pkl" in names:
+            kind = "a TorchScript program, which is code"
         raise InputError(
             f"{path} is {kind}.", "Save the model with `torch.save(model.state_dict(), ...)`."
         )
+
+
+class StandIn:
+    """Keeps the attributes that were saved for an object of the class `origin`, and does nothing."""
+
+    origin = ""
+    state: Any = None
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def __setstate__(self, state: object) -> None:
+        self.state = state
+
+    @classmethod
+    def named(cls, origin: str) -> type["StandIn"]:
+        return type("StandIn", (cls,), {"origin": origin})
+
+    @property
+    def kind(self) -> str:
+        return self.origin.rpartition(".")[2]
+
+    @property
+    def attributes(self) -> dict[Any, Any]:
+        return self.state if isinstance(self.state, dict) else {}
+
+    @property
+    def is_module(self) -> bool:
+        keys = ("_modules", "_parameters", "_buffers")
+        return all(isinstance(self.attributes.get(key), dict) for key in keys)
+
+    @property
+    def children(self) -> dict[str, "StandIn"]:
+        found = self.attributes["_modules"].items()
+        return {str(k): v for k, v in found if isinstance(v, StandIn) and v.is_module}
+
+    @property
+    def tensors(self) -> dict[str, Tensor]:
+        """Those of its own that a state dict would have."""
+        passing = self.attributes.get("_non_persistent_buffers_set")
+        passing = passing if isinstance(passing, set) else set()
+        found = (self.attributes["_parameters"] | self.attributes["_buffers"]).items()
+        return {str(k): v for k, v in found if isinstance(v, Tensor) and k not in passing}
+
+
+def whole_module_in(checkpoint: Any) -> StandIn | None:
+    found = checkpoint.values() if isinstance(checkpoint, dict) else [checkpoint]
+    modules = (item for item in found if isinstance(item, StandIn) and item.is_module)
+    return next((item for item in modules if item.children), None)
+
+
+def modules_in(module: StandIn) -> Iterator[tuple[str, StandIn]]:
+    """Each with its prefix, in the order of a state dict. A pickle can hold itself."""
+    waiting, count = [("", module)], 0
+    while waiting:
+        prefix, part = waiting.pop()
+        count += 1
+        if prefix.count(".") > MAX_NESTING or count > 16 * MAX_LAYERS:
+            raise InputError("The pickled module is nested over the limit.", "Save its state dict.")
+        yield prefix, part
+        waiting += [(f"{prefix}{name}.", child) for name, child in reversed(part.children.items())]
+
+
+def state_of(module: StandIn) -> dict[str, Any]:
+    """Its state dict, with the reset_delay and the num_steps that only a whole module has."""
+    state: dict[str, Any] = {"num_steps": module.attributes.get("num_steps")}
+    for prefix, part in modules_in(module):
+        state |= {prefix + key: values for key, values in part.tensors.items()}
+        if isinstance(delay := part.attributes.get("reset_delay"), bool):
+            state[f"{prefix}reset_delay"] = torch.tensor(delay or part.kind == "RSynaptic")
+    return state

@@ -9,16 +9,16 @@ from typing import Any
 import torch
 
 from cqp_deploy.importers.checkpoint import import_checkpoint
-from cqp_deploy.importers.checkpoint_file import open_checkpoint, open_safetensors
+from cqp_deploy.importers.checkpoint_file import open_checkpoint, open_safetensors, whole_module_in
 from cqp_deploy.importers.imported import Imported, ShapeOfData
 from cqp_deploy.importers.live.module import import_module
 from cqp_deploy.importers.module_file import build_module, load_weights
 from cqp_deploy.importers.netx import import_netx
 from cqp_deploy.importers.nir_graph import import_nir
 from cqp_deploy.importers.options import Options
-from cqp_deploy.importers.stand_ins import whole_module_in
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import read_hdf5
+from cqp_deploy.support.notes import Note
 
 _FORMATS = "Give a cqp-deploy model, a PyTorch checkpoint, a NIR graph or a lava-dl netx file."
 
@@ -49,9 +49,8 @@ def import_any(
         from cqp_deploy.importers.pickled import rebuilt  # snnTorch is slow to load
 
         if sequence := rebuilt(whole, path):
-            return [
-                replace(import_module(sequence, options, sample_shape), original=None)
-            ], "pickle"
+            imported = import_module(sequence, options, sample_shape)
+            return [replace(imported, original=None)], "pickle"
     return import_checkpoint(content if path else dict(content), options, path), "checkpoint"
 
 
@@ -75,7 +74,7 @@ def _with_users_class(
         raise InputError("--module builds a module, but one was given.", "Leave one out.")
     module, notes = build_module(str(options.module)), []
     if model is None:
-        notes.append("No MODEL was given, so the module has the weights that it was built with.")
+        notes.append(Note("no_weights_given"))
     else:
         load_weights(module, dict(weights) if isinstance(weights, Mapping) else weights, notes)
     imported = import_module(module, options, sample_shape)

@@ -10,9 +10,10 @@ from typing import Any
 from torch import nn
 
 from cqp_deploy.importers.snntorch_neurons import State
-from cqp_deploy.importers.state_dict import find_state
+from cqp_deploy.importers.state_dict import find_state, without_prefixes
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file
+from cqp_deploy.support.notes import Note
 
 _NAME = "cqp_deploy_user_module"  # not __main__, so that a script's training does not start
 _STATES = ("mem", "syn", "spk", "v_mem", "i_syn", "reset_delay")
@@ -63,18 +64,18 @@ def _running(path: Path, remedy: str) -> Iterator[None]:
         sys.path.remove(folder)
 
 
-def load_weights(module: nn.Module, checkpoint: Any, notes: list[str]) -> None:
+def load_weights(module: nn.Module, checkpoint: Any, notes: list[Note]) -> None:
     """Into the module, or into the part of it that they are for, as in Sinabs' conversions."""
     saved = {k: v for k, v in find_state(checkpoint, notes).items() if not _is_state(k)}
     problems = []
-    for state in _without_prefixes(saved):
+    for state in without_prefixes(saved):
         for part in module.modules():
             if problem := _misfit(part, state):
                 problems.append(problem)
                 continue
             missing, _ = part.load_state_dict(state, strict=False)
             if own := [key for key in missing if not _is_state(key)]:
-                notes.append(f"The file lacks {_listed(own)}, so the module's own values stay.")
+                notes.append(Note("weights_lacking", keys=_listed(own)))
             return
     raise InputError(
         f"The weights do not fit the module: {problems[0]}.",
@@ -84,13 +85,6 @@ def load_weights(module: nn.Module, checkpoint: Any, notes: list[str]) -> None:
 
 def _is_state(key: str) -> bool:
     return key.rpartition(".")[2] in _STATES
-
-
-def _without_prefixes(state: State) -> Iterator[State]:
-    """Wrappers such as DataParallel and Lightning put theirs before every key."""
-    yield state
-    while len({key.partition(".")[0] for key in state}) == 1 and all("." in key for key in state):
-        yield (state := {key.partition(".")[2]: values for key, values in state.items()})
 
 
 def _misfit(part: nn.Module, state: State) -> str | None:

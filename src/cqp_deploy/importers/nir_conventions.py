@@ -15,11 +15,12 @@ import torch
 from scipy.special import lambertw
 from torch import Tensor
 
-from cqp_deploy.importers.nir_nodes import NEURONS, Node, NodeGraph
+from cqp_deploy.importers.nir_nodes import NEURONS, NirNode, NodeGraph
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
+from cqp_deploy.support.notes import Note
 
 _USUAL_DT, _NORSE_DT = 1e-4, 1e-3
 _LONGEST_NORSE_TAU = 0.05  # in seconds; beyond it, a tau below dt is more likely a wrong --dt
@@ -43,15 +44,16 @@ class Convention:
     normalised: bool = True
     bursts: bool = False
     is_needed: bool = False
-    notes: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()
+    sign: Note | None = None  # by which the writer was recognised
+    notes: tuple[Note, ...] = ()
+    doubts: tuple[Note, ...] = ()
 
     @property
-    def title(self) -> str:
-        scaling = "" if self.normalised else " without norm_input"
-        return f"{self.writer}'s convention{scaling}, with the reset '{self.reset}'"
+    def title(self) -> Note:
+        writer, reset = self.writer, self.reset
+        return Note("convention" if self.normalised else "unnormalised", writer=writer, reset=reset)
 
-    def stepped(self, node: Node, values: Values) -> tuple[Tensor, Tensor, Tensor]:
+    def stepped(self, node: NirNode, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         """The share of the current and of the voltage that a step takes away, and the input's gain."""
         r, is_cuba = values("r"), node.kind.startswith("Cuba")
         if node.kind in ("IF", "I"):
@@ -60,16 +62,13 @@ class Convention:
         synaptic = self._leak(node, "tau_syn", values) if is_cuba else torch.ones_like(r)
         if self.writer == "NIR":
             return synaptic, membrane, values("w_in", 1.0) * synaptic * r * membrane
-        gain = torch.ones_like(r)
         if self.writer == "Rockpool" and node.kind != "LIF":  # a synapse decays after its input
-            gain = 1 - (synaptic if is_cuba else membrane)
-        elif self.writer == "Norse" or (
-            self.writer == "Sinabs" and self.normalised and "F" in node.kind
-        ):
-            gain = membrane
+            return synaptic, membrane, 1 - (synaptic if is_cuba else membrane)
+        is_normalised = self.writer == "Sinabs" and self.normalised and "F" in node.kind
+        gain = membrane if is_normalised or self.writer == "Norse" else torch.ones_like(r)
         return synaptic, membrane, gain
 
-    def _leak(self, node: Node, key: str, values: Values) -> Tensor:
+    def _leak(self, node: NirNode, key: str, values: Values) -> Tensor:
         tau = values(key)
         if self.writer in ("Rockpool", "Sinabs"):
             return 1 - (-self.step / tau).exp()
@@ -85,25 +84,27 @@ def conventions(graph: NodeGraph, metadata: Tree, options: Options) -> Iterator[
     """The likeliest first, each with every reset that its writer has."""
     neurons = [node for node in graph.nodes.values() if node.kind in NEURONS]
     stored = float(metadata.numbers("dt", 0).max())
-    plain = _as_specified(graph, neurons, options, stored)
+    plain = _as_specified(graph, options, stored)
     if "input_gain" in metadata:  # our own export, whose neurons reset to zero
         yield replace(plain, reset=options.reset or "zero")
         return
     for convention in _writers(neurons, plain, options.dt or stored or None):
+        if convention.sign:
+            recognised = Note("nir_writer", writer=convention.writer, sign=convention.sign)
+            convention = replace(convention, notes=(recognised,))
         if options.reset or not any("F" in node.kind for node in neurons):
             is_own = (options.reset, convention.reset) == ("subtract-immediate", "soft")
-            yield replace(
-                convention, reset=convention.reset if is_own else options.reset or convention.reset
-            )
+            stated = None if is_own else options.reset
+            yield replace(convention, reset=stated or convention.reset)
             continue
         for reset in dict.fromkeys((convention.reset, *_other_resets(convention, neurons))):
             other = "subtract" if reset == "zero" else "zero"
-            note = f"NIR cannot say how neurons reset. '{reset}' is taken; --reset {other} changes that."
+            note = Note("nir_reset", reset=reset, other=other)
             bursts = convention.bursts or (reset != "zero" and all(n.kind == "IF" for n in neurons))
             yield replace(convention, reset=reset, bursts=bursts, notes=(*convention.notes, note))
 
 
-def _other_resets(convention: Convention, neurons: list[Node]) -> tuple[Reset, ...]:
+def _other_resets(convention: Convention, neurons: list[NirNode]) -> tuple[Reset, ...]:
     if convention.writer in ("Norse", "Rockpool"):
         return ()
     if convention.writer == "Sinabs" or all(node.kind in ("IF", "I") for node in neurons):
@@ -113,35 +114,32 @@ def _other_resets(convention: Convention, neurons: list[Node]) -> tuple[Reset, .
     return "subtract", "subtract-immediate" if convention.writer == "snnTorch" else "soft"
 
 
-def _as_specified(
-    graph: NodeGraph, neurons: list[Node], options: Options, stored: float
-) -> Convention:
+def _as_specified(graph: NodeGraph, options: Options, stored: float) -> Convention:
     dt, notes = options.dt or stored or _USUAL_DT, []
-    timed = (n.kind == "Delay" or (n in neurons and "L" in n.kind) for n in graph.nodes.values())
-    if not (options.dt or stored) and any(timed):
-        notes.append(f"NIR does not store the time step. {dt} s is assumed; --dt changes that.")
-    if options.dt is None and any(node.kind in ("IF", "I") for node in neurons):
-        notes.append("IF neurons add r × input on each step. With --dt, they add dt × r × input.")
+    kinds = {node.kind for node in graph.nodes.values()}
+    if not (options.dt or stored) and kinds & {"Delay", "LIF", "CubaLIF", "LI", "CubaLI"}:
+        notes.append(Note("nir_time_step", dt=dt))
+    if options.dt is None and kinds & {"IF", "I"}:
+        notes.append(Note("nir_if_gain"))
     return Convention("NIR", dt, dt, if_gain=options.dt or 1.0, is_needed=True, notes=tuple(notes))
 
 
-def _writers(neurons: list[Node], plain: Convention, dt: float | None) -> Iterator[Convention]:
+def _writers(neurons: list[NirNode], plain: Convention, dt: float | None) -> Iterator[Convention]:
     leaky = [node for node in neurons if "L" in node.kind]
     if not leaky:
         yield from dict.fromkeys((plain, replace(plain, if_gain=1.0)))
         return
     tau, r, tau_syn, w_in = _numbers(leaky)
-    optional = replace(plain, is_needed=False)
     if _close(r, tau / _USUAL_DT) and _close(w_in, tau_syn / _USUAL_DT):
-        yield from [optional] if plain.dt != _USUAL_DT else []
-        yield _recognised("snnTorch", _USUAL_DT, _USUAL_DT, "r = tau / 0.0001 s")
+        yield from [replace(plain, is_needed=False)] if plain.dt != _USUAL_DT else []
+        yield Convention("snnTorch", _USUAL_DT, _USUAL_DT, sign=Note("sign_of_snntorch"))
     elif (w_in != 1).any() or (tau <= 0).any():
         yield plain
     elif (r == 1).all():
         yield from _with_unit_resistance(tau, tau_syn, plain, dt)
     elif found := _rockpool_dt(tau, r, dt):
-        sign = f"r = tau · exp(−dt / tau) / dt for dt = {found:g} s, and w_in left at 1"
-        yield replace(_recognised("Rockpool", found, found, sign), reset="soft", bursts=True)
+        sign = Note("sign_of_rockpool", dt=found)
+        yield Convention("Rockpool", found, found, "soft", bursts=True, sign=sign)
     else:
         yield plain
 
@@ -150,39 +148,30 @@ def _with_unit_resistance(
     tau: Tensor, tau_syn: Tensor, plain: Convention, dt: float | None
 ) -> Iterator[Convention]:
     if tau.min() >= 0.5 and not len(tau_syn):
-        sinabs = _recognised("Sinabs", plain.dt, 1.0, "r = 1, and tau in steps")
-        sinabs = replace(sinabs, reset="soft", bursts=True)
+        sinabs = Convention(
+            "Sinabs", plain.dt, 1.0, "soft", bursts=True, sign=Note("sign_of_sinabs")
+        )
         both = [sinabs, replace(sinabs, normalised=False)]
         yield from [*both, replace(plain, is_needed=False)] if dt in (None, 1) else [plain, *both]
         return
     shortest, norse_dt = float(torch.cat([tau, tau_syn]).min()), dt or _NORSE_DT
-    sign = f"r and w_in left at 1, and tau multiplied by dt = {norse_dt:g} s"
-    norse = _recognised("Norse", norse_dt, norse_dt**2, sign)
+    norse = Convention(
+        "Norse", norse_dt, norse_dt**2, sign=Note("sign_of_norse_and_dt", dt=norse_dt)
+    )
     if shortest < plain.dt and shortest <= _LONGEST_NORSE_TAU * norse_dt:
         yield norse
         return
-    doubt = (
-        "The file's w_in is 1, which NIR takes to scale the input by dt / tau_syn. Norse writes that "
-        "and does not mean it. With labelled training --data, both readings are tried."
-    )
-    yield replace(plain, doubts=(doubt,) if len(tau_syn) else ())
+    yield replace(plain, doubts=(Note("nir_may_be_norse"),) if len(tau_syn) else ())
     if len(tau_syn):
-        yield _recognised("Norse", plain.dt, plain.dt, "r and w_in left at 1")
+        yield Convention("Norse", plain.dt, plain.dt, sign=Note("sign_of_norse"))
     if shortest < norse_dt:
         yield norse
 
 
-def _recognised(
-    writer: Literal["snnTorch", "Norse", "Rockpool", "Sinabs"], dt: float, step: float, sign: str
-) -> Convention:
-    note = f"The file is read as {writer} writes NIR: it has {sign}. --dt gives another time step."
-    return Convention(writer, dt, step, notes=(note,))
-
-
-def _numbers(leaky: list[Node]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _numbers(leaky: list[NirNode]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Every neuron's tau and r; and of the current-based ones, tau_syn and w_in."""
 
-    def pairs(nodes: list[Node], tau: Callable[[Node], str], key: str) -> Tensor:
+    def pairs(nodes: list[NirNode], tau: Callable[[NirNode], str], key: str) -> Tensor:
         found = [torch.zeros(2, 0, dtype=torch.float64)]
         for node in nodes:
             first, second = node.tensor(tau(node)).flatten(), node.tensor(key, 1.0).flatten()

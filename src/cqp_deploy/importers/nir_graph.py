@@ -10,9 +10,9 @@ from torch import Tensor
 
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.nir_conventions import Convention, conventions
-from cqp_deploy.importers.nir_nodes import MATRICES, NEURONS, PASSING, SLIDING, Node, NodeGraph
+from cqp_deploy.importers.nir_nodes import MATRICES, NEURONS, PASSING, SLIDING, NirNode, NodeGraph
 from cqp_deploy.importers.options import Options
-from cqp_deploy.importers.windows import convolved, image_shape, window_of
+from cqp_deploy.importers.parts import convolved, image_shape, window_of
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Shape, is_spatial
 from cqp_deploy.ir.graph import input_shape
@@ -23,11 +23,12 @@ from cqp_deploy.ir.signals import Signal, broadcast, total
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
 from cqp_deploy.support.limits import MAX_STEPS
+from cqp_deploy.support.notes import Note
 
 
 def import_nir(file: Tree, options: Options) -> list[Imported]:
     """One for each convention that the file may follow, the likeliest first."""
-    notes: list[str] = []
+    notes: list[Note] = []
     graph = NodeGraph(file.group("node"), notes)
     metadata = file.group("node").group("metadata", optional=True)
     versions, refusals = [], []
@@ -43,7 +44,9 @@ def import_nir(file: Tree, options: Options) -> list[Imported]:
     return versions
 
 
-def _import(graph: NodeGraph, metadata: Tree, convention: Convention, notes: list[str]) -> Imported:
+def _import(
+    graph: NodeGraph, metadata: Tree, convention: Convention, notes: list[Note]
+) -> Imported:
     builder = GraphBuilder()
     flow = _Flow(graph, convention.dt, builder.notes)
     for node in graph.neurons_in_order():
@@ -63,18 +66,16 @@ def _import(graph: NodeGraph, metadata: Tree, convention: Convention, notes: lis
         metadata.sizes("steps", 0, least=0)[0] or None,
         encoding if encoding in get_args(Encoding) else None,
         scaling,
-        readout=_stored_readout(metadata),
-        nearest_forms=["each neuron fires at most once a step"] if convention.bursts else [],
+        readout=_stored_readout(metadata) if "readout" in metadata else None,
+        nearest_forms=[Note("one_spike_a_step")] if convention.bursts else [],
         untried=list(convention.doubts),
         title=convention.title,
     )
 
 
-def _stored_readout(metadata: Tree) -> Readout | None:
+def _stored_readout(metadata: Tree) -> Readout:
     try:
-        return (
-            Readout.model_validate_json(metadata.text("readout")) if "readout" in metadata else None
-        )
+        return Readout.model_validate_json(metadata.text("readout"))
     except ValidationError as error:
         raise metadata.fault("readout", "is no readout") from error
 
@@ -82,11 +83,11 @@ def _stored_readout(metadata: Tree) -> Readout | None:
 class _Flow:
     """Follows the graph back from a node, as far as the neurons and the input that feed it."""
 
-    def __init__(self, graph: NodeGraph, dt: float, notes: list[str]) -> None:
+    def __init__(self, graph: NodeGraph, dt: float, notes: list[Note]) -> None:
         self._graph, self._dt, self._notes = graph, dt, notes
         self.spikes = {graph.entry: Signal.input(_input_shape(graph))}
 
-    def into(self, node: Node) -> Signal:
+    def into(self, node: NirNode) -> Signal:
         # Feedback takes the shape of the neurons, which only their other input tells.
         forward = self._sum(node, {**self.spikes, node.name: None})
         assert forward is not None
@@ -95,7 +96,7 @@ class _Flow:
         known: dict[str, Signal | None] = {**self.spikes, node.name: Signal.feedback(forward.shape)}
         return self._sum(node, known) or forward
 
-    def _sum(self, node: Node, known: dict[str, Signal | None]) -> Signal | None:
+    def _sum(self, node: NirNode, known: dict[str, Signal | None]) -> Signal | None:
         """NIR adds up all that enters a node."""
         for name in self._graph.feeders[node.name]:
             if name not in known:
@@ -105,7 +106,7 @@ class _Flow:
         signals = [signal for name in self._graph.feeders[node.name] if (signal := known[name])]
         return total(node.name, signals) if signals else None
 
-    def _through(self, node: Node, signal: Signal) -> Signal:
+    def _through(self, node: NirNode, signal: Signal) -> Signal:
         if node.kind in PASSING:
             return signal
         if node.kind == "Scale":
@@ -124,18 +125,12 @@ class _Flow:
         if not is_spatial(signal.shape) and (declared := _declared_image(node)):
             signal = signal.reshaped(node.name, declared)
         named = getattr(node.fields.get("padding"), "dtype", np.dtype(int)).kind == "U"
-        return convolved(
-            signal,
-            node.name,
-            weight,
-            bias,
-            node.tensor("stride", 1),
-            node.fields.text("padding") if named else node.tensor("padding", 0),
-            node.tensor("dilation", 1),
-            node.fields.sizes("groups", 1)[0],
-        )
+        stride, dilation = node.tensor("stride", 1), node.tensor("dilation", 1)
+        padding = node.fields.text("padding") if named else node.tensor("padding", 0)
+        groups = node.fields.sizes("groups", 1)[0]
+        return convolved(signal, node.name, weight, bias, stride, padding, dilation, groups)
 
-    def _delayed(self, node: Node, signal: Signal) -> Signal:
+    def _delayed(self, node: NirNode, signal: Signal) -> Signal:
         steps = node.tensor("delay") / self._dt
         if not ((steps >= 0) & (steps <= MAX_STEPS)).all():
             raise InputError(
@@ -144,16 +139,13 @@ class _Flow:
                 "Give the --dt that the network was trained with, or shorten the delay.",
             )
         if (steps - steps.round()).abs().max() > 1e-3:
-            self._notes.append(f"The delays of '{node.name}' were rounded to whole steps.")
+            self._notes.append(Note("delays_rounded", name=node.name))
         if signal.bias.any() and steps.round().any():
-            self._notes.append(
-                f"'{node.name}' also delays a bias. The chip cannot, so that bias acts from the "
-                "first step, and the first spikes may come early."
-            )
+            self._notes.append(Note("bias_not_delayed", name=node.name))
         return signal.delay(node.name, steps.round())
 
 
-def _declared_image(conv: Node) -> Shape | None:
+def _declared_image(conv: NirNode) -> Shape | None:
     if "input_shape" not in conv.fields:
         return None
     channels = math.prod(conv.tensor("weight").shape[1:2]) * conv.fields.sizes("groups", 1)[0]
@@ -178,7 +170,7 @@ def _input_shape(graph: NodeGraph) -> Shape:
 
 
 def _add_neurons(
-    builder: GraphBuilder, signal: Signal, node: Node, convention: Convention
+    builder: GraphBuilder, signal: Signal, node: NirNode, convention: Convention
 ) -> Signal:
     def values(key: str, default: float | None = None) -> Tensor:
         return broadcast(node.tensor(key, default), signal.shape, f"{node.name}.{key}")
@@ -188,7 +180,7 @@ def _add_neurons(
     # Voltages are measured from v_reset, since the chip can only reset to zero.
     floor = values("v_reset", 0.0)
     if floor.any():
-        builder.notes.append(f"'{node.name}' is taken to start each sample at its v_reset.")
+        builder.notes.append(Note("starts_at_v_reset", name=node.name))
     neurons = Lif.of(
         signal.size,
         membrane_decay=1 - membrane_leak,

@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from cqp_deploy.importers.imported import unsupported
+from cqp_deploy.importers.parts import unsupported
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
+from cqp_deploy.support.notes import Note
 
 NEURONS = ("LIF", "CubaLIF", "IF", "LI", "CubaLI", "I")
 MATRICES = ("Affine", "Linear")
@@ -22,7 +23,7 @@ Edges = set[tuple[str, str]]
 
 
 @dataclass(frozen=True, eq=False)
-class Node:
+class NirNode:
     name: str
     kind: str
     fields: Tree
@@ -36,8 +37,8 @@ class Node:
 
 
 class NodeGraph:
-    def __init__(self, graph: Tree, notes: list[str]) -> None:
-        self.nodes: dict[str, Node] = {}
+    def __init__(self, graph: Tree, notes: list[Note]) -> None:
+        self.nodes: dict[str, NirNode] = {}
         edges: Edges = set()
         self.entry, self.exit = _open(graph, "", self.nodes, edges, notes)
         if others := {n.name: n.kind for n in self.nodes.values() if n.kind not in _KNOWN}:
@@ -52,22 +53,18 @@ class NodeGraph:
         if stray := set(self.nodes) - (fed & heard):
             raise unsupported(dict.fromkeys(sorted(stray), "not on the path from input to output"))
 
-    def after_entry(self, stop_at: tuple[str, ...]) -> list[Node]:
+    def after_entry(self, stop_at: tuple[str, ...]) -> list[NirNode]:
         """Nearest first, up to and with the nodes of those kinds."""
         return list(self._reached(self.entry, self._readers, stop_at).values())
 
-    def neurons_in_order(self) -> list[Node]:
+    def neurons_in_order(self) -> list[NirNode]:
         """Each after all that feed it. Only a loop from neurons straight back to them is allowed."""
         plain = {name for name, node in self.nodes.items() if node.kind not in NEURONS}
         self._sorted({name: sorted(plain & set(self.feeders[name])) for name in sorted(plain)})
-        needs = {
-            name: [
-                n
-                for n in self._reached(name, self.feeders, NEURONS)
-                if n not in plain and n != name
-            ]
-            for name in sorted(set(self.nodes) - plain)
-        }
+        needs = {}
+        for name in sorted(set(self.nodes) - plain):
+            before = self._reached(name, self.feeders, NEURONS)
+            needs[name] = [other for other in before if other not in plain and other != name]
         return [self.nodes[name] for name in self._sorted(needs)]
 
     def _sorted(self, needs: dict[str, list[str]]) -> list[str]:
@@ -82,8 +79,8 @@ class NodeGraph:
 
     def _reached(
         self, start: str, onward: dict[str, list[str]], stop_at: tuple[str, ...] = ()
-    ) -> dict[str, Node]:
-        found: dict[str, Node] = {}
+    ) -> dict[str, NirNode]:
+        found: dict[str, NirNode] = {}
         waiting = list(onward[start])
         for name in waiting:
             if name not in found:
@@ -93,7 +90,7 @@ class NodeGraph:
 
 
 def _open(
-    graph: Tree, prefix: str, nodes: dict[str, Node], edges: Edges, notes: list[str]
+    graph: Tree, prefix: str, nodes: dict[str, NirNode], edges: Edges, notes: list[Note]
 ) -> tuple[str, str]:
     """Add a graph's nodes and edges, and return the names of its input and its output."""
     title = f"The graph '{prefix[:-1]}'" if prefix else "The graph"
@@ -104,7 +101,7 @@ def _open(
         if kind == "NIRGraph":
             ends[name] = _open(members[name], f"{prefix}{name}.", nodes, edges, notes)
         else:
-            nodes[prefix + name] = Node(prefix + name, kind, members[name])
+            nodes[prefix + name] = NirNode(prefix + name, kind, members[name])
             ends[name] = (prefix + name, prefix + name)
     listed = graph.get("edges", np.zeros(0))
     if isinstance(listed, Tree) or listed.size % 2:
@@ -113,18 +110,16 @@ def _open(
     named = {name for pair in pairs for name in pair}
     missing, unnamed = named - set(ends), set(ends) - named
     if len(missing) == len(unnamed) == 1:  # as some releases of snnTorch write a recurrent layer
-        ends[min(missing)] = ends[min(unnamed)]
-        notes.append(
-            f"{title} has edges to '{min(missing)}', taken to mean its node '{min(unnamed)}'."
-        )
+        (wrong,), (node,) = missing, unnamed
+        ends[wrong] = ends[node]
+        notes.append(Note("edges_to_no_node", graph=title, wrong=wrong, node=node))
     elif missing:
         raise InputError(
             f"{title} has an edge to '{min(missing)}', which is no node.", "Export it again."
         )
     edges |= {(ends[before][1], ends[after][0]) for before, after in pairs}
-    inputs, outputs = (
-        [n for n, kind in kinds.items() if kind == end] for end in ("Input", "Output")
-    )
+    inputs = [name for name, kind in kinds.items() if kind == "Input"]
+    outputs = [name for name, kind in kinds.items() if kind == "Output"]
     if len(inputs) != 1 or len(outputs) != 1:
         raise InputError(
             f"{title} has the inputs {inputs} and the outputs {outputs}, among {sorted(kinds)[:20]}.",

@@ -7,18 +7,15 @@ from typing import Any
 import snntorch
 from torch import nn
 
-from cqp_deploy.importers.imported import LIVE_MODULE, unsupported
-from cqp_deploy.importers.stand_ins import StandIn, modules_in
+from cqp_deploy.importers.checkpoint_file import StandIn, modules_in
+from cqp_deploy.importers.parts import LIVE_MODULE, unsupported
 from cqp_deploy.support.limits import check_shape, reading
 
 _CHAIN = ("Linear", "BatchNorm1d", "Flatten", "Dropout", "Identity")
 _IMAGES = (
     *("Conv1d", "Conv2d", "BatchNorm2d", "Dropout2d", "Unflatten", "ZeroPad2d"),
-    *(
-        f"{kind}Pool{axes}d"
-        for kind in ("Avg", "Max", "AdaptiveAvg", "AdaptiveMax")
-        for axes in (1, 2)
-    ),
+    *("AvgPool1d", "AvgPool2d", "AdaptiveAvgPool1d", "AdaptiveAvgPool2d"),
+    *("MaxPool1d", "MaxPool2d", "AdaptiveMaxPool1d", "AdaptiveMaxPool2d"),
 )
 _NEURONS = ("Leaky", "Synaptic", "RLeaky", "RSynaptic", "Lapicque")
 _SIZES = ("in_features", "out_features", "in_channels", "out_channels", "num_features")
@@ -28,9 +25,7 @@ def rebuilt(module: StandIn, path: Path) -> nn.Module | None:
     """None for a chain of linear layers, which its state dict describes."""
     parts = {prefix[:-1]: part for prefix, part in modules_in(module)}
     leaves = {name: part for name, part in parts.items() if not _is_container(name, part, parts)}
-    others = {
-        name: part.kind for name, part in leaves.items() if not _is_from(part, (*_CHAIN, *_NEURONS))
-    }
+    others = {name: p.kind for name, p in leaves.items() if not _is_from(p, _CHAIN + _NEURONS)}
     if not others:
         return None
     in_sequence = all(_is_from(p, ("Sequential",)) for n, p in parts.items() if n not in leaves)
@@ -51,9 +46,8 @@ def _is_container(name: str, part: StandIn, parts: dict[str, StandIn]) -> bool:
 
 
 def _is_from(part: StandIn, kinds: tuple[str, ...]) -> bool:
-    return part.kind in kinds and part.origin.startswith(
-        ("torch.nn.modules.", "snntorch._neurons.")
-    )
+    packages = ("torch.nn.modules.", "snntorch._neurons.")
+    return part.kind in kinds and part.origin.startswith(packages)
 
 
 def _built(part: StandIn) -> nn.Module:

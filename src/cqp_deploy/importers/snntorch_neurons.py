@@ -12,12 +12,12 @@ from cqp_deploy.support.errors import InputError
 
 State = dict[str, Tensor]
 
-MECHANISMS = ("subtract", "zero", "none")
+_MECHANISMS: tuple[Reset, ...] = ("subtract", "zero", "none")
 _INFINITE = 1e9
 _NEVER_REACHED = 1e4  # a threshold set this high is the usual way to make a readout
 
 
-def mechanism_of(state: State, name: str) -> str | None:
+def mechanism_of(state: State, name: str) -> Reset | None:
     if "reset_mechanism_val" not in state:
         return None
     code = state["reset_mechanism_val"].flatten().tolist()
@@ -25,7 +25,7 @@ def mechanism_of(state: State, name: str) -> str | None:
         raise InputError(
             f"'{name}' has the unknown reset code {code[:3]}.", "Save the model again."
         )
-    return MECHANISMS[int(code[0])]
+    return _MECHANISMS[int(code[0])]
 
 
 def from_lapicque(state: State) -> State:
@@ -82,6 +82,5 @@ def _feedback(spikes: Signal, name: str, state: State) -> Signal | None:
     if weight.ndim != 4:
         return spikes.linear(name, weight, bias)
     rows, columns = weight.shape[2:]
-    return spikes.conv(
-        name, weight, bias, Window((rows, columns), padding=(rows // 2, columns // 2))
-    )
+    window = Window((rows, columns), padding=(rows // 2, columns // 2))
+    return spikes.conv(name, weight, bias, window)

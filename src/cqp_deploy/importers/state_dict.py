@@ -1,15 +1,17 @@
 """Find the state dict in a checkpoint, and sort its tensors by module."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor
 
+from cqp_deploy.importers.checkpoint_file import StandIn, state_of
 from cqp_deploy.importers.snntorch_neurons import State
-from cqp_deploy.importers.stand_ins import StandIn, state_of
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_NESTING, MAX_STEPS, check_shape
+from cqp_deploy.support.notes import Note
 
+_Value = TypeVar("_Value")
 _USUAL_KEYS = (
     "state_dict",
     "model_state_dict",
@@ -29,7 +31,7 @@ _PAIRS = (
 _STEP_KEYS = ("num_steps", "n_steps", "time_steps", "timesteps", "num_timesteps")
 
 
-def find_state(checkpoint: Any, notes: list[str]) -> State:
+def find_state(checkpoint: Any, notes: list[Note]) -> State:
     found = {
         path: {key: value for key, value in content.items() if isinstance(value, Tensor)}
         for path, content in _dicts(checkpoint)
@@ -42,9 +44,7 @@ def find_state(checkpoint: Any, notes: list[str]) -> State:
     usual = [path for key in _USUAL_KEYS for path in found if path[-1:] == (key,)]
     chosen = usual[0] if usual else next(iter(found))
     if len(found) > 1:
-        notes.append(
-            f"The checkpoint holds {len(found)} state dicts. '{'/'.join(chosen)}' was taken."
-        )
+        notes.append(Note("several_state_dicts", count=len(found), key="/".join(chosen)))
     for key, values in found[chosen].items():  # a view may stand for far more than the file holds
         check_shape(values.shape, f"'{key}'")
     return {str(key): value for key, value in found[chosen].items()}
@@ -62,24 +62,23 @@ def by_module(state: State) -> dict[str, State]:
             raise InputError(
                 f"The checkpoint's '{key}' has no real values.", "Save the model again."
             )
-    state = {
-        key: (v.dequantize() if v.is_quantized else v.to_dense()).detach()
-        for key, v in state.items()
-    }
-    state = _effective(state)
+    dense = {key: v.dequantize() if v.is_quantized else v.to_dense() for key, v in state.items()}
+    state = _effective({key: values.detach() for key, values in dense.items()})
     modules: dict[str, State] = {}
     for key, values in state.items():
         *path, leaf = (part for part in key.split(".") if part not in ("module", "_orig_mod"))
         if path[-1:] == ["recurrent"] and _is_neuron(key.rpartition("recurrent.")[0], state):
             path, leaf = path[:-1], f"recurrent.{leaf}"
         modules.setdefault(".".join(path), {})[leaf] = values
-    while (
-        len(modules) > 1
-        and len({name.partition(".")[0] for name in modules}) == 1
-        and all("." in n for n in modules)
-    ):
-        modules = {name.partition(".")[2]: content for name, content in modules.items()}
-    return modules
+    *_, innermost = without_prefixes(modules) if len(modules) > 1 else [modules]
+    return innermost
+
+
+def without_prefixes(named: dict[str, _Value]) -> Iterator[dict[str, _Value]]:
+    """As it is, and then without each prefix that a wrapper such as Lightning put before every key."""
+    yield named
+    while len({key.partition(".")[0] for key in named}) == 1 and all("." in key for key in named):
+        yield (named := {key.partition(".")[2]: value for key, value in named.items()})
 
 
 def _effective(state: State) -> State:
@@ -91,10 +90,8 @@ def _effective(state: State) -> State:
             stem = key.removesuffix(ending)
             if stem == key or (partner := state.get(stem + partner_ending)) is None:
                 continue
-            if partner.ndim not in (0, values.ndim) or any(
-                size not in (1, whole)
-                for size, whole in zip(partner.shape, values.shape, strict=False)
-            ):
+            sizes = zip(partner.shape, values.shape, strict=False)
+            if partner.ndim not in (0, values.ndim) or any(n not in (1, full) for n, full in sizes):
                 raise InputError(
                     f"'{key}' does not fit '{stem + partner_ending}'.", "Save the model again."
                 )
@@ -125,9 +122,8 @@ def _dicts(checkpoint: Any) -> Iterator[tuple[tuple[str, ...], dict[Any, Any]]]:
         below: list[tuple[tuple[str, ...], Any]] = []
         for path, item in level:
             if isinstance(item, StandIn):  # a pickled module, or an object such as a Namespace
-                item = kept.setdefault(
-                    id(item), state_of(item) if item.is_module else item.attributes
-                )
+                content = state_of(item) if item.is_module else item.attributes
+                item = kept.setdefault(id(item), content)
             if isinstance(item, dict | list | tuple) and id(item) not in seen:
                 seen.add(id(item))
                 if isinstance(item, dict):

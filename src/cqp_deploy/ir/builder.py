@@ -22,7 +22,7 @@ class GraphBuilder:
     """Layers are added in the order in which they feed each other."""
 
     def __init__(self) -> None:
-        self.notes: list[str] = []
+        self.notes: list[Note] = []
         self._layers: list[Layer] = []
 
     def neurons(

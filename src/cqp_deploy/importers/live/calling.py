@@ -28,7 +28,7 @@ _INITIAL_STATE = ("init_state", "init_states", "initial_state", "init_hidden", "
 
 
 @dataclass(frozen=True)
-class Layout:
+class InputLayout:
     """`shape` is one sample's on one step. `length` is how many steps a call gets, or is told."""
 
     shape: tuple[int, ...]
@@ -98,6 +98,7 @@ class Caller:
         like = next((p for p in self.module.parameters() if p.is_floating_point()), torch.ones(1))
 
         def call(argument: Tensor) -> Any:
+            argument = argument.to(like) if argument.is_floating_point() else argument
             result = self.module(argument, **fixed, **state)
             if states and isinstance(result, tuple | list):
                 handed = result[-1] if len(result) <= len(states) else result
@@ -105,9 +106,7 @@ class Caller:
                 state.update(zip(states, handed[-len(states) :], strict=False))
             return result
 
-        return lambda argument: call(
-            argument.to(like) if argument.is_floating_point() else argument
-        )
+        return call
 
     def _further_arguments(self, steps: int, batch: int) -> tuple[dict[str, Any], list[str]]:
         fixed: dict[str, Any] = {}
@@ -128,9 +127,8 @@ class Caller:
 
     def _initial(self, count: int, batch: int) -> list[Any]:
         """From the module's own method if it has one. Neurons take None for their state at rest."""
-        method = next(
-            (getattr(self.module, n) for n in _INITIAL_STATE if hasattr(self.module, n)), None
-        )
+        methods = (getattr(self.module, n) for n in _INITIAL_STATE if hasattr(self.module, n))
+        method = next(methods, None)
         if not count or not callable(method):
             return [None] * count
         state = method(*[batch][: len(inspect.signature(method).parameters)])

@@ -1,15 +1,16 @@
 """The neurons of snnTorch, SpikingJelly, Sinabs and Norse. None of these packages is imported."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
-from cqp_deploy.importers.imported import unsupported
+from cqp_deploy.importers.parts import unsupported
 from cqp_deploy.importers.snntorch_neurons import State, from_lapicque
 from cqp_deploy.ir.neurons.base import Reset
+from cqp_deploy.support.notes import Note
 
 _JUST_BELOW = 1 - 2**-23  # these neurons fire at their threshold, and ours only above it
 _NEURON_BASES = {
@@ -21,15 +22,6 @@ _NEURON_BASES = {
         *("LILinearCell", "ConstantCurrentLIFEncoder"),
     ),
 }
-_PLAIN_NORSE = (
-    "LIF",
-    "LIFCell",
-    "LIFRecurrent",
-    "LIFRecurrentCell",
-    "LIFBoxCell",
-    "IAF",
-    "IAFCell",
-)
 _SILENT_NORSE = ("LI", "LICell", "LIBoxCell", "LILinearCell")
 _KNOWN = {
     "snntorch": ("Leaky", "Synaptic", "RLeaky", "RSynaptic", "Lapicque"),
@@ -38,12 +30,15 @@ _KNOWN = {
         *("IAF", "IAFSqueeze", "IAFRecurrent", "LIF", "LIFSqueeze", "LIFRecurrent"),
         *("ExpLeak", "ExpLeakSqueeze"),
     ),
-    "norse": (*_PLAIN_NORSE, *_SILENT_NORSE, "ConstantCurrentLIFEncoder"),
+    "norse": (
+        *("LIF", "LIFCell", "LIFRecurrent", "LIFRecurrentCell", "LIFBoxCell", "IAF", "IAFCell"),
+        *(*_SILENT_NORSE, "ConstantCurrentLIFEncoder"),
+    ),
 }
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class NeuronParameters:
     """A group's parameters under snnTorch's names, with "gain" and "input.weight".
 
     `nearest` has attributes that make the group one that the chip has, each with what that changes.
@@ -52,7 +47,7 @@ class Model:
     state: State
     reset: Reset
     fires: bool = True
-    nearest: dict[str, tuple[Any, str]] = field(default_factory=dict)
+    nearest: dict[str, tuple[Any, Note]] = field(default_factory=dict)
 
 
 def kind_of(part: nn.Module) -> tuple[str, str] | None:
@@ -72,9 +67,13 @@ def problem_with(part: nn.Module) -> str | None:
     return next((f"neurons with {option}" for option in options), None)
 
 
-def model_of(part: nn.Module, name: str) -> Model:
+def parameters_of(part: nn.Module, name: str) -> NeuronParameters:
     package, kind = kind_of(part) or ("", "")
-    return _READERS[package](part, kind, name)
+    if package == "snntorch":
+        return _snntorch(part, kind)
+    if package == "spikingjelly":
+        return _spikingjelly(part, kind)
+    return _sinabs(part, name) if package == "sinabs" else _norse(part, kind, name)
 
 
 def by_step(part: Any, values: Tensor) -> Tensor:
@@ -92,22 +91,13 @@ def by_step(part: Any, values: Tensor) -> Tensor:
 def put_at_rest(part: Any) -> None:
     package, _ = kind_of(part) or ("", "")
     if hasattr(part, "_memories_rv"):  # any of SpikingJelly's modules that has a state
-        part._memories = {
-            key: value.clone() if torch.is_tensor(value) else value
-            for key, value in part._memories_rv.items()
-        }
+        part._memories = tree_map_only(Tensor, Tensor.clone, dict(part._memories_rv))
     for key in {"snntorch": ("mem", "syn", "spk"), "sinabs": ("v_mem", "i_syn")}.get(package, ()):
         if torch.is_tensor(state := getattr(part, key, None)):
             setattr(part, key, state.new_zeros(0) if package == "sinabs" else 0 * state)
 
 
-def kept_voltages(part: nn.Module) -> Iterator[Tensor]:
-    """Those that a forward pass can read from the neurons themselves."""
-    found = (getattr(part, key, None) for key in ("mem", "v", "v_seq", "v_mem"))
-    return (values for values in found if isinstance(values, Tensor))
-
-
-def _snntorch(part: Any, kind: str, name: str) -> Model:
+def _snntorch(part: Any, kind: str) -> NeuronParameters:
     """What these classes do, which is not always what their arguments say."""
     state = dict(part.state_dict())
     if hasattr(recurrent := getattr(part, "recurrent", None), "weight"):
@@ -118,10 +108,10 @@ def _snntorch(part: Any, kind: str, name: str) -> Model:
         "subtract": "subtract" if late else "subtract-immediate",
         "zero": "zero-delayed" if late and kind != "Leaky" else "zero",
     }
-    return Model(from_lapicque(state), resets.get(part.reset_mechanism, "none"))
+    return NeuronParameters(from_lapicque(state), resets.get(part.reset_mechanism, "none"))
 
 
-def _spikingjelly(part: Any, kind: str, name: str) -> Model:
+def _spikingjelly(part: Any, kind: str) -> NeuronParameters:
     """Voltages are measured from v_reset, at which these neurons start and to which they leak."""
     leak = 0.0 if "LIF" not in kind else part.w.sigmoid() if hasattr(part, "w") else 1 / part.tau
     state = {
@@ -129,33 +119,32 @@ def _spikingjelly(part: Any, kind: str, name: str) -> Model:
         "gain": leak if getattr(part, "decay_input", False) else 1.0,
         "threshold": (part.v_threshold - (part.v_reset or 0.0)) * _JUST_BELOW,
     }
-    return Model(_tensors(state), "soft" if part.v_reset is None else "zero")
+    return NeuronParameters(_tensors(state), "soft" if part.v_reset is None else "zero")
 
 
-def _sinabs(part: Any, kind: str, name: str) -> Model:
+def _sinabs(part: Any, name: str) -> NeuronParameters:
     beta, alpha = part.alpha_mem_calculated, part.alpha_syn_calculated
     gain = (1 - beta if part.norm_input else 1.0) * (1.0 if alpha is None else alpha)
     state = _tensors({"beta": beta, "alpha": alpha, "gain": gain})
-    nearest: dict[str, tuple[Any, str]] = {}
+    nearest: dict[str, tuple[Any, Note]] = {}
     if part.min_v_mem is not None:
-        nearest["min_v_mem"] = None, "voltages have no lower bound"
+        nearest["min_v_mem"] = None, Note("no_lower_bound")
     if part.spike_fn is None:
-        return Model(state, "none", False, nearest)
+        return NeuronParameters(state, "none", False, nearest)
     if (loop := getattr(part, "rec_connect", None)) is not None:
         if not isinstance(loop, nn.Linear) or loop.bias is not None:
             raise unsupported({name: "feedback that is no Linear(bias=False)"}, "Use one.")
         state["recurrent.weight"] = loop.weight
     reset = part.reset_fn
     subtracted = getattr(reset, "subtract_value", None)
-    if getattr(reset, "reset_value", 0) or (
-        subtracted and (subtracted != part.spike_threshold).any()
-    ):
+    subtracts_another_value = subtracted and (subtracted != part.spike_threshold).any()
+    if getattr(reset, "reset_value", 0) or subtracts_another_value:
         raise unsupported({name: str(reset)}, "Reset to zero, or subtract the threshold.")
     if getattr(part.spike_fn, "__name__", "") != "SingleSpike":
-        nearest["spike_fn"] = _OneSpike, "each neuron fires at most once a step"
+        nearest["spike_fn"] = _OneSpike, Note("one_spike_a_step")
     state["threshold"] = part.spike_threshold * _JUST_BELOW
     kind_of_reset: Reset = "zero" if hasattr(reset, "reset_value") else "soft"
-    return Model(state, kind_of_reset, True, nearest)
+    return NeuronParameters(state, kind_of_reset, True, nearest)
 
 
 class _OneSpike:
@@ -168,7 +157,7 @@ class _OneSpike:
         return (voltage >= threshold).to(voltage.dtype)
 
 
-def _norse(part: Any, kind: str, name: str) -> Model:
+def _norse(part: Any, kind: str, name: str) -> NeuronParameters:
     """Voltages are measured from v_leak, at which these neurons start."""
     given, fires = part.p, kind not in _SILENT_NORSE
     rest = torch.as_tensor(getattr(given, "v_leak", getattr(given, "v_reset", 0.0)))
@@ -185,16 +174,8 @@ def _norse(part: Any, kind: str, name: str) -> Model:
         "input.weight": getattr(part, "input_weights", None),
         "recurrent.weight": getattr(part, "recurrent_weights", None),
     }
-    return Model(_tensors(state), "soft" if subtracts else "zero", fires)
+    return NeuronParameters(_tensors(state), "soft" if subtracts else "zero", fires)
 
 
 def _tensors(values: dict[str, Any]) -> State:
     return {key: torch.as_tensor(value) for key, value in values.items() if value is not None}
-
-
-_READERS: dict[str, Callable[[Any, str, str], Model]] = {
-    "snntorch": _snntorch,
-    "spikingjelly": _spikingjelly,
-    "sinabs": _sinabs,
-    "norse": _norse,
-}

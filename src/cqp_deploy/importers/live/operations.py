@@ -5,11 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from cqp_deploy.importers.imported import unsupported
 from cqp_deploy.importers.live.tape import Value
-from cqp_deploy.importers.windows import convolved, window_of
+from cqp_deploy.importers.parts import convolved, unsupported, window_of
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Window, shape_text
 from cqp_deploy.ir.signals import Signal
@@ -28,18 +26,8 @@ class ImageOperations:
         name = operation.removesuffix("1d").removesuffix("2d")
         return None if name.startswith(("_", "method")) else vars(cls).get(name)
 
-    def conv(
-        self,
-        weight: Tensor,
-        bias: Tensor | None = None,
-        stride: Any = 1,
-        padding: Any = 0,
-        dilation: Any = 1,
-        groups: int = 1,
-    ) -> Signal:
-        return convolved(
-            self.signal, self.value.name, weight, bias, stride, padding, dilation, groups
-        )
+    def conv(self, *arguments: Any, **keywords: Any) -> Signal:
+        return convolved(self.signal, self.value.name, *arguments, **keywords)
 
     def avg_pool(
         self,

@@ -6,15 +6,17 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, get_args
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from cqp_deploy.importers.live.calling import Caller, Layout, TimeAxis, parts_of, tensors_in
-from cqp_deploy.importers.live.frameworks import by_step, kept_voltages, kind_of, model_of
+from cqp_deploy.importers.live.calling import Caller, InputLayout, TimeAxis, parts_of, tensors_in
+from cqp_deploy.importers.live.frameworks import by_step, kind_of, parameters_of, problem_with
 from cqp_deploy.importers.live.tape import Tape, Value
+from cqp_deploy.importers.parts import refuse_problems
 from cqp_deploy.support.errors import CqpError, InputError
 
 PROBE_SAMPLES = 13
@@ -37,7 +39,7 @@ class Trace:
     are those tensors on the first tape.
     """
 
-    layout: Layout
+    layout: InputLayout
     given: Tensor
     tapes: list[Tape]
     returned: list[list[Tensor]]
@@ -65,12 +67,8 @@ class Trace:
     def in_order(self, seen: Sequence[Sequence[Tensor]]) -> Tensor:
         """From each batch's tensors of the input's size. All steps may lie in one, in either order."""
         batch, features = self.layout.batch, self.given.shape[-1]
-        first = seen[0][0]
-        if (
-            len(seen[0]) > 1
-            or first.numel() <= batch * features
-            or first.numel() % (batch * features)
-        ):
+        frames, left_over = divmod(seen[0][0].numel(), batch * features)
+        if len(seen[0]) > 1 or frames <= 1 or left_over:
             return torch.cat([torch.stack([*each]).view(len(each), batch, -1) for each in seen], 1)
         orders = (
             torch.cat([each[0].reshape(-1, batch, features) for each in seen], dim=1),
@@ -91,12 +89,17 @@ class Prober:
     """While it records, neurons that the chip lacks are set to their nearest form."""
 
     def __init__(self, module: nn.Module) -> None:
-        self.caller, self.parts = Caller(module), dict(parts_of(module))
-        self.models = {name: model_of(p, name) for name, p in self.parts.items() if kind_of(p)}
+        self.parts = dict(parts_of(module))
+        refuse_problems({name: problem_with(part) for name, part in self.parts.items()})
+        self.caller = Caller(module)
+        self.models = {name: parameters_of(p, name) for name, p in self.parts.items() if kind_of(p)}
 
     def traces(self, shapes: Sequence[tuple[int, ...]], lengths: Sequence[int]) -> Iterator[Trace]:
         """One for each layout in which the module's neurons see whole batches. Then an error."""
-        failures: list[tuple[int, str]] = []
+        furthest = (
+            -1,
+            "it has no weights",
+        )  # how many parts a failed run called, and why it failed
         own = (getattr(part, "batch_size", None) for part in self.caller.module.modules())
         batches = [PROBE_SAMPLES - 2 * (PROBE_SAMPLES in lengths)]
         batches += dict.fromkeys(size for size in own if isinstance(size, int) and size > 0)
@@ -111,38 +114,35 @@ class Prober:
                     raise
                 except Exception as error:  # the user's forward pass, on a layout not its own
                     where = f", in '{next(reversed(tape.called))}'" if tape.called else ""
-                    failures.append(
-                        (len(tape.called), f"with samples of {layout.shape}{where}: {error}")
-                    )
+                    failure = f"with samples of {layout.shape}{where}: {error}"
+                    furthest = max(furthest, (len(tape.called), failure), key=itemgetter(0))
                     named = (int("".join(groups)) for groups in _BATCH_IN_ERROR.findall(str(error)))
                     if layout.time == "none" or not tape.called:
                         batches += [n for n in named if n not in batches and 0 < n <= 4096]
                 else:  # that run may have begun from a state that training left behind
                     yield self.trace(layout, found.given) if self.caller.carried else found
             batches += [] if 1 in batches else [1]
-        _, furthest = max(
-            failures, key=lambda failure: failure[0], default=(0, "it has no weights")
-        )
         raise InputError(
-            f"The module runs neither on a batch of samples nor with a time axis ({furthest}).",
+            f"The module runs neither on a batch of samples nor with a time axis ({furthest[1]}).",
             "Pass --data of the shape that it takes, and give defaults to any further arguments of "
             "forward() that are neither its steps nor its state.",
         )
 
-    def noise(self, layout: Layout) -> Tensor:
-        samples = (
-            -(-PROBE_SAMPLES // layout.batch) * layout.batch if layout.batch < 8 else layout.batch
-        )
+    def noise(self, layout: InputLayout) -> Tensor:
         steps = 1 if layout.time == "none" else layout.length
         generator = torch.Generator().manual_seed(0)
-        return torch.rand(steps, samples, math.prod(layout.shape), generator=generator)
+        return torch.rand(
+            steps, probe_samples(layout), math.prod(layout.shape), generator=generator
+        )
 
-    def trace(self, layout: Layout, given: Tensor, scrambled: bool = False) -> Trace:
+    def trace(self, layout: InputLayout, given: Tensor, scrambled: bool = False) -> Trace:
         """With `scrambled`, all neurons' spikes are replaced by random ones, so that none is silent."""
         with running_users_code("on a probe"):
             return self._record(layout, given, Tape(), scrambled)
 
-    def _record(self, layout: Layout, given: Tensor, first: Tape, scrambled: bool = False) -> Trace:
+    def _record(
+        self, layout: InputLayout, given: Tensor, first: Tape, scrambled: bool = False
+    ) -> Trace:
         tapes: list[Tape] = []
         returned = []
         with torch.random.fork_rng(devices=[]):
@@ -154,15 +154,14 @@ class Prober:
                     steps = min((len(seen.outputs) for seen in tape.neurons.values()), default=1)
                     found = [tensors_in(result, steps) for result in calls]
                     if tape is first:
-                        results = [
-                            tape.value_of(t) for t in tensors_in(_last_steps(calls[-1], steps), 0)
-                        ]
+                        last = tensors_in(_last_steps(calls[-1], steps), 0)
+                        results = [tape.value_of(tensor) for tensor in last]
                 returned.append(stacked(found))
         kinds = (next(self.caller.module.parameters(), given).dtype, torch.float32)
         precision = max(torch.finfo(kind).eps for kind in kinds)
         return Trace(layout, given, tapes, returned, results, len(calls) == 1, steps, precision)
 
-    def _calls(self, layout: Layout, frames: Tensor, tape: Tape) -> list[Any]:
+    def _calls(self, layout: InputLayout, frames: Tensor, tape: Tape) -> list[Any]:
         """What `forward` returns: once, or on each step if it does only one."""
         step = self.caller.stepper(layout.length, layout.batch)
 
@@ -193,6 +192,11 @@ class Prober:
                 for hook in _hooks(part, name, fires, tape, scrambled):
                     hooks.enter_context(hook)
             yield
+
+
+def probe_samples(layout: InputLayout) -> int:
+    """One batch, or enough small ones."""
+    return layout.batch * (math.ceil(PROBE_SAMPLES / layout.batch) if layout.batch < 8 else 1)
 
 
 @contextmanager
@@ -229,12 +233,14 @@ def _last_steps(result: Any, steps: int) -> Any:
 
 def _layouts(
     shapes: Sequence[tuple[int, ...]], lengths: Sequence[int], batch: int
-) -> Iterator[Layout]:
+) -> Iterator[InputLayout]:
     for shape in shapes:
-        yield Layout(shape, lengths[0], "none", batch)
+        yield InputLayout(shape, lengths[0], "none", batch)
         for length in dict.fromkeys((*lengths, *_LONG_PROBES)):
             if length == lengths[0] or length * batch * math.prod(shape) <= _MOST_PROBE_VALUES:
-                yield from (Layout(shape, length, time, batch) for time in get_args(TimeAxis)[1:])
+                yield from (
+                    InputLayout(shape, length, time, batch) for time in get_args(TimeAxis)[1:]
+                )
 
 
 def _hooks(part: Any, name: str, fires: bool | None, tape: Tape, scrambled: bool) -> list[Any]:
@@ -245,24 +251,20 @@ def _hooks(part: Any, name: str, fires: bool | None, tape: Tape, scrambled: bool
             return tape.leave()
         current, (output, *states) = tree_leaves((arguments, keywords))[0], tree_leaves(result)
         if scrambled and fires:
-            output = _random_spikes(part, output)
+            spikes = (torch.rand(output.shape) < 0.25).to(output)
+            output = spikes * getattr(part, "graded_spikes_factor", 1.0)
             result = (output, *result[1:]) if isinstance(result, tuple) else output
         outputs = by_step(part, output)
         # An encoder gets one frame for all steps.
         inputs = by_step(part, current) if current.ndim == output.ndim else current[None]
-        states = [state for state in (*states, *kept_voltages(part)) if torch.is_tensor(state)]
-        tape.leave_neurons(
-            current, output, fires, states, inputs.expand(len(outputs), *inputs.shape[1:]), outputs
-        )
+        # A forward pass can also read a voltage from the neurons themselves.
+        states += [getattr(part, key, None) for key in ("mem", "v", "v_seq", "v_mem")]
+        made = [(v, "voltage") for v in states if torch.is_tensor(v)]
+        made.append((output, "spikes" if fires else "voltage"))
+        tape.leave_neurons(current, inputs.expand(len(outputs), *inputs.shape[1:]), outputs, made)
         return result
 
     return [
         part.register_forward_pre_hook(lambda *_: tape.enter(name, fires is not None)),
         part.register_forward_hook(leave, with_kwargs=True),
     ]
-
-
-def _random_spikes(part: Any, like: Tensor) -> Tensor:
-    spikes = (torch.rand(like.shape) < 0.25).to(like)
-    scaled: Tensor = spikes * getattr(part, "graded_spikes_factor", 1.0)
-    return scaled

@@ -1,6 +1,6 @@
 """Record every tensor operation between a module's input and its neurons, whatever calls it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -53,9 +53,8 @@ class Value:
 
     @property
     def operands(self) -> list["Value"]:
-        return [
-            leaf for leaf in tree_leaves((self.arguments, self.keywords)) if isinstance(leaf, Value)
-        ]
+        leaves = tree_leaves((self.arguments, self.keywords))
+        return [leaf for leaf in leaves if isinstance(leaf, Value)]
 
 
 @dataclass
@@ -93,10 +92,6 @@ class Tape(TorchFunctionMode):
         found: Value | None = self._made.get(tensor)
         return found
 
-    def values_in(self, result: Any) -> list[Value]:
-        tensors = (leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor))
-        return [self._made[tensor] for tensor in tensors if tensor in self._made]
-
     def enter(self, name: str, is_neuron: bool) -> None:
         self._scopes.append(name)
         self.called[name] = None
@@ -106,33 +101,26 @@ class Tape(TorchFunctionMode):
         self._scopes.pop()
 
     def leave_neurons(
-        self,
-        current: Tensor,
-        output: Tensor,
-        fires: bool,
-        states: list[Tensor],
-        inputs: Tensor,
-        outputs: Tensor,
+        self, current: Tensor, inputs: Tensor, outputs: Tensor, made: list[tuple[Tensor, str]]
     ) -> None:
-        """`inputs` and `outputs` are `current` and `output` as steps × samples × …"""
+        """`inputs` and `outputs` are steps × samples × … `made` has their "spikes" and "voltage"."""
         name = self._scopes.pop()
         calls = self.neurons.setdefault(name, NeuronCalls())
         calls.last_input = self._made.get(current)
         self._note_frame(("neurons", name), [current])
         calls.inputs += _copy(inputs)
         calls.outputs += _copy(outputs)
-        kinds = [
-            *((state, "voltage") for state in states),
-            (output, "spikes" if fires else "voltage"),
-        ]
-        for tensor, kind in kinds:
+        for tensor, kind in made:
             step, shape = len(calls.inputs) - 1, tuple(tensor.shape)
             self._add(tensor, Value(kind, shape, name, neurons=frozenset([name]), oldest=step))
         self._inside_neurons = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        traced = [] if self._inside_neurons else self.values_in((args, kwargs))
+        if self._inside_neurons:
+            return func(*args, **kwargs)
+        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        traced = [self._made[tensor] for tensor in tensors if tensor in self._made]
         result = func(*args, **kwargs)
         name = getattr(func, "__name__", "").strip("_")
         # These take only a shape from their argument.
@@ -141,27 +129,17 @@ class Tape(TorchFunctionMode):
         operation, scope = _OPERATORS.get(name, name), self._scopes[-1] if self._scopes else ""
         spiking = [value for value in traced if value.neurons]
         raw = all(value.raw for value in traced) and operation not in (*WEIGHTS, *POOLS, "pad")
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         if raw and operation in _DRAWS and len(traced) == 1:
             self.chances += [_copy(t.expand_as(result)) for t in tensors if t in self._made]
         if not raw:
             self._note_frame((operation, scope, *(tensor.shape for tensor in tensors)), tensors)
         arguments, keywords = tree_map(self._stand_in, (args, kwargs))
+        neurons = frozenset[str]().union(*(value.neurons for value in spiking))
+        oldest = min((value.oldest for value in spiking), default=0)
+        call = Value(operation, (), scope, func, arguments, keywords, 0, neurons, oldest, raw)
         for position, tensor in enumerate(tree_leaves(args[0] if name == "setitem" else result)):
             if isinstance(tensor, Tensor):
-                value = Value(
-                    operation,
-                    tuple(tensor.shape),
-                    scope,
-                    func,
-                    arguments,
-                    keywords,
-                    position,
-                    frozenset().union(*(value.neurons for value in spiking)),
-                    min((value.oldest for value in spiking), default=0),
-                    raw,
-                )
-                self._add(tensor, value)
+                self._add(tensor, replace(call, shape=tuple(tensor.shape), position=position))
         return result
 
     def _add(self, tensor: Tensor, value: Value) -> None:

@@ -7,16 +7,17 @@ call that merely moves elements is repeated on a tensor of such numbers, which s
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from inspect import signature
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import batch_norm
 from torch.utils._pytree import tree_leaves, tree_map
 
-from cqp_deploy.importers.imported import unsupported
 from cqp_deploy.importers.live.operations import ImageOperations, over_time
 from cqp_deploy.importers.live.tape import Value
-from cqp_deploy.importers.windows import image_shape
+from cqp_deploy.importers.parts import image_shape, unsupported
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.signals import Signal, total
 
@@ -80,9 +81,8 @@ class Tracer:
     def _pieces(self, value: Any, wanted: Tensor) -> list[_Piece]:
         places = torch.arange(len(wanted))
         if not isinstance(value, Value):
-            return [
-                _Piece(places, Signal.constant(torch.as_tensor(value).flatten()[wanted]), places)
-            ]
+            constant = Signal.constant(torch.as_tensor(value).flatten()[wanted])
+            return [_Piece(places, constant, places)]
         self.visited.add(value)
         if value.raw or value.operation == "spikes":
             signal = self._input if value.raw else self._spikes_of(value)
@@ -103,9 +103,8 @@ class Tracer:
         sources: list[tuple[Any, int]] = []
 
         def numbered(leaf: Any) -> Any:
-            if not isinstance(leaf, Value) and not (
-                torch.is_tensor(leaf) and leaf.is_floating_point()
-            ):
+            is_constant = torch.is_tensor(leaf) and leaf.is_floating_point()
+            if not (is_constant or isinstance(leaf, Value)):
                 return leaf
             start = sum(math.prod(source.shape) for source, _ in sources)
             sources.append((leaf, start))
@@ -119,9 +118,8 @@ class Tracer:
         origins = origins.flatten()[wanted]
         pieces = []
         for source, start in sources:
-            (places,) = torch.where(
-                (origins >= start) & (origins < start + math.prod(source.shape))
-            )
+            end = start + math.prod(source.shape)
+            (places,) = torch.where((origins >= start) & (origins < end))
             found = self._pieces(source, origins[places] - start) if len(places) else ()
             pieces += [replace(piece, places=places[piece.places]) for piece in found]
         return pieces
@@ -132,8 +130,8 @@ class Tracer:
             raise self.refusal(value, "passes on its voltage, where the chip sends only spikes")
         if value.operation in (*_ARITHMETIC, "batch_norm"):
             row, taken = wanted.unique(return_inverse=True)
-            each: Any = self._normalised if value.operation == "batch_norm" else self._arithmetic
-            return each(value, row, *value.arguments, **value.keywords), taken
+            each = self._normalised if value.operation == "batch_norm" else self._arithmetic
+            return each(value, row), taken
         is_linear = value.operation in ("linear", "matmul")
         method = ImageOperations.method_for(value.operation)
         if not (is_linear or method) or value.operands != list(value.arguments[:1]):
@@ -159,9 +157,8 @@ class Tracer:
             columns = weight.new_zeros(len(weight), piece.signal.size)
             columns.index_add_(1, piece.taken, weight[:, piece.places])
             signals.append(piece.signal.linear(value.name, columns))
-        return total(value.name, signals).scale(
-            value.name, torch.ones(1), rest[0] if rest else None
-        )
+        bias = rest[0] if rest else None
+        return total(value.name, signals).scale(value.name, torch.ones(1), bias)
 
     def _on_image(self, value: Value, row: int, method: Callable[..., Signal]) -> Signal:
         source, arguments = value.arguments[0], value.arguments[1:]
@@ -172,48 +169,28 @@ class Tracer:
         operations = ImageOperations(self._graph, value, image.reshaped(value.name, shape))
         return method(operations, *arguments, **value.keywords)
 
-    def _normalised(
-        self,
-        value: Value,
-        row: Tensor,
-        source: Value,
-        running_mean: Tensor | None,
-        running_var: Tensor,
-        weight: Tensor | None = None,
-        bias: Tensor | None = None,
-        training: bool = False,
-        momentum: float = 0.1,
-        eps: float = 1e-5,
-    ) -> Signal:
-        if running_mean is None or training:
+    def _normalised(self, value: Value, row: Tensor) -> Signal:
+        given = signature(batch_norm).bind(*value.arguments, **value.keywords).arguments
+        if given["running_mean"] is None or given.get("training"):
             raise self.refusal(value, "batch norm without running statistics")
         channels = row // math.prod(value.shape[2:]) % value.shape[1]
-        given = {
-            "running_mean": running_mean,
-            "running_var": running_var,
-            "weight": weight,
-            "bias": bias,
-        }
-        statistics = {key: v.detach().cpu()[channels] for key, v in given.items() if v is not None}
-        return self._whole(source, row, value).batch_norm(value.name, statistics, eps)
+        statistics = {k: v.detach().cpu()[channels] for k, v in given.items() if torch.is_tensor(v)}
+        signal = self._whole(given["input"], row, value)
+        return signal.batch_norm(value.name, statistics, given.get("eps", 1e-5))
 
-    def _arithmetic(
-        self,
-        value: Value,
-        row: Tensor,
-        first: Any,
-        other: Any = -1.0,
-        alpha: float = 1.0,
-        **rest: Any,
-    ) -> Signal:
+    def _arithmetic(self, value: Value, row: Tensor) -> Signal:
         def operand(given: Any) -> Signal:
-            given = (
-                given if isinstance(given, Value) else torch.as_tensor(given, dtype=torch.float64)
-            )
+            if not isinstance(given, Value):
+                given = torch.as_tensor(given, dtype=torch.float64)
             numbers = torch.arange(math.prod(given.shape)).view(given.shape).expand(value.shape)
             return self._whole(given, numbers.flatten()[row], value)
 
-        name, operation, one, two = value.name, value.operation, operand(first), operand(other)
+        name, operation = value.name, value.operation
+        rest = (
+            dict(zip(("input", "other", "alpha"), value.arguments, strict=False)) | value.keywords
+        )
+        one, two = operand(rest.pop("input")), operand(rest.pop("other", -1.0))
+        alpha = rest.pop("alpha", 1.0)
         if operation in ("add", "sub", "rsub") and not rest:
             one, two = (two, one) if operation == "rsub" else (one, two)
             two = two.scale(name, torch.tensor(float(alpha if operation == "add" else -alpha)))

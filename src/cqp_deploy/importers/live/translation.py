@@ -1,30 +1,95 @@
-"""The layers of a recorded run."""
+"""The layers of a recorded run, and their check beside the module that they came from."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from cqp_deploy.importers.imported import unsupported
-from cqp_deploy.importers.live.checking import Fed
 from cqp_deploy.importers.live.operations import over_time
 from cqp_deploy.importers.live.probing import Prober, Trace
 from cqp_deploy.importers.live.tape import POOLS, WEIGHTS, Value
 from cqp_deploy.importers.live.tracing import Tracer
+from cqp_deploy.importers.parts import image_shape, unsupported
 from cqp_deploy.importers.snntorch_neurons import add_neurons
-from cqp_deploy.importers.windows import image_shape
 from cqp_deploy.ir.builder import GraphBuilder
-from cqp_deploy.ir.geometry import Shape
-from cqp_deploy.ir.signals import Signal
+from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.network import Layer
+from cqp_deploy.ir.pooling import max_pool
+from cqp_deploy.ir.signals import OWN_SPIKES, Signal
+from cqp_deploy.simulation.float_model import run_layers
+from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 
-Output = Literal["neurons", "layer", "layer on totals"]
+# Float sums in another order can tip a voltage at its threshold. In a large layer some always do.
+_SAMPLES_THAT_MAY_DIFFER = 0.28
+_NEURONS_THAT_MAY_DIFFER = 1e-3
+AnswerSource = Literal["neurons", "layer", "layer on totals"]
 """What gives the answer: the last neurons; what follows them on each step, as a layer of its own;
 or weights that follow a sum over the steps, which are the same as weights on each step."""
 
 
-def possible_outputs(seen: Trace) -> Iterator[Output]:
+@dataclass(frozen=True, eq=False)
+class NeuronGroup:
+    """The module's neurons `name`, the layer that gives their spikes, and what feeds them."""
+
+    name: str
+    kind: str
+    layer: int
+    signal: Signal
+
+
+@dataclass(frozen=True, eq=False)
+class Translation:
+    """A module as layers. A ReLU network has no `groups`."""
+
+    layers: tuple[Layer, ...]
+    groups: list[NeuronGroup]
+    notes: list[Note]
+
+    def run_beside(self, seen: Trace) -> Recording:
+        """Each layer gets the spikes that the module's own neurons gave."""
+        frames = seen.frames[: seen.steps]
+        return run_layers(self.layers, frames, seen.steps, passed_on=self._spikes(seen))
+
+    def check(self, seen: Trace) -> None:
+        """Each layer gets the original's input, and must give the original's current and spikes."""
+        ours = self.run_beside(seen)
+        own = {number: layer.spikes for number, layer in enumerate(ours.layers)}
+        signals = {INPUT: ours.frames} | own | self._spikes(seen)
+        for group in self.groups:
+            spikes, current = signals[group.layer], seen.inputs(group.name)
+            signals[OWN_SPIKES] = torch.cat([0 * spikes[:1], spikes[:-1]])
+            errors = (_current(group.signal, signals, seen.steps) - current).abs()
+            same = (errors <= 100 * seen.precision * (1 + float(current.abs().max()))).all()
+            wrong = (own[group.layer] != spikes).any(dim=0)
+            few_samples = float(wrong.any(dim=1).float().mean()) <= _SAMPLES_THAT_MAY_DIFFER
+            few_neurons = float(wrong.float().mean()) <= _NEURONS_THAT_MAY_DIFFER
+            if not (same and (few_samples or few_neurons)):
+                raise InputError(
+                    f"Run side by side, the module and its import differ at '{group.name}' "
+                    f"({group.kind}). Its forward pass does something that changes from step to step, "
+                    "or that these neurons do not.",
+                    "Apply the same layers on every step, and leave the neurons' state to them.",
+                )
+
+    def _spikes(self, seen: Trace) -> dict[int, Tensor]:
+        firing = (group for group in self.groups if self.layers[group.layer].sends != "nothing")
+        return {group.layer: (seen.outputs(group.name) != 0).float() for group in firing}
+
+
+def _current(signal: Signal, signals: dict[int, Tensor], steps: int) -> Tensor:
+    current = signal.bias.float()
+    for term in signal.terms:
+        single = replace(term, weight=term.weight.float())
+        current = current + single.carry(signals[term.source], steps)
+    return max_pool(current, signal.shape, signal.max_of[1]) if signal.max_of else current
+
+
+def possible_outputs(seen: Trace) -> Iterator[AnswerSource]:
     """The likeliest first. The decoding can pool spikes, so a pooling needs no layer."""
     ending = _ending(seen)
     if any(value.operation in WEIGHTS for value in ending):
@@ -37,7 +102,8 @@ def possible_outputs(seen: Trace) -> Iterator[Output]:
 
 def divides_by_steps(seen: Trace, position: int) -> bool:
     """Whether that returned tensor was made with a mean over the steps, or divided by their number."""
-    for value in _ending(seen, slice(position, position + 1)):
+    made = _made_from(seen, seen.results[position : position + 1])
+    for value in (value for value in made if value.neurons):
         numbers = [number for number in value.arguments if isinstance(number, int | float)]
         if value.operation == "mean" or "avg_pool" in value.operation:
             if math.prod(value.operands[0].shape) % (seen.steps * math.prod(value.shape)) == 0:
@@ -54,23 +120,27 @@ def last_matrices(seen: Trace) -> list[Tensor]:
     return [matrix.detach().cpu().double() for matrix in found if isinstance(matrix, Tensor)]
 
 
-class Translation:
+class SpikingTranslator:
     """Each group of neurons is added after all that feed it."""
 
-    def __init__(self, prober: Prober, seen: Trace, output: Output) -> None:
-        self.graph = GraphBuilder()
-        self.fed: list[Fed] = []
+    def __init__(self, prober: Prober, seen: Trace, output: AnswerSource) -> None:
+        self._graph, self._output = GraphBuilder(), output
+        self._groups: list[NeuronGroup] = []
         self._parts, self._models, self._seen = prober.parts, prober.models, seen
         self._spikes: dict[str, Signal] = {}
         self._open: list[str] = []
         entering = Signal.input((seen.frames.shape[-1],))
-        self._tracer = Tracer(self.graph, self._parts, entering, self._spikes_of)
-        ending = _ending(seen)
+        self._tracer = Tracer(self._graph, self._parts, entering, self._spikes_of)
         self._last = self._unread_neurons() if output == "neurons" else None
+
+    def translate(self) -> Translation:
+        seen, output, ending = self._seen, self._output, _ending(self._seen)
         for name in seen.tape.neurons:
             self._add(name)
         if output == "layer":
-            signal = self._read_out(next(v for v in ending if _weighs_or_adds(v, seen)))
+            last = next(value for value in ending if _weighs_or_adds(value, seen))
+            shape = last.shape[-1:] if last.operation in ("linear", "matmul") else last.shape[1:]
+            signal = self._tracer.last_row(last, math.prod(shape))
         else:
             signal = self._spikes[self._unread_neurons()]
         weighted = [value for value in ending if value.operation in WEIGHTS]
@@ -78,7 +148,7 @@ class Translation:
             self._tracer.visited.update(weighted)
             signal = signal if self._last else signal.linear(weighted[0].name, matrices[0])
         self._refuse_unused(weighted)
-        self.layers = self.graph.finish(signal)
+        return Translation(self._graph.finish(signal), self._groups, self._graph.notes)
 
     def _add(self, name: str) -> None:
         if name in self._spikes:
@@ -100,17 +170,18 @@ class Translation:
         # A threshold of 0 or less only makes sense where nobody reads the spikes.
         unread = model.reset == "none" and bool((state.get("threshold", torch.ones(1)) <= 0).any())
         is_last, fires = name == self._last, model.fires and not unread
-        spikes = add_neurons(self.graph, signal, name, state, model.reset, is_last, fires)
+        spikes = add_neurons(self._graph, signal, name, state, model.reset, is_last, fires)
         self._spikes[name] = spikes
         kind = type(self._parts[name]).__name__
-        self.fed.append(Fed(name, kind, spikes.terms[0].source, arriving))
+        self._groups.append(NeuronGroup(name, kind, spikes.terms[0].source, arriving))
 
     def _spikes_of(self, value: Value) -> Signal:
         name, lag = value.scope, self._seen.steps - 1 - value.oldest
         if value.oldest == 0 and lag > 1:  # it goes back as far as there are steps
             raise over_time(value)
         if self._open[-1:] == [name]:
-            return Signal.feedback(self._shape(name)).delay(name, torch.tensor(lag - 1))
+            shape = image_shape(tuple(self._seen.tape.neurons[name].outputs[0].shape[1:]))
+            return Signal.feedback(shape).delay(name, torch.tensor(lag - 1))
         if name in self._open:
             raise unsupported(
                 {name: f"in a loop with '{self._open[-1]}'"},
@@ -119,25 +190,14 @@ class Translation:
         self._add(name)
         return self._spikes[name].delay(name, torch.tensor(lag))
 
-    def _shape(self, name: str) -> Shape:
-        return image_shape(tuple(self._seen.tape.neurons[name].outputs[0].shape[1:]))
-
     def _unread_neurons(self) -> str:
         neurons = self._seen.tape.neurons
-        read = {
-            source
-            for name, calls in neurons.items()
-            for source in (calls.last_input.neurons if calls.last_input else ())
-            if source != name
-        }
+        inputs = {name: calls.last_input for name, calls in neurons.items()}
+        read = {n for name, value in inputs.items() if value for n in value.neurons - {name}}
         unread = [name for name in neurons if name not in read] or list(neurons)[-1:]
         if len(unread) > 1:
             raise unsupported(dict.fromkeys(unread, "one of several outputs"), "Keep one output.")
         return unread[0]
-
-    def _read_out(self, value: Value) -> Signal:
-        linear = value.operation in ("linear", "matmul")
-        return self._tracer.last_row(value, math.prod(value.shape[-1 if linear else 1 :]))
 
     def _refuse_unused(self, weighted: list[Value]) -> None:
         visited = self._tracer.visited
@@ -146,22 +206,26 @@ class Translation:
                 raise self._tracer.refusal(value, "one of several outputs")
         used = {value.scope for value in visited}
         for name in self._seen.tape.called:
-            if name not in used and isinstance(
-                self._parts[name], nn.Linear | nn.Conv1d | nn.Conv2d
-            ):
+            has_weights = isinstance(self._parts[name], nn.Linear | nn.Conv1d | nn.Conv2d)
+            if has_weights and name not in used:
                 raise unsupported({name: "not on the path from input to output"}, "Leave it out.")
 
 
-def _ending(seen: Trace, results: slice = slice(None)) -> list[Value]:
-    """What lies between the last neurons and the result, the latest first."""
-    needed, found = set(seen.results[results]), []
+def _made_from(seen: Trace, results: list[Value | None]) -> list[Value]:
+    """All that `results` were made from since the last neurons ran, the latest first."""
+    needed, found = set(results), []
     for value in reversed(seen.tape.values):
         if value.operation in ("spikes", "voltage"):
             break
-        if value in needed and value.neurons:
+        if value in needed:
             found.append(value)
             needed.update(value.operands)
     return found
+
+
+def _ending(seen: Trace) -> list[Value]:
+    """What lies between the last neurons and the result, the latest first."""
+    return [value for value in _made_from(seen, seen.results) if value.neurons]
 
 
 def _weighs_or_adds(value: Value, seen: Trace) -> bool:
@@ -175,3 +239,34 @@ def _by_neuron(key: str, values: Tensor, shape: tuple[int, ...]) -> Tensor:
     if "." in key and key != "recurrent.V":
         return values
     return values.expand(1, *shape).flatten()
+
+
+def translate_relus(prober: Prober, seen: Trace) -> Translation:
+    """For a module with no spiking neurons. Each ReLU becomes a graded layer, and the rest a readout."""
+    needed = [value for value in reversed(_made_from(seen, seen.results[:1])) if not value.raw]
+    if not (relus := [value for value in needed if value.operation == "relu"]):
+        raise InputError(
+            "The module has no ReLU, and no neurons of snnTorch, SpikingJelly, Sinabs or Norse, "
+            f"only {', '.join(list(prober.parts)[:20])}.",
+            "Import a network that is built from those.",
+        )
+    graph, entering = GraphBuilder(), Signal.input((seen.frames.shape[-1],))
+    tracer = _ReluTracer(graph, prober.parts, entering, lambda _: entering)
+    last = next(v for v in reversed(needed) if v.operation in (*WEIGHTS, *POOLS, "relu", "mean"))
+    # In order, so that no trace has to go back further than to the ReLU before.
+    for value in [*relus, last]:
+        signal = tracer.last_row(value, math.prod(value.shape[1:]))
+    return Translation(graph.finish(signal), [], graph.notes)
+
+
+class _ReluTracer(Tracer):
+    def _computed(self, value: Value, wanted: Tensor) -> tuple[Signal, Tensor]:
+        if value.operation != "relu":
+            return super()._computed(value, wanted)
+        size = math.prod(value.shape[1:])
+        if (value, 0) not in self._images:
+            row = torch.arange(size) + math.prod(value.shape) - size
+            arriving = self._whole(value.operands[0], row, value)
+            arriving = arriving.reshaped(value.name, image_shape(value.shape[1:]))
+            self._images[value, 0] = self._graph.relu(value.name, arriving)
+        return self._images[value, 0], wanted % size

@@ -8,6 +8,7 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from cqp_deploy.importers.live.probing import Trace
 from cqp_deploy.ir.readout import Readout, Reduction, Source, populations, shortest
 
 Link = Literal["linear", "sigmoid", "softmax", "log-softmax", "order", "reversed order", "class"]
@@ -35,7 +36,7 @@ class Axes:
 
 
 @dataclass(frozen=True)
-class Ending:
+class OutputForm:
     """The `position`-th tensor that `forward` returns is `readout`'s scores, through `link`."""
 
     position: int
@@ -43,27 +44,27 @@ class Ending:
     link: Link
     readout: Readout
 
-    def scores(self, returned: Sequence[Tensor], batch: int, outputs: int) -> Tensor:
-        return _unlinked(self.axes.arranged(returned[self.position], batch), self.link, outputs)
+    def scores(self, returned: Tensor, batch: int, outputs: int) -> Tensor:
+        return _unlinked(self.axes.arranged(returned, batch), self.link, outputs)
 
     @property
     def may_be_a_mean(self) -> bool:
         """On one length, a mean fits as a sum with a smaller gain. An order has no gain."""
         return self.readout.over_time == "sum" and self.link not in _ORDERS
 
-    def as_mean(self, steps: int) -> "Ending":
+    def as_mean(self, steps: int) -> "OutputForm":
         """The mean that equals this sum on a run of `steps`."""
         gain = _rounded(torch.tensor(self.readout.gain or (1.0,), dtype=torch.float64) * steps, 5)
         return replace(self, readout=self.readout.changed(over_time="mean", gain=shortest(gain)))
 
-    def agrees_with(self, other: "Ending", steps: int, neurons: int) -> bool:
+    def agrees_with(self, other: "OutputForm", steps: int, neurons: int) -> bool:
         """On a run of `steps`, and more closely than one step more or less would leave them."""
         trace = torch.stack([torch.zeros(neurons), torch.ones(neurons)]).expand(steps, -1, -1)
         ours, theirs = (each.readout.scores(trace) for each in (self, other))
         return ours.shape == theirs.shape and torch.allclose(ours, theirs, 0.25 / steps, 1e-4)
 
 
-def axes_of(values: Tensor, batch: int, steps: int) -> Iterator[Axes]:
+def _axes_of(values: Tensor, batch: int, steps: int) -> Iterator[Axes]:
     shape = values.shape
     for first, second in permutations(range(len(shape)), 2):
         if (shape[first], shape[second]) == (steps, batch):
@@ -74,20 +75,17 @@ def axes_of(values: Tensor, batch: int, steps: int) -> Iterator[Axes]:
         yield Axes(0, None)
 
 
-def ending_of(
-    position: int,
-    batches: Sequence[Tensor],
-    batch: int,
-    traces: dict[Source, Tensor],
-    matrices: Sequence[Tensor],
-    tolerance: float,
-) -> Ending | None:
-    """`batches` has that tensor from each run, and `traces` the last layer on their first samples.
+def form_of(
+    runs: Sequence[Trace], position: int, traces: dict[Source, Tensor], matrices: Sequence[Tensor]
+) -> OutputForm | None:
+    """Of the `position`-th returned tensor. `traces` has the last layer in those runs.
 
     `matrices` are weights that the forward pass applies after its last neurons.
     """
+    batches = [returned[position] for seen in runs for returned in seen.returned]
+    batch, tolerance = runs[0].layout.batch, max(1e-3, 30 * runs[0].precision)
     steps, _, neurons = next(iter(traces.values())).shape
-    for link, axes in product(get_args(Link), axes_of(batches[0], batch, steps)):
+    for link, axes in product(get_args(Link), _axes_of(batches[0], batch, steps)):
         returned = torch.cat([axes.arranged(values, batch) for values in batches], dim=1).double()
         reductions = ["each"] if axes.steps is not None else get_args(Reduction)[:-1]
         mixings = list(_mixings(neurons, returned.shape[-1], matrices, link))
@@ -99,7 +97,7 @@ def ending_of(
             scores = scores.transpose(0, 1) if over_time == "each" else scores[None]
             theirs = _unlinked(returned[:, : trace.shape[1]], link, scores.shape[-1])
             if found := _fitted(readout, scores, theirs, link, tolerance):
-                return Ending(position, axes, link, found)
+                return OutputForm(position, axes, link, found)
     return None
 
 
@@ -188,8 +186,7 @@ def _same_order(ours: Tensor, theirs: Tensor, winner_only: bool) -> bool:
         same = ours.argmax(dim=-1) == theirs.argmax(dim=-1)
     else:
         rises = theirs.gather(-1, ours.argsort(dim=-1)).diff(dim=-1).nan_to_num()
-        same = (rises >= -1e-6 * theirs.nan_to_num(0, 0, 0).abs().max()).all(-1) & (rises > 0).any(
-            -1
-        )
+        noise = 1e-6 * theirs.nan_to_num(0, 0, 0).abs().max()
+        same = (rises >= -noise).all(-1) & (rises > 0).any(-1)
         same |= (ours == ours[..., :1]).all(-1)
     return float(same.double().mean()) >= 0.95 and bool((theirs != theirs[:, :1]).any())

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import torch
@@ -15,7 +16,28 @@ from cqp_deploy.support.errors import InputError
 _USUAL_SIDES = (28, 32, 34, 64, 128)
 
 
-def images_in(raw: tuple[int, ...], first: nn.Conv1d | nn.Conv2d) -> Iterator[tuple[int, ...]]:
+def input_shapes(
+    parts: Collection[nn.Module], raw: tuple[int, ...] | None
+) -> list[tuple[int, ...]]:
+    """The shapes to try, the likeliest first. `raw` is that of a sample of the data, if there is any."""
+    kernels = [part for part in parts if isinstance(part, nn.Conv1d | nn.Conv2d)]
+    # The kernel with the fewest source channels is the likeliest to be the first.
+    kernels.sort(key=lambda kernel: kernel.in_channels)
+    shapes: list[tuple[int, ...]] = []
+    if not kernels:
+        widths = (getattr(part, "in_features", getattr(part, "input_size", 0)) for part in parts)
+        shapes += dict.fromkeys((int(width),) for width in widths if width)
+    if raw is not None:
+        fitting = (shape for first in kernels for shape in _images_in(raw, first))
+        shapes += dict.fromkeys([*fitting, *(raw[-axes:] for axes in (3, 2, 1))])
+    elif kernels:  # square images or sequences, the usual sizes first
+        axes = len(kernels[0].kernel_size)
+        sides = dict.fromkeys((*_USUAL_SIDES, *range(1, 64 if axes == 2 else 513)))
+        shapes += [(kernels[0].in_channels, *[side] * axes) for side in sides]
+    return shapes
+
+
+def _images_in(raw: tuple[int, ...], first: nn.Conv1d | nn.Conv2d) -> Iterator[tuple[int, ...]]:
     """The images that a kernel could see in a sample of the shape `raw`, which may have a time axis."""
     channels, axes = first.in_channels, len(first.kernel_size)
     if len(raw) > axes and raw[-axes - 1] == channels:
@@ -31,15 +53,8 @@ def images_in(raw: tuple[int, ...], first: nn.Conv1d | nn.Conv2d) -> Iterator[tu
         yield channels, *[side] * axes
 
 
-def guessed_shapes(first: nn.Conv1d | nn.Conv2d) -> Iterator[tuple[int, ...]]:
-    """Square images or sequences, the usual sizes first."""
-    axes = len(first.kernel_size)
-    for side in dict.fromkeys((*_USUAL_SIDES, *range(1, 64 if axes == 2 else 513))):
-        yield first.in_channels, *[side] * axes
-
-
 @dataclass(frozen=True, eq=False)
-class Handling:
+class InputTransform:
     """What a forward pass does to its input: (x[order] − offset) · gain, and then perhaps a rate code."""
 
     encoding: Encoding | None
@@ -50,37 +65,47 @@ class Handling:
         values = given if self.order is None else given[..., self.order]
         return values if self.scaling is None else (values - self.scaling[0]) * self.scaling[1]
 
+    def check(self, seen: Trace) -> None:
+        """On real data, a step may show that did nothing to the probe: a clipping to 0..1, say."""
+        frames = seen.frames
+        expected = self.applied(seen.given[: len(frames)])
+        tolerance = max(1e-3, 10 * seen.precision) * float(expected.abs().max())
+        if self.encoding != "rate" and not torch.allclose(expected, frames, atol=tolerance):
+            raise _changed_input()
 
-def input_handling(seen: Trace) -> Handling:
+
+def first_readable(traces: Iterator[Trace]) -> tuple[Trace, InputTransform]:
+    """Where sizes happen to be equal a module also runs on a layout that it then misreads."""
+    first = next(traces)
+    with suppress(InputError):  # it runs on no further layout
+        for seen in itertools.chain([first], itertools.islice(traces, 3)):
+            if transform := _transform_of(seen):
+                return seen, transform
+    raise _changed_input()
+
+
+def _transform_of(seen: Trace) -> InputTransform | None:
     encoding: Encoding | None = "direct" if seen.own_loop and seen.layout.time == "none" else None
     frames = seen.frames if seen.tape.frames else torch.zeros(0, 0, 0)
     given = seen.given[: len(frames)]
     if given.shape[1:] != frames.shape[1:] or len(given) not in (1, len(frames)):
-        raise changed_input()
+        return None
     if torch.allclose(given, frames, atol=1e-2 if frames.half().float().equal(frames) else 1e-6):
-        return Handling(encoding)
+        return InputTransform(encoding)
     if ((frames == 0) | (frames == 1)).all():
         return _rate_code(seen, given, frames)
     numbers = torch.arange(given.shape[-1]).view(seen.layout.shape)
     for axes in itertools.permutations(range(numbers.ndim)):
         order = numbers.permute(axes).flatten()
-        if scaling := _line(
-            given[..., order].expand_as(frames).flatten(0, 1), frames.flatten(0, 1)
-        ):
-            return Handling(encoding, scaling, None if order.equal(numbers.flatten()) else order)
-    raise changed_input()
+        reordered = given[..., order].expand_as(frames)
+        if scaling := _line(reordered.flatten(0, 1), frames.flatten(0, 1)):
+            return InputTransform(
+                encoding, scaling, None if order.equal(numbers.flatten()) else order
+            )
+    return None
 
 
-def check_handling(handling: Handling, seen: Trace) -> None:
-    """On real data, a step may show that did nothing to the probe: a clipping to 0..1, say."""
-    frames = seen.frames
-    expected = handling.applied(seen.given[: len(frames)])
-    tolerance = max(1e-3, 10 * seen.precision) * float(expected.abs().max())
-    if handling.encoding != "rate" and not torch.allclose(expected, frames, atol=tolerance):
-        raise changed_input()
-
-
-def changed_input() -> InputError:
+def _changed_input() -> InputError:
     return InputError(
         "The module changes its input before the first layer, by more than a scaling or a rate code.",
         "Move that step out of forward(), and apply it to the data.",
@@ -102,21 +127,20 @@ def _line(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor] | None:
     return (-shift / gain).float(), gain.float()
 
 
-def _rate_code(seen: Trace, given: Tensor, spikes: Tensor) -> Handling:
+def _rate_code(seen: Trace, given: Tensor, spikes: Tensor) -> InputTransform | None:
     chances, scaling = given.expand_as(spikes), None
     if seen.tape.chances:
         drawn = seen.in_order([tape.chances for tape in seen.tapes])
         inside = (drawn > 0) & (drawn < 1)  # others may have been clipped
         if drawn.shape == spikes.shape and not torch.allclose(drawn, chances) and inside.any():
             scaling = _line(chances[inside][:, None], drawn[inside][:, None])
-    handling = Handling("rate", scaling)
-    rates = handling.applied(chances).clamp(0, 1)
+    transform = InputTransform("rate", scaling)
+    rates = transform.applied(chances).clamp(0, 1)
     quarters = [(chances >= low) & (chances < low + 0.25) for low in (0, 0.25, 0.5, 0.75)]
     in_proportion = all(
         abs((spikes - rates)[part].mean()) < 2.5 / part.sum().sqrt()
         for part in quarters
         if part.any()
     )
-    if not in_proportion or (len(given) == 1 < len(spikes) and (spikes == spikes[:1]).all()):
-        raise changed_input()
-    return handling
+    is_drawn_once = len(given) == 1 < len(spikes) and (spikes == spikes[:1]).all()
+    return transform if in_proportion and not is_drawn_once else None
