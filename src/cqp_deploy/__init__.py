@@ -3,11 +3,8 @@
 The functions mirror the commands. PyTorch is slow to load, so that waits for the first call.
 """
 
-from cqp_deploy.api.bundles import check, energy, report, verify
-from cqp_deploy.api.machine import doctor, profiles
-from cqp_deploy.api.making import export, optimize, prune, run, train
-from cqp_deploy.api.models import evaluate, inspect, predict
-from cqp_deploy.api.studies import reproduce, sweep
+from cqp_deploy.api.making import export, optimize, prune, report, reproduce, run, sweep, train
+from cqp_deploy.api.using import check, doctor, energy, evaluate, inspect, predict, profiles, verify
 from cqp_deploy.support.errors import CheckError, CqpError, InputError, SetupError
 from cqp_deploy.support.version import __version__ as __version__
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from builders import random_network
 
-from cqp_deploy.flow.latest import latest_bundle, latest_model, latest_report
+from cqp_deploy.flow.subjects import latest_bundle, latest_model, latest_report
 from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.support.files import write_atomically
 

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 
 import typer
 
-from cqp_deploy.api import bundles, machine, making, models, studies
+from cqp_deploy.api import making, using
 from cqp_deploy.cli import flags
 from cqp_deploy.reporting.document import Detail
 from cqp_deploy.support.version import __version__
@@ -22,18 +22,18 @@ _COMMANDS: dict[Callable[..., Any], str] = {
     making.train: "Train a spiking network.",
     making.prune: "Prune by criticality, to a sparsity or to a fit. "
     "If there is no model yet, train one first.",
-    models.evaluate: "Score a model or a bundle on test data.",
-    models.predict: "Print a model's or a bundle's answer for every sample.",
-    models.inspect: "Show a model's layers, and what was assumed.",
-    bundles.check: "Estimate whether a model or a bundle fits.",
+    using.evaluate: "Score a model or a bundle on test data.",
+    using.predict: "Print a model's or a bundle's answer for every sample.",
+    using.inspect: "Show a model's layers, and what was assumed.",
+    using.check: "Estimate whether a model or a bundle fits.",
     making.export: "Drop the time steps that barely change the answer, quantise, and write a bundle.",
-    bundles.verify: "Compare every spike in real Lava with PyTorch's.",
-    bundles.energy: "Count a bundle's operations, and price them.",
-    bundles.report: "Show a report again, and rebuild its page.",
-    machine.profiles: "List hardware profiles, or show their figures.",
-    machine.doctor: "Set up Lava if need be, and check that it runs.",
-    studies.sweep: "Compare methods over sparsities and seeds. Run it again to resume.",
-    studies.reproduce: "Repeat the paper's experiments.",
+    using.verify: "Compare every spike in real Lava with PyTorch's.",
+    using.energy: "Count a bundle's operations, and price them.",
+    making.report: "Show a report again, and rebuild its page.",
+    using.profiles: "List hardware profiles, or show their figures.",
+    using.doctor: "Set up Lava if need be, and check that it runs.",
+    making.sweep: "Compare methods over sparsities and seeds. Run it again to resume.",
+    making.reproduce: "Repeat the paper's experiments.",
 }
 
 app = typer.Typer(

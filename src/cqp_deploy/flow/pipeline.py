@@ -13,11 +13,10 @@ from cqp_deploy.backends.bundle import check_replaceable, replacing, write_bundl
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow import publishing
 from cqp_deploy.flow.deployment import Deployment, ExportSettings, deploy, finish, stage
-from cqp_deploy.flow.publishing import Destination, all_profiles, rescuing
+from cqp_deploy.flow.publishing import Destination, rescuing
 from cqp_deploy.flow.subjects import Subject
-from cqp_deploy.flow.verdict import renumbered, review_of
+from cqp_deploy.flow.verdict import price, renumbered, review_of
 from cqp_deploy.hardware.chip_limits import ChipLimits
-from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.by_columns import Pruned
 from cqp_deploy.passes.prune.plan import PruningPlan
@@ -98,10 +97,8 @@ class Flow:
         # Downloads and set-up are not the search's time.
         goal = replace(goal, started=time.monotonic())
         limits, objective = export_settings.limits, export_settings.objective
-        bench, is_import = (
-            self._workbench(export_settings),
-            bool(self.network.history.imported_from),
-        )
+        bench = self._workbench(export_settings)
+        is_import = bool(self.network.history.imported_from)
         steps = SearchSteps(bench, limits.target, ResultCache(cache), goal, objective, is_import)
         with rescuing(self.network, self.rescue_folder):
             dense = steps.train_dense(self.network) if self.subject.is_new else self.network
@@ -144,8 +141,14 @@ class Flow:
         chip, reviewed = deployment.chip, review_of(deployment, self.data)
         result = Export(
             **deployment.stages[-1].model_dump(include=set(Scored.model_fields)),
-            **publishing.shared_fields(deployment, reviewed),
             passed=reviewed.passed,
+            fidelity=reviewed.fidelity,
+            warnings=reviewed.warnings,
+            truncation=deployment.truncation,
+            quantization=deployment.quantization,
+            spreading=deployment.spreading,
+            fit=deployment.fit,
+            notes=reviewed.among(deployment.chip.history.notes),
             bundle=folder,
             format=export_settings.form,
             rounding_proof=chip.rounding_proof,
@@ -179,17 +182,21 @@ class Flow:
         log.info("Verifying %s samples in Lava", f"{len(verified):,}")
         in_lava = bundle.backend.run(bundle, verified, destination.python)
         verification, rasters = renumbered(*in_lava, self.data.test, destination.samples)
-        energy = estimate_energy(
-            bundle.chip, bundle.baseline, verified, all_profiles(target), bundle.manifest.sparse
-        )
+        energy = price(bundle, verified)
         quantized, search = deployment.stages[-1], self.optimization
         scores = verification.model_dump(include=set(Scored.model_fields))
         reviewed = review_of(deployment, self.data)
         recipe = deployment.network.history.recipe
         missed = search and (not search.goal_met or search.misses_on_test(quantized.score))
         return Report(
-            **publishing.shared_fields(deployment, reviewed),
             passed=verification.passed and reviewed.passed and not missed,
+            fidelity=reviewed.fidelity,
+            warnings=reviewed.warnings,
+            truncation=deployment.truncation,
+            quantization=deployment.quantization,
+            spreading=deployment.spreading,
+            fit=deployment.fit,
+            notes=reviewed.among(deployment.chip.history.notes),
             stages=[*deployment.stages, quantized.model_copy(update={"name": "lava", **scores})],
             verify=verification,
             energy=energy,

@@ -6,19 +6,16 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 from cqp_deploy.backends.backend import Bundle
 from cqp_deploy.backends.bundle import check_replaceable
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow import command_line
-from cqp_deploy.flow.deployment import Deployment, ExportSettings, estimate_fit
+from cqp_deploy.flow.deployment import ExportSettings, estimate_fit
 from cqp_deploy.flow.subjects import DEPLOYED, PathLike, SampleCount, sample_count
 from cqp_deploy.flow.verdict import remarks
 from cqp_deploy.hardware.chip_limits import ChipLimits
-from cqp_deploy.hardware.loading import COMPARED, load_profile
-from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import is_our_file, network_bytes, save_network
 from cqp_deploy.passes.prune.by_columns import Pruned
@@ -33,7 +30,6 @@ from cqp_deploy.reporting.page import (
     report_files,
 )
 from cqp_deploy.reporting.results import REPORT_JSON, Provenance, Pruning, Report, Training
-from cqp_deploy.review.answers import Review
 from cqp_deploy.simulation.scoring import metrics_of
 from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import CqpError
@@ -150,19 +146,6 @@ def save_pruned(pruned: Pruned, data: Dataset, limits: ChipLimits, path: Path) -
     return carrying(result, network, data)
 
 
-def shared_fields(deployment: Deployment, reviewed: Review) -> dict[str, Any]:
-    """What an `Export` and a `Report` both say."""
-    return {
-        "fidelity": reviewed.fidelity,
-        "warnings": reviewed.warnings,
-        "truncation": deployment.truncation,
-        "quantization": deployment.quantization,
-        "spreading": deployment.spreading,
-        "fit": deployment.fit,
-        "notes": reviewed.among(deployment.chip.history.notes),
-    }
-
-
 def provenance(destination: Destination, model: str, data: Dataset, bundle: Bundle) -> Provenance:
     versions = {"cqp-deploy": __version__, "python": platform.python_version()}
     return Provenance(
@@ -174,7 +157,3 @@ def provenance(destination: Destination, model: str, data: Dataset, bundle: Bund
         versions=versions | {name: version(name) for name in ("torch", "numpy", "numba")},
         sha256=bundle.manifest.sha256,
     )
-
-
-def all_profiles(target: Profile) -> list[Profile]:
-    return [target, *(load_profile(name) for name in COMPARED if name != target.name)]

@@ -10,18 +10,20 @@ import torch
 from typing_extensions import Unpack
 
 from cqp_deploy.backends.backend import Bundle
-from cqp_deploy.backends.bundle import find_bundle, open_bundle
+from cqp_deploy.backends.bundle import MANIFEST, find_bundle, open_bundle
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.loading import source_name
-from cqp_deploy.flow.latest import latest_bundle, latest_model
+from cqp_deploy.flow import PRUNED, TRAINED
 from cqp_deploy.flow.sources import IMPORT_FLAGS, data_for, open_model, open_untrained, refuse_flags
 from cqp_deploy.importers.options import ModelOptions, Options, one_of
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons.base import Surrogate
 from cqp_deploy.ir.neurons.fused import SURROGATES
-from cqp_deploy.ir.storage import load_network
+from cqp_deploy.ir.storage import is_our_file, load_network
 from cqp_deploy.reporting.chaining import Chainable, artifacts_of
+from cqp_deploy.reporting.results import REPORT_JSON
+from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden, NeuronKind
@@ -37,6 +39,7 @@ DataLike = Any
 SampleCount = int | Literal["all"] | None
 
 DEPLOYED = "deployed.safetensors"
+_BUNDLES = (f"bundle/{MANIFEST}", f"out/bundle/{MANIFEST}")
 _SHAPING_FLAGS = ("steps", "encoding", "normalize", "readout", "events", "window", *IMPORT_FLAGS)
 
 
@@ -165,6 +168,44 @@ def bundle_or_latest(
         bundle, data = artifacts.bundle, artifacts.data if data is None else data
     folder = (latest_bundle() or Path("bundle")) if bundle is None else Path(bundle)
     return Subject(None, data, Options.of(options), str(folder), folder)
+
+
+def latest_model() -> Path | None:
+    found = [*Path().glob("*.safetensors"), *Path().glob("*/*.safetensors")]
+    models = [path for path in found if is_our_file(path) and not path.with_name(MANIFEST).exists()]
+    return _latest(models, (TRAINED, PRUNED))
+
+
+def latest_bundle() -> Path | None:
+    found = [*Path().glob(f"*/{MANIFEST}"), *Path().glob(f"*/bundle/{MANIFEST}")]
+    manifests = [
+        p for p in found if p.as_posix() in _BUNDLES or ownership.is_ours(p, ownership.MANIFEST)
+    ]
+    manifest = _latest(manifests, _BUNDLES)
+    return manifest and manifest.parent
+
+
+def latest_report() -> Path:
+    reports = [
+        path
+        for path in Path().glob(f"*/{REPORT_JSON}")
+        if ownership.is_ours(path, ownership.REPORT)
+    ]
+    return _latest(reports, (f"out/{REPORT_JSON}",)) or Path("out")
+
+
+def _latest(paths: list[Path], default_names: tuple[str, ...]) -> Path | None:
+    """One with a default name comes first, so that a script's result does not hang on other files."""
+    paths = sorted(paths, key=lambda path: path.stat().st_mtime_ns, reverse=True)
+    chosen = next(
+        (path for path in paths if path.as_posix() in default_names), next(iter(paths), None)
+    )
+    if chosen and chosen != paths[0]:
+        newer, used = (
+            path.parent if path.name == MANIFEST else path for path in (paths[0], chosen)
+        )
+        log.warning("%s is newer than %s. To use it, name it.", newer, used)
+    return chosen
 
 
 def sample_count(samples: SampleCount) -> int | None:

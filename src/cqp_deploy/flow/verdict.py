@@ -1,15 +1,19 @@
-"""Review a network's answers, and name the stage at which a loss arose."""
+"""What a verdict rests on: a review of the answers, the stage at which a loss arose, and the price."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 
+from cqp_deploy.backends.backend import Bundle
 from cqp_deploy.backends.verification import Raster, Verification
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.flow.deployment import Deployment
+from cqp_deploy.hardware.costs.energy import EnergyReport, estimate_energy
+from cqp_deploy.hardware.loading import COMPARED, load_profile
+from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.review.answers import FEWEST_COMPARED, Review, review
@@ -47,6 +51,13 @@ def renumbered(
         first = first.model_copy(update={"sample": numbers[first.sample]})
     rasters = [raster.model_copy(update={"sample": numbers[raster.sample]}) for raster in rasters]
     return verification.model_copy(update={"first_mismatch": first}), rasters
+
+
+def price(bundle: Bundle, split: Split, profiles: Sequence[Profile] = ()) -> EnergyReport:
+    """By default on the bundle's target, and on the profiles that every report compares."""
+    target = bundle.manifest.target
+    chosen = profiles or [target, *(load_profile(name) for name in COMPARED if name != target.name)]
+    return estimate_energy(bundle.chip, bundle.baseline, split, chosen, bundle.manifest.sparse)
 
 
 def review_of(deployment: Deployment, data: Dataset) -> Review:

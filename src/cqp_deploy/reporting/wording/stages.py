@@ -62,4 +62,6 @@ WORDS = {
     "goal_is_r2": "For a regression, the search's goal and accuracies are R².",
     "validation_seen": "The validation samples were cut from the training data. If the imported "
     "model was trained on them, its validation accuracy flatters it.",
+    # Bundles
+    "file_changed": "{name} has changed since the export.",
 }
