@@ -31,6 +31,7 @@ def trained_here(cli):
     assert "bugs.csv" in cli("train", "--data", "bugs.csv", "--hidden", 16, "--epochs", 6).stderr
 
 
+@pytest.mark.slow
 def test_commands_find_and_name_what_the_last_one_wrote(cli, trained_here):
     def used(*words):
         done = cli(*words)
@@ -49,11 +50,13 @@ def test_commands_find_and_name_what_the_last_one_wrote(cli, trained_here):
     assert "on digits" in used("prune", "--data", "digits", "--hidden", 4, "--epochs", 0)
 
 
+@pytest.mark.slow
 def test_a_model_with_another_name_is_found_too(cli, trained_here):
     Path("model.safetensors").rename("bugs.safetensors")
     assert "Using bugs.safetensors" in cli("evaluate").stderr
 
 
+@pytest.mark.slow
 def test_predict_answers_every_row_in_its_order_with_or_without_labels(cli, trained_here):
     answers = json.loads(cli("predict", "--json").stdout)["predictions"]
     assert np.mean(answers == NAMES) > 0.8
@@ -75,6 +78,7 @@ def test_a_bundles_predictions_are_those_of_its_own_program(exported, digits, tm
     )
 
 
+@pytest.mark.slow
 def test_a_foreign_model_and_a_regression_predict(tmp_path):
     module = torch.nn.Sequential(torch.nn.Linear(4, 8), torch.nn.ReLU(), torch.nn.Linear(8, 3))
     assert (
@@ -84,6 +88,7 @@ def test_a_foreign_model_and_a_regression_predict(tmp_path):
     assert np.corrcoef(cqp_deploy.predict(made, data=X).predictions, X[:, 0])[0, 1] > 0.7
 
 
+@pytest.mark.slow
 def test_results_chain_with_their_data_though_their_files_are_replaced(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     made = cqp_deploy.train(data=(X, NAMES), **SMALL)
@@ -102,6 +107,7 @@ def test_results_chain_with_their_data_though_their_files_are_replaced(tmp_path,
         cqp_deploy.energy(exported)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", ["24", "3c3,p2,12r"])
 def test_a_pruned_network_is_a_module_that_can_be_trained_and_passed_back(digits, tmp_path, hidden):
     made = cqp_deploy.train(hidden=hidden, epochs=2, seed=SEED, out=tmp_path / "m")

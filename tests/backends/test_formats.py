@@ -38,6 +38,7 @@ def test_a_pruned_net_has_no_mismatch_in_lava_dl(model_file, tmp_path):
     assert exported.accuracy > pruned.accuracy - 0.15
 
 
+@pytest.mark.slow
 def test_a_recurrent_sparse_net_with_a_readout_in_lava_dl_and_back(tmp_path):
     network = random_network(recurrent=True, readout=True, encoding="spikes", steps=7)
     raw = random_inputs(network, 6)
@@ -79,6 +80,7 @@ def test_the_nir_export_runs_in_snntorch(model_file, digits, tmp_path):
     assert theirs > 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [{"membrane_decay": 1.0}, {"synaptic_decay": 0.5, "recurrent": True, "readout": True}],
@@ -90,6 +92,7 @@ def test_nir_out_and_in_again(tmp_path, kind):
     assert_same(opened(tmp_path / "bundle/model.nir"), random_network(**kind))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "kind", "message"),
     [
@@ -134,6 +137,7 @@ def image_chain(input_block, bias=0.0):
     return Network(InputCoding.whole("direct", (2, 12, 9)), 6, layers)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("input_block", [False, True])
 def test_convolutions_and_delays_in_lava_dl_and_back(input_block, tmp_path):
     network = image_chain(input_block)
@@ -160,6 +164,7 @@ def test_a_graph_that_netx_cannot_express_is_refused_by_layer(network, message, 
         bundled(chip, tmp_path, "netx", sparse=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_a_random_graph_goes_out_as_nir_and_in_again(seed, tmp_path):
     made = RandomGraph(seed, resets=("zero",), decays=(0.5,), delays=seed % 2)

@@ -55,6 +55,7 @@ def imported(make):
     return open_model(module, IMAGES, Options())[0], wanted
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [dense, pooled, Residual])
 def test_a_relu_module_gives_pytorchs_values_and_lava_gives_ours(make, tmp_path):
     network, wanted = imported(make)
@@ -98,6 +99,7 @@ def graded_model(tmp_path_factory):
     return cqp_deploy.train(hidden=[32, 16], neurons="graded", epochs=10, seed=SEED, out=out).model
 
 
+@pytest.mark.slow
 def test_a_graded_network_is_pruned_verified_and_compared_with_lif(graded_model, tmp_path):
     report = cqp_deploy.run(graded_model, sparsity=0.3, out=tmp_path)
     assert (report.passed, report.verify.mismatches, report.energy.period) == (True, 0, 1)
@@ -108,6 +110,7 @@ def test_a_graded_network_is_pruned_verified_and_compared_with_lif(graded_model,
     assert run_program(tmp_path / "bundle", "--check").returncode == 0
 
 
+@pytest.mark.slow
 def test_at_the_break_even_price_it_takes_what_lif_does(graded_model, digits, loihi2, tmp_path):
     bundle = open_bundle(cqp_deploy.export(graded_model, out=tmp_path / "bundle").bundle)
 
@@ -125,6 +128,7 @@ def test_at_the_break_even_price_it_takes_what_lif_does(graded_model, digits, lo
     assert lif.dynamic_joules > 2 * lif.dynamic_joules_sent_once
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -138,6 +142,7 @@ def test_where_graded_layers_cannot_go(options, message, graded_model, tmp_path)
         cqp_deploy.export(graded_model, out=tmp_path / "bundle", **options)
 
 
+@pytest.mark.slow
 def test_a_new_convolutional_one_trains_and_is_pruned(tmp_path):
     model = cqp_deploy.train(
         hidden="8c3,p2,12c2,16", neurons="graded", epochs=8, seed=SEED, out=tmp_path / "m"

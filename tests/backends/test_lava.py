@@ -18,6 +18,7 @@ from cqp_deploy.ir.neurons.chip import ChipIntegrator, ChipLif
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_random_networks_spike_alike(seed, tmp_path):
     stream = np.random.default_rng(seed)
@@ -32,6 +33,7 @@ def test_random_networks_spike_alike(seed, tmp_path):
     assert_equal_in_lava(chip, random_inputs(chip, 130 if seed == 1 else 11), tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "exponent"), [(0, 0), (1, 3), (2, 7)])
 def test_networks_that_overflow_and_saturate_spike_alike(seed, exponent, tmp_path):
     chip = random_chip((60, 30, 8), seed=seed, steps=16)
@@ -55,6 +57,7 @@ def test_networks_that_overflow_and_saturate_spike_alike(seed, exponent, tmp_pat
     assert assert_equal_in_lava(chip, raw, tmp_path).overflows > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -71,6 +74,7 @@ def test_a_spike_on_the_last_step_counts_and_stays_out_of_the_next_sample(kind, 
     assert assert_equal_in_lava(chip, raw, tmp_path).leaked_spikes == 0
 
 
+@pytest.mark.slow
 def test_spikes_that_do_leak_are_counted(tmp_path):
     chip = random_chip(roles=("recurrent",))
     assert assert_equal_in_lava(chip, random_inputs(chip, 3), tmp_path).leaked_spikes > 0
@@ -111,6 +115,7 @@ def test_one_changed_parameter_fails_by_its_spikes(bundle, cli, change):
     assert "First mismatch" in result.stderr
 
 
+@pytest.mark.slow
 def test_lavas_count_comes_from_the_weights_that_it_ran_with(tmp_path):
     chip = random_chip((12, 4))
     bundle = bundled(chip, tmp_path)
@@ -133,6 +138,7 @@ def test_an_edited_program_is_run_only_on_trust(bundle, tmp_path):
     assert (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("readout", [False, True])
 def test_the_bundle_runs_alone_on_whole_samples(tmp_path, readout):
     network = random_network((5, 16, 4), readout=readout)
@@ -169,6 +175,7 @@ print(graph.layers[0].connections[0].process.weights.shape)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shared", "held"), [(False, (80, 60)), (True, (16, 12))])
 def test_a_program_can_run_copies_side_by_side(tmp_path, shared, held):
     chip = random_chip(roles=("recurrent", "bias"))
@@ -197,6 +204,7 @@ def test_the_hardware_path_says_what_is_missing(bundle):
     assert "needs Intel's Lava extension" in done.stderr
 
 
+@pytest.mark.slow
 def test_the_same_seed_gives_the_same_bundle(tmp_path):
     for name, seed in (("first", 1), ("again", 1), ("other", 2)):
         cqp_deploy.prune(hidden=[12], epochs=1, seed=seed, out=tmp_path / "model")
@@ -206,6 +214,7 @@ def test_the_same_seed_gives_the_same_bundle(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_test_data_steers_nothing(digits, tmp_path):
     train = (digits.train.inputs, digits.train.labels)
     tests = [

@@ -24,6 +24,7 @@ from cqp_deploy.simulation.integer_model import simulate_chip
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS_FOR_LAVA)
 def test_random_graphs_spike_alike(seed, tmp_path):
     made = RandomGraph(seed)
@@ -31,6 +32,7 @@ def test_random_graphs_spike_alike(seed, tmp_path):
     assert (found.single_graph_samples, found.leaked_spikes) == (4, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [20, 22, 24, 26])
 def test_random_graphs_that_overflow_spike_alike(seed, tmp_path):
     made = RandomGraph(seed)
@@ -46,6 +48,7 @@ def processes(folder):
     return [layer["connections"]["input"]["process"] for layer in layers]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("groups", "process"), [(1, "Conv"), (128, "Sparse")])
 def test_the_bundle_ships_conv_wherever_lavas_conv_can_run(groups, process, tmp_path):
     network = two_convolutions(max(3, groups), groups, side=4)
@@ -54,6 +57,7 @@ def test_the_bundle_ships_conv_wherever_lavas_conv_can_run(groups, process, tmp_
     assert processes(tmp_path) == ["Conv", process]
 
 
+@pytest.mark.slow
 def test_a_changed_kernel_weight_fails_by_its_spikes(tmp_path):
     network = two_convolutions()
     raw = random_inputs(network, 4)
@@ -88,6 +92,7 @@ def delayed_chain(delay, bias, **kind):
     return with_layer(network, 1, replace(second, incoming=(late,)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("delay", "bias", "kind"),
     [
@@ -108,6 +113,7 @@ def test_no_spike_reaches_the_next_sample_through_a_delay(delay, bias, kind, tmp
     assert assert_equal_in_lava(chip, raw, tmp_path).leaked_spikes == 0
 
 
+@pytest.mark.slow
 def test_a_leak_through_a_delay_does_not_pass(tmp_path):
     network = delayed_chain(5, 1.5, steps=11)
     raw = random_inputs(network, 3)
@@ -119,6 +125,7 @@ def test_a_leak_through_a_delay_does_not_pass(tmp_path):
     assert found.leaked_spikes > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("graph", ["skips", "image out", "sums"])
 def test_programs_for_format_1_run_a_graph(graph, tmp_path):
     """Both programs are those that the first release shipped, byte for byte."""

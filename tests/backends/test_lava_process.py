@@ -110,6 +110,7 @@ def fresh_cache(tmp_path):
     return variables | {"CQP_CACHE_DIR": str(tmp_path / "cache")}
 
 
+@pytest.mark.slow
 def test_a_killed_set_up_and_then_two_at_once_leave_one_sound_environment(fresh_cache, tmp_path):
     killed = subprocess.Popen([*COMMAND, "doctor"], env=fresh_cache, start_new_session=True)
     wait_until(lambda: list((tmp_path / "cache").glob("*.partial-*/new/bin")))

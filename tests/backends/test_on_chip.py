@@ -79,6 +79,7 @@ WIRINGS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WIRINGS)
 def test_the_path_to_a_chip_gives_the_stored_results_through_three_adapters(name, tmp_path):
     make, adapters = WIRINGS[name]
@@ -96,6 +97,7 @@ def test_the_path_to_a_chip_gives_the_stored_results_through_three_adapters(name
         assert len(np.unique(stored["output"])) > 1
 
 
+@pytest.mark.slow
 def test_a_netx_bundle_takes_the_same_path(tmp_path):
     network = random_network((9, 8, 8, 4), steps=2, recurrent=True)
     chip = quantized(network, random_inputs(network), netx=True)
@@ -139,6 +141,7 @@ def test_the_self_test_fails_on_a_change_that_its_samples_do_not_reach(bundle):
     assert "parameters.npz has changed" in done.stdout
 
 
+@pytest.mark.slow
 def test_a_chip_that_differs_is_told_where(tmp_path):
     folder = bundled(random_chip(), tmp_path / "bundle").folder
     with np.load(folder / "check.npz") as stored:

@@ -21,6 +21,7 @@ def test_the_api_mirrors_the_commands():
     assert all(callable(getattr(cqp_deploy, name)) for name in commands)
 
 
+@pytest.mark.slow
 def test_help_loads_nothing_heavy():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", *COMMAND[1:], "run", "--help"],
@@ -86,6 +87,7 @@ def test_bad_input_gets_one_message_and_its_exit_code(
     assert re.search(f"^error: .*{message}", line)
 
 
+@pytest.mark.slow
 def test_the_shell_completes_commands_and_flags():
     def completed(line):
         asking = {

@@ -206,6 +206,7 @@ def test_events_as_counts_or_spikes_by_steps_or_by_window(tmp_path, steps, binni
     )
 
 
+@pytest.mark.slow
 def test_a_model_and_its_bundle_remember_how_events_were_binned(tmp_path):
     (folder := tmp_path / "events").mkdir()
     write_events(folder, [[(n % 2, 0, 0, 400 * t) for t in range(20 + n)] for n in range(20)])
@@ -234,6 +235,7 @@ def test_inputs_far_outside_the_unit_range_are_scaled(encoding):
     assert 0.5 < np.abs(scaled[:, :5]).max(axis=0).min() <= np.abs(scaled).max() < 2
 
 
+@pytest.mark.slow
 def test_raw_negative_data_gives_the_same_answer_at_deployment(digits, tmp_path):
     raw = {
         name: (getattr(digits, name).inputs * 300 - 2000, getattr(digits, name).labels)

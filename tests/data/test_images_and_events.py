@@ -26,6 +26,7 @@ IMAGES = (
 CHANNELS_LAST = IMAGES.transpose(0, 2, 3, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hidden", ["16", "4c3"])
 @pytest.mark.parametrize(("first", "second"), [(IMAGES, CHANNELS_LAST), (CHANNELS_LAST, IMAGES)])
 def test_channels_are_moved_to_where_the_model_had_them(tmp_path, hidden, first, second):
@@ -83,6 +84,7 @@ def write_shd(path, recordings, kind=np.float32):
         file["labels"] = np.arange(len(recordings)) % 2
 
 
+@pytest.mark.slow
 def test_events_in_shds_layout(tmp_path):
     events = [(0.0, 3), (0.125, 3), (0.375, 699), (0.5, 1)]
     write_shd(tmp_path / "shd_train.h5", [events[: 1 + n % 4] for n in range(20)], np.float16)
@@ -95,6 +97,7 @@ def test_events_in_shds_layout(tmp_path):
     assert found == {(0, 0, 3): 2, (0, 1, 699): 1, (0, 2, 1): 1}
 
 
+@pytest.mark.slow
 def test_plain_arrays_in_hdf5(tmp_path):
     with h5py.File(tmp_path / "data.h5", "w") as file:
         file["train/images"], file["train/labels"] = IMAGES[:100], LABELS[:100]

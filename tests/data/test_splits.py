@@ -38,6 +38,7 @@ def made(tmp_path_factory):
     return cqp_deploy.train(data=data, hidden=[16], epochs=2, seed=SEED, out=folder / "model")
 
 
+@pytest.mark.slow
 def test_new_rows_do_not_move_old_ones(made, tmp_path):
     _, before = open_model(made.model, None, Options())
     grown = saved(tmp_path / "grown.npz", np.random.default_rng(2).permutation(300))
@@ -50,11 +51,13 @@ def test_new_rows_do_not_move_old_ones(made, tmp_path):
         assert rows(getattr(before, name)) < rows(getattr(after, name)) < rows(getattr(again, name))
 
 
+@pytest.mark.slow
 def test_its_own_data_is_scored_on_what_it_has_not_seen(made, tmp_path):
     assert cqp_deploy.evaluate(made.model, data=(X[:200].astype(float), Y[:200])).samples == 40
     assert cqp_deploy.evaluate(made.model, data=(X[:230], Y[:230])).samples == 40 + 30
 
 
+@pytest.mark.slow
 def test_other_data_is_scored_whole(made, tmp_path):
     fresh = cqp_deploy.evaluate(made.model, data=saved(tmp_path / "new.npz", slice(200, 250)))
     assert (fresh.samples, "flatters" in texts(fresh)) == (50, False)
@@ -65,6 +68,7 @@ def test_other_data_is_scored_whole(made, tmp_path):
     assert f"{seen} of the 100 scored samples are in the model's training data" in texts(mixed)
 
 
+@pytest.mark.slow
 def test_a_model_without_a_fingerprint_is_not_scored_on_all_of_what_may_be_its_data(made, tmp_path):
     network = load_network(made.model)
     history = network.history.model_copy(update={"fingerprint": None})
@@ -73,6 +77,7 @@ def test_a_model_without_a_fingerprint_is_not_scored_on_all_of_what_may_be_its_d
     assert (found.samples, found.accuracy) == (40, made.accuracy)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["test.npz", "noise_test.npz", "holdout/test.npz"])
 def test_a_file_called_test_is_never_trained_on(made, tmp_path, name):
     (tmp_path / "holdout").mkdir()
@@ -92,6 +97,7 @@ def test_test_inputs_alone_tune_nothing(tmp_path):
     torch.testing.assert_close(before / before.norm(), after / after.norm())
 
 
+@pytest.mark.slow
 def test_an_imported_model_may_have_seen_a_test_split_that_was_cut_here(tmp_path):
     weights, warning = (
         TwoLayers(outputs=4).state_dict(),

@@ -111,6 +111,7 @@ def test_measurements_with_like_titles_stay(tmp_path, titles):
     assert (contents.input_names, contents.doubts) == (tuple(titles), [])
 
 
+@pytest.mark.slow
 def test_a_rising_column_with_another_title_is_warned_of(tmp_path):
     path = csv_file(
         tmp_path / "a.csv", ["Zeit", *HEADER], [[n / 50, *row] for n, row in enumerate(ROWS)]
@@ -152,6 +153,7 @@ def test_targets_that_change_along_a_series_are_one_a_step(tmp_path):
     assert (data.steps, data.train.labels.shape[1:], data.continuous) == (5, (5, 1), True)
 
 
+@pytest.mark.slow
 def test_gaps_are_counted_and_can_be_dropped_or_filled(tmp_path):
     rows = [list(row) for row in ROWS]
     rows[4][0], rows[4][1], rows[9][1], rows[20][2] = "", "NaN", "?", ""
@@ -173,6 +175,7 @@ def test_a_column_of_text_beside_numbered_classes_needs_the_flag(tmp_path):
     assert load_dataset(path, Hints(label_column="gesture")).class_names == ("0", "1", "2")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("encoding", "names"), [("cp1251", ("Ёж", "Як")), ("gbk", ("猫", "狗"))])
 def test_a_named_encoding_is_used_and_remembered(tmp_path, encoding, names):
     rows = [[a, b, names[n % 2]] for n, (a, b) in enumerate(VALUES)]
@@ -188,6 +191,7 @@ def test_a_named_encoding_is_used_and_remembered(tmp_path, encoding, names):
     assert cqp_deploy.evaluate(made.model).accuracy == made.accuracy
 
 
+@pytest.mark.slow
 def test_whole_amounts_are_not_taken_for_classes(tmp_path):
     path = csv_file(
         tmp_path / "a.csv",

@@ -75,6 +75,7 @@ def test_numbered_classes_are_found_without_a_header(tmp_path, order):
     assert samples.labels.tolist() == ["0", "1", "2"] * 4
 
 
+@pytest.mark.slow
 def test_a_model_finds_its_columns_by_title_in_any_order(tmp_path):
     (tmp_path / "first.csv").write_text(table(), "utf-8")
     (tmp_path / "second.csv").write_text(table(order=(2, 3, 0, 1)), "utf-8")

@@ -20,6 +20,7 @@ def keys(value, path=""):
     return keys(value[0], path) if isinstance(value, list) and value else {path}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.stem)
 def test_a_stored_model_bundle_profile_and_report_open_whole(fixture, tmp_path):
     with zipfile.ZipFile(fixture) as archive:

@@ -68,6 +68,7 @@ def test_our_models_and_checkpoints(model_file, tmp_path):
         assert refusals(path, lambda path=path: cqp_deploy.inspect(path), 150) > 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("form", "name"), [("nir", "model.nir"), ("netx", "network.net")])
 def test_hdf5_models(tmp_path, form, name):
     save_network(random_network(), tmp_path / "model")
@@ -134,6 +135,7 @@ def test_data_folders(digits, tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["nir", "netx"])
 def test_hdf5_models_with_one_field_missing_or_of_another_kind(tmp_path, form, monkeypatch):
     module = nn.Sequential(

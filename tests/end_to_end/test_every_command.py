@@ -2,7 +2,10 @@
 
 import json
 
+import pytest
 
+
+@pytest.mark.slow
 def test_each_command_needs_few_flags_and_gives_its_keys(cli):
     def result(*words):
         done = cli(*words, "--json")

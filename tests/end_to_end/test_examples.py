@@ -27,12 +27,14 @@ def output_of(name, folder, *arguments, python=sys.executable):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_mnist_to_loihi2_on_a_small_idx_folder(digits, tmp_path):
     assert "Mismatches in Lava: 0" in output_of(
         "mnist_to_loihi2.py", tmp_path, write_idx_folder(tmp_path / "idx", digits)
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -54,6 +56,7 @@ def test_the_graph_wired_into_a_lava_program(bundle, digits, tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_the_tutorial_as_it_is_written(tmp_path):
     page = (EXAMPLES.parent / "docs" / "tutorial.md").read_text("utf-8")
     path = {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

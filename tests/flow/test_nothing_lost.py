@@ -40,6 +40,7 @@ def test_no_command_replaces_a_file_that_it_did_not_write(cli, model_file, tmp_p
     assert contents(tmp_path) == {theirs: b'{"mine": 1}'}
 
 
+@pytest.mark.slow
 def test_an_empty_file_our_own_or_a_forced_one_is_replaced(cli):
     Path("empty").touch()
     Path("mine").write_text("data")
@@ -68,6 +69,7 @@ def test_a_run_removes_what_an_earlier_search_left(cli, model_file):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "updates", "kept"),
     [
@@ -100,6 +102,7 @@ def test_training_that_cannot_fit_in_memory_is_refused_before_it_starts(cli, mon
     assert "needs about 19.3 GB" in json.loads(done.stdout)["error"]
 
 
+@pytest.mark.slow
 def test_running_out_of_memory_exits_3_with_a_remedy(cli, monkeypatch):
     monkeypatch.setattr(loop._Adam, "step", lambda *_: torch.empty(2**60, dtype=torch.uint8))
     done = cli("train", *SMALL)
@@ -142,6 +145,7 @@ def test_a_kill_while_writing_leaves_earlier_outputs_whole_and_the_next_run_work
     assert not list(tmp_path.glob(".*"))
 
 
+@pytest.mark.slow
 def test_a_new_network_that_will_not_fit_is_said_before_it_is_trained(cli, tmp_path):
     (tmp_path / "tiny.toml").write_text('extends = "loihi2"\n[core]\nfan_in = 20')
     result = cli("run", "--hidden", 8, "--sparsity", 0, "--target", tmp_path / "tiny.toml")
@@ -149,6 +153,7 @@ def test_a_new_network_that_will_not_fit_is_said_before_it_is_trained(cli, tmp_p
     assert result.stderr.index("it will not fit. Layer 'fc1'") < result.stderr.index("Training")
 
 
+@pytest.mark.slow
 def test_a_failed_verification_keeps_what_was_trained(cli):
     result = cli("run", "--hidden", 16, "--sparsity", 0, "--seed", SEED, "--lava-python", "false")
     assert result.exit_code == 3

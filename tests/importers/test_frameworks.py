@@ -160,6 +160,7 @@ def on_digits(build, conv):
     return entry, {"train": (x, Y), "test": (xt, YT)}, original
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("conv", [False, True])
 @pytest.mark.parametrize("framework", zoo.LIVE)
 def test_a_trained_network_goes_through_run_with_no_flag(framework, conv, tmp_path):

@@ -315,6 +315,7 @@ def test_what_the_chip_cannot_do_is_refused_by_layer(parts, message):
         open_model(module, spike_trains(IMAGE), Options())
 
 
+@pytest.mark.slow
 def test_max_pooling_before_neurons_is_a_named_form_with_its_measured_cost(digits, tmp_path):
     torch.manual_seed(SEED)
     module = nn.Sequential(

@@ -75,6 +75,7 @@ def test_the_import_decides_as_forward_does(kind):
     assert share_equal(answers, theirs) > 0.95
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [
@@ -115,6 +116,7 @@ def test_a_linear_head_after_the_time_loop(on):
     assert share_equal(answers, module(XT).argmax(1)) > 0.95
 
 
+@pytest.mark.slow
 def test_an_answer_that_no_readout_gives_is_refused_until_one_is_named(tmp_path):
     module = trained(TwoLayers(lambda s, v: s[3:].sum(0)))
     with pytest.raises(InputError, match=r"none of the readouts.*--readout"):
@@ -171,6 +173,7 @@ def test_a_threshold_that_is_never_reached_marks_a_readout_in_a_file_too():
     assert share_equal(answers, module(XT).argmax(1)) > 0.97
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("answer", "options", "cut"),
     [
@@ -202,6 +205,7 @@ def r_squared(values, wanted):
     return float((1 - errors / wanted.flatten(0, -2).var(0, correction=0)).mean())
 
 
+@pytest.mark.slow
 def test_a_regression_keeps_its_units_through_pruning_and_in_lava(tmp_path):
     mean, spread = targets(X).mean(0), targets(X).std(0)
     module = TwoLayers(lambda s, v: 0.3 * spread * v[-1] + mean, outputs=2, **NEVER)
@@ -225,6 +229,7 @@ def test_a_regression_keeps_its_units_through_pruning_and_in_lava(tmp_path):
     assert "R²" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_regression_on_every_step(tmp_path):
     module = TwoLayers(lambda s, v: (s, v), outputs=1, inputs=3, **NEVER)
     module.frames = lambda x: x
@@ -244,6 +249,7 @@ def test_a_regression_on_every_step(tmp_path):
     np.testing.assert_allclose(printed(tmp_path / "bundle", x[:2]), ours.flatten(1), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_new_network_learns_continuous_targets_from_a_table(tmp_path):
     table = np.column_stack([X, targets(X)[:, 0]])
     header = ",".join([*(f"x{n}" for n in range(64)), "target"])
@@ -258,6 +264,7 @@ def test_a_new_network_learns_continuous_targets_from_a_table(tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_a_readout_survives_the_way_through_nir(tmp_path):
     module = lively(ANSWERS["vote"][0], outputs=40, **ZERO)
     module.hidden = snn.Leaky(0.85, threshold=0.5, **ZERO)

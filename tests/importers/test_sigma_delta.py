@@ -53,6 +53,7 @@ def slow_video(sequences, frames):
     return steps.cumsum(axis=1).astype(np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("summed", [True, False])
 def test_whole_sequences_are_equal_in_lava_and_do_not_reach_each_other(summed, tmp_path):
     video = slow_video(7, 11)
@@ -67,6 +68,7 @@ def test_whole_sequences_are_equal_in_lava_and_do_not_reach_each_other(summed, t
     assert "The check passed" in run_program(bundle, "--check").stdout
 
 
+@pytest.mark.slow
 def test_it_saves_on_slow_input_and_its_drift_grows_along_a_sequence(tmp_path):
     video = slow_video(2, 400)
     bundle = cqp_deploy.export(
@@ -78,6 +80,7 @@ def test_it_saves_on_slow_input_and_its_drift_grows_along_a_sequence(tmp_path):
     assert drift.last_step > 0.02 * drift.output_range > 20 * drift.first_step
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -39,6 +39,7 @@ def decisions_kept(bundle, fresh):
     return float(same.double().mean())
 
 
+@pytest.mark.slow
 def test_they_get_more_synapses_where_those_fit_and_lava_agrees(tmp_path):
     data = spikes(300, 30)
     fine = cqp_deploy.export(awkward(), data=data, out=tmp_path / "fine")
@@ -52,6 +53,7 @@ def test_they_get_more_synapses_where_those_fit_and_lava_agrees(tmp_path):
     assert tight.quantization.agreement.spikes < 0.75 < 0.95 < fine.quantization.agreement.spikes
 
 
+@pytest.mark.slow
 def test_without_labels_tuning_aims_at_the_float_networks_outputs(tmp_path):
     torch.manual_seed(SEED)
     module = nn.Sequential(

@@ -82,6 +82,7 @@ def test_each_method_removes_exactly_its_share(trained, digits, method):
     assert network_bytes(trained) == before
 
 
+@pytest.mark.slow
 def test_cqp_keeps_its_accuracy_and_beats_random_columns(digits):
     # Three of four inputs are noise, so a random choice keeps only about 5 of the 64 pixels.
     def padded(split):
@@ -143,6 +144,7 @@ def test_zombie_weights_appear_without_the_guard_and_never_with_it(trained, digi
     assert guarded.zombie_weights == 0
 
 
+@pytest.mark.slow
 def test_the_guard_holds_in_every_matrix(digits):
     network = random_network((64, 20, 10), recurrent=True)
     masks = [torch.rand(x.matrix.shape) < 0.5 for x in network.layers]
@@ -188,6 +190,7 @@ def test_the_qps_mask_is_reported(model_file, tmp_path):
     assert found.column_sparsity == pytest.approx(0.5 + found.qp.overshoot)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recurrent", [False, True])
 def test_max_fan_in_holds_on_every_layer_and_prunes_no_more(digits, loihi2, recurrent):
     network = random_network((64, 30, 20, 10), recurrent=recurrent)

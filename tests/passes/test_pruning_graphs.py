@@ -39,6 +39,7 @@ def labelled(seed):
     return made.network, Split(made.raw, np.arange(40) % 5)
 
 
+@pytest.mark.slow
 def test_cqp_removes_its_share_of_each_kernels_columns(conv_file, tmp_path):
     found = cqp_deploy.prune(conv_file, sparsity=0.5, seed=SEED, out=tmp_path / "pruned")
     first, second, _ = load_network(found.model).layers
@@ -48,12 +49,14 @@ def test_cqp_removes_its_share_of_each_kernels_columns(conv_file, tmp_path):
     assert found.accuracy > 0.7
 
 
+@pytest.mark.slow
 def test_a_channel_goes_with_its_last_column(conv_file, tmp_path):
     found = cqp_deploy.prune(conv_file, sparsity=0.93, epochs=0, out=tmp_path / "pruned")
     first, second, _ = load_network(found.model).layers
     assert first.channels <= int(second.matrix.any(dim=0).sum()) == 8
 
 
+@pytest.mark.slow
 def test_max_cores_takes_whole_channels_so_that_cores_go(conv_file, tmp_path):
     target = small_cores(tmp_path, 150)
     assert cqp_deploy.check(conv_file, target=target).cores == 6
@@ -63,6 +66,7 @@ def test_max_cores_takes_whole_channels_so_that_cores_go(conv_file, tmp_path):
     assert report.verify.accuracy > 0.7
 
 
+@pytest.mark.slow
 def test_optimize_shrinks_a_convolutional_network(conv_file, tmp_path):
     report = cqp_deploy.optimize(conv_file, max_drop=15, seed=SEED, out=tmp_path)
     assert (report.verify.passed, report.optimization.goal_met) == (True, True)
@@ -72,11 +76,13 @@ def test_optimize_shrinks_a_convolutional_network(conv_file, tmp_path):
     assert any("--spiking-output" in note for note in report.notes)
 
 
+@pytest.mark.slow
 def test_optimize_can_keep_the_output_spikes(conv_file, cli):
     cli("optimize", conv_file, "--max-drop", 15, "--spiking-output", "--time-budget", 3)
     assert load_network(Path("out/deployed.safetensors")).layers[-1].sends == "spike"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "method"), list(enumerate(m for m in METHODS if m != "qp")))
 def test_each_method_prunes_a_random_graph(seed, method, loihi2):
     network, train = labelled(seed)
@@ -86,6 +92,7 @@ def test_each_method_prunes_a_random_graph(seed, method, loihi2):
     assert method in ("l1", "random-synapses") or column_sparsity(pruned) >= 0.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_max_fan_in_holds_across_skips_and_poolings(seed, loihi2):
     network, train = labelled(seed)
@@ -94,6 +101,7 @@ def test_max_fan_in_holds_across_skips_and_poolings(seed, loihi2):
     assert prune_network(network, plan, limits, workbench(train)).network.max_fan_in <= 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 3, 5, 8, 14])
 def test_max_cores_holds_across_skips_and_relays(seed, tmp_path):
     network, train = labelled(seed)

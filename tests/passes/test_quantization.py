@@ -55,12 +55,14 @@ def test_the_integer_model_reproduces_a_trace_recorded_on_loihi_2(test_data):
     assert np.array_equal(np.where(fired, 128, level), voltage[1:])
 
 
+@pytest.mark.slow
 def test_a_voltage_exactly_at_the_threshold_does_not_fire(tmp_path):
     chip, raw = one_neuron(weight=10, du=4095, dv=0, threshold=20, steps=4), np.ones((1, 4, 1))
     assert simulate_chip(chip, raw).output.flatten().tolist() == [0, 0, 1, 0]
     assert_equal_in_lava(chip, raw, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_largest_bias_mantissa_stays_positive(tmp_path):
     chip = one_neuron(weight=2, du=4095, dv=0, threshold=5000, steps=4, bias=4095, bias_exponent=5)
     assert simulate_chip(chip, np.ones((1, 4, 1))).output.flatten().tolist() == [0, 0, 1, 0]
@@ -113,6 +115,7 @@ def test_any_threshold_is_converted_and_its_scale_shown(threshold):
     assert result.report.layers[0].scale == result.chip.layers[0].neuron.threshold > 100
 
 
+@pytest.mark.slow
 def test_sending_the_input_once_gives_the_same_spikes(tmp_path):
     network, raw = random_network(), random_inputs(random_network(), 50)
     once = quantized(replace(network, coding=replace(network.coding, send_once=True)), raw)
@@ -124,6 +127,7 @@ def test_sending_the_input_once_gives_the_same_spikes(tmp_path):
     assert_equal_in_lava(once, raw, tmp_path)
 
 
+@pytest.mark.slow
 def test_an_outlier_and_one_signed_layers_reach_lava_unchanged(tmp_path):
     network = random_network((12, 16, 8, 4))
     first, second, third = network.layers
@@ -171,6 +175,7 @@ def test_tuning_through_the_chip_wins_back_what_coarse_weights_lose(trained, dig
     assert before + 0.1 < after
 
 
+@pytest.mark.slow
 def test_many_decays_become_a_few_processes(tmp_path):
     network = random_network(recurrent=True)
     layers = tuple(

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import pytest
 from builders import SEED, random_inputs, random_network
 from helpers import LAVA, workbench
 
@@ -10,6 +11,7 @@ from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.training.schedule import Schedule
 
 
+@pytest.mark.slow
 def test_where_labels_win_nothing_back_an_import_is_tuned_toward_its_old_outputs(monkeypatch):
     monkeypatch.setattr(recover, "_ON_LABELS", Schedule(epochs=0))
     theirs = random_network((30, 40, 4), reset="soft", synaptic_decay=0.7, steps=12)

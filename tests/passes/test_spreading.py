@@ -62,6 +62,7 @@ def test_each_objective_is_best_at_its_own_and_the_cores_can_be_bounded(loihi2):
     assert spread(chip, Split(raw, None), ChipLimits(loihi2, 6), "latency")[2].chosen.cores == 6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["recurrent", "convolutional"])
 def test_parts_are_processes_on_cores_of_their_own_and_change_no_spike(kind, loihi2, tmp_path):
     network = (
@@ -90,6 +91,7 @@ def test_a_layer_whose_readers_round_their_sums_is_not_spread(loihi2):
     assert found is chip
 
 
+@pytest.mark.slow
 def test_run_reports_the_spread(tmp_path, cli):
     report = cqp_deploy.run(
         hidden=[96, 32], sparsity=0, objective="latency", max_cores=8, seed=SEED, out=tmp_path

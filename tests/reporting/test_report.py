@@ -28,6 +28,7 @@ def folder(trained, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_page_has_its_sections_in_order_and_refers_to_nothing_outside(folder):
     page = (folder / "report.html").read_text()
     assert re.findall(r'<section id="(\w+)"', page) == [
@@ -38,6 +39,7 @@ def test_the_page_has_its_sections_in_order_and_refers_to_nothing_outside(folder
     assert "nothing here has run on a chip" in page
 
 
+@pytest.mark.slow
 def test_the_page_is_rebuilt_from_the_json_alone(folder, tmp_path):
     shutil.copy(folder / "report.json", tmp_path)
     cqp_deploy.report(tmp_path)
@@ -47,6 +49,7 @@ def test_the_page_is_rebuilt_from_the_json_alone(folder, tmp_path):
         cqp_deploy.report(tmp_path)
 
 
+@pytest.mark.slow
 def test_every_axis_has_a_label_with_a_unit(folder):
     figures = [
         figure
@@ -63,6 +66,7 @@ def test_every_axis_has_a_label_with_a_unit(folder):
     assert all(re.fullmatch(r".+ \(.+\)", label) for label in labels)
 
 
+@pytest.mark.slow
 def test_names_stay_text_on_the_page_in_the_terminal_and_in_csv(folder, cli):
     page, shown = (folder / "report.html").read_text(), cli("report", folder, "--verbose").stdout
     assert "<script" not in page
@@ -72,6 +76,7 @@ def test_names_stay_text_on_the_page_in_the_terminal_and_in_csv(folder, cli):
     assert csv_text([{"name": "=1+1", "value": -2}]) == "name,value\n'=1+1,-2\n"
 
 
+@pytest.mark.slow
 def test_a_network_of_one_step_and_flat_input_has_a_report(tmp_path):
     save_network(random_network(steps=1), tmp_path / "model")
     assert cqp_deploy.run(tmp_path / "model", out=tmp_path).truncation.divergence == []
@@ -80,6 +85,7 @@ def test_a_network_of_one_step_and_flat_input_has_a_report(tmp_path):
     assert "kept, in blue" not in page
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium on PATH")
 def test_the_page_opens_in_chromium_with_no_console_message(folder, tmp_path):
     flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
@@ -101,12 +107,14 @@ def test_the_page_opens_in_chromium_with_no_console_message(folder, tmp_path):
     assert "CONSOLE" not in done.stderr  # the page's policy turns any request into a console error
 
 
+@pytest.mark.slow
 def test_the_page_names_its_model_and_data_before_the_verdict(folder):
     top = (folder / "report.html").read_text().split("<h1>")[1].split("Verdict")[0]
     assert str(folder / "model") in top
     assert "digits, 360 test samples" in top
 
 
+@pytest.mark.slow
 def test_the_confusion_matrix_holds_lavas_answers(folder, digits):
     report = cqp_deploy.report(folder)
     answers = cqp_deploy.predict(report, data=digits.test.inputs).predictions
@@ -118,6 +126,7 @@ def test_the_confusion_matrix_holds_lavas_answers(folder, digits):
     ]
 
 
+@pytest.mark.slow
 def test_the_terminal_is_short_and_ends_with_the_verdict(folder, cli):
     usual, verbose, quiet = (cli("report", folder, *flag) for flag in ([], ["-v"], ["--quiet"]))
     assert (quiet.stderr, quiet.stdout.split()[0]) == ("", "Verdict")
@@ -127,6 +136,7 @@ def test_the_terminal_is_short_and_ends_with_the_verdict(folder, cli):
     assert quiet.stdout.splitlines()[-2].split()[:2] == ["Result", "passed"]
 
 
+@pytest.mark.slow
 def test_a_run_on_few_samples_says_so_and_lists_kept_inputs_by_name(tmp_path):
     rows = [f"{n % 7 / 7},{n // 100 + n % 3 / 9},{'ab'[n // 100]}" for n in range(200)]
     (tmp_path / "data.csv").write_text("\n".join(["Noise,<Signal>,label", *rows]))

@@ -35,6 +35,7 @@ def texts(result):
     return " ".join(warning.text for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_faithful_bundle_passes_with_the_originals_score_beside_its_own(module, files, cli):
     done = cli("run", *files, "--sparsity", 0, "--json")
     report = json.loads(done.stdout)
@@ -46,6 +47,7 @@ def test_a_faithful_bundle_passes_with_the_originals_score_beside_its_own(module
     assert "of decisions equal the original's" in done.stderr
 
 
+@pytest.mark.slow
 def test_for_a_file_the_verdict_says_that_nothing_was_compared(files, cli):
     done = cli("export", files[0], *files[3:], "--json")
     fidelity = json.loads(done.stdout)["fidelity"]
@@ -66,6 +68,7 @@ def wrong_scale(network):
     return replace(network, coding=replace(network.coding, gain=network.coding.gain / 255))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", [("run", "--sparsity", 0), ("export",)])
 @pytest.mark.parametrize("corrupt", [shifted_classes, wrong_scale])
 def test_an_import_that_is_corrupted_on_purpose_exits_1(files, cli, monkeypatch, corrupt, command):
@@ -88,6 +91,7 @@ def test_a_wrong_normalisation_does_not_pass_by_spoiling_the_original_too(files,
     assert "leave the flag out" in " ".join(done.stdout.split())
 
 
+@pytest.mark.slow
 def test_a_bundle_at_chance_fails_verification_though_lava_equals_it(module, tmp_path):
     ruined = cqp_deploy.prune(module, data=DIGITS, sparsity=0.97, epochs=0, out=tmp_path / "model")
     assert "--sparsity" in texts(ruined)
@@ -101,6 +105,7 @@ def test_a_bundle_at_chance_fails_verification_though_lava_equals_it(module, tmp
     )
 
 
+@pytest.mark.slow
 def test_a_loss_of_more_than_two_points_is_put_down_to_its_stage(module, tmp_path):
     report = cqp_deploy.run(module, data=DIGITS, sparsity=0.9, seed=SEED, out=tmp_path)
     assert report.passed
@@ -109,6 +114,7 @@ def test_a_loss_of_more_than_two_points_is_put_down_to_its_stage(module, tmp_pat
     assert "fell by more than 2 points" in (tmp_path / "report.html").read_text().split("Stages")[0]
 
 
+@pytest.mark.slow
 def test_without_a_sparsity_run_prunes_only_what_is_free(tmp_path):
     labels = torch.randint(2, (2000,), generator=torch.Generator().manual_seed(SEED))
     noise = torch.randn(2000, 20, generator=torch.Generator().manual_seed(SEED + 1))
@@ -155,6 +161,7 @@ def test_values_that_a_bundle_for_plain_spikes_rounds_to_0_and_1(tmp_path):
     assert "rounded to 0 and 1" in texts(found)
 
 
+@pytest.mark.slow
 def test_one_extreme_input_that_leaves_the_others_few_levels(tmp_path):
     train = X.clone()
     train[0, 0] = 500
@@ -162,6 +169,7 @@ def test_one_extreme_input_that_leaves_the_others_few_levels(tmp_path):
     assert all(sign in texts(done) for sign in ("rounded coarsely", "a few extreme inputs"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weight", "gap"), [(1.0, 0.4), (19.0, 0.55)])
 def test_tuning_keeps_the_balance_that_a_model_was_trained_with(weight, gap, tmp_path):
     """The gap between the classes puts the rare one's recall far from a half."""

@@ -28,6 +28,7 @@ def optimized(model_file, tmp_path_factory):
     return folder, cqp_deploy.optimize(model_file, min_accuracy=0.85, out=folder)
 
 
+@pytest.mark.slow
 def test_the_cheapest_network_that_meets_the_goal_is_verified(optimized):
     folder, report = optimized
     found, cost = report.optimization, report.energy.profiles["loihi2"]
@@ -128,6 +129,7 @@ def test_a_step_gets_the_mean_of_its_frames_and_missing_ones_count_as_zero():
     assert coding.frames(series, 1).ravel().tolist() == [6]
 
 
+@pytest.mark.slow
 def test_a_slow_series_runs_in_fewer_steps_and_loses_no_frame(tmp_path, monkeypatch):
     """Only the last quarter tells the classes apart, so a cut would leave chance."""
     monkeypatch.setattr("cqp_deploy.search.search._MOST_STEPS", 0)  # pruning would only take time
@@ -147,6 +149,7 @@ def test_a_slow_series_runs_in_fewer_steps_and_loses_no_frame(tmp_path, monkeypa
         cqp_deploy.export(report, format="nir", out=tmp_path / "nir")
 
 
+@pytest.mark.slow
 def test_a_network_that_answers_on_every_step_keeps_them_all(tmp_path):
     series = np.random.default_rng(0).random((200, 12, 3), dtype=np.float32)
     report = cqp_deploy.optimize(

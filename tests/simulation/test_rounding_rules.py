@@ -134,6 +134,7 @@ def test_a_low_exponent_is_harmless_where_the_weights_are_whole_all_the_same():
     assert replace(chip, layers=(whole, chip.layers[1])).rounding_proof
 
 
+@pytest.mark.slow
 def test_the_verdict_gives_both_scores_where_a_bundle_is_not_rounding_proof(tmp_path):
     chip = with_fractions()
     raw = random_inputs(chip, 300)
@@ -153,6 +154,7 @@ def test_the_default_export_is_rounding_proof(exported):
         assert not (arrays["0.input"] % 2).any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inputs", [300, 3000])
 def test_the_proof_is_given_up_where_it_would_lose_the_answers(inputs, tmp_path):
     """One neuron sums all inputs, which leaves whole weights only a few input levels."""

@@ -24,6 +24,7 @@ def local(model_file, tmp_path_factory):
     return cqp_deploy.sweep(model_file, out=tmp_path_factory.mktemp("sweep"), jobs=1, **GRID)
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_its_files_and_the_spread_over_seeds(local):
     rows = list(csv.DictReader((local.folder / "sweep.csv").open()))
     assert [float(row["accuracy"]) for row in rows] == [cell["accuracy"] for cell in local.cells]
@@ -103,6 +104,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(local, model
     assert json.loads((tmp_path / "sweep.json").read_text())["cells"] == local.cells
 
 
+@pytest.mark.slow
 def test_an_infeasible_cell_is_named_and_the_sweep_goes_on(tmp_path):
     found = cqp_deploy.sweep(
         methods=["qp", "l1"],
@@ -129,6 +131,7 @@ def tiny_setup(digits, tmp_path_factory):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_each_experiment_gives_its_tables_and_figures(name, tiny_setup, tmp_path):
     (experiment,) = run_experiments([name], tiny_setup, tmp_path).experiments
@@ -140,6 +143,7 @@ def test_each_experiment_gives_its_tables_and_figures(name, tiny_setup, tmp_path
         )
 
 
+@pytest.mark.slow
 def test_the_reproduction_page_shows_the_kept_results():
     docs = Path(__file__).parents[2] / "docs"
     results = [json.loads((docs / f"results/{name}.json").read_bytes()) for name in EXPERIMENTS]

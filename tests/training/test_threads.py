@@ -33,6 +33,7 @@ def three_threads():
     torch.set_num_threads(before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "readout", "is_chain"),
     [
@@ -80,6 +81,7 @@ def gradients(learner, pool):
     return [take_gradient(values) for values in (*learner.weights, *learner.biases)]
 
 
+@pytest.mark.slow
 def test_a_dense_chain_drops_out_as_autograd_does(three_threads, monkeypatch):
     monkeypatch.setattr("cqp_deploy.training.dense_chain.ROWS_A_BLOCK", 10_000)  # the same draws
     found = []
@@ -91,6 +93,7 @@ def test_a_dense_chain_drops_out_as_autograd_does(three_threads, monkeypatch):
     assert all((a - b).norm() < 0.05 * a.norm() for a, b in zip(*found, strict=True))
 
 
+@pytest.mark.slow
 def test_training_on_threads_repeats_exactly_and_gives_the_threads_back(three_threads):
     schedule = Schedule(1, min_batches=0, input_dropout=0.1)
     one, two = (train_weights(NETWORK, SPLIT, schedule, TrainingSettings()) for _ in range(2))
@@ -122,6 +125,7 @@ def test_skipping_silence_gives_the_full_products_values_and_gradients(laid_out)
     torch.testing.assert_close(*both, atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_verification_on_several_cores_covers_each_sample_once(monkeypatch, tmp_path):
     network = random_network(recurrent=True)
     raw = random_inputs(network, 25)

@@ -18,6 +18,7 @@ from cqp_deploy.training.randomness import Randomness
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("recipe", "encoding"), [("paper", "direct"), ("tuned", "rate")])
 def test_both_recipes_learn(digits, recipe, encoding):
     network = new_network(digits, SEED, recipe, hidden=(128,), encoding=encoding)
@@ -30,6 +31,7 @@ def test_both_recipes_learn(digits, recipe, encoding):
     )
 
 
+@pytest.mark.slow
 def test_training_follows_its_seed_and_leaves_the_global_one(digits):
     state = torch.get_rng_state()
     runs = [
@@ -83,6 +85,7 @@ def test_without_labels_no_step_is_cut(trained, digits):
     assert truncate(trained, workbench(data), retrain=True)[0].steps == trained.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hidden", "shapes"),
     [("8c3,p2,12c2", [(8, 6, 6), (12, 2, 2), (10,)]), (["24r", 16], [(24,), (16,), (10,)])],

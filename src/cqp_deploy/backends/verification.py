@@ -1,8 +1,7 @@
 """What a back end reports when it has run a bundle beside the integer model."""
 
-from cqp_deploy.review.drift import Drift
-from cqp_deploy.review.findings import Concern
-from cqp_deploy.review.rounding import UnderChipRule
+from cqp_deploy.review.answers import Concern
+from cqp_deploy.review.rounding import Drift, UnderChipRule
 from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.record import Record
 

@@ -27,8 +27,7 @@ from cqp_deploy.passes.truncate import time_record
 from cqp_deploy.reporting.chaining import carrying
 from cqp_deploy.reporting.results import Export, PruningChoice, Report
 from cqp_deploy.review.rounding import under_chip_rule
-from cqp_deploy.search.goal import Goal
-from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.search.goal import Goal, Optimization
 from cqp_deploy.search.search import Search
 from cqp_deploy.search.steps import SearchSteps
 from cqp_deploy.simulation.scoring import Scored

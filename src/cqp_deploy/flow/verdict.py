@@ -16,8 +16,7 @@ from cqp_deploy.hardware.loading import COMPARED, load_profile
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.review.answers import FEWEST_COMPARED, Review, review
-from cqp_deploy.review.findings import Concern
+from cqp_deploy.review.answers import FEWEST_COMPARED, Concern, Review, review
 from cqp_deploy.simulation.scoring import Scored, metrics
 
 _POOR_AGREEMENT = 0.9

@@ -1,10 +1,11 @@
 """The JSON header of a stored network. Its tensors lie beside it, in the same file."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, field_validator
+from torch import Tensor
 
-from cqp_deploy.ir.connections import Delay, Role
+from cqp_deploy.ir.connections import CONTROL_LINE, CONTROL_ROLES, Delay, Role
 from cqp_deploy.ir.geometry import Shape, Window
 from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import Encoding
@@ -84,3 +85,31 @@ class ChipHeader(Record):
     layers: list[ChipLayerHeader]
     history: History
     readout: Readout | None = None
+
+
+def from_format_1(fields: dict[str, Any], tensors: dict[str, Tensor], prefix: str = "") -> None:
+    """Format 1 held chains of matrices. This makes its header and tensors a graph's, in place."""
+    for index, layer in enumerate(fields["layers"]):
+        name = f"{prefix}{index}"
+        if fields["kind"] == "chip":
+            exponents = layer.pop("exponents")
+        else:
+            exponents = {"input": 0} | ({"recurrent": 0} if layer.pop("recurrent") else {})
+            tensors[f"{name}.input"] = tensors.pop(f"{name}.weight")
+        layer["shape"] = [len(tensors[f"{name}.input"])]
+        layer["connections"] = {}
+        for role, exponent in dict(exponents).items():
+            targets, sources = tensors[f"{name}.{role}"].shape
+            pattern = {"kind": "dense", "source_shape": [sources], "shape": [targets]}
+            if role == "reset":
+                pattern = {"kind": "one-to-one", "source_shape": [targets]}
+                tensors[f"{name}.reset"] = tensors[f"{name}.reset"].diagonal()
+            layer["connections"][role] = {
+                "role": role,
+                "source": CONTROL_LINE if role in CONTROL_ROLES else index - (role == "input"),
+                "pattern": pattern,
+                "fixed": role not in ("input", "recurrent"),
+                "exponent": exponent,
+            }
+    if fields.get("original"):
+        from_format_1(fields["original"], tensors, f"{prefix}original.")

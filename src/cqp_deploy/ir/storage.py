@@ -19,10 +19,10 @@ from cqp_deploy.ir.headers import (
     LayerHeader,
     NetworkHeader,
     NodeHeader,
+    from_format_1,
 )
 from cqp_deploy.ir.history import SPLITS, Fingerprint
 from cqp_deploy.ir.input_coding import InputCoding
-from cqp_deploy.ir.migration import from_format_1
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons import stored
 from cqp_deploy.ir.neurons.base import Listing

@@ -34,7 +34,7 @@ from cqp_deploy.reporting.canvas import (
 from cqp_deploy.reporting.graph_figure import MOST_LAYERS, graph_figure
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.reporting.tables import MOST_CLASSES_IN_A_TABLE
-from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.search.goal import Optimization
 
 Captioned = tuple[Figure, str]
 

@@ -21,8 +21,8 @@ from cqp_deploy.reporting.document import (
 )
 from cqp_deploy.reporting.facts import energy_range, factor_range, score_title, scores_text
 from cqp_deploy.reporting.results import LayerSummary, Stage
-from cqp_deploy.review.findings import Concern
-from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.review.answers import Concern
+from cqp_deploy.search.goal import Optimization
 
 MOST_CLASSES_IN_A_TABLE = 20
 _MOST_CORES_LISTED = 256

@@ -10,9 +10,9 @@ from torch import Tensor
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.review.findings import Concern, Fidelity
 from cqp_deploy.review.inputs import input_problems
 from cqp_deploy.simulation.scoring import answers_of, credit, recordings, score_text
+from cqp_deploy.support.record import Record
 
 _LOSS, _RECALL_LOSS = 0.02, 0.15
 _CHANCE_MARGIN = 0.1  # of the way from chance to a perfect score
@@ -30,6 +30,29 @@ _MISREAD = (
     "The likely cause is a wrong scaling, encoding or readout: check --normalize, --encoding, "
     "--steps and --readout."
 )
+
+
+class Concern(Record):
+    """`text` gives the likely cause and the flag that mends it. With `fails`, the bundle does not pass."""
+
+    text: str
+    fails: bool = False
+
+
+class Fidelity(Record):
+    """The original's score and ours on the test samples, as accuracies or R²; None without labels.
+
+    `agreement` is the share of equal decisions, or R² of our values against the original's. A file
+    cannot be run, so for one `compared` is false and only `ours` is set.
+    """
+
+    compared: bool
+    original: float | None
+    ours: float | None
+    agreement: float | None
+    samples: int
+    regression: bool
+    readout: str
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.quantize.rounding import rounded
 from cqp_deploy.passes.spread import spread
-from cqp_deploy.search.goal import Goal
-from cqp_deploy.search.outcome import LeverShare, Optimization, Point
+from cqp_deploy.search.goal import Goal, LeverShare, Optimization, Point
 from cqp_deploy.search.steps import SearchSteps
 from cqp_deploy.simulation.scoring import credits, sample_weights, standard_error
 from cqp_deploy.support.progress import log

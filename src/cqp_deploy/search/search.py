@@ -11,8 +11,7 @@ from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.passes.send_once import sent_once
 from cqp_deploy.search import reshaping
 from cqp_deploy.search.candidates import Candidate, Judge, Ledger
-from cqp_deploy.search.goal import Goal
-from cqp_deploy.search.outcome import Optimization
+from cqp_deploy.search.goal import Goal, Optimization
 from cqp_deploy.search.steps import SearchSteps
 from cqp_deploy.support.notes import Note
 from cqp_deploy.training.randomness import SHIFTED_SHARE

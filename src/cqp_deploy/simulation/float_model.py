@@ -1,6 +1,6 @@
 """The float model: one product a connection for all steps, then the neurons' time loop."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -14,9 +14,8 @@ from cqp_deploy.ir.neurons.base import Guide, Surrogate
 from cqp_deploy.ir.neurons.running import Activity, Feedback
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.simulation.products import skipping_silence
-from cqp_deploy.simulation.recording import Recording, batch_size_for
+from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.simulation.state import AT_REST, State
-from cqp_deploy.support.threads import in_order
 
 Dropout = Callable[[Tensor], Tensor]
 
@@ -107,10 +106,3 @@ def simulate(network: Network, raw: NDArray[Any]) -> Recording:
     frames = torch.from_numpy(network.coding.frames(raw, network.steps))
     with torch.no_grad():
         return run_layers(network.layers, frames, network.steps, readout=network.readout)
-
-
-def simulate_batches(network: Network, raw: NDArray[Any]) -> Iterator[Recording]:
-    size = batch_size_for(network.steps, network.sizes)
-    return in_order(
-        lambda start: simulate(network, raw[start : start + size]), range(0, len(raw), size)
-    )

@@ -1,6 +1,6 @@
 """The chip's arithmetic, exactly. `ChipLayer` and its neurons give the equations."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -18,7 +18,6 @@ from cqp_deploy.simulation.products import by_source, skipping_silence, suits_sk
 from cqp_deploy.simulation.recording import Recording, batch_size_for
 from cqp_deploy.simulation.state import AT_REST, State
 from cqp_deploy.support.limits import MAX_STEPS
-from cqp_deploy.support.threads import in_order
 
 _EXACT_IN_FLOAT32 = 2**24
 _floats: WeakKeyDictionary[Connection, tuple[Tensor, float]] = WeakKeyDictionary()
@@ -44,13 +43,6 @@ def run(chip: ChipNetwork, messages: Tensor, state: State | None = None) -> tupl
 def simulate_chip(chip: ChipNetwork, raw: NDArray[Any]) -> Recording:
     """Run whole, unscaled samples over the whole period."""
     return run_chip(chip, torch.from_numpy(chip.coding.frames(raw, chip.steps)))
-
-
-def simulate_chip_batches(chip: ChipNetwork, raw: NDArray[Any]) -> Iterator[Recording]:
-    size = chip_batch_size(chip)
-    return in_order(
-        lambda start: simulate_chip(chip, raw[start : start + size]), range(0, len(raw), size)
-    )
 
 
 def chip_batch_size(chip: ChipNetwork) -> int:

@@ -1,6 +1,7 @@
 """Run a float or an integer network over a split, and score it."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,18 +10,21 @@ from torch import Tensor
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.simulation.float_model import simulate_batches
-from cqp_deploy.simulation.integer_model import simulate_chip_batches
-from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.simulation.float_model import simulate
+from cqp_deploy.simulation.integer_model import chip_batch_size, simulate_chip
+from cqp_deploy.simulation.recording import Recording, batch_size_for
 from cqp_deploy.support.record import Record
+from cqp_deploy.support.threads import in_order
 
 _MOST_CLASSES = 256
 
 
 def recordings(network: Network | ChipNetwork, split: Split) -> Iterator[Recording]:
     if isinstance(network, ChipNetwork):
-        return simulate_chip_batches(network, split.inputs)
-    return simulate_batches(network, split.inputs)
+        run, size = partial(simulate_chip, network), chip_batch_size(network)
+    else:
+        run, size = partial(simulate, network), batch_size_for(network.steps, network.sizes)
+    return in_order(run, [batch.inputs for batch in split.batches(size)])
 
 
 def scores_of(network: Network | ChipNetwork, split: Split) -> Tensor:

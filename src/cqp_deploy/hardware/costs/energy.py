@@ -84,7 +84,7 @@ def estimate_energy(
     compared = zip(names, deployed, _dense_costs(baseline, split, profiles), strict=True)
     costs = {name: _compared(meter.cost(), *dense) for name, meter, dense in compared}
     if sends_values(baseline.layers) and not baseline.is_stand_in:
-        few = split.select(slice(_TWIN_SAMPLES))
+        few = split.spread(_TWIN_SAMPLES)
         twins = _dense_costs(lif_twin(baseline, few), few, profiles)
         for profile, twin in zip(profiles, twins, strict=True):
             costs[profile.name] = _against_lif(costs[profile.name], profile, *twin)

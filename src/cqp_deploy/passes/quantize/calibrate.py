@@ -11,12 +11,14 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.graph import aligned, outgoing, sends_values
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons.base import Peaks
 from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
 from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.passes.quantize.formats import Formats, LayerFormat, exponent_for, nearest_exponent
-from cqp_deploy.passes.quantize.graded import power_of_two_below, with_room_for_readers
 from cqp_deploy.passes.quantize.ranges import Ranges, largest_scale, measure_ranges
 
+_AMPLE_LEVELS = 2048  # Lava rounds each sum down, so values need more levels than weights do
+_LARGEST_INTO_A_KERNEL = 2**14  # half of a 16-bit message
 _INPUT_LEVELS = 256
 _FEWEST_LEVELS = 16
 _LEAST_PEAK_WEIGHT = 64
@@ -42,7 +44,7 @@ def calibrate(
         return _given_formats(network.layers, dialect)
     ranges, layers = measure_ranges(network, split, dialect, tight), aligned(network.layers)
     limits = [largest_scale(network, n, peaks, dialect) for n, peaks in enumerate(ranges.peaks)]
-    limits = with_room_for_readers(layers, limits, ranges.peaks)
+    limits = _with_room_for_readers(layers, limits, ranges.peaks)
     whole = rounding_proof and not sends_values(layers)
     formats = Formats(None, (), dialect, WHOLE_EXPONENT if whole else WEIGHT_EXPONENT)
     if not ranges.binary_input:
@@ -139,13 +141,14 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
 
 
 def _format_for_values(layer: Layer, limit: float, ranges: Ranges, formats: Formats) -> LayerFormat:
+    """The scale is a power of two, so that wiring between such layers is exact."""
     weights = [c.weight / formats.levels_of(c) for c in layer.incoming]
     widest = (1 if c.shared else 2**WEIGHT_EXPONENT.high for c in layer.incoming)
     unclipped = (
         WEIGHT.high * factor / (float(weight.abs().max()) or 1e-30)
         for weight, factor in zip(weights, widest, strict=True)
     )
-    scale = power_of_two_below(min(limit, *unclipped))
+    scale = _power_of_two_below(min(limit, *unclipped))
     exponents = (
         0 if c.shared else exponent_for(weight * scale)
         for c, weight in zip(layer.incoming, weights, strict=True)
@@ -186,3 +189,31 @@ def _error(weighed: _Weighed, gain: float) -> float:
         float(((WEIGHT.nearest(weight * gain) / gain - weight).square() * importance).sum())
         for weight, importance in weighed
     )
+
+
+def _with_room_for_readers(
+    layers: Sequence[Layer], limits: Sequence[float], peaks: Sequence[Peaks]
+) -> list[float]:
+    """The larger a layer's values, the smaller the weights that read them. So work from the last."""
+    found = list(limits)
+    for index, layer in reversed(list(enumerate(layers))):
+        if layer.sends == "value":
+            peak = max(peaks[index].positive_voltage, 1e-3)
+            caps = (_cap(c, found[target], peak) for target, c in outgoing(layers, index))
+            found[index] = _power_of_two_below(min([found[index], *caps]))
+    return found
+
+
+def _power_of_two_below(value: float) -> float:
+    return 2.0 ** math.floor(math.log2(value) + 1e-9)
+
+
+def _cap(reader: Connection, limit: float, peak: float) -> float:
+    weight = float(reader.weight.abs().max()) or 1.0
+    # The source's scale, times the largest mantissa that this leaves the reader.
+    room = limit * weight * (1 if reader.shared else 2**-WEIGHT_EXPONENT.low)
+    if reader.fixed and math.log2(weight).is_integer():
+        cap = room / WEIGHT.step
+    else:  # where both cannot have enough bits, they share the loss
+        cap = max(room / WEIGHT.high, math.sqrt(room / WEIGHT.high * _AMPLE_LEVELS / peak))
+    return min(cap, _LARGEST_INTO_A_KERNEL / peak) if reader.shared else cap

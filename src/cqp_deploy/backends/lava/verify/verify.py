@@ -19,8 +19,7 @@ from cqp_deploy.backends.verification import Raster, Verification
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import has_kernels
-from cqp_deploy.review.drift import drift_of
-from cqp_deploy.review.rounding import under_chip_rule
+from cqp_deploy.review.rounding import drift_of, under_chip_rule
 from cqp_deploy.simulation.scoring import confusion, metrics
 from cqp_deploy.support.errors import SetupError
 
