@@ -69,7 +69,7 @@ def steps_last():
 @pytest.mark.parametrize(
     ("case", "alternative"),
     [
-        (dim_bytes, "with_inputs_unscaled"),
+        (dim_bytes, "without_division"),
         (channels_last, "with_channels_first"),
         (steps_last, "with_axes_swapped"),
     ],

@@ -1,5 +1,6 @@
-"""NumPy files: one .npy, an .npz, or a folder of .npy files. Nothing is unpickled."""
+"""Files of arrays: NumPy's .npy and .npz, and IDX, as MNIST comes, plain or gzipped. Nothing is unpickled."""
 
+import gzip
 import math
 import re
 import zipfile
@@ -11,16 +12,9 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from cqp_deploy.data.contents import Contents, Samples
+from cqp_deploy.data.dataset import Contents, Samples
+from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import (
-    MAX_DATA_BYTES,
-    MAX_DATA_ELEMENTS,
-    check_archive,
-    check_file,
-    check_shape,
-    reading,
-)
 
 _LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
 _INPUT_WORDS = {"x", "data", "input", "inputs", "image", "images", "features", "spikes", "samples"}
@@ -29,6 +23,9 @@ _SPLIT_WORDS = {
     **dict.fromkeys(("val", "valid", "validation"), "validation"),
     **dict.fromkeys(("train", "training"), "train"),
 }
+_NAME = re.compile(r"(train|t10k|test)[-_.](images|labels)[-_.]idx\d", re.IGNORECASE)
+_TYPES = {0x08: ">u1", 0x09: ">i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
+_CHUNK_BYTES = 2**24
 
 
 def split_named(name: str) -> str | None:
@@ -37,8 +34,8 @@ def split_named(name: str) -> str | None:
 
 
 def read_npz(path: Path) -> Contents:
-    with reading(path), zipfile.ZipFile(path) as archive:
-        check_archive(archive, path, MAX_DATA_BYTES)
+    with limits.reading(path), zipfile.ZipFile(path) as archive:
+        limits.check_archive(archive, path, limits.MAX_DATA_BYTES)
         arrays: dict[str, NDArray[Any]] = {}
         for member in archive.infolist():
             with archive.open(member) as file:
@@ -50,8 +47,8 @@ def read_npz(path: Path) -> Contents:
 def read_npy(paths: list[Path]) -> Contents:
     arrays: dict[str, NDArray[Any]] = {}
     for path in paths:
-        check_file(path, MAX_DATA_BYTES, "data file")
-        with reading(path), path.open("rb") as file:
+        limits.check_file(path, limits.MAX_DATA_BYTES, "data file")
+        with limits.reading(path), path.open("rb") as file:
             arrays[path.stem] = _read_array(file, path.stat().st_size, str(path), arrays)
     return from_named_arrays(arrays, str(paths[0].parent))
 
@@ -98,6 +95,59 @@ def _read_array(
             f"{name} declares the shape {shape}, more than the file holds.",
             "It is truncated or damaged: save or copy it again.",
         )
-    check_shape([math.prod(shape) + sum(x.size for x in earlier.values())], name, MAX_DATA_ELEMENTS)
+    total = math.prod(shape) + sum(values.size for values in earlier.values())
+    limits.check_shape([total], name, limits.MAX_DATA_ELEMENTS)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
+
+
+def find_idx_files(folder: Path) -> dict[tuple[str, str], Path]:
+    """Files by (split, kind), here or where torchvision and unpacked archives put them."""
+    for pattern in ("*idx*", "*idx*/*idx*", "raw/*idx*", "*/raw/*idx*"):
+        found: dict[tuple[str, str], Path] = {}
+        for path in sorted(folder.glob(pattern)):
+            if (match := _NAME.search(path.name)) and path.is_file() and path.name[0] != ".":
+                key = ("train" if match[1].lower() == "train" else "test", match[2].lower())
+                first, unzipped = found.setdefault(key, path), path.name.split(".gz")[0]
+                if first.parent != path.parent or first.name.split(".gz")[0] != unzipped:
+                    raise InputError(
+                        f"{folder} holds more than one data set: {first} and {path}.",
+                        "Pass a folder that holds only one.",
+                    )
+        if found:
+            return found
+    return {}
+
+
+def read_idx_folder(folder: Path) -> Contents:
+    files = find_idx_files(folder)
+    splits: dict[str, Samples] = {}
+    for split in ("train", "test"):
+        images, labels = files.get((split, "images")), files.get((split, "labels"))
+        if images:
+            splits[split] = Samples(_read_idx(images), _read_idx(labels) if labels else None)
+        elif labels:
+            raise InputError(f"{labels} has no images beside it.", "Add the images file.")
+    if not splits:
+        raise InputError(f"{folder} holds no IDX files.", "Remove the folder, or add them.")
+    in_bytes = all(samples.inputs.dtype == np.uint8 for samples in splits.values())
+    return Contents(splits, full_scale=255.0 if in_bytes else None, timed=False)
+
+
+def _read_idx(path: Path) -> NDArray[Any]:
+    limits.check_file(path, limits.MAX_DATA_BYTES, "data file")
+    with limits.reading(path), path.open("rb") as raw:
+        file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        zero, also_zero, code, dimensions = file.read(4)
+        if zero or also_zero or code not in _TYPES or not 1 <= dimensions <= 5:
+            raise ValueError("its header is not IDX")
+        shape = np.frombuffer(file.read(4 * dimensions), ">u4", count=dimensions).tolist()
+        limits.check_shape(shape, str(path), limits.MAX_DATA_ELEMENTS)
+        dtype = np.dtype(_TYPES[code])
+        size = math.prod(shape) * dtype.itemsize
+        content = bytearray()
+        while len(content) <= size and (chunk := file.read(_CHUNK_BYTES)):
+            content += chunk
+        if len(content) != size:
+            raise ValueError(f"its header promises {size:,} bytes of values")
+    return np.frombuffer(content, dtype).reshape(shape).astype(dtype.newbyteorder("="), copy=False)

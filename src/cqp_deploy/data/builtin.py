@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from cqp_deploy.data.contents import Contents, Samples
-from cqp_deploy.data.idx import read_idx_folder
+from cqp_deploy.data.arrays import read_idx_folder
+from cqp_deploy.data.dataset import Contents, Samples
 from cqp_deploy.support.errors import SetupError
 from cqp_deploy.support.files import cache_folder
 from cqp_deploy.support.progress import log
@@ -60,12 +60,8 @@ def _synthetic() -> Contents:
 
 def _downloaded(name: str, torchvision_name: str) -> Contents:
     folder = cache_folder() / "data" / name
-    if not folder.exists():
-        _download(torchvision_name, folder)
-    return read_idx_folder(folder)
-
-
-def _download(torchvision_name: str, folder: Path) -> None:
+    if folder.exists():
+        return read_idx_folder(folder)
     log.info("Downloading %s to %s", torchvision_name, folder)
     previous_timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(_DOWNLOAD_PATIENCE_SECONDS)
@@ -85,6 +81,7 @@ def _download(torchvision_name: str, folder: Path) -> None:
         ) from error
     finally:
         socket.setdefaulttimeout(previous_timeout)
+    return read_idx_folder(folder)
 
 
 BUILT_IN: dict[str, Callable[[], Contents]] = {

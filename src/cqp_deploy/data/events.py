@@ -3,7 +3,7 @@
 They come from N-MNIST's files, from HDF5 in SHD's layout, or from tonic's data sets.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -12,19 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.contents import Contents, Hints, Samples
+from cqp_deploy.data.dataset import Contents, Hints, Samples
 from cqp_deploy.data.folders import Listing
 from cqp_deploy.ir.history import Binning
+from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
-from cqp_deploy.support.limits import (
-    MAX_DATA_ELEMENTS,
-    MAX_STEPS,
-    MAX_TEXT_BYTES,
-    check_file,
-    check_shape,
-    reading,
-)
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.progress import track
 
@@ -46,15 +39,8 @@ class Events:
     name: str
 
 
-@dataclass(frozen=True, eq=False)
-class Recordings:
-    """One split. They are read one at a time, since events take far more room than their bins."""
-
-    count: int
-    read: Callable[[int], Events]
-
-    def __iter__(self) -> Iterator[Events]:
-        return map(self.read, range(self.count))
+Recordings = Sequence[Callable[[], Events]]
+"""One split. They are read one at a time, since events take far more room than their bins."""
 
 
 def _binned(splits: Mapping[Any, Recordings], sensor: tuple[int, ...], hints: Hints) -> Contents:
@@ -62,13 +48,13 @@ def _binned(splits: Mapping[Any, Recordings], sensor: tuple[int, ...], hints: Hi
     binning = hints.binning or Binning()
     window = max(1, round(1000 * binning.window_ms)) if binning.window_ms else None
     steps = hints.steps or (_steps_of_longest(splits, window) if window else _USUAL_STEPS)
-    total = sum(recordings.count for recordings in splits.values())
-    check_shape((total, steps, *sensor), "The binned data", MAX_DATA_ELEMENTS)
+    total = sum(map(len, splits.values()))
+    limits.check_shape((total, steps, *sensor), "The binned data", limits.MAX_DATA_ELEMENTS)
     found = {}
     for split, recordings in splits.items():
-        count = recordings.count
-        inputs, labels, names = np.empty((count, steps, *sensor), np.uint8), [], []
-        for index, each in enumerate(track(recordings, f"Binning the {split} samples", count)):
+        inputs, labels, names = np.empty((len(recordings), steps, *sensor), np.uint8), [], []
+        for index, read in enumerate(track(recordings, f"Binning the {split} samples")):
+            each = read()
             inputs[index] = _frames(each, sensor, steps, window, binning)
             labels.append(each.label)
             names.append(each.name)
@@ -86,10 +72,9 @@ def _frames(
     """From the first event on. In windows, a short recording ends in silence, and a long one is cut."""
     if not len(recording.times):
         return np.zeros((steps, *sensor), np.uint8)
-    if not np.isfinite(recording.times).all() or any(
-        axis.min() < 0 or axis.max() >= size
-        for axis, size in zip(recording.places, sensor, strict=True)
-    ):
+    axes = zip(recording.places, sensor, strict=True)
+    is_inside = all(axis.min() >= 0 and axis.max() < size for axis, size in axes)
+    if not (is_inside and np.isfinite(recording.times).all()):
         raise InputError(
             f"{recording.name} has events with no time, or outside a sensor of {sensor}.",
             "Check that it is of this data set, and not damaged.",
@@ -110,11 +95,11 @@ def _frames(
 def _steps_of_longest(splits: Mapping[Any, Recordings], window: int) -> int:
     """Of the training recordings, where there are any: test data sets nothing."""
     recordings = splits.get("train") or next(iter(splits.values()))
-    spans = (np.ptp(np.nan_to_num(each.times)) for each in recordings if len(each.times))
+    spans = (np.ptp(np.nan_to_num(times)) for read in recordings if len(times := read().times))
     steps = int(max(spans, default=0)) // window + 1
-    if steps > MAX_STEPS:
+    if steps > limits.MAX_STEPS:
         raise InputError(
-            f"That --window makes {steps:,} steps, and {MAX_STEPS:,} are the most.",
+            f"That --window makes {steps:,} steps, and {limits.MAX_STEPS:,} are the most.",
             "Use a longer one: it is in milliseconds.",
         )
     return steps
@@ -123,17 +108,16 @@ def _steps_of_longest(splits: Mapping[Any, Recordings], window: int) -> int:
 def read_nmnist(listing: Listing, hints: Hints) -> Contents:
     from tonic.io import read_mnist_file
 
-    def read(files: list[tuple[Path, str | None]], index: int) -> Events:
-        path, label = files[index]
-        check_file(path, MAX_TEXT_BYTES, "event recording")
-        with reading(path):
+    def read(path: Path, label: str | None) -> Events:
+        limits.check_file(path, limits.MAX_TEXT_BYTES, "event recording")
+        with limits.reading(path):
             if path.stat().st_size % _NMNIST_BYTES:
                 raise ValueError(f"its size is not a multiple of {_NMNIST_BYTES} bytes")
             events = read_mnist_file(str(path), dtype=_NMNIST_TYPE)
         name = f"{label}/{path.name}" if label else path.name
         return Events(events["t"], (events["p"], events["y"], events["x"]), label, name)
 
-    splits = {name: Recordings(len(files), partial(read, files)) for name, files in listing.items()}
+    splits = {name: [partial(read, *file) for file in files] for name, files in listing.items()}
     return _binned(splits, _NMNIST_SENSOR, hints)
 
 
@@ -168,7 +152,7 @@ def _shd_recordings(tree: Tree) -> Recordings:
         microseconds = np.rint(1e6 * times["values"][part].astype(float))
         return Events(microseconds, (units["values"][part],), label, f"recording {index}")
 
-    return Recordings(len(lengths), read)
+    return [partial(read, index) for index in range(len(lengths))]
 
 
 def holds_events(data: Any) -> bool:
@@ -196,21 +180,18 @@ def read_tonic(datasets: Mapping[Any, Any], hints: Hints) -> Contents:
             places = [polarity, events["y"], events["x"]]
         return Events(events["t"], tuple(places), label, f"recording {index}")
 
-    splits = {name: Recordings(len(each), partial(read, each)) for name, each in datasets.items()}
+    splits = {name: [partial(read, x, n) for n in range(len(x))] for name, x in datasets.items()}
     dataset = next(iter(datasets.values()))
     while not getattr(dataset, "transform", None) and hasattr(dataset, "dataset"):
         dataset = dataset.dataset  # behind a Subset or a cache
     declared = getattr(dataset, "sensor_size", None)
     if not declared or getattr(dataset, "transform", None):  # which may crop or shrink the sensor
         return _binned(splits, _extent(splits), hints)
-    axes = len(next(iter(splits.values())).read(0).places)
+    axes = len(next(iter(splits.values()))[0]().places)
     return _binned(splits, tuple(declared[:axes][::-1]), hints)
 
 
 def _extent(splits: Mapping[Any, Recordings]) -> tuple[int, ...]:
-    sizes = [
-        [int(axis.max(initial=0)) + 1 for axis in events.places]
-        for recordings in splits.values()
-        for events in recordings
-    ]
+    places = (read().places for recordings in splits.values() for read in recordings)
+    sizes = [[int(axis.max(initial=0)) + 1 for axis in each] for each in places]
     return tuple(map(max, zip(*sizes, strict=True)))

@@ -9,15 +9,9 @@ from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
 from cqp_deploy.data.arrays import split_named
-from cqp_deploy.data.contents import Contents, Hints, Samples
+from cqp_deploy.data.dataset import Contents, Hints, Samples
+from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import (
-    MAX_DATA_ELEMENTS,
-    MAX_TEXT_BYTES,
-    check_file,
-    check_shape,
-    reading,
-)
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.progress import track
 
@@ -55,7 +49,8 @@ def list_samples(folder: Path, suffixes: tuple[str, ...]) -> Listing:
 def _stacked(listing: Listing, read: Callable[[Path], NDArray[Any]]) -> dict[str, Samples]:
     first = next(iter(listing.values()))[0][0]
     shape = read(first).shape
-    check_shape((sum(map(len, listing.values())), *shape), "The folder", MAX_DATA_ELEMENTS)
+    count = sum(map(len, listing.values()))
+    limits.check_shape((count, *shape), "The folder", limits.MAX_DATA_ELEMENTS)
     splits = {}
     for split, found in listing.items():
         inputs = np.empty((len(found), *shape), dtype=np.uint8)
@@ -77,7 +72,7 @@ def read_images(listing: Listing, hints: Hints) -> Contents:
     """Images become height × width, or channels × height × width if any has colour."""
     paths = [path for found in listing.values() for path, _ in found]
     first = _rgba(paths[0])
-    check_shape((len(paths), *first.shape[1:]), "The folder", MAX_DATA_ELEMENTS)
+    limits.check_shape((len(paths), *first.shape[1:]), "The folder", limits.MAX_DATA_ELEMENTS)
     coloured, transparent, shaded = hints.features == 3 * first[0].size, False, False
     for pixels in map(_rgba, paths):
         visible = pixels[:3, pixels[3] > 0]
@@ -99,9 +94,9 @@ def read_images(listing: Listing, hints: Hints) -> Contents:
 
 
 def _rgba(path: Path) -> NDArray[np.uint8]:
-    check_file(path, MAX_TEXT_BYTES, "image")
-    with reading(path), Image.open(path, formats=_IMAGE_FORMATS) as image:
-        check_shape((*image.size, 3), str(path))
+    limits.check_file(path, limits.MAX_TEXT_BYTES, "image")
+    with limits.reading(path), Image.open(path, formats=_IMAGE_FORMATS) as image:
+        limits.check_shape((*image.size, 3), str(path))
         if image.mode.startswith("I"):  # 16-bit grey, which a plain conversion would clip
             grey = np.asarray(image) // 257
             return np.stack([grey, grey, grey, np.full_like(grey, 255)]).astype(np.uint8)

@@ -11,28 +11,27 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cqp_deploy.data.arrays import from_named_arrays, read_npy, read_npz, split_named
+from cqp_deploy.data.arrays import (
+    find_idx_files,
+    from_named_arrays,
+    read_idx_folder,
+    read_npy,
+    read_npz,
+    split_named,
+)
 from cqp_deploy.data.builtin import BUILT_IN
-from cqp_deploy.data.contents import Contents, Hints, Samples
-from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples
 from cqp_deploy.data.events import EVENT_SUFFIXES, is_shd, read_nmnist, read_shd
 from cqp_deploy.data.folders import IMAGE_SUFFIXES, list_samples, read_images, visible
-from cqp_deploy.data.idx import find_idx_files, read_idx_folder
 from cqp_deploy.data.objects import read_object
 from cqp_deploy.data.samples import assemble
 from cqp_deploy.data.sheets import read_parquet, read_workbook
 from cqp_deploy.data.table_text import Text, text_file
 from cqp_deploy.data.tables import read_tables
 from cqp_deploy.ir.history import SPLITS
+from cqp_deploy.support import limits
 from cqp_deploy.support.errors import CqpError, InputError
 from cqp_deploy.support.hdf5 import Tree, read_hdf5
-from cqp_deploy.support.limits import (
-    MAX_DATA_BYTES,
-    MAX_DATA_ELEMENTS,
-    check_archive,
-    check_file,
-    reading,
-)
 
 _NO_HINTS = Hints()
 _SUFFIXES = ((".csv", ".tsv"), (".xlsx",), (".parquet",), (".h5", ".hdf5"), (".npz",))
@@ -127,7 +126,7 @@ def read_path(path: Path, hints: Hints) -> Contents:
 
 
 def _kind(path: Path) -> str:
-    check_file(path, MAX_DATA_BYTES, "data file")
+    limits.check_file(path, limits.MAX_DATA_BYTES, "data file")
     with path.open("rb") as file:
         head = file.read(8)
     if head.startswith(b"PK\x03\x04"):
@@ -139,7 +138,7 @@ def _kind(path: Path) -> str:
 
 
 def _kind_of_archive(path: Path) -> str:
-    with reading(path), zipfile.ZipFile(path) as archive:
+    with limits.reading(path), zipfile.ZipFile(path) as archive:
         names = archive.namelist()
     if "xl/workbook.xml" in names:
         return "xlsx"
@@ -166,7 +165,8 @@ def _read_file(path: Path, hints: Hints) -> Contents:
 def _read_splits(paths: dict[str, Path], hints: Hints) -> Contents:
     kind = _kind(next(iter(paths.values())))
     if kind == "hdf5":
-        trees = {s: read_hdf5(path, MAX_DATA_ELEMENTS, MAX_DATA_BYTES) for s, path in paths.items()}
+        most = limits.MAX_DATA_ELEMENTS, limits.MAX_DATA_BYTES
+        trees = {split: read_hdf5(path, *most) for split, path in paths.items()}
         if all(map(is_shd, trees.values())):
             return read_shd(trees, hints)
         found = {s: from_named_arrays(_arrays(tree), str(paths[s])) for s, tree in trees.items()}
@@ -236,8 +236,8 @@ def _by_split(paths: Sequence[Path]) -> dict[str, Path]:
 def _read_zipped_folder(path: Path, hints: Hints) -> Contents:
     with tempfile.TemporaryDirectory(prefix="cqp-") as work:
         folder = root = Path(work) / path.name
-        with reading(path), zipfile.ZipFile(path) as archive:
-            check_archive(archive, path, MAX_DATA_BYTES)
+        with limits.reading(path), zipfile.ZipFile(path) as archive:
+            limits.check_archive(archive, path, limits.MAX_DATA_BYTES)
             members = archive.infolist()
             if len(members) > _MOST_MEMBERS or any(member.flag_bits & 1 for member in members):
                 raise InputError(f"{path} has a password, or too many files.", "Unpack it.")

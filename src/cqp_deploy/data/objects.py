@@ -6,18 +6,11 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch.utils.data import (
-    DataLoader,
-    Dataset,
-    IterableDataset,
-    RandomSampler,
-    WeightedRandomSampler,
-    default_collate,
-    default_convert,
-)
+from torch.utils import data as torch_data
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from cqp_deploy.data.arrays import from_named_arrays, split_named
-from cqp_deploy.data.contents import Contents, Hints, Samples
+from cqp_deploy.data.dataset import Contents, Hints, Samples
 from cqp_deploy.data.events import holds_events, read_tonic
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
@@ -63,7 +56,8 @@ def _is_split(data: Any) -> bool:
 
 def _gives_its_items(data: Any) -> bool:
     """A loader with a `collate_fn` of its own may bin the events itself."""
-    return not isinstance(data, DataLoader) or data.collate_fn in (default_collate, default_convert)
+    usual = (torch_data.default_collate, torch_data.default_convert)
+    return not isinstance(data, DataLoader) or data.collate_fn in usual
 
 
 def _batches(data: Any, notes: list[Note]) -> tuple[_Batches, _Batches]:
@@ -196,9 +190,9 @@ def _without_repeats(loader: DataLoader[Any], notes: list[Note]) -> Iterable[Any
     if len(set(drawn)) == len(drawn):
         return None
     indices = sorted(set(drawn))
-    if isinstance(sampler, WeightedRandomSampler):
+    if isinstance(sampler, torch_data.WeightedRandomSampler):
         indices = sampler.weights.nonzero().flatten().tolist()
-    elif isinstance(sampler, RandomSampler):
+    elif isinstance(sampler, torch_data.RandomSampler):
         indices = list(range(len(sampler.data_source)))
     notes.append(Note("sampler_repeats", count=len(indices)))
     size = loader.batch_size or 64

@@ -12,17 +12,9 @@ from pathlib import Path
 from typing import IO, Any
 
 from cqp_deploy.data.arrays import split_named
-from cqp_deploy.data.cells import is_number
-from cqp_deploy.data.table_text import Text
+from cqp_deploy.data.table_text import Text, is_number
+from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError, SetupError
-from cqp_deploy.support.limits import (
-    MAX_DATA_ELEMENTS,
-    MAX_TEXT_BYTES,
-    check_archive,
-    check_file,
-    check_shape,
-    reading,
-)
 from cqp_deploy.support.notes import Note
 
 _READS_AS_THOUSANDS = re.compile(r"-?\d+\.\d{3}")
@@ -33,9 +25,9 @@ def read_workbook(path: Path) -> dict[str, Text]:
     """By split: the sheets that are named for one, or else the first that holds a table."""
     import openpyxl
 
-    with reading(path), path.open("rb") as file, warnings.catch_warnings():
+    with limits.reading(path), path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
-        check_archive(zipfile.ZipFile(file), path, MAX_TEXT_BYTES)
+        limits.check_archive(zipfile.ZipFile(file), path, limits.MAX_TEXT_BYTES)
         with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
             sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             for sheet in sheets:
@@ -59,7 +51,7 @@ def _holds_a_table(sheet: Any) -> bool:
 
 
 def read_parquet(path: Path) -> Text:
-    check_file(path, MAX_TEXT_BYTES, "data file")
+    limits.check_file(path, limits.MAX_TEXT_BYTES, "data file")
     try:
         from pyarrow import parquet
     except ImportError as error:
@@ -67,10 +59,10 @@ def read_parquet(path: Path) -> Text:
             f"{path} is a Parquet file, and reading one needs PyArrow.",
             "Install it with `pip install pyarrow`, or with cqp-deploy's extra `parquet`.",
         ) from error
-    with reading(path), parquet.ParquetFile(path) as file:
+    with limits.reading(path), parquet.ParquetFile(path) as file:
         groups = map(file.metadata.row_group, range(file.num_row_groups))
         counts = (g.column(n).num_values for g in groups for n in range(g.num_columns))
-        check_shape([sum(counts)], str(path), MAX_DATA_ELEMENTS)
+        limits.check_shape([sum(counts)], str(path), limits.MAX_DATA_ELEMENTS)
         return replace(_as_text(str(path), _parquet_rows(file)), has_header=True)
 
 
@@ -103,9 +95,9 @@ def _as_text(name: str, rows: Iterable[Iterable[Any]]) -> Text:
         writer = csv.writer(file)
         for row in rows:
             writer.writerow(map(_cell, row))
-            if buffer.tell() > MAX_TEXT_BYTES:
+            if buffer.tell() > limits.MAX_TEXT_BYTES:
                 raise InputError(
-                    f"As text, {name} is over the limit of {MAX_TEXT_BYTES:,} bytes.",
+                    f"As text, {name} is over the limit of {limits.MAX_TEXT_BYTES:,} bytes.",
                     "Save it as .npz, or use fewer rows.",
                 )
         file.flush()

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.contents import Hints
-from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.data.dataset import Dataset, Hints, Split
 from cqp_deploy.ir.history import SPLITS, Fingerprint
 from cqp_deploy.support.notes import Note
 

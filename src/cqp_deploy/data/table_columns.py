@@ -5,9 +5,15 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from cqp_deploy.data.arrays import words_of
-from cqp_deploy.data.cells import as_whole, is_gap, is_number, to_number
-from cqp_deploy.data.contents import Hints
-from cqp_deploy.data.table_text import LABEL_TITLES, TextTable
+from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.table_text import (
+    LABEL_TITLES,
+    TextTable,
+    as_whole,
+    is_gap,
+    is_number,
+    to_number,
+)
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 
@@ -60,18 +66,15 @@ def choose_columns(table: TextTable, hints: Hints, notes: list[Note]) -> Columns
     has_titles = table.header is not None and len(titles) == len(inputs)
     if has_titles and known:
         inputs = _by_title(table, titles, hints.input_names)
-    doubts = [
-        Note("rising_input", file=table.file, column=name(c))
-        for c in inputs
-        if _is_id(table, c) or _is_time(table, c) or _only_rises(table, c)
-    ]
+    rising = [c for c in inputs if _is_id(table, c) or _is_time(table, c) or _only_rises(table, c)]
+    doubts = [Note("rising_input", file=table.file, column=name(c)) for c in rising[:3]]
     return Columns(
         inputs,
         tuple(map(table.title, inputs)) if has_titles else (),
         None if hints.purpose == "predicting" and not ids else label,
         _series_ids(table, [column for column in ids if column != label], bool(times), hints),
         times[0] if times else None,
-        () if hints.purpose == "predicting" else tuple(doubts[:3]),
+        () if hints.purpose == "predicting" else tuple(doubts),
     )
 
 
@@ -167,9 +170,8 @@ def _likely_label(
     table: TextTable, columns: list[int], ids: list[int], hints: Hints, notes: list[Note]
 ) -> int | None:
     titles = {table.title(column).casefold(): column for column in columns if table.header}
-    titles |= {
-        "".join(words_of(table.title(c))[:-1]): c for c in ids if not set(titles) & {*LABEL_TITLES}
-    }
+    if titles.keys().isdisjoint(LABEL_TITLES):  # class_id is a label, though it is called an ID
+        titles |= {"".join(words_of(table.title(column))[:-1]): column for column in ids}
     known = {title.casefold() for title in hints.input_names}
     for title in LABEL_TITLES:
         if title in titles and title not in known:

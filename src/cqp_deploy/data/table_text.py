@@ -1,4 +1,7 @@
-"""From the text of a CSV or TSV file to rows of cells. Only a sample of them is held in memory."""
+"""From the text of a CSV or TSV file to rows of cells, and from cells to numbers, however spelt.
+
+Only a sample of the rows is held in memory.
+"""
 
 import csv
 import io
@@ -13,7 +16,6 @@ from itertools import islice, zip_longest
 from pathlib import Path
 from typing import IO
 
-from cqp_deploy.data.cells import is_number
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file
 from cqp_deploy.support.notes import Note
@@ -29,6 +31,15 @@ _BYTES_A_SAMPLED_CELL = 50  # of the file. In memory, a cell takes about as many
 Row = tuple[int, list[str]]
 """A line's number in the file, and its cells."""
 Rows = Callable[[], Iterator[Row]]
+_GROUPING = str.maketrans({"−": "-", " ": "", "\u00a0": "", "\u202f": "", "'": "", "’": ""})
+_GROUPED = r"\d{{1,3}}(?:[{group} \u00a0\u202f'’]\d{{3}})+"
+_NUMBER = r"[-+−]?(?:(?:\d+|" + _GROUPED + r")(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?"
+_PATTERNS = {
+    ".": re.compile(_NUMBER.format(point=".", group=",")),
+    ",": re.compile(_NUMBER.format(point=",", group=".")),
+}
+_LEADING_ZERO = re.compile(r"[-+−]?0[.,]")
+_GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
 
 
 @dataclass(frozen=True)
@@ -250,3 +261,36 @@ def _surveyed(
     titles = header and [header[place] for place in places]
     sampled = [in_places(cells) for _, cells in sorted(sample)]
     return TextTable(text.name, titles, sampled, rows, count, places, delimiter), footers
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _PATTERNS.values())
+
+
+def is_gap(cell: str) -> bool:
+    return cell.lower() in _GAPS
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    if not _PATTERNS[mark].fullmatch(cell):
+        return {"true": 1.0, "false": 0.0}.get(cell.lower())
+    plain = cell.translate(_GROUPING)
+    thousands = "," if mark == "." else "."
+    return float(plain.replace(thousands, "").replace(",", "."))
+
+
+def as_whole(cell: str) -> str:
+    """'3.0', '3,0' and '3e0' as '3'; anything else as it is."""
+    value = to_number(cell.replace(",", "."), ".") if is_number(cell) else None
+    return str(int(value)) if value is not None and value.is_integer() else cell
+
+
+def clearest_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark of those cells that can be read in only one way."""
+    votes: Counter[str] = Counter()
+    for cell in set(cells):
+        marks = [mark for mark in _PATTERNS if mark in cell]
+        readings = [mark for mark in _PATTERNS if marks and _PATTERNS[mark].fullmatch(cell)]
+        if len(readings) == 1 or (readings and _LEADING_ZERO.match(cell)):
+            votes[readings[0] if len(readings) == 1 else marks[0]] += 1
+    return max(_PATTERNS, key=votes.__getitem__) if votes else None

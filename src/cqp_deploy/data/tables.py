@@ -1,24 +1,145 @@
 """Tables: one sample a row, or one step of a sample a row, with the label in any column."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.cells import to_number
-from cqp_deploy.data.contents import Contents, Hints, Samples
-from cqp_deploy.data.table_columns import Columns, choose_columns
-from cqp_deploy.data.table_text import Text, TextTable, read_table
-from cqp_deploy.data.table_values import TableValues
+from cqp_deploy.data.dataset import Contents, Hints, Samples
+from cqp_deploy.data.samples import WAYS_ON
+from cqp_deploy.data.table_columns import CHOOSE_LABEL, Columns, choose_columns, holds_text
+from cqp_deploy.data.table_text import (
+    Row,
+    Text,
+    TextTable,
+    as_whole,
+    clearest_mark,
+    is_gap,
+    is_number,
+    read_table,
+    to_number,
+)
 from cqp_deploy.ir.history import SPLITS
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 from cqp_deploy.support.notes import Note
 
 Numbers = NDArray[np.int64]
+_CELLS_A_BLOCK = 2**14
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+class _Values:
+    """One pass over a table's rows, a block at a time, that reads its inputs and its labels.
+
+    A gap is NaN in `inputs` and in targets, and None among class names. `texts` has the cells of
+    the columns that make a series.
+    """
+
+    def __init__(self, table: TextTable, columns: Columns, hints: Hints) -> None:
+        check_shape((table.count, len(columns.inputs)), table.name, MAX_DATA_ELEMENTS)
+        self._table, self._label = table, columns.label
+        self._gaps: Counter[int] = Counter()
+        self._first_gap: tuple[Row, int] | None = None
+        self._classes: dict[str, str] = {}
+        self._spellings: dict[str, str] = {}
+        self._numbered = columns.label is not None and not holds_text(table, columns.label)
+        self._lenient = hints.purpose == "predicting"
+        targets = self._targets()
+        self._mark = _decimal_mark(table, columns.inputs + targets)
+        self._number = lru_cache(_CELLS_A_BLOCK)(partial(to_number, mark=self._mark))
+        self.inputs = np.empty((table.count, len(columns.inputs)), np.float32)
+        self.labels: NDArray[Any] = np.empty(table.count, np.float32 if targets else object)
+        kept = [*columns.ids, columns.time] if columns.ids else []
+        self.texts: dict[int, list[str]] = {column: [] for column in kept if column is not None}
+        shared = lru_cache(_CELLS_A_BLOCK)(str)  # one object for equal cells
+        rows, size = table.rows(), _CELLS_A_BLOCK // len(table.places) + 1
+        for start in range(0, table.count, size):
+            part, block = slice(start, start + size), list(islice(rows, size))
+            self.inputs[part] = self._numbers(block, columns.inputs)
+            if targets:
+                self.labels[part] = self._numbers(block, targets)[:, 0]
+            elif columns.label is not None:
+                self.labels[part] = [self._class(row, columns.label) for row in block]
+            for column, texts in self.texts.items():
+                texts.extend(shared(cells[column]) for _, cells in block)
+        if not hints.gaps:
+            self._refuse_gaps()
+
+    @property
+    def lacks_label(self) -> NDArray[np.bool_]:
+        if self._label is None or self._lenient:
+            return np.zeros(len(self.labels), bool)
+        if self.labels.dtype == object:
+            return np.fromiter((label is None for label in self.labels), bool, len(self.labels))
+        return np.asarray(np.isnan(self.labels))
+
+    def _targets(self) -> list[int]:
+        """The label's column, if most of its cells are numbers that are not whole."""
+        if self._label is None or not self._numbered:
+            return []
+        cells = [as_whole(cell) for cell in self._table.sampled(self._label) if not is_gap(cell)]
+        return [self._label] if 2 * sum(map(_is_whole, cells)) < len(cells) else []
+
+    def _numbers(self, block: list[Row], columns: list[int]) -> NDArray[np.float64]:
+        texts = [cells[column] for _, cells in block for column in columns]
+        if self._mark == "." and "_" not in "".join(texts):  # Python would read 1_0 as 10
+            with suppress(ValueError):
+                values = np.fromiter(map(float, texts), float, len(texts))
+                if (np.abs(values) <= _LARGEST).all():
+                    return values.reshape(len(block), -1)
+        return np.array([[self._value(row, column) for column in columns] for row in block])
+
+    def _value(self, row: Row, column: int) -> float:
+        value = self._number(row[1][column])
+        if value is None and is_gap(row[1][column]):
+            self._count_gap(row, column)
+            return np.nan
+        if value is None:
+            remedy = f"Give every input a number with '{self._mark}' as its decimal mark, or remove the row."
+            raise self._table.cell_error(row, column, "is not a number", remedy)
+        if abs(value) > _LARGEST:
+            raise self._table.cell_error(row, column, "is too large", "Correct or remove the row.")
+        return value
+
+    def _class(self, row: Row, column: int) -> str | None:
+        cell = row[1][column]
+        if cell in self._classes or self._lenient:
+            return self._classes.setdefault(cell, cell)
+        if not cell or (self._numbered and is_gap(cell)):  # among names, "none" may be a class
+            self._count_gap(row, column)
+            return None
+        label = as_whole(cell)
+        if self._numbered and not _is_whole(label):
+            problem = "is not a class like the others"
+            raise self._table.cell_error(row, column, problem, CHOOSE_LABEL)
+        first = self._spellings.setdefault(" ".join(label.casefold().split()), label)
+        if first != label:
+            problem = f"differs from the label '{first}' only in case or spacing"
+            raise self._table.cell_error(row, column, problem, "Spell each class in one way.")
+        return self._classes.setdefault(cell, label)
+
+    def _count_gap(self, row: Row, column: int) -> None:
+        if not (self._lenient and column == self._label):
+            self._gaps[column] += 1
+            self._first_gap = self._first_gap or (row, column)
+
+    def _refuse_gaps(self) -> None:
+        if self._first_gap is None:
+            return
+        table, (row, column) = self._table, self._first_gap
+        rows = np.count_nonzero(np.isnan(self.inputs).any(axis=1) | self.lacks_label)
+        worst = ", ".join(f"{n:,} in {table.column_name(c)}" for c, n in self._gaps.most_common(3))
+        what = "an empty label" if column == self._label else "a gap"
+        gaps = f"{self._gaps.total():,} gaps" if self._gaps.total() > 1 else "1 gap"
+        problem = f"is {what}. The file has {gaps} in {rows:,} of {table.count:,} rows ({worst})"
+        raise table.cell_error(row, column, problem, WAYS_ON)
 
 
 def read_tables(texts: Mapping[str, Text], hints: Hints) -> Contents:
@@ -47,7 +168,7 @@ def _encoding_note(table: TextTable, encoding: str) -> Note:
 
 
 def _samples(table: TextTable, columns: Columns, hints: Hints, notes: list[Note]) -> Samples:
-    values = TableValues(table, columns, hints)
+    values = _Values(table, columns, hints)
     if series := _as_series(table, columns, values, notes):
         return series
     if not (lacking := values.lacks_label).any():
@@ -69,7 +190,7 @@ def _equally_long(splits: dict[str, Samples]) -> dict[str, Samples]:
 
 
 def _as_series(
-    table: TextTable, columns: Columns, values: TableValues, notes: list[Note]
+    table: TextTable, columns: Columns, values: _Values, notes: list[Note]
 ) -> Samples | None:
     """A table in long form, with a row for each step of each trial, as samples × steps × inputs.
 
@@ -117,9 +238,8 @@ def _as_series(
         return arranged
 
     file, steps, even = table.file, (shortest, longest), shortest == longest
-    notes.append(
-        Note("series" if even else "padded_series", file=file, count=count, steps=steps, ids=named)
-    )
+    note = Note("series" if even else "ragged", file=file, count=count, steps=steps, ids=named)
+    notes.append(note)
     labels = by_step(values.labels[:, None]) if len(mixed) else values.labels[firsts]
     names = tuple(" ".join(key[row] for key in keys) for row in firsts)
     return Samples(by_step(values.inputs), None if columns.label is None else labels, names)
@@ -145,3 +265,28 @@ def _times(cells: list[str]) -> NDArray[Any]:
 def _repeats(trial: Numbers, times: NDArray[Any]) -> bool:
     order = np.lexsort((times, trial))
     return bool(((np.diff(trial[order]) == 0) & (np.diff(times[order]) == 0)).any())
+
+
+def _is_whole(cell: str) -> bool:
+    return cell.removeprefix("-").isdecimal()
+
+
+def _decimal_mark(table: TextTable, columns: list[int]) -> str:
+    """Decided once for the file, by the cells that can be read in only one way."""
+    if mark := clearest_mark(cells[column] for cells in table.sample for column in columns):
+        return mark
+    usual, other = (",", ".") if table.delimiter == ";" else (".", ",")
+    doubtful = None
+    for row in table.rows():
+        if "." in (joined := "".join(row[1])) or "," in joined:
+            if mark := clearest_mark(row[1][column] for column in columns):
+                return mark
+            found = ((row, c) for c in columns if other in row[1][c] and is_number(row[1][c]))
+            doubtful = doubtful or next(found, None)
+    if doubtful:
+        raise table.cell_error(
+            *doubtful,
+            "could have a decimal mark or a thousands mark",
+            "Save the file with commas between columns, decimal points and no thousands marks.",
+        )
+    return usual

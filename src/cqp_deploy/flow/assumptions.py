@@ -1,15 +1,15 @@
 """What a foreign model and its data leave open, and the one trial that settles it on labels."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from math import prod
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.data.layout import has_channels_last
+from cqp_deploy.data.matching import has_channels_last
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.geometry import is_spatial
@@ -58,11 +58,9 @@ def open_assumptions(
         doubt = Note("event_counts_untried")
         yield Assumption(Note("with_event_counts"), {"events": "counts"}, doubt)
     if (scale := data.full_scale) and not (options.normalize or version.has_whole_scaling):
-        other = Note(
-            "with_inputs_divided" if usual.unscaled else "with_inputs_unscaled", scale=scale
-        )
+        other = Note("with_division" if usual.unscaled else "without_division", scale=scale)
         yield Assumption(other, {"unscaled": not usual.unscaled})
-    if not data.binning and data.steps == prod(data.sample_shape):
+    if not data.binning and data.steps == math.prod(data.sample_shape):
         yield Assumption(Note("with_axes_swapped"), {"time_last": not usual.time_last})
     is_flat = not is_spatial(input_shape(version.layers)) and version.order is None
     if is_flat and has_channels_last(data.sample_shape):

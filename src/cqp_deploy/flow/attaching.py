@@ -3,21 +3,20 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from cqp_deploy.data.contents import Purpose
-from cqp_deploy.data.dataset import Dataset, Split
-from cqp_deploy.data.layout import as_image, in_network_order
+from cqp_deploy.data.dataset import Dataset, Purpose, Split
 from cqp_deploy.data.loading import DataSource
-from cqp_deploy.data.matching import check_inputs, match, random_dataset
+from cqp_deploy.data.matching import as_image, check_inputs, in_network_order, match, random_dataset
 from cqp_deploy.flow.assumptions import Interpretation, hold_trial, open_assumptions, trial_of
 from cqp_deploy.flow.readouts import Chosen, choose_readout
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.graph import input_shape, sends_values
-from cqp_deploy.ir.history import EventValues, History
+from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.bursts import needed_factors, slowed
@@ -47,49 +46,40 @@ class _Attempt:
         return original.answers(split, self.outer, self.chosen.network, reading.form, reading.outer)
 
 
-def attach(
-    versions: list[Imported],
-    origin: History,
-    source: DataSource | None,
-    options: Options,
-    compare: bool,
-    purpose: Purpose,
-) -> tuple[Network, Dataset]:
-    """With `compare`, a live module's own answers are put beside the test samples."""
-    # Even where data is only to be scored, a part of it may have to show how the model is read.
-    attacher = _Attacher(origin, source, options, "training" if purpose == "scoring" else purpose)
-    best, notes = attacher.settled(versions)
-    network, version = best.chosen.network.noting(*notes), best.assumed.version
-    data, doubts = match(best.data, network), list(version.doubts)
-    trial = trial_of(data, network)
-    if not data.labelled:
-        untried = open_assumptions(best.assumed, data, options)
-        doubts += [*version.untried, *(each.doubt for each in untried if each.doubt)]
-    if version.original and not data.is_random:
-        version.original.check(trial.train, best.outer, network.steps)
-    if version.nearest_forms:
-        network = _with_nearest_forms(network, trial, best)
-    if version.original and compare and options.normalize and data.labelled:
-        best = _or_without_normalising(best, trial, doubts)
-    if purpose == "scoring" and data.labelled and data.test_is_ours:
-        data = _whole_if_unsteered(replace(attacher, purpose=purpose), versions[0], best, data)
-    if version.original and compare:
-        answers = best.answers_of_module(data.test).numpy()
-        data = replace(data, test=replace(data.test, original=answers))
-    return replace(network, history=network.history.doubting(*doubts)), data
-
-
-@dataclass
-class _Attacher:
+@dataclass(frozen=True)
+class Attacher:
     origin: History
     source: DataSource | None
     options: Options
     purpose: Purpose
-    datasets: dict[tuple[EventValues | None, bool], Dataset] = field(
-        default_factory=dict, init=False
-    )
+    datasets: dict[Any, Dataset] = field(default_factory=dict, init=False)
 
-    def settled(self, versions: list[Imported]) -> tuple[_Attempt, list[Note]]:
+    def attach(self, versions: list[Imported], compare: bool) -> tuple[Network, Dataset]:
+        """With `compare`, a live module's own answers are put beside the test samples."""
+        # Even where data is only to be scored, a part of it may have to show how the model is read.
+        options, only_scoring = self.options, self.purpose == "scoring"
+        with_labels = replace(self, purpose="training") if only_scoring else self
+        best, notes = with_labels._settled(versions)
+        network, version = best.chosen.network.noting(*notes), best.assumed.version
+        data, doubts = match(best.data, network), list(version.doubts)
+        trial = trial_of(data, network)
+        if not data.labelled:
+            untried = open_assumptions(best.assumed, data, options)
+            doubts += [*version.untried, *(each.doubt for each in untried if each.doubt)]
+        if version.original and not data.is_random:
+            version.original.check(trial.train, best.outer, network.steps)
+        if version.nearest_forms:
+            network = _with_nearest_forms(network, trial, best)
+        if version.original and compare and options.normalize and data.labelled:
+            best = _or_without_normalising(best, trial, doubts)
+        if only_scoring and data.labelled and data.test_is_ours:
+            data = self._whole_if_unsteered(versions[0], best, data)
+        if version.original and compare:
+            answers = best.answers_of_module(data.test).numpy()
+            data = replace(data, test=replace(data.test, original=answers))
+        return replace(network, history=network.history.doubting(*doubts)), data
+
+    def _settled(self, versions: list[Imported]) -> tuple[_Attempt, list[Note]]:
         """First the versions of the file are tried, and then each open assumption in turn."""
         first, notes = versions[0], list[Note]()
         time_last = bool(first.original and first.original.layout.time == "last")
@@ -119,6 +109,15 @@ class _Attacher:
                 what, won, lost = assumption.alternative, outcome.won, outcome.usual
                 notes.append(Note("alternative_won", alternative=what, won=won, lost=lost))
         return best, notes
+
+    def _whole_if_unsteered(self, usual: Imported, best: _Attempt, data: Dataset) -> Dataset:
+        """All samples are scored, unless their labels changed how the model is read."""
+        with suppress(InputError):
+            plain, _ = self._settled([usual])
+            network = best.chosen.network
+            if (plain.assumed, plain.chosen.network.readout) == (best.assumed, network.readout):
+                return match(plain.data, network)
+        return data.noting(Note("steering_samples"))
 
     def _takes_bytes(self, version: Imported) -> bool:
         if not (version.is_module and self.source) or self.options.normalize:
@@ -159,18 +158,6 @@ class _Attacher:
             hints = replace(hints, time_last=assumed.time_last, purpose=self.purpose)
             self.datasets[key] = self.source.dataset(hints)
         return self.datasets.get(key)
-
-
-def _whole_if_unsteered(
-    without_labels: _Attacher, usual: Imported, best: _Attempt, data: Dataset
-) -> Dataset:
-    """All samples are scored, unless their labels changed how the model is read."""
-    with suppress(InputError):
-        plain, _ = without_labels.settled([usual])
-        network = best.chosen.network
-        if (plain.assumed, plain.chosen.network.readout) == (best.assumed, network.readout):
-            return match(plain.data, network)
-    return data.noting(Note("steering_samples"))
 
 
 def _or_without_normalising(best: _Attempt, trial: Dataset, doubts: list[Note]) -> _Attempt:

@@ -41,6 +41,9 @@ class Reading:
     form: OutputForm | None
 
 
+_Answers = dict[Reading, Tensor]
+
+
 @dataclass(frozen=True, eq=False)
 class Chosen:
     """`original` reads the module's own answer. `credits` are those of the trial's samples.
@@ -91,7 +94,7 @@ def choose_readout(
     unreached = is_driven and peak <= (0.1 if trial.is_random else 1.0) and resets
     if unreached or not resets:
         readings.sort(key=lambda reading: not reading.readout.reads_voltage)
-    if _are_populations(network, trial, readings[:1], answers):
+    if readings and _are_populations(trial, readings[0], answers[readings[0]]):
         readings.sort(key=lambda reading: not reading.outer.mixing)
     natural = [reading for reading in readings if not forms or reading.form]
     wanted = [r for r in readings if flag.allows(r.readout)] if flag.kind else natural
@@ -137,28 +140,24 @@ def _readings(
         forms = forms[:1]  # forward() has said what its answer is
     stored = [network.chosen_readout] if network.chosen_readout else []
     traces = [Readout(source=s, over_time="each", regression=True) for s in ("spikes", "voltage")]
-    inner = [*(form.readout for form in forms), *stored]
-    inner += traces[last.sends != "spike" :] if flag.kind or not inner else []
-    outputs, names = inner[0].outputs(last.size), set(data.class_names)
+    bare = stored + (traces[last.sends != "spike" :] if flag.kind or not (forms or stored) else [])
+    outputs = (forms[0].readout if forms else bare[0]).outputs(last.size)
+    names = set(data.class_names)
     has_two = len(names) == 2 or (len(names) == 1 and names <= {"0", "1"})
     regression = flag.wants_values or data.continuous or (outputs == 1 and not has_two)
     regression = regression or (bool(stored) and stored[0].regression and not flag.kind)
     if outputs == 1 and not names and forms and forms[0].link in ("sigmoid", "class"):
         regression = flag.wants_values or data.continuous
-    usable = 0
-    for readout, form in zip(inner, (*forms, *[None] * len(inner)), strict=False):
-        if regression and form and (form.link != "linear" or readout.over_time == "first"):
-            continue
-        usable += form is not None
-        if forms and not usable:
-            break
-        for outer in _outer_readouts(readout, network, data, regression, flag):
-            yield Reading(_composed(readout, outer, last.size), outer, form)
-    if forms and not usable:
+    with_values = [f for f in forms if f.link == "linear" and f.readout.over_time != "first"]
+    if forms and regression and not with_values:
         raise InputError(
             "forward() passes its values through a function that a bundle's decoding lacks.",
             "Return them before it, and apply it to the bundle's answer.",
         )
+    of_module = [(form.readout, form) for form in (with_values if regression else forms)]
+    for inner, form in (*of_module, *((readout, None) for readout in bare)):
+        for outer in _outer_readouts(inner, network, data, regression, flag):
+            yield Reading(_composed(inner, outer, last.size), outer, form)
 
 
 def _outer_readouts(
@@ -222,9 +221,7 @@ def _composed(inner: Readout, outer: Readout, neurons: int) -> Readout:
     return whole.changed(gain=(), offset=(), over_time="sum" if over_time == "mean" else over_time)
 
 
-def _tried(
-    network: Network, split: Split, readings: list[Reading]
-) -> tuple[dict[Reading, Tensor], float, bool]:
+def _tried(network: Network, split: Split, readings: list[Reading]) -> tuple[_Answers, float, bool]:
     """Each reading's answers; the last layer's peak in thresholds; and whether all others fire."""
     answers: dict[Reading, list[Tensor]] = {reading: [] for reading in readings}
     peak, fired = -torch.inf, torch.zeros(len(network.layers) - 1, dtype=torch.bool)
@@ -237,22 +234,16 @@ def _tried(
     return {reading: torch.cat(each) for reading, each in answers.items()}, peak, bool(fired.all())
 
 
-def _are_populations(
-    network: Network, data: Dataset, first: list[Reading], answers: dict[Reading, Tensor]
-) -> bool:
+def _are_populations(data: Dataset, reading: Reading, answers: Tensor) -> bool:
     """Whether many decisions are outputs for which the data has no class. No label is needed."""
-    if not (first and data.class_names) or first[0].readout.regression:
+    if not data.class_names or reading.readout.regression:
         return False
-    stray = [str(answer) not in data.class_names for answer in answers[first[0]].tolist()]
+    stray = [str(answer) not in data.class_names for answer in answers.tolist()]
     return sum(stray) > _STRAY_DECISIONS * len(stray)
 
 
 def _credits(
-    network: Network,
-    trial: Dataset,
-    readings: list[Reading],
-    answers: dict[Reading, Tensor],
-    flag: ReadoutFlag,
+    network: Network, trial: Dataset, readings: list[Reading], answers: _Answers, flag: ReadoutFlag
 ) -> dict[Reading, Tensor | None]:
     """Of those readings that fit the labels. If none does, the likeliest says why."""
     found: dict[Reading, Tensor | None] = {}

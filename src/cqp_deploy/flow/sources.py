@@ -7,12 +7,16 @@ from pathlib import Path
 from typing import Any, get_args
 
 from cqp_deploy.data.builtin import BUILT_IN
-from cqp_deploy.data.contents import Hints, Purpose
-from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.data.layout import check_same_layout
+from cqp_deploy.data.dataset import Dataset, Purpose
 from cqp_deploy.data.loading import DataSource, load_dataset, source_name
-from cqp_deploy.data.matching import as_targets, check_inputs, match, random_dataset
-from cqp_deploy.flow.attaching import attach, coding_of
+from cqp_deploy.data.matching import (
+    as_targets,
+    check_inputs,
+    check_same_layout,
+    match,
+    random_dataset,
+)
+from cqp_deploy.flow.attaching import Attacher, coding_of
 from cqp_deploy.flow.readouts import ReadoutFlag, choose_readout
 from cqp_deploy.importers.detect import import_any
 from cqp_deploy.importers.options import Options, one_of
@@ -30,6 +34,7 @@ from cqp_deploy.training.balance import with_class_weights
 from cqp_deploy.training.new_network import new_network
 from cqp_deploy.training.schedule import Recipe
 
+_NEW_NETWORK = "a network that is trained here"
 DEFAULT_DATA = "digits"
 IMPORT_FLAGS = ("dt", "beta", "reset", "threshold", "input_gain", "module")
 _FLAGS_BY_FORMAT = {
@@ -49,17 +54,14 @@ def open_untrained(
     graded = one_of(neurons or "lif", get_args(NeuronKind), "kind of neurons") == "graded"
     if graded:
         refuse_flags(options, ("beta", "reset", "readout"), "graded neurons, which keep no state")
-    refuse_flags(
-        options, ("dt", "threshold", "input_gain", "module"), "a network that is trained here"
-    )
+    refuse_flags(options, ("dt", "threshold", "input_gain", "module"), _NEW_NETWORK)
     dataset = load_dataset(DEFAULT_DATA if data is None else data, options.hints(None, None))
     flag = ReadoutFlag.of(options.readout)
     if flag.wants_values:
         dataset = as_targets(dataset, 1)
     elif flag.kind != "count":
-        refuse_flags(
-            options, ("readout",), "a classifier that is trained here, which counts spikes"
-        )
+        what = "a classifier that is trained here, which counts spikes"
+        refuse_flags(options, ("readout",), what)
     encoding = options.encoding or ("direct" if dataset.steps is None else "spikes")
     coding = coding_of(encoding, dataset.sample_shape, dataset.full_scale, options.normalize)
     network = new_network(
@@ -86,10 +88,8 @@ def open_model(
     Random input also stands in for the model's own data if that is not needed.
     """
     model = ours_or_as_given(model)
-    if isinstance(model, Network):
-        network, dataset = _open_ours(model, data, options, needs_data, purpose)
-    else:
-        network, dataset = _open_foreign(model, data, options, needs_data, purpose)
+    opened = _open_ours if isinstance(model, Network) else _open_foreign
+    network, dataset = opened(model, data, options, needs_data, purpose)
     return _remembering(network, dataset, options), with_class_weights(dataset, network)
 
 
@@ -114,7 +114,7 @@ def _open_foreign(
     unused = [flag for flag in IMPORT_FLAGS if flag not in _FLAGS_BY_FORMAT.get(form, ())]
     refuse_flags(options, unused, f"this {form} import")
     origin = History(imported_from=f"{name} ({form})", built_dense=versions[0].built_dense)
-    return attach(versions, origin, source, options, needs_data, purpose)
+    return Attacher(origin, source, options, purpose).attach(versions, compare=needs_data)
 
 
 def _open_ours(
@@ -166,21 +166,14 @@ def _unmatched_data(
     # A model of format 1 has no fingerprint, so any data may hold what it was trained on.
     may_be_own = history.trained and not history.fingerprint
     is_flat = len(coding.sample_shape) == 1
-    hints = Hints(
-        coding.features,
-        coding.encoding,
-        history.data_steps or network.steps * coding.frames_a_step,
-        options.label_column or history.label_column,
-        history.input_names,
-        options.binning(history.binning),
-        history.time_last,
-        shape if is_flat and is_spatial(shape) else coding.sample_shape,
-        options.text_encoding or (history.text_encoding if own else None),
-        options.gaps or history.gaps,
-        history.fillers,
-        purpose,
-        history.fingerprint,
-        own or may_be_own,
+    hints = replace(
+        options.hints(coding.features, None, history),
+        encoding=coding.encoding,
+        steps=history.data_steps or network.steps * coding.frames_a_step,
+        sample_shape=shape if is_flat and is_spatial(shape) else coding.sample_shape,
+        text_encoding=options.text_encoding or (history.text_encoding if own else None),
+        purpose=purpose,
+        own=own or may_be_own,
     )
     dataset = load_dataset(history.data if data is None else data, hints)
     check_inputs(dataset, coding)
@@ -193,20 +186,18 @@ def _remembering(network: Network, data: Dataset, options: Options) -> Network:
         refuse_flags(options, ("events", "window"), "data that is no event recordings")
     if data.is_random:
         return network
-    history, known = network.history, network.history.fingerprint
+    history, known, new = network.history, network.history.fingerprint, data.fingerprint
+    own_encoding = history.text_encoding if data.source == history.data else None
     found = {
         "data": data.source,
         "data_steps": data.steps,
         "time_last": data.time_last,
         "binning": data.binning or history.binning,
         "label_column": options.label_column or history.label_column,
-        "text_encoding": options.text_encoding
-        or (history.text_encoding if data.source == history.data else None),
+        "text_encoding": options.text_encoding or own_encoding,
         "gaps": options.gaps or history.gaps,
         "fillers": data.fillers or history.fillers,
-        "fingerprint": known.with_later(data.fingerprint)
-        if known and data.fingerprint
-        else known or data.fingerprint,
+        "fingerprint": known.with_later(new) if known and new else known or new,
         "input_names": data.input_names or history.input_names,
         "class_names": data.class_names or history.class_names,
     }

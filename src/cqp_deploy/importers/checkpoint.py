@@ -7,16 +7,10 @@ from typing import Any
 
 import torch
 
+from cqp_deploy.importers import parts
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
-from cqp_deploy.importers.parts import LIVE_MODULE, unsupported
-from cqp_deploy.importers.snntorch_neurons import (
-    State,
-    add_neurons,
-    from_lapicque,
-    is_silent,
-    mechanism_of,
-)
+from cqp_deploy.importers.parts import LIVE_MODULE, State, unsupported
 from cqp_deploy.importers.state_dict import by_module, find_state, recorded_steps
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.neurons.base import Reset
@@ -34,11 +28,6 @@ _NEURON_KEYS = {
     *("R", "C", "time_step"),
 }
 _LAVA_DL_DECAYS = ("current_decay", "voltage_decay", "sin_decay", "cos_decay")
-_RESETS: dict[str, tuple[Reset, Reset]] = {
-    # Without reset_delay, and with it.
-    "subtract": ("subtract-immediate", "subtract"),
-    "zero": ("zero", "zero-delayed"),
-}
 _BATCH_NORM_EPSILON = 1e-5
 
 
@@ -83,13 +72,13 @@ def _import(checkpoint: Any, options: Options, path: Path | None, late: bool) ->
             signal = signal.batch_norm(norm, norms[norm], _BATCH_NORM_EPSILON)
         if name in after:
             group, is_last = after[name], name == order[-1]
-            state = _with_beta(group, from_lapicque(neurons.get(group, {})), options, notes)
+            state = _with_beta(group, parts.from_lapicque(neurons.get(group, {})), options, notes)
             state |= given[group]
             delay = bool(delays[group].any()) if group in delays else None
             reset = options.reset or _reset(group, state, delay, late, notes)
-            reset = "none" if is_last and mechanism_of(state, group) == "none" else reset
-            fires = not (is_last and is_silent(state, reset))
-            signal = add_neurons(graph, signal, group, state, reset, is_last, fires)
+            reset = "none" if is_last and parts.mechanism_of(state, group) == "none" else reset
+            fires = not (is_last and parts.is_silent(state, reset))
+            signal = parts.add_neurons(graph, signal, group, state, reset, is_last, fires)
     chain = (p for name in ("", *order) for p in (name, normalised.get(name), after.get(name)) if p)
     notes.append(Note("state_dict_order", order=" → ".join(chain)))
     layers = graph.finish(signal)
@@ -223,16 +212,16 @@ def _assign_norms(norms: Modules, linears: list[str], modules: Modules) -> dict[
     return assigned
 
 
-def _by_position(parts: list[str], linears: list[str], modules: Modules) -> dict[str, str] | None:
+def _by_position(names: list[str], linears: list[str], modules: Modules) -> dict[str, str] | None:
     """In a Sequential the names are positions, and each part follows the linear layer before it."""
     if not all(re.fullmatch(r"[\d.]+", name) for name in modules):
         return None
     assigned = {
         max((name for name in linears if _rank(name) < _rank(part)), key=_rank, default=""): part
-        for part in parts
+        for part in names
     }
-    if len(assigned) < len(parts):
-        raise InputError(f"Two of {', '.join(parts)} follow the same layer.", LIVE_MODULE)
+    if len(assigned) < len(names):
+        raise InputError(f"Two of {', '.join(names)} follow the same layer.", LIVE_MODULE)
     return assigned
 
 
@@ -248,17 +237,13 @@ def _with_beta(name: str, state: State, options: Options, notes: list[Note]) -> 
 
 def _reset(name: str, state: State, delay: bool | None, late: bool, notes: list[Note]) -> Reset:
     """`delay` is reset_delay where the file has it, and `late` what is assumed where it does not."""
-    mechanism = mechanism_of(state, name)
+    mechanism = parts.mechanism_of(state, name)
     if mechanism is None:
         notes.append(Note("no_reset_named"))
         return "subtract"
-    # Leaky's delayed reset to zero comes before the decay, and so equals the immediate one.
     is_leaky = not state.keys() & {"alpha", "V", "recurrent.weight", "recurrent.V", "R"}
-    if mechanism == "none" or (mechanism == "zero" and is_leaky):
-        return mechanism
-    at_once, delayed = _RESETS[mechanism]
-    if delay is None and "R" not in state:
-        other = at_once if late else delayed
-        notes.append(Note("reset_delay_assumed" if late else "no_reset_delay_assumed", other=other))
-        delay = late
-    return at_once if delay is False else delayed
+    assumed, other = (parts.reset_of(mechanism, each, is_leaky) for each in (late, not late))
+    if delay is not None or "R" in state or assumed == other:
+        return parts.reset_of(mechanism, delay is not False, is_leaky)
+    notes.append(Note("reset_delay_assumed" if late else "no_reset_delay_assumed", other=other))
+    return assumed

@@ -9,7 +9,12 @@ from typing import Any
 import torch
 
 from cqp_deploy.importers.checkpoint import import_checkpoint
-from cqp_deploy.importers.checkpoint_file import open_checkpoint, open_safetensors, whole_module_in
+from cqp_deploy.importers.checkpoint_file import (
+    open_checkpoint,
+    open_safetensors,
+    rebuilt,
+    whole_module_in,
+)
 from cqp_deploy.importers.imported import Imported, ShapeOfData
 from cqp_deploy.importers.live.module import import_module
 from cqp_deploy.importers.module_file import build_module, load_weights
@@ -29,10 +34,12 @@ def import_any(
     """The ways in which the model can be read, the likeliest first; and the name of its format."""
     path = Path(model) if isinstance(model, str | os.PathLike) else None
     content = _content(path) if path else model
+    notes: list[Note] = []
     if options.module:
-        return [_with_users_class(model, content, options, sample_shape)], "module"
+        content = _users_module(model, content, options.module, notes)
     if isinstance(content, torch.nn.Module):
-        return [import_module(content, options, sample_shape)], "module"
+        imported = import_module(content, options, sample_shape)
+        return [replace(imported, notes=notes + imported.notes)], "module"
     if path and content is None:
         tree = read_hdf5(path)
         if "node" in tree:
@@ -45,12 +52,8 @@ def import_any(
             f"A {type(model).__name__} is not a model.",
             "Pass a path, a torch.nn.Module or a state dict.",
         )
-    if path and (whole := whole_module_in(content)):
-        from cqp_deploy.importers.pickled import rebuilt  # snnTorch is slow to load
-
-        if sequence := rebuilt(whole, path):
-            imported = import_module(sequence, options, sample_shape)
-            return [replace(imported, original=None)], "pickle"
+    if path and (whole := whole_module_in(content)) and (sequence := rebuilt(whole, path)):
+        return [replace(import_module(sequence, options, sample_shape), original=None)], "pickle"
     return import_checkpoint(content if path else dict(content), options, path), "checkpoint"
 
 
@@ -67,15 +70,12 @@ def _content(path: Path) -> Any:
     raise InputError(f"{path} is not a model in any known format.", _FORMATS)
 
 
-def _with_users_class(
-    model: Any, weights: Any, options: Options, sample_shape: ShapeOfData
-) -> Imported:
+def _users_module(model: Any, weights: Any, named: str, notes: list[Note]) -> torch.nn.Module:
     if isinstance(weights, torch.nn.Module):
         raise InputError("--module builds a module, but one was given.", "Leave one out.")
-    module, notes = build_module(str(options.module)), []
+    module = build_module(named)
     if model is None:
         notes.append(Note("no_weights_given"))
     else:
         load_weights(module, dict(weights) if isinstance(weights, Mapping) else weights, notes)
-    imported = import_module(module, options, sample_shape)
-    return replace(imported, notes=notes + imported.notes)
+    return module

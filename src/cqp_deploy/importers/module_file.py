@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from cqp_deploy.importers.snntorch_neurons import State
+from cqp_deploy.importers.parts import State
 from cqp_deploy.importers.state_dict import find_state, without_prefixes
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_TEXT_BYTES, check_file

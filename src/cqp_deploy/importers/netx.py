@@ -130,9 +130,8 @@ def _chip_scale(name: str, block: Tree, scale: int, notes: list[Note]) -> float:
     kind = block.text("type")
     if kind == "input":
         return float(scale)
-    weights = torch.cat(
-        [_whole(block, k).flatten() for k in ("weight", "weight_rec") if k in block]
-    )
+    keys = (key for key in ("weight", "weight_rec") if key in block)
+    weights = torch.cat([_whole(block, key).flatten() for key in keys])
     if WEIGHT.holds(weights.int()):
         return float(scale)
     if weights.abs().max() > WEIGHT.high // 2:

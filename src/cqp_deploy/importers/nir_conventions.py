@@ -148,16 +148,14 @@ def _with_unit_resistance(
     tau: Tensor, tau_syn: Tensor, plain: Convention, dt: float | None
 ) -> Iterator[Convention]:
     if tau.min() >= 0.5 and not len(tau_syn):
-        sinabs = Convention(
-            "Sinabs", plain.dt, 1.0, "soft", bursts=True, sign=Note("sign_of_sinabs")
-        )
+        sign = Note("sign_of_sinabs")
+        sinabs = Convention("Sinabs", plain.dt, 1.0, "soft", bursts=True, sign=sign)
         both = [sinabs, replace(sinabs, normalised=False)]
         yield from [*both, replace(plain, is_needed=False)] if dt in (None, 1) else [plain, *both]
         return
     shortest, norse_dt = float(torch.cat([tau, tau_syn]).min()), dt or _NORSE_DT
-    norse = Convention(
-        "Norse", norse_dt, norse_dt**2, sign=Note("sign_of_norse_and_dt", dt=norse_dt)
-    )
+    sign = Note("sign_of_norse_and_dt", dt=norse_dt)
+    norse = Convention("Norse", norse_dt, norse_dt**2, sign=sign)
     if shortest < plain.dt and shortest <= _LONGEST_NORSE_TAU * norse_dt:
         yield norse
         return

@@ -7,8 +7,8 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, PositiveFloat, ValidationError, field_validator
 from typing_extensions import TypedDict
 
-from cqp_deploy.data.contents import Hints
-from cqp_deploy.ir.history import Binning, EventValues, Gaps
+from cqp_deploy.data.dataset import Hints
+from cqp_deploy.ir.history import Binning, EventValues, Gaps, History
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.support.errors import InputError
@@ -16,6 +16,7 @@ from cqp_deploy.support.limits import MAX_STEPS
 from cqp_deploy.support.record import Record, describe_problems
 
 _Choice = TypeVar("_Choice")
+_NEW = History()
 _ByLayer = PositiveFloat | Annotated[tuple[PositiveFloat, ...], Field(min_length=1)] | None
 
 
@@ -71,23 +72,22 @@ class Options(Record):
             raise ValueError(f"'{name}' is none, such as utf-8, cp1251 or gbk") from None
         return name and codecs.lookup(name).name
 
-    def binning(self, stored: Binning | None = None) -> Binning:
+    def hints(self, features: int | None, steps: int | None, stored: History = _NEW) -> Hints:
         """What the flags say, and otherwise what the model was made with."""
-        stored = stored or Binning()
-        return Binning(
-            values=self.events or stored.values, window_ms=self.window or stored.window_ms
-        )
-
-    def hints(self, features: int | None, recorded_steps: int | None) -> Hints:
-        steps = self.steps or recorded_steps
+        binning = stored.binning or Binning()
+        values, window = self.events or binning.values, self.window or binning.window_ms
         return Hints(
             features,
             self.encoding,
-            steps,
-            self.label_column,
-            binning=self.binning(),
+            self.steps or steps,
+            self.label_column or stored.label_column,
+            stored.input_names,
+            Binning(values=values, window_ms=window),
+            stored.time_last,
             text_encoding=self.text_encoding,
-            gaps=self.gaps,
+            gaps=self.gaps or stored.gaps,
+            fillers=stored.fillers,
+            known=stored.fingerprint,
         )
 
     @classmethod

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from torch import Tensor
 
 from cqp_deploy.importers.checkpoint_file import StandIn, state_of
-from cqp_deploy.importers.snntorch_neurons import State
+from cqp_deploy.importers.parts import State
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_NESTING, MAX_STEPS, check_shape
 from cqp_deploy.support.notes import Note

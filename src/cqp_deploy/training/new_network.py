@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.data.layout import as_image, in_network_order
-from cqp_deploy.data.matching import check_time_axis, coding_for
+from cqp_deploy.data.matching import as_image, check_time_axis, coding_for, in_network_order
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Shape, Window, shape_text
 from cqp_deploy.ir.graph import has_kernels, input_shape

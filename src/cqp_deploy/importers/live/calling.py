@@ -135,8 +135,8 @@ class Caller:
         return [state] if count == 1 or state is None else list(state)
 
 
-def tensors_in(result: Any, steps: int) -> list[Tensor]:
-    """What a call returned. A list with a tensor for each step counts as one."""
+def tensors_in(result: Any, steps: int, join: Callable[..., Tensor] = torch.stack) -> list[Tensor]:
+    """What a call returned. A list with a tensor for each step counts as one, made by `join`."""
     if isinstance(result, Tensor | np.ndarray):
         return [torch.as_tensor(result)]
     parts = list(result.values()) if isinstance(result, Mapping) else result
@@ -144,8 +144,8 @@ def tensors_in(result: Any, steps: int) -> list[Tensor]:
         return []
     alike = all(torch.is_tensor(part) and part.shape == parts[0].shape for part in parts)
     if isinstance(result, list) and len(parts) == steps > 1 and alike:
-        return [torch.stack(parts)]
-    return [tensor for part in parts for tensor in tensors_in(part, steps)]
+        return [join(parts)]
+    return [tensor for part in parts for tensor in tensors_in(part, steps, join)]
 
 
 def _with_copies(value: Any, done: dict[int, Any], saved: list[tuple[Any, Any]]) -> Any:

@@ -7,8 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from cqp_deploy.importers.parts import unsupported
-from cqp_deploy.importers.snntorch_neurons import State, from_lapicque
+from cqp_deploy.importers.parts import State, from_lapicque, reset_of, unsupported
 from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.support.notes import Note
 
@@ -104,11 +103,8 @@ def _snntorch(part: Any, kind: str) -> NeuronParameters:
         state["recurrent.weight"] = recurrent.weight  # type: ignore[union-attr]  # mask applied
     # RSynaptic discards the result of its immediate reset, and so always resets late.
     late = getattr(part, "reset_delay", True) or kind == "RSynaptic"
-    resets: dict[str, Reset] = {
-        "subtract": "subtract" if late else "subtract-immediate",
-        "zero": "zero-delayed" if late and kind != "Leaky" else "zero",
-    }
-    return NeuronParameters(from_lapicque(state), resets.get(part.reset_mechanism, "none"))
+    reset = reset_of(part.reset_mechanism, late, kind == "Leaky")
+    return NeuronParameters(from_lapicque(state), reset)
 
 
 def _spikingjelly(part: Any, kind: str) -> NeuronParameters:

@@ -99,9 +99,8 @@ def _transform_of(seen: Trace) -> InputTransform | None:
         order = numbers.permute(axes).flatten()
         reordered = given[..., order].expand_as(frames)
         if scaling := _line(reordered.flatten(0, 1), frames.flatten(0, 1)):
-            return InputTransform(
-                encoding, scaling, None if order.equal(numbers.flatten()) else order
-            )
+            is_moved = not order.equal(numbers.flatten())
+            return InputTransform(encoding, scaling, order if is_moved else None)
     return None
 
 
@@ -137,10 +136,7 @@ def _rate_code(seen: Trace, given: Tensor, spikes: Tensor) -> InputTransform | N
     transform = InputTransform("rate", scaling)
     rates = transform.applied(chances).clamp(0, 1)
     quarters = [(chances >= low) & (chances < low + 0.25) for low in (0, 0.25, 0.5, 0.75)]
-    in_proportion = all(
-        abs((spikes - rates)[part].mean()) < 2.5 / part.sum().sqrt()
-        for part in quarters
-        if part.any()
-    )
+    errors = [(spikes - rates)[part] for part in quarters if part.any()]
+    in_proportion = all(abs(each.mean()) < 2.5 / math.sqrt(len(each)) for each in errors)
     is_drawn_once = len(given) == 1 < len(spikes) and (spikes == spikes[:1]).all()
     return transform if in_proportion and not is_drawn_once else None

@@ -24,6 +24,7 @@ from cqp_deploy.ir.readout import Readout, Source
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 
+_Read = tuple[Translation, list[OutputForm]]
 _STRONG_PROBE = 8.0  # it reaches layers that the first probe leaves silent
 _PROBE_STEPS = 25
 
@@ -38,15 +39,13 @@ def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData
     seen, transform = first_readable(traces)
     runs = _probes(prober, seen, transform)
     translation, forms = _spiking(prober, runs, options) if prober.models else _graded(prober, runs)
-    fixed_steps = _fixed_steps(prober, seen)
-    original = Original(
-        prober, seen.layout, transform, translation, forms, seen.own_loop, fixed_steps
-    )
-    steps_of_data = math.prod(raw or ()) // math.prod(seen.layout.shape)
+    fixed_steps, layout = _fixed_steps(prober, seen), seen.layout
+    original = Original(prober, layout, transform, translation, forms, seen.own_loop, fixed_steps)
+    steps_of_data = math.prod(raw or ()) // math.prod(layout.shape)
     length = options.steps or (steps_of_data if steps_of_data > 1 else seen.steps)
     notes = [*translation.notes, *_subclass_notes(prober, seen)]
     if raw is None and any(isinstance(p, nn.Conv1d | nn.Conv2d) for p in prober.parts.values()):
-        notes.insert(0, Note("shape_assumed", shape=shape_text(seen.layout.shape)))
+        notes.insert(0, Note("shape_assumed", shape=shape_text(layout.shape)))
     used = (prober.models[name] for name in seen.tape.neurons)
     nearest = dict.fromkeys(change for model in used for _, change in model.nearest.values())
     return Imported(
@@ -75,9 +74,7 @@ def _recorded_steps(module: nn.Module) -> int | None:
 
 def _probes(prober: Prober, seen: Trace, transform: InputTransform) -> list[Trace]:
     """`seen`, a run on stronger input, and one with random spikes."""
-    gain = (
-        1.0 if transform.scaling is None else min(1.0, float(transform.scaling[1].abs().median()))
-    )
+    gain = min(1.0, float(transform.scaling[1].abs().median())) if transform.scaling else 1.0
     strong = prober.trace(seen.layout, seen.given * _STRONG_PROBE / gain)
     return [seen, strong, prober.trace(seen.layout, seen.given / gain, scrambled=True)]
 
@@ -113,9 +110,7 @@ def _sum_or_mean(original: Original, form: OutputForm, seen: Trace, length: int)
     return fitted(length) or form
 
 
-def _spiking(
-    prober: Prober, runs: list[Trace], options: Options
-) -> tuple[Translation, list[OutputForm]]:
+def _spiking(prober: Prober, runs: list[Trace], options: Options) -> _Read:
     first, matrices = runs[0], translating.last_matrices(runs[0])
     refusals, unread = [], []
     for output in translating.possible_outputs(first):
@@ -142,7 +137,7 @@ def _spiking(
     )
 
 
-def _graded(prober: Prober, runs: list[Trace]) -> tuple[Translation, list[OutputForm]]:
+def _graded(prober: Prober, runs: list[Trace]) -> _Read:
     translation = translating.translate_relus(prober, runs[0])
     if form := form_of(runs, 0, _last_layer(translation, runs), []):
         return translation, [form]

@@ -95,9 +95,8 @@ class Original:
         takes_one_frame = self.own_loop and layout.time == "none"
         if coding.encoding == "rate" and (self.transform.encoding or takes_one_frame):
             coding = replace(coding, encoding="direct")
-        frames = torch.from_numpy(
-            coding.frames(split.inputs[np.arange(samples) % len(split)], steps)
-        )
+        inputs = split.inputs[np.arange(samples) % len(split)]
+        frames = torch.from_numpy(coding.frames(inputs, steps))
         if layout.time == "none":
             return frames
         if len(frames) == 1:

@@ -96,10 +96,8 @@ class Prober:
 
     def traces(self, shapes: Sequence[tuple[int, ...]], lengths: Sequence[int]) -> Iterator[Trace]:
         """One for each layout in which the module's neurons see whole batches. Then an error."""
-        furthest = (
-            -1,
-            "it has no weights",
-        )  # how many parts a failed run called, and why it failed
+        # How many parts the best run called before it failed, and why it failed.
+        furthest = (-1, "it has no weights")
         own = (getattr(part, "batch_size", None) for part in self.caller.module.modules())
         batches = [PROBE_SAMPLES - 2 * (PROBE_SAMPLES in lengths)]
         batches += dict.fromkeys(size for size in own if isinstance(size, int) and size > 0)
@@ -109,7 +107,7 @@ class Prober:
                     continue
                 tape = Tape()
                 try:
-                    found = self._record(layout, self.noise(layout), tape)
+                    found = self._record(layout, self.noise(layout), tape, scrambled=False)
                 except (CqpError, MemoryError):
                     raise
                 except Exception as error:  # the user's forward pass, on a layout not its own
@@ -130,19 +128,15 @@ class Prober:
 
     def noise(self, layout: InputLayout) -> Tensor:
         steps = 1 if layout.time == "none" else layout.length
-        generator = torch.Generator().manual_seed(0)
-        return torch.rand(
-            steps, probe_samples(layout), math.prod(layout.shape), generator=generator
-        )
+        shape = (steps, probe_samples(layout), math.prod(layout.shape))
+        return torch.rand(shape, generator=torch.Generator().manual_seed(0))
 
     def trace(self, layout: InputLayout, given: Tensor, scrambled: bool = False) -> Trace:
         """With `scrambled`, all neurons' spikes are replaced by random ones, so that none is silent."""
         with running_users_code("on a probe"):
             return self._record(layout, given, Tape(), scrambled)
 
-    def _record(
-        self, layout: InputLayout, given: Tensor, first: Tape, scrambled: bool = False
-    ) -> Trace:
+    def _record(self, layout: InputLayout, given: Tensor, first: Tape, scrambled: bool) -> Trace:
         tapes: list[Tape] = []
         returned = []
         with torch.random.fork_rng(devices=[]):
@@ -153,8 +147,8 @@ class Prober:
                     calls = self._calls(layout, frames, tape)
                     steps = min((len(seen.outputs) for seen in tape.neurons.values()), default=1)
                     found = [tensors_in(result, steps) for result in calls]
-                    if tape is first:
-                        last = tensors_in(_last_steps(calls[-1], steps), 0)
+                    if tape is first:  # a list of steps is not on the tape, but its last one is
+                        last = tensors_in(calls[-1], steps, join=itemgetter(-1))
                         results = [tape.value_of(tensor) for tensor in last]
                 returned.append(stacked(found))
         kinds = (next(self.caller.module.parameters(), given).dtype, torch.float32)
@@ -223,14 +217,6 @@ def _over_calls(values: Sequence[Tensor]) -> Tensor:
     return torch.stack([*values]) if len({v.shape for v in values}) == 1 else torch.zeros(())
 
 
-def _last_steps(result: Any, steps: int) -> Any:
-    """With each list of steps replaced by its last, which is on the tape as the list is not."""
-    if isinstance(result, list) and len(result) == steps and len(tensors_in(result, steps)) == 1:
-        return result[-1]
-    parts = list(result.values()) if isinstance(result, dict) else result
-    return [_last_steps(p, steps) for p in parts] if isinstance(parts, tuple | list) else result
-
-
 def _layouts(
     shapes: Sequence[tuple[int, ...]], lengths: Sequence[int], batch: int
 ) -> Iterator[InputLayout]:
@@ -238,9 +224,8 @@ def _layouts(
         yield InputLayout(shape, lengths[0], "none", batch)
         for length in dict.fromkeys((*lengths, *_LONG_PROBES)):
             if length == lengths[0] or length * batch * math.prod(shape) <= _MOST_PROBE_VALUES:
-                yield from (
-                    InputLayout(shape, length, time, batch) for time in get_args(TimeAxis)[1:]
-                )
+                for time in get_args(TimeAxis)[1:]:
+                    yield InputLayout(shape, length, time, batch)
 
 
 def _hooks(part: Any, name: str, fires: bool | None, tape: Tape, scrambled: bool) -> list[Any]:

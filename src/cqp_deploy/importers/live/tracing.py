@@ -10,22 +10,23 @@ from dataclasses import dataclass, replace
 from inspect import signature
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import batch_norm
 from torch.utils._pytree import tree_leaves, tree_map
 
-from cqp_deploy.importers.live.operations import ImageOperations, over_time
 from cqp_deploy.importers.live.tape import Value
-from cqp_deploy.importers.parts import image_shape, unsupported
+from cqp_deploy.importers.parts import convolved, image_shape, unsupported, window_of
 from cqp_deploy.ir.builder import GraphBuilder
+from cqp_deploy.ir.geometry import Window, shape_text
 from cqp_deploy.ir.signals import Signal, total
 
-UNCHANGING = (
+_UNCHANGING = (
     *("clone", "contiguous", "detach", "to", "type", "type_as", "float", "double", "half", "cpu"),
     *("bfloat16", "cuda", "dropout", "dropout1d", "dropout2d", "alpha_dropout", "requires_grad"),
 )
-MOVING = (
+_MOVING = (
     *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "unsqueeze"),
     *("permute", "transpose", "swapaxes", "movedim", "moveaxis", "t", "get", "roll", "flip"),
     *("getitem", "setitem", "select", "narrow", "unbind", "chunk", "split", "copy"),
@@ -91,9 +92,9 @@ class Tracer:
             raise over_time(value)
         self._depth += 1
         try:
-            if value.operation in UNCHANGING:
+            if value.operation in _UNCHANGING:
                 return self._pieces(value.operands[0], wanted)
-            if value.operation in MOVING:
+            if value.operation in _MOVING:
                 return self._moved(value, wanted)
             return [_Piece(places, *self._computed(value, wanted))]
         finally:
@@ -133,7 +134,7 @@ class Tracer:
             each = self._normalised if value.operation == "batch_norm" else self._arithmetic
             return each(value, row), taken
         is_linear = value.operation in ("linear", "matmul")
-        method = ImageOperations.method_for(value.operation)
+        method = _ImageOperations.method_for(value.operation)
         if not (is_linear or method) or value.operands != list(value.arguments[:1]):
             raise self.refusal(value)
         axes = 1 if is_linear else len(value.shape) - 1
@@ -142,9 +143,8 @@ class Tracer:
         if (wanted // size != row).any() or (method and len(value.operands[0].shape) not in (3, 4)):
             raise over_time(value)
         if (value, row) not in self._images:  # a max pooling that two branches read is one layer
-            self._images[value, row] = (
-                self._on_image(value, row, method) if method else self._linear(value, row)
-            )
+            signal = self._on_image(value, row, method) if method else self._linear(value, row)
+            self._images[value, row] = signal
         return self._images[value, row], wanted % size
 
     def _linear(self, value: Value, row: int) -> Signal:
@@ -166,7 +166,7 @@ class Tracer:
         if value.operation in ("sum", "mean") and value.shape[:2] != source.shape[:2]:
             raise over_time(value)
         image = self._whole(source, torch.arange(math.prod(shape)) + row * math.prod(shape), value)
-        operations = ImageOperations(self._graph, value, image.reshaped(value.name, shape))
+        operations = _ImageOperations(self._graph, value, image.reshaped(value.name, shape))
         return method(operations, *arguments, **value.keywords)
 
     def _normalised(self, value: Value, row: Tensor) -> Signal:
@@ -186,9 +186,8 @@ class Tracer:
             return self._whole(given, numbers.flatten()[row], value)
 
         name, operation = value.name, value.operation
-        rest = (
-            dict(zip(("input", "other", "alpha"), value.arguments, strict=False)) | value.keywords
-        )
+        by_position = zip(("input", "other", "alpha"), value.arguments, strict=False)
+        rest = dict(by_position) | value.keywords
         one, two = operand(rest.pop("input")), operand(rest.pop("other", -1.0))
         alpha = rest.pop("alpha", 1.0)
         if operation in ("add", "sub", "rsub") and not rest:
@@ -200,3 +199,119 @@ class Tracer:
         if two.terms or any(rest.values()):
             raise self.refusal(value, f"a {operation} of two signals, or one that rounds")
         return one.scale(name, 1 / two.bias if operation == "div" else two.bias)
+
+
+@dataclass(frozen=True)
+class _ImageOperations:
+    """PyTorch's convolutions and poolings, applied to a signal, with PyTorch's names for arguments.
+
+    `signal` is one image of the batch that the call which made `value` was given.
+    """
+
+    graph: GraphBuilder
+    value: Value
+    signal: Signal
+
+    @classmethod
+    def method_for(cls, operation: str) -> Callable[..., Signal] | None:
+        name = operation.removesuffix("1d").removesuffix("2d")
+        return None if name.startswith(("_", "method")) else vars(cls).get(name)
+
+    def conv(self, *arguments: Any, **keywords: Any) -> Signal:
+        return convolved(self.signal, self.value.name, *arguments, **keywords)
+
+    def avg_pool(
+        self,
+        kernel_size: Any,
+        stride: Any = None,
+        padding: Any = 0,
+        ceil_mode: bool = False,
+        count_include_pad: bool = True,
+        divisor_override: int | None = None,
+    ) -> Signal:
+        window = self._window(kernel_size, stride, padding)
+        if any(window.padding) and not (count_include_pad or divisor_override):
+            raise unsupported({self.value.name: "count_include_pad=False"}, "Set it to True.")
+        return self.signal.sum_pool(self.value.name, window, 1 / (divisor_override or window.area))
+
+    def lp_pool(
+        self, norm_type: float, kernel_size: Any, stride: Any = None, ceil_mode: bool = False
+    ) -> Signal:
+        if norm_type != 1:
+            raise unsupported({self.value.name: f"pooling by the {norm_type}-norm"}, "Use a sum.")
+        return self.signal.sum_pool(self.value.name, self._window(kernel_size, stride, 0))
+
+    def max_pool(
+        self,
+        kernel_size: Any,
+        stride: Any = None,
+        padding: Any = 0,
+        dilation: Any = 1,
+        ceil_mode: bool = False,
+        return_indices: bool = False,
+    ) -> Signal:
+        window = self._window(kernel_size, stride, padding, dilation)
+        return self.graph.max_pool(self.value.name, self.signal, window)
+
+    def adaptive_avg_pool(self, output_size: Any) -> Signal:
+        window = self._even_windows()
+        return self.signal.sum_pool(self.value.name, window, 1 / window.area)
+
+    def adaptive_max_pool(self, output_size: Any, return_indices: bool = False) -> Signal:
+        return self.graph.max_pool(self.value.name, self.signal, self._even_windows())
+
+    def mean(self, dim: Any = None, keepdim: bool = False) -> Signal:
+        window = self._reduced(dim)
+        return self.signal.sum_pool(self.value.name, window, 1 / window.area)
+
+    def sum(self, dim: Any = None, keepdim: bool = False) -> Signal:
+        return self.signal.sum_pool(self.value.name, self._reduced(dim))
+
+    def pad(self, pad: Any, mode: str = "constant", value: float | None = None) -> Signal:
+        left, right, top, bottom, *others = [*map(int, pad), 0, 0]
+        if mode != "constant" or value or any(others) or (self._axes == 1 and (top or bottom)):
+            raise unsupported(
+                {self.value.name: f"{mode} padding of {tuple(pad)}"},
+                "Pad rows and columns with zeros.",
+            )
+        return self.signal.pad(self.value.name, (top, left), (bottom, right))
+
+    @property
+    def _axes(self) -> int:
+        return len(self.value.operands[0].shape) - 2
+
+    def _window(self, kernel: Any, stride: Any, padding: Any, dilation: Any = 1) -> Window:
+        window = window_of(self.value.name, self._axes, kernel, stride or kernel, padding, dilation)
+        if window.output(self.signal.shape)[-self._axes :] != self.value.shape[2:]:
+            raise unsupported(
+                {self.value.name: "ceil_mode=True, on an image that its windows do not fill"},
+                "Set ceil_mode=False, or pad the image to a multiple of the window.",
+            )
+        return window
+
+    def _even_windows(self) -> Window:
+        (_, height, width), (rows, columns) = self.signal.shape, (1, *self.value.shape[2:])[-2:]
+        if height % rows or width % columns:
+            sizes = f"{shape_text((height, width))} to {shape_text((rows, columns))}"
+            raise unsupported(
+                {self.value.name: f"adaptive pooling from {sizes}"},
+                "Pool to a size that divides the image's.",
+            )
+        size = (height // rows, width // columns)
+        return Window(size, size)
+
+    def _reduced(self, dim: Any) -> Window:
+        """Rows, columns or both, as one window."""
+        axes = {0} if dim is None else {int(axis) % (self._axes + 2) for axis in np.ravel(dim)}
+        if min(axes) < 2:
+            raise over_time(self.value)
+        _, height, width = self.signal.shape
+        size = (height if self._axes in axes else 1, width if self._axes + 1 in axes else 1)
+        return Window(size, size)
+
+
+def over_time(value: Value) -> Exception:
+    return unsupported(
+        {value.name: "a sum over steps, samples or channels, with weights or neurons after it"},
+        "Apply the weights on each step, and sum their results.",
+    )

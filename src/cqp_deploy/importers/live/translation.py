@@ -8,12 +8,10 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from cqp_deploy.importers.live.operations import over_time
 from cqp_deploy.importers.live.probing import Prober, Trace
 from cqp_deploy.importers.live.tape import POOLS, WEIGHTS, Value
-from cqp_deploy.importers.live.tracing import Tracer
-from cqp_deploy.importers.parts import image_shape, unsupported
-from cqp_deploy.importers.snntorch_neurons import add_neurons
+from cqp_deploy.importers.live.tracing import Tracer, over_time
+from cqp_deploy.importers.parts import add_neurons, image_shape, unsupported
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.network import Layer

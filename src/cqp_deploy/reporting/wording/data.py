@@ -25,7 +25,7 @@ WORDS: dict[str, str] = {
     "no_series": "In {file}, {ids} does not mark series of one class each, so each row is a sample.",
     "series": "{file} was read as {count:,} series of {steps[0]} steps, one for each value of {ids}. "
     + _EACH_ROW,
-    "padded_series": "{file} was read as {count:,} series of {steps[0]} to {steps[1]} steps, one for "
+    "ragged": "{file} was read as {count:,} series of {steps[0]} to {steps[1]} steps, one for "
     "each value of {ids}. The shorter ones end in zeros. " + _EACH_ROW,
     # Images, events and loaders
     "white_strokes": "Transparent images with one grey ink were read as white strokes on black.",

@@ -80,8 +80,8 @@ WORDS: dict[str, str] = {
     "alternative_won": "With {alternative}, training samples score {won} in place of {lost}, so that "
     "was chosen.",
     "with_event_counts": "counts of events",
-    "with_inputs_divided": "inputs divided by {scale:g}",
-    "with_inputs_unscaled": "inputs as they are",
+    "with_division": "inputs divided by {scale:g}",
+    "without_division": "inputs as they are",
     "with_axes_swapped": "the samples' two axes swapped",
     "with_channels_first": "the channels moved to the front",
     "event_counts_untried": "Counts of events were cut to 0 and 1, and no training samples could show "
