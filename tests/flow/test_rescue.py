@@ -6,6 +6,8 @@ import pytest
 from builders import random_network
 from helpers import contents
 
+import cqp_deploy
+from cqp_deploy.backends.lava.backend import Lava
 from cqp_deploy.flow.publishing import RESCUED, rescuing
 from cqp_deploy.ir.history import History
 from cqp_deploy.ir.storage import network_bytes
@@ -54,3 +56,12 @@ def test_a_rescue_that_fails_does_not_hide_the_first_fault(tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(KeyError), rescuing(TRAINED, tmp_path / "file"):
         raise KeyError
+
+
+@pytest.mark.slow
+def test_a_network_that_is_refused_after_its_training_is_kept(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Lava, "problems", lambda *_: ["a delay is too long"])
+    with pytest.raises(cqp_deploy.InputError, match="cannot express"):
+        cqp_deploy.prune(hidden=(8,))
+    assert set(contents(tmp_path)) == {RESCUED}

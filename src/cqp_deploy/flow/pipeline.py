@@ -75,8 +75,8 @@ class Flow:
 
     def prune(self, plan: PruningPlan, limits: ChipLimits) -> "Flow":
         dense, sparsity = self.network, plan.sparsity
-        bench = self._workbench(ExportSettings(limits))
         with rescuing(dense, self.rescue_folder):
+            bench = self._workbench(ExportSettings(limits))
             if plan.at_most:
                 network, sparsity = prune_while_free(dense, plan, limits, bench)
                 pruned = Pruned(network.recording(bench.record))
