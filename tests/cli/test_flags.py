@@ -1,5 +1,6 @@
 """The flags are made from the API's signatures, and those that were released must stay."""
 
+import ast
 import inspect
 import re
 from pathlib import Path
@@ -40,9 +41,7 @@ def test_the_shared_flags_are_the_options_of_the_api_with_their_defaults():
 
 
 def test_a_default_is_taken_from_the_function():
-    def sweep(*, chips=4, sparsities=(0.0, 0.25)):
-        pass
-
+    (sweep,) = ast.parse("def sweep(*, chips=4, sparsities=(0.0, 0.25)): pass").body
     defaults = {each.name: each.default for each in flags.parameters(sweep)}
     assert (defaults["chips"], defaults["sparsities"]) == (4, "0,0.25")
 

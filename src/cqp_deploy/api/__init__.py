@@ -1,5 +1,4 @@
 """The public functions. Import them from `cqp_deploy` itself.
 
-The command line reads their signatures for its flags, and `--help` must not wait for PyTorch. So
-each function imports the rest of the package only when it is called.
+The command line reads their signatures for its flags. Each argument needs a literal as its default.
 """

@@ -1,32 +1,33 @@
 """The functions that write files. The first five pick stages of the flow in `flow/pipeline.py`."""
 
-from __future__ import annotations
-
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from cqp_deploy.flow import PRUNED, TRAINED
+from typing_extensions import Unpack
+
+from cqp_deploy.backends.backend import Format
+from cqp_deploy.flow import publishing, subjects
+from cqp_deploy.flow.deployment import ExportSettings, Subtract
+from cqp_deploy.flow.pipeline import Flow
+from cqp_deploy.flow.subjects import DataLike, ModelLike, PathLike, SampleCount
+from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.costs.objective import Objective
+from cqp_deploy.hardware.loading import load_target
+from cqp_deploy.importers.options import ModelOptions, one_of
+from cqp_deploy.ir.neurons.base import Surrogate
+from cqp_deploy.passes.prune.plan import Method, PruningPlan
+from cqp_deploy.reporting.results import Export, Pruning, Report, Training
+from cqp_deploy.search.goal import Goal
+from cqp_deploy.studies.jobs import Runner
+from cqp_deploy.studies.measurements import training_job
+from cqp_deploy.studies.paper_setup import FULL, QUICK, PaperSetup
+from cqp_deploy.studies.reproduce import EXPERIMENTS, Reproduction, run_experiments
+from cqp_deploy.studies.sweep import Sweep, run_sweep
+from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
-
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from typing_extensions import Unpack
-
-    from cqp_deploy.backends.backend import Format
-    from cqp_deploy.flow.deployment import Subtract
-    from cqp_deploy.flow.subjects import DataLike, ModelLike, PathLike, SampleCount
-    from cqp_deploy.hardware.chip_limits import ChipLimits
-    from cqp_deploy.hardware.costs.objective import Objective
-    from cqp_deploy.importers.options import ModelOptions
-    from cqp_deploy.ir.neurons.base import Surrogate
-    from cqp_deploy.passes.prune.plan import Method
-    from cqp_deploy.reporting.results import Export, Pruning, Report, Training
-    from cqp_deploy.studies.reproduce import Reproduction
-    from cqp_deploy.studies.sweep import Sweep
-    from cqp_deploy.training.architecture import Hidden, NeuronKind
-    from cqp_deploy.training.schedule import Recipe
+from cqp_deploy.training.architecture import Hidden, NeuronKind
+from cqp_deploy.training.schedule import Recipe
 
 DEFAULT_SPARSITY = 0.7
 
@@ -52,19 +53,16 @@ def run(
     **options: Unpack[ModelOptions],
 ) -> Report:
     """Every stage: train or import, prune, truncate, quantise, export, verify, count energy."""
-    from cqp_deploy.flow import deployment, pipeline, publishing, subjects
-    from cqp_deploy.passes.prune.plan import PruningPlan
-
-    limits = _limits(target, chips, max_cores, max_fan_in)
-    export_settings = deployment.ExportSettings(limits, subtract=subtract, objective=objective)
-    plan = PruningPlan(sparsity or 0.0, recipe=recipe)
     subject = subjects.model_or_new(model, data, options)
+    limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
+    export_settings = ExportSettings(limits, subtract=subtract, objective=objective)
+    plan = PruningPlan(sparsity or 0.0, recipe=recipe)
     network, dataset = subject.open(recipe, hidden, neurons)
     if sparsity is None and dataset.labelled and not limits.is_set:
         plan = replace(plan, sparsity=DEFAULT_SPARSITY, at_most=recipe == "tuned")
     limits.check_depth(network)
     destination = publishing.claim_folder("run", Path(out), lava_python, samples, force)
-    flow = pipeline.Flow(subject, network, dataset, subject.settings(), Path(out))
+    flow = Flow(subject, network, dataset, subject.settings(), Path(out))
     if subject.is_new and not (plan.sparsity or limits.is_set):
         flow.warn_if_too_large(limits)  # now, since training may take long
     flow = flow.train().by_the_paper() if recipe == "paper" else flow.train()
@@ -92,18 +90,15 @@ def optimize(
     **options: Unpack[ModelOptions],
 ) -> Report:
     """Find the least energy at an accuracy. `max_drop` is in points, and `time_budget` in seconds."""
-    from cqp_deploy.flow import deployment, pipeline, publishing, subjects
-    from cqp_deploy.search.goal import Goal
-
-    goal = Goal(min_accuracy, max_drop, time_budget, spiking_output)
-    limits = _limits(target, chips, max_cores)
-    export_settings = deployment.ExportSettings(limits, objective=objective)
     subject = subjects.model_or_new(model, data, options)
+    goal = Goal(min_accuracy, max_drop, time_budget, spiking_output)
+    limits = ChipLimits(load_target(target, chips), max_cores)
+    export_settings = ExportSettings(limits, objective=objective)
     network, dataset = subject.open("tuned", hidden, neurons)
     goal.check_data(dataset)
     limits.check_depth(network)
     destination = publishing.claim_folder("optimize", Path(out), lava_python, samples, force)
-    flow = pipeline.Flow(subject, network, dataset, subject.settings(), Path(out))
+    flow = Flow(subject, network, dataset, subject.settings(), Path(out))
     flow = flow.search(goal, export_settings, Path(out) / "cache")
     return flow.publish(export_settings, destination)
 
@@ -111,7 +106,7 @@ def optimize(
 def train(
     *,
     data: DataLike = None,
-    out: PathLike = TRAINED,
+    out: PathLike = "model.safetensors",
     hidden: Hidden | None = None,
     neurons: NeuronKind | None = None,
     epochs: int | None = None,
@@ -121,16 +116,13 @@ def train(
     **options: Unpack[ModelOptions],
 ) -> Training:
     """Train the paper's network, or one with `hidden` layers such as "12c5,p2,128", and save it."""
-    from cqp_deploy.flow import pipeline, publishing, subjects
-    from cqp_deploy.support import ownership
-
     subject = subjects.new_network(data, options)
     settings = subject.settings(surrogate)
     if epochs is not None and epochs < 1:
         raise InputError(f"--epochs is {epochs}.", "Use 1 or more.")
     network, dataset = subject.open(recipe, hidden, neurons)
     ownership.claim(Path(out), ownership.MODEL, force)
-    flow = pipeline.Flow(subject, network, dataset, settings, Path(out).parent)
+    flow = Flow(subject, network, dataset, settings, Path(out).parent)
     return publishing.save_trained(flow.train(epochs).network, dataset, Path(out))
 
 
@@ -139,7 +131,7 @@ def prune(
     *,
     data: DataLike = None,
     sparsity: float | None = None,
-    out: PathLike = PRUNED,
+    out: PathLike = "pruned.safetensors",
     method: Method = "cqp",
     recipe: Recipe = "tuned",
     max_fan_in: int | None = None,
@@ -161,11 +153,7 @@ def prune(
 
     Without a model, it takes the last one made here; or trains one, if there is none for this data.
     """
-    from cqp_deploy.flow import pipeline, publishing, subjects
-    from cqp_deploy.passes.prune.plan import PruningPlan
-    from cqp_deploy.support import ownership
-
-    limits = _limits(target, chips, max_cores, max_fan_in)
+    limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
     share = (0.0 if limits.is_set else DEFAULT_SPARSITY) if sparsity is None else sparsity
     plan = PruningPlan(share, method, recipe, alpha, tau, qp_lambda, one_shot, zombie_guard, epochs)
     subject = subjects.model_to_prune(model, data, options, hidden is not None or recipe == "paper")
@@ -174,7 +162,7 @@ def prune(
     limits.check_depth(network)
     ownership.claim(Path(out), ownership.MODEL, force)
     rescue_folder = Path(out).parent if subject.is_new else None
-    flow = pipeline.Flow(subject, network, dataset, settings, rescue_folder)
+    flow = Flow(subject, network, dataset, settings, rescue_folder)
     pruned = flow.train().prune(plan, limits).pruned
     assert pruned
     return publishing.save_pruned(pruned, dataset, limits, Path(out))
@@ -195,13 +183,11 @@ def export(
     **options: Unpack[ModelOptions],
 ) -> Export:
     """Drop the steps that barely change the answer, quantise, and write a bundle, if it fits."""
-    from cqp_deploy.flow import deployment, pipeline, subjects
-
-    limits = _limits(target, chips, max_cores)
-    export_settings = deployment.ExportSettings(limits, format, subtract, objective)
+    limits = ChipLimits(load_target(target, chips), max_cores)
+    export_settings = ExportSettings(limits, format, subtract, objective)
     subject = subjects.model_or_latest(model, data, options)
     network, dataset = subject.open()
-    flow = pipeline.Flow(subject, network, dataset, subject.settings())
+    flow = Flow(subject, network, dataset, subject.settings())
     return flow.export(export_settings, Path(out), force)
 
 
@@ -209,8 +195,6 @@ def report(
     folder: PathLike | None = None, *, out: PathLike | None = None, force: bool = False
 ) -> Report:
     """Rebuild the HTML page from the report.json that `run` or `optimize` wrote."""
-    from cqp_deploy.flow import publishing, subjects
-
     place = subjects.latest_report() if folder is None else Path(folder)
     return publishing.rebuild_page(place, None if out is None else Path(out), force)
 
@@ -236,14 +220,6 @@ def sweep(
     **options: Unpack[ModelOptions],
 ) -> Sweep:
     """Prune by each method to each sparsity under each seed. Finished cells are kept in `out`."""
-    from cqp_deploy.flow import subjects
-    from cqp_deploy.hardware.loading import load_target
-    from cqp_deploy.passes.prune.plan import PruningPlan
-    from cqp_deploy.studies.jobs import Runner
-    from cqp_deploy.studies.measurements import training_job
-    from cqp_deploy.studies.sweep import run_sweep
-    from cqp_deploy.support import ownership
-
     subject = subjects.model_or_new(model, data, options)
     settings = subject.settings(surrogate)
     seeds = [settings.seed] if "seed" in options else seeds
@@ -286,12 +262,6 @@ def reproduce(
     force: bool = False,
 ) -> Reproduction:
     """Run the paper's experiments; by default, all. `data` holds the folders mnist and fashion-mnist."""
-    from cqp_deploy.importers.options import one_of
-    from cqp_deploy.studies.jobs import Runner
-    from cqp_deploy.studies.paper_setup import FULL, QUICK, PaperSetup
-    from cqp_deploy.studies.reproduce import EXPERIMENTS, run_experiments
-    from cqp_deploy.support import ownership
-
     chosen = [one_of(name, tuple(EXPERIMENTS), "experiment") for name in names or EXPERIMENTS]
     if data is not None and not Path(data).is_dir():
         raise InputError(
@@ -303,12 +273,3 @@ def reproduce(
     with Runner(Path(out) / "cache", jobs, scheduler) as runner:
         setup = PaperSetup(runner, QUICK if quick else FULL, None if data is None else Path(data))
         return run_experiments(chosen, setup, Path(out))
-
-
-def _limits(
-    target: PathLike, chips: int | None, max_cores: int | None, max_fan_in: int | None = None
-) -> ChipLimits:
-    from cqp_deploy.hardware.chip_limits import ChipLimits
-    from cqp_deploy.hardware.loading import load_target
-
-    return ChipLimits(load_target(target, chips), max_cores, max_fan_in)

@@ -1,35 +1,50 @@
 """The functions that look at a model or a bundle, run it on data, or look at this machine."""
 
-from __future__ import annotations
-
 import math
 import os
 import platform
 import subprocess
 import tempfile
+from collections.abc import Sequence
 from dataclasses import replace
+from importlib.metadata import version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from torch import Tensor
+from typing_extensions import Unpack
+
+from cqp_deploy.backends.bundle import open_bundle
+from cqp_deploy.backends.lava.verify import environment
+from cqp_deploy.backends.verification import Verification
+from cqp_deploy.flow import subjects, verdict
+from cqp_deploy.flow.deployment import ExportSettings, Subtract, estimate_fit, place_chip
+from cqp_deploy.flow.sources import data_for, open_model, ours_or_as_given
+from cqp_deploy.flow.subjects import BundleLike, DataLike, ModelLike, PathLike, SampleCount
+from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.costs.energy import EnergyReport
+from cqp_deploy.hardware.fit.check import Fit, edges_into
+from cqp_deploy.hardware.loading import BUILT_IN, load_profile, load_target, with_chips
+from cqp_deploy.hardware.profile import Profile
+from cqp_deploy.importers.options import ModelOptions, Options
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.history import Gaps
+from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.passes.prune.columns import column_sparsity
+from cqp_deploy.reporting.chaining import carrying
+from cqp_deploy.reporting.results import (
+    Diagnosis,
+    Evaluation,
+    Finding,
+    Inspection,
+    LayerSummary,
+    Prediction,
+)
+from cqp_deploy.review.answers import review
+from cqp_deploy.simulation.scoring import answers_of, metrics_of
 from cqp_deploy.support.errors import InputError, SetupError
-
-if TYPE_CHECKING:
-    from collections.abc import Sequence
-
-    from torch import Tensor
-    from typing_extensions import Unpack
-
-    from cqp_deploy.backends.verification import Verification
-    from cqp_deploy.flow.deployment import Subtract
-    from cqp_deploy.flow.subjects import BundleLike, DataLike, ModelLike, PathLike, SampleCount
-    from cqp_deploy.hardware.costs.energy import EnergyReport
-    from cqp_deploy.hardware.fit.check import Fit
-    from cqp_deploy.hardware.profile import Profile
-    from cqp_deploy.importers.options import ModelOptions, Options
-    from cqp_deploy.ir.chip import ChipNetwork
-    from cqp_deploy.ir.history import Gaps
-    from cqp_deploy.ir.network import Layer, Network
-    from cqp_deploy.reporting import results
+from cqp_deploy.support.files import cache_folder
+from cqp_deploy.support.notes import Note
 
 _PROBE = (
     "import importlib.metadata as m, lava.proc.lif.process, lava.utils.loihi as l;"
@@ -39,22 +54,18 @@ _PROBE = (
 
 def evaluate(
     model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
-) -> results.Evaluation:
+) -> Evaluation:
     """The score of a model in floating point, or of a bundle in the chip's integers.
 
     Data with a test split is scored on that; the model's own on what was held out; any other whole.
     """
-    from cqp_deploy.flow import sources, subjects, verdict
-    from cqp_deploy.reporting.results import Evaluation
-    from cqp_deploy.simulation.scoring import metrics_of
-
     subject = subjects.model_or_bundle(model, data, options)
     network: Network | ChipNetwork
     if subject.bundle:
         bundle, dataset = subject.open_bundle()
         network, baseline = bundle.chip, bundle.baseline
     else:
-        network, dataset = sources.open_model(
+        network, dataset = open_model(
             subject.model, subject.data, subject.options, purpose="scoring"
         )
         baseline = network.baseline
@@ -73,19 +84,14 @@ def evaluate(
 
 def predict(
     model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
-) -> results.Prediction:
+) -> Prediction:
     """The answer for every sample, in the data's own order. A bundle answers in the chip's integers."""
-    from cqp_deploy.backends.bundle import open_bundle
-    from cqp_deploy.flow import sources, subjects, verdict
-    from cqp_deploy.reporting.results import Prediction
-    from cqp_deploy.simulation.scoring import answers_of
-
     subject = subjects.model_or_bundle(model, data, options)
     given = subject.options
     network = (
         open_bundle(subject.bundle).chip if subject.bundle else _opened(subject.model, data, given)
     )
-    dataset = sources.data_for(network, data, given, "predicting")
+    dataset = data_for(network, data, given, "predicting")
     if dataset.is_random:
         raise InputError(
             "There is nothing to answer: the model has no data of its own.", "Pass --data."
@@ -98,15 +104,10 @@ def predict(
     )
 
 
-def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> results.Inspection:
+def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> Inspection:
     """Describe a model as it is read, with every assumption made for it."""
-    from cqp_deploy.flow import sources, subjects
-    from cqp_deploy.passes.prune.columns import column_sparsity
-    from cqp_deploy.reporting.chaining import carrying
-    from cqp_deploy.reporting.results import Inspection
-
     subject = subjects.model_or_latest(model, None, options)
-    network, _ = sources.open_model(subject.model, None, subject.options, needs_data=False)
+    network, _ = open_model(subject.model, None, subject.options, needs_data=False)
     subject.announce(None)
     result = Inspection(
         origin=network.history.imported_from or "trained by cqp-deploy",
@@ -140,12 +141,6 @@ def check(
 
     The target is, by default, a bundle's own, and Loihi 2 for a model.
     """
-    from cqp_deploy.backends.bundle import open_bundle
-    from cqp_deploy.flow import sources, subjects
-    from cqp_deploy.flow.deployment import ExportSettings, estimate_fit, place_chip
-    from cqp_deploy.hardware.chip_limits import ChipLimits
-    from cqp_deploy.hardware.loading import load_target, with_chips
-
     subject = subjects.model_or_bundle(model, data, options)
     bundle = open_bundle(subject.bundle) if subject.bundle else None
     if bundle and target is None:
@@ -156,9 +151,7 @@ def check(
     if bundle:
         subject.announce(None)
         return place_chip(bundle.chip, ExportSettings(limits, bundle.manifest.format))[1]
-    network, dataset = sources.open_model(
-        subject.model, subject.data, subject.options, needs_data=False
-    )
+    network, dataset = open_model(subject.model, subject.data, subject.options, needs_data=False)
     subject.announce(None if dataset.is_random else dataset)
     fit = estimate_fit(network, dataset, ExportSettings(limits, subtract=subtract))
     # Omit the note on random input for a model with data of its own: it barely affects the fit.
@@ -180,10 +173,6 @@ def verify(
     seed: int = 0,
 ) -> Verification:
     """Run a bundle in real Lava, and compare every spike with PyTorch's. See `passed`."""
-    from cqp_deploy.backends.lava.verify import environment
-    from cqp_deploy.flow import subjects, verdict
-    from cqp_deploy.review.answers import review
-
     if timeout is not None and not 0 < timeout < math.inf:
         raise InputError(f"--timeout is {timeout}.", "Give a number of seconds above 0.")
     subject = subjects.bundle_or_latest(
@@ -216,10 +205,6 @@ def energy(
     seed: int = 0,
 ) -> EnergyReport:
     """Count a bundle's operations on test data, and price them on each profile; by default, on all."""
-    from cqp_deploy.flow import subjects, verdict
-    from cqp_deploy.hardware.loading import load_profile
-    from cqp_deploy.support.notes import Note
-
     names = [profiles] if isinstance(profiles, str | os.PathLike) else profiles or ()
     chosen = [load_profile(name) for name in names]
     subject = subjects.bundle_or_latest(
@@ -235,19 +220,11 @@ def energy(
 
 def profiles(*names: PathLike) -> list[Profile]:
     """The named profiles, checked; by default, all that are built in."""
-    from cqp_deploy.hardware.loading import BUILT_IN, load_profile
-
     return [load_profile(name) for name in names or BUILT_IN]
 
 
-def doctor(*, lava_python: PathLike | None = None) -> results.Diagnosis:
+def doctor(*, lava_python: PathLike | None = None) -> Diagnosis:
     """Check that verification can run here. Sets up the Lava environment if there is none."""
-    from importlib.metadata import version
-
-    from cqp_deploy.backends.lava.verify import environment
-    from cqp_deploy.reporting.results import Diagnosis, Finding
-    from cqp_deploy.support.files import cache_folder
-
     ours = ", ".join(f"{name} {version(name)}" for name in ("cqp-deploy", "torch", "numba"))
     findings = [
         Finding(name="Python", ok=True, detail=f"{platform.python_version()}, with {ours}"),
@@ -255,22 +232,15 @@ def doctor(*, lava_python: PathLike | None = None) -> results.Diagnosis:
     ]
     try:
         python = environment.lava_python(None if lava_python is None else Path(lava_python))
-        lava_version, has_extension = _probe(python, cache_folder(), environment.REMEDY)
+        findings += _lava_findings(python)
     except SetupError as error:
         detail = f"{error} Until then, all commands but run, optimize and verify work."
         findings.append(Finding(name="Lava", ok=False, detail=detail))
-        return Diagnosis(ok=False, findings=findings)
-    extension = "found" if has_extension else "not installed, and only needed for a real chip"
-    findings.append(Finding(name="Lava", ok=True, detail=f"lava-nc {lava_version} in {python}"))
-    findings.append(Finding(name="Intel's extension", ok=True, detail=extension))
-    return Diagnosis(ok=True, findings=findings)
+    return Diagnosis(ok=all(finding.ok for finding in findings), findings=findings)
 
 
 def _opened(model: Any, data: DataLike, options: Options) -> Network:
     """Labels show how a foreign model is to be read. If they cannot be used, they are not needed."""
-    from cqp_deploy.flow.sources import open_model, ours_or_as_given
-    from cqp_deploy.ir.network import Network
-
     model = ours_or_as_given(model)
     if isinstance(model, Network) and not options.readout:
         return open_model(model, None, options, needs_data=False)[0]
@@ -292,10 +262,7 @@ def _answers(network: Network | ChipNetwork, found: list[Any]) -> list[Any]:
     return [labels[answer] for answer in found] if names else found
 
 
-def _summary(layer: Layer) -> results.LayerSummary:
-    from cqp_deploy.hardware.fit.check import edges_into
-    from cqp_deploy.reporting.results import LayerSummary
-
+def _summary(layer: Layer) -> LayerSummary:
     def span(values: Tensor) -> tuple[float, float]:
         return round(float(values.min()), 6), round(float(values.max()), 6)
 
@@ -317,7 +284,7 @@ def _summary(layer: Layer) -> results.LayerSummary:
     )
 
 
-def _probe(python: Path, cache: Path, remedy: str) -> tuple[str, bool]:
+def _lava_findings(python: Path) -> list[Finding]:
     """The version of Lava in `python`, and whether Intel's extension is there too."""
     try:
         with tempfile.TemporaryDirectory() as empty:
@@ -325,10 +292,14 @@ def _probe(python: Path, cache: Path, remedy: str) -> tuple[str, bool]:
                 [python, "-c", _PROBE], capture_output=True, text=True, timeout=120, cwd=empty
             )
     except (OSError, subprocess.TimeoutExpired) as error:
-        raise SetupError(f"{python} does not run ({error}).", remedy) from error
+        raise SetupError(f"{python} does not run ({error}).", environment.REMEDY) from error
     if done.returncode or len(done.stdout.split()) < 2:
         reason = (done.stderr.strip().splitlines() or ["no output"])[-1]
-        remedy = f"If it is in {cache}, delete its folder. {remedy}"
+        remedy = f"If it is in {cache_folder()}, delete its folder. {environment.REMEDY}"
         raise SetupError(f"{python} cannot import Lava ({reason}).", remedy)
-    lava_version, has_extension = done.stdout.split()[-2:]
-    return lava_version, has_extension == "True"
+    lava_version, installed = done.stdout.split()[-2:]
+    extension = "found" if installed == "True" else "not installed, and only needed for a real chip"
+    return [
+        Finding(name="Lava", ok=True, detail=f"lava-nc {lava_version} in {python}"),
+        Finding(name="Intel's extension", ok=True, detail=extension),
+    ]

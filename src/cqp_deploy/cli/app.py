@@ -1,5 +1,6 @@
 """The program: a command for each function of the API, and how it ends."""
 
+import ast
 import atexit
 import gc
 import os
@@ -11,29 +12,28 @@ from typing import Annotated, Any
 
 import typer
 
-from cqp_deploy.api import making, using
+import cqp_deploy
 from cqp_deploy.cli import flags
 from cqp_deploy.reporting.document import Detail
-from cqp_deploy.support.version import __version__
 
-_COMMANDS: dict[Callable[..., Any], str] = {
-    making.run: "Every stage, to a verified bundle and its report.",
-    making.optimize: "Find the least energy at a given accuracy. Run it again to resume.",
-    making.train: "Train a spiking network.",
-    making.prune: "Prune by criticality, to a sparsity or to a fit. "
+_COMMANDS = {
+    "run": "Every stage, to a verified bundle and its report.",
+    "optimize": "Find the least energy at a given accuracy. Run it again to resume.",
+    "train": "Train a spiking network.",
+    "prune": "Prune by criticality, to a sparsity or to a fit. "
     "If there is no model yet, train one first.",
-    using.evaluate: "Score a model or a bundle on test data.",
-    using.predict: "Print a model's or a bundle's answer for every sample.",
-    using.inspect: "Show a model's layers, and what was assumed.",
-    using.check: "Estimate whether a model or a bundle fits.",
-    making.export: "Drop the time steps that barely change the answer, quantise, and write a bundle.",
-    using.verify: "Compare every spike in real Lava with PyTorch's.",
-    using.energy: "Count a bundle's operations, and price them.",
-    making.report: "Show a report again, and rebuild its page.",
-    using.profiles: "List hardware profiles, or show their figures.",
-    using.doctor: "Set up Lava if need be, and check that it runs.",
-    making.sweep: "Compare methods over sparsities and seeds. Run it again to resume.",
-    making.reproduce: "Repeat the paper's experiments.",
+    "evaluate": "Score a model or a bundle on test data.",
+    "predict": "Print a model's or a bundle's answer for every sample.",
+    "inspect": "Show a model's layers, and what was assumed.",
+    "check": "Estimate whether a model or a bundle fits.",
+    "export": "Drop the time steps that barely change the answer, quantise, and write a bundle.",
+    "verify": "Compare every spike in real Lava with PyTorch's.",
+    "energy": "Count a bundle's operations, and price them.",
+    "report": "Show a report again, and rebuild its page.",
+    "profiles": "List hardware profiles, or show their figures.",
+    "doctor": "Set up Lava if need be, and check that it runs.",
+    "sweep": "Compare methods over sparsities and seeds. Run it again to resume.",
+    "reproduce": "Repeat the paper's experiments.",
 }
 
 app = typer.Typer(
@@ -48,7 +48,7 @@ app = typer.Typer(
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"cqp-deploy {__version__}")
+        print(f"cqp-deploy {cqp_deploy.__version__}")
         raise typer.Exit
 
 
@@ -62,23 +62,24 @@ def _program(
     pass
 
 
-def _command_for(function: Callable[..., Any]) -> Callable[..., None]:
+def _command_for(function: ast.FunctionDef) -> Callable[..., None]:
     def command(as_json: bool, verbose: bool, quiet: bool, **given: Any) -> None:
         arguments = {name: flags.parsed(name, value) for name, value in given.items()}
         from cqp_deploy.cli.execution import execute  # it loads PyTorch
 
         detail: Detail = "quiet" if quiet else "verbose" if verbose else "usual"
-        raise typer.Exit(execute(function, arguments, as_json, detail))
+        raise typer.Exit(execute(getattr(cqp_deploy, function.name), arguments, as_json, detail))
 
     parameters = flags.parameters(function)
-    command.__name__ = function.__name__
+    command.__name__ = function.name
     command.__signature__ = Signature(parameters)  # type: ignore[attr-defined]
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command
 
 
-for _function, _summary in _COMMANDS.items():
-    app.command(help=_summary)(_command_for(_function))
+_functions = flags.api_functions()
+for _name, _summary in _COMMANDS.items():
+    app.command(help=_summary)(_command_for(_functions[_name]))
 
 
 def main() -> None:

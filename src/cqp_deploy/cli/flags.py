@@ -4,9 +4,10 @@ Which arguments a command has, their order and their defaults come from its func
 An entry here reads as its line in `--help`: the spellings, what follows them, and the explanation.
 """
 
+import ast
 import re
 from collections.abc import Callable
-from inspect import Parameter, signature
+from inspect import Parameter
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -129,18 +130,26 @@ _LISTS: dict[str, Callable[[str], Any]] = {
 }
 
 
-def parameters(function: Callable[..., Any]) -> list[Parameter]:
+def api_functions() -> dict[str, ast.FunctionDef]:
+    """From their source: importing them would load PyTorch, which `--help` must not wait for."""
+    files = (Path(__file__).parents[1] / "api").glob("*.py")
+    statements = (each for file in files for each in ast.parse(file.read_bytes()).body)
+    return {each.name: each for each in statements if isinstance(each, ast.FunctionDef)}
+
+
+def parameters(function: ast.FunctionDef) -> list[Parameter]:
     """The function's arguments, and the flags for output, as Typer reads them."""
-    defaults: dict[str, Any] = {}
-    for name, parameter in signature(function).parameters.items():
-        if parameter.kind is Parameter.VAR_KEYWORD:
-            defaults |= dict.fromkeys(map(_name, _MODEL_FLAGS)) | {"seed": 0, "device": "cpu"}
-        else:
-            defaults[name] = _as_typed(parameter.default)
+    taken = function.args
+    defaults: dict[str, Any] = {taken.vararg.arg: None} if taken.vararg else {}
+    named = zip(taken.args + taken.kwonlyargs, [*taken.defaults, *taken.kw_defaults], strict=True)
+    for argument, default in named:
+        defaults[argument.arg] = default and _as_typed(ast.literal_eval(default))
+    if taken.kwarg:
+        defaults |= dict.fromkeys(map(_name, _MODEL_FLAGS)) | {"seed": 0, "device": "cpu"}
     if "seeds" in defaults:  # --seed is another spelling of it
         del defaults["seed"]
     defaults |= {"as_json": False, "verbose": False, "quiet": False}
-    entries = _FLAGS | _MODEL_FLAGS | _OWN_FLAGS.get(function.__name__, {})
+    entries = _FLAGS | _MODEL_FLAGS | _OWN_FLAGS.get(function.name, {})
     declared = {_name(usage): _annotation(usage, text) for usage, text in entries.items()}
     return [
         Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=declared[name])
@@ -181,4 +190,4 @@ def _as_typed(default: Any) -> Any:
     """A default as a user would type it: (0.0, 0.5) is 0,0.5."""
     if isinstance(default, tuple):
         return ",".join(str(part).removesuffix(".0") for part in default)
-    return None if default is Parameter.empty else default
+    return default

@@ -2,8 +2,5 @@
 
 from contextvars import ContextVar
 
-# Where `train` and `prune` write by default, and so where later commands look first.
-TRAINED, PRUNED = "model.safetensors", "pruned.safetensors"
-
 # What the user typed, for the report. It is None in Python.
 command_line: ContextVar[str | None] = ContextVar("command_line", default=None)

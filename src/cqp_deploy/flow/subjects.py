@@ -13,7 +13,6 @@ from cqp_deploy.backends.backend import Bundle
 from cqp_deploy.backends.bundle import MANIFEST, find_bundle, open_bundle
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.loading import source_name
-from cqp_deploy.flow import PRUNED, TRAINED
 from cqp_deploy.flow.sources import IMPORT_FLAGS, data_for, open_model, open_untrained, refuse_flags
 from cqp_deploy.importers.options import ModelOptions, Options, one_of
 from cqp_deploy.ir.graph import sends_values
@@ -39,6 +38,8 @@ DataLike = Any
 SampleCount = int | Literal["all"] | None
 
 DEPLOYED = "deployed.safetensors"
+# Where the commands write by default, and so where later ones look first.
+_MODELS = ("model.safetensors", "pruned.safetensors")
 _BUNDLES = (f"bundle/{MANIFEST}", f"out/bundle/{MANIFEST}")
 _SHAPING_FLAGS = ("steps", "encoding", "normalize", "readout", "events", "window", *IMPORT_FLAGS)
 
@@ -173,7 +174,7 @@ def bundle_or_latest(
 def latest_model() -> Path | None:
     found = [*Path().glob("*.safetensors"), *Path().glob("*/*.safetensors")]
     models = [path for path in found if is_our_file(path) and not path.with_name(MANIFEST).exists()]
-    return _latest(models, (TRAINED, PRUNED))
+    return _latest(models, _MODELS)
 
 
 def latest_bundle() -> Path | None:
