@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint install-check lowest-check
+.PHONY: demo quick quick-tests test lint install-check lowest-check
 
 demo: .venv/.demo
 	$(BIN)/cqp-deploy doctor
@@ -16,6 +16,12 @@ test: .venv/.test
 	$(BIN)/cqp-deploy doctor
 	OMP_NUM_THREADS=1 $(MAKE) --jobs 2 lint install-check lowest-check
 	OMP_NUM_THREADS=1 $(KEEP_MEMORY) $(BIN)/pytest --numprocesses 2 --dist worksteal
+
+quick: .venv/.test
+	OMP_NUM_THREADS=1 $(MAKE) --jobs 2 lint quick-tests
+
+quick-tests: .venv/.test
+	$(BIN)/pytest --quiet --numprocesses 2 --dist worksteal -m "not slow"
 
 install-check lowest-check: .venv/.test
 	.ci/$@

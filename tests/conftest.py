@@ -1,5 +1,6 @@
 import os
 import shutil
+import subprocess
 import sys
 from pathlib import Path
 
@@ -12,6 +13,34 @@ from cqp_deploy.cli.app import app
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.ir.storage import load_network
+from cqp_deploy.training.learner import Learner
+
+SLOW_FIXTURES = {"test_data", "model_file"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW_FIXTURES & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """A test that is not marked as slow fails if it trains or starts Python, so `make quick` stays quick."""
+    start = subprocess.Popen.__init__
+
+    def refuse(*_, **__):
+        pytest.fail("This test trains or starts a process: mark it with @pytest.mark.slow.")
+
+    def start_anything_but_python(self, args, *more, **options):
+        (refuse if "python" in str(args) else start)(self, args, *more, **options)
+
+    with pytest.MonkeyPatch.context() as patch:
+        if not item.get_closest_marker("slow"):
+            patch.setattr(Learner, "__init__", refuse)
+            patch.setattr(subprocess.Popen, "__init__", start_anything_but_python)
+        return (yield)
 
 
 @pytest.fixture(scope="session")

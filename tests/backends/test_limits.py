@@ -86,6 +86,7 @@ def test_nir_keeps_a_decay_for_each_neuron(export):
     assert len(open_bundle(export(network, "lava").bundle).chip.layers[0].neuron.dv.unique()) == 4
 
 
+@pytest.mark.slow
 def test_nir_keeps_a_long_delay_and_needs_no_power_of_two(export):
     done = export(delayed(random_network(steps=90), 80), "nir")
     assert (done.truncation.steps, done.truncation.period) == (90, 170)

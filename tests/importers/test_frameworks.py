@@ -171,6 +171,7 @@ def test_a_trained_network_goes_through_run_with_no_flag(framework, conv, tmp_pa
     assert report.verify.accuracy > original - 0.08
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writer", zoo.NIR_WRITERS)
 def test_each_exporters_nir_is_read_as_it_was_meant(writer, tmp_path):
     entry, data, _ = on_digits(zoo.NIR_WRITERS[writer], conv=False)
@@ -183,6 +184,7 @@ def test_each_exporters_nir_is_read_as_it_was_meant(writer, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_sinabs_leaky_neurons_have_their_tau_in_steps(tmp_path):
     def leaky(size):
         return sl.LIF(torch.full((size,), 4.0), spike_threshold=torch.full((size,), 0.5), **ONCE)

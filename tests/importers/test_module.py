@@ -132,6 +132,7 @@ def test_what_is_not_supported_is_refused_by_name(module, message):
         imported(module)
 
 
+@pytest.mark.slow
 def test_a_recurrent_current_based_net_with_a_readout_goes_through_every_stage(tmp_path):
     torch.manual_seed(SEED)
     labels = torch.arange(240) % 3

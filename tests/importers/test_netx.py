@@ -28,6 +28,7 @@ def cuba(currents):
     return torch.stack(spikes)
 
 
+@pytest.mark.slow
 def test_an_input_block_a_convolution_a_pooling_and_delays_keep_their_integers(tmp_path):
     stream = np.random.default_rng(0)
     kernel, matrix = (2.0 * stream.integers(-5, 8, shape) for shape in ((3, 2, 3, 2), (4, 27)))
@@ -63,6 +64,7 @@ def test_an_input_block_a_convolution_a_pooling_and_delays_keep_their_integers(t
     assert torch.equal(simulate_chip(chip, x.numpy()).output.double(), cuba(currents))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("blocks", "message"),
     [
@@ -92,6 +94,7 @@ def pilotnet(test_data):
     return test_data / "samples/netx/pilotnet_lif"
 
 
+@pytest.mark.slow
 def test_connections_stay_dense_as_lava_dl_builds_them_unless_that_does_not_fit(tmp_path):
     weight = np.zeros((200, 1000))
     weight[np.arange(200), np.arange(200)] = 254
@@ -143,6 +146,7 @@ def test_the_bootstrap_sample_keeps_its_accuracy_in_lava(test_data, tmp_path):
     assert found.accuracy >= 0.985
 
 
+@pytest.mark.slow
 def test_a_decay_for_each_neuron(tmp_path):
     decays = np.array([512, 2048, 512])
     block = {"weight": np.full((3, 1), 22.0), "neuron/vDecay": decays}

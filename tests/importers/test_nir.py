@@ -47,6 +47,7 @@ def spike_steps(recording):
     return recording.output.flatten().nonzero().flatten().tolist()
 
 
+@pytest.mark.slow
 def test_an_if_neuron_fires_on_step_17(tmp_path):
     network = opened(written(tmp_path, nir.IF(r=ONE, v_threshold=ONE)), steps=20)
     raw = np.float32([[1 / 16]])
@@ -57,6 +58,7 @@ def test_an_if_neuron_fires_on_step_17(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_old_files_with_scalar_parameters_and_no_v_reset(tmp_path):
     path = written(tmp_path, nir.Linear(np.ones((3, 1))), lif(3))
     expected = opened(path)
@@ -68,6 +70,7 @@ def test_old_files_with_scalar_parameters_and_no_v_reset(tmp_path):
     assert_same(opened(path), expected)
 
 
+@pytest.mark.slow
 def test_dt_applies_and_one_above_tau_is_refused(tmp_path):
     path = written(tmp_path, nir.Linear(np.ones((1, 1))), lif(tau=0.01))
     assert [
@@ -77,6 +80,7 @@ def test_dt_applies_and_one_above_tau_is_refused(tmp_path):
         opened(path, dt=0.02)
 
 
+@pytest.mark.slow
 def test_scale_flatten_leak_reset_and_readout_follow_their_equations(tmp_path):
     nodes = (
         nir.Flatten({"input": np.array([1, 1])}, 0),
@@ -97,6 +101,7 @@ def test_scale_flatten_leak_reset_and_readout_follow_their_equations(tmp_path):
     assert found.flatten().tolist() == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_subtract_reset_net_from_snntorch_gets_a_note_and_a_flag(tmp_path):
     neurons = snn.Leaky(
         torch.full((4,), 0.9), threshold=torch.ones(4), init_hidden=True, output=True
@@ -107,6 +112,7 @@ def test_a_subtract_reset_net_from_snntorch_gets_a_note_and_a_flag(tmp_path):
     assert_same(opened(tmp_path / "graph", reset="subtract"), opened(module))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nodes", "edges", "message"),
     [
@@ -126,6 +132,7 @@ def test_nothing_is_skipped(tmp_path, nodes, edges, message):
         opened(written(tmp_path, *nodes, extra_edges=edges))
 
 
+@pytest.mark.slow
 def test_huge_and_linked_content_is_refused_unread(tmp_path):
     with h5py.File(written(tmp_path, lif()), "r+") as file:
         file.create_dataset("huge", (10**6, 10**6), "f4", chunks=(8, 8))
@@ -158,6 +165,7 @@ def test_a_leak_above_the_threshold_fires_unprompted(test_data):
     assert simulate(network, np.zeros((1, 1))).layers[0].spikes.sum() == 1
 
 
+@pytest.mark.slow
 def test_convolutions_pooling_a_skip_and_a_delay_follow_their_equations(tmp_path):
     stream, shape = np.random.default_rng(0), (3, 5, 7)
     first, second, last = (
@@ -195,6 +203,7 @@ def test_convolutions_pooling_a_skip_and_a_delay_follow_their_equations(tmp_path
     assert torch.equal(simulate(network, x.numpy()).output, torch.stack(expected).float())
 
 
+@pytest.mark.slow
 def test_conv1d_takes_channels_by_length(tmp_path):
     weight = np.arange(-4.0, 8).reshape(2, 2, 3)
     conv = nir.Conv1d(9, weight, 2, 1, 2, 1, np.array([1.0, 2.0]))

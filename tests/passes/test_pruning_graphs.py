@@ -125,10 +125,10 @@ def test_the_energy_bill_of_a_graph_is_near_what_the_meter_counts(seed, loihi2):
     present = [layer.matrix != 0 for layer in network.layers]
     picojoules = bill.unavoidable + sum(float(joules.sum()) for joules in bill.channels.values())
     picojoules += sum(float(j[mask].sum()) for j, mask in zip(bill.weights, present, strict=True))
-    before = measure(network, train, loihi2, LAVA.period_of(network)).dynamic_joules
+    before = measure(network, train, loihi2).dynamic_joules
     assert (
         0.7 < picojoules * 1e-12 / before < 1.7
     )  # the bill has the padding, and no messages to second cores
     saliency = [1 + layer.matrix.abs() for layer in network.layers]
     pruned = prune_by_energy(network, saliency, bill, share=0.5)
-    assert measure(pruned, train, loihi2, LAVA.period_of(network)).dynamic_joules < 0.7 * before
+    assert measure(pruned, train, loihi2).dynamic_joules < 0.7 * before

@@ -108,9 +108,7 @@ def test_of_equally_salient_inputs_the_busy_ones_go_first(loihi2):
         0, torch.tensor(pruned.coding.kept), pruned.layers[0].matrix.count_nonzero(dim=0).float()
     )
     assert fan_out[:20].mean() < 0.6 * fan_out[20:].mean()
-    before, after = (
-        measure(n, split, loihi2, network.steps).dynamic_joules for n in (network, pruned)
-    )
+    before, after = (measure(n, split, loihi2).dynamic_joules for n in (network, pruned))
     assert 0.35 < after / before < 0.65
 
 
