@@ -14,6 +14,7 @@ from helpers import assert_equal_in_lava, bundled, quantized
 
 from cqp_deploy import InputError
 from cqp_deploy.backends.lava.verify.environment import lava_python
+from cqp_deploy.backends.lava.verify.staging import stage
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import Delay
@@ -81,6 +82,27 @@ def test_a_changed_graph_is_refused_before_lava_runs(tmp_path):
     (tmp_path / "network.json").write_text(json.dumps(description))
     with pytest.raises(InputError, match="a 'delay' is not that of"):
         verify_bundle(bundle, Split(raw, None))
+
+
+@pytest.mark.parametrize("part", ["readout", "pattern"])
+def test_a_key_that_was_added_to_the_graph_is_refused(part, tmp_path):
+    network = two_convolutions()
+    bundle = bundled(quantized(network, random_inputs(network, 2)), tmp_path)
+    description = json.loads((tmp_path / "network.json").read_text())
+    holder = description if part == "readout" else description["layers"][1]["connections"]["input"]
+    holder[part]["added"] = 1
+    (tmp_path / "network.json").write_text(json.dumps(description))
+    with pytest.raises(InputError, match=f"'{part}' is not that of"):
+        stage(bundle, tmp_path / "staged", trust_program=False)
+
+
+def test_a_delay_that_was_added_to_the_parameters_must_be_in_range(tmp_path):
+    network = random_network()
+    bundle = bundled(quantized(network, random_inputs(network, 2)), tmp_path)
+    arrays = dict(np.load(tmp_path / "parameters.npz"))
+    np.savez(tmp_path / "parameters.npz", **arrays, **{"1.input.delay": np.array([64])})
+    with pytest.raises(InputError, match="has a delay outside"):
+        stage(bundle, tmp_path / "staged", trust_program=False)
 
 
 def delayed_chain(delay, bias, **kind):

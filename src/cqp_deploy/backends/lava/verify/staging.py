@@ -24,12 +24,13 @@ _RELEASED_PROGRAM_FILES = {
     "input_coding.py": ("20bcd195a498fba32385fc901a9113d2b1c01b1f5d1b4ca48d495c7fd206ea3e",),
     "lava_graph.py": ("b692596ef59f00dc7f5626db7302fb02b7b1c4c56423b05b4798695becedbcee",),
 }
-# Keys of network.json.
+# Keys of network.json that no process reads, and those that a bundle of format 1 lacks.
 _NOT_RUN = ("name", "class_names", "rounding_proof", "time_last")
 _SINCE_FORMAT_2 = (
     *("readout", "delta_threshold", "frames_a_step", "message_bits", "shape", "graded", "parts"),
     *("depth", "flush_steps", "role", "source", "pattern", "delay", "wait"),
 )
+# The values of these keys may be edited, to any that Lava takes.
 _VALUES: dict[str, Callable[[Any], bool]] = {
     **dict.fromkeys(
         ("vth", "bias_exp", "weight_exp", "num_weight_bits", "message_bits"),
@@ -78,11 +79,14 @@ def _compare(key: str, found: Any, expected: Any, skipped: tuple[str, ...]) -> N
     elif key == "layers" and len(found) == len(expected):
         for pair in zip(found, expected, strict=True):
             _compare("layer", *pair, skipped)
-    elif isinstance(expected, dict) and (key != "connections" or list(found) == list(expected)):
+    elif key == "connections" and list(found) != list(expected):
+        raise ValueError("a layer's connections are not those of chip.safetensors")
+    # A readout and a pattern are compared whole, since a key that was added could change them.
+    elif isinstance(expected, dict) and key not in ("readout", "pattern"):
         for name in (name for name in expected if name not in skipped):
             _compare(name, found[name], expected[name], skipped)
     elif found != expected:
-        raise ValueError(f"its '{key}' is not that of chip.safetensors")
+        raise ValueError(f"a '{key}' is not that of chip.safetensors")
 
 
 def _check_parameters(path: Path, expected: dict[str, Any], bundle: Bundle) -> None:
@@ -90,10 +94,12 @@ def _check_parameters(path: Path, expected: dict[str, Any], bundle: Bundle) -> N
         check_archive(archive, path, MAX_MODEL_BYTES)
     with np.load(path, allow_pickle=False) as arrays:
         for name, values in expected.items():
+            # Format 1 stored a reset as a whole matrix, with the weights on its diagonal.
             is_diagonal = bundle.manifest.format_version == 1 and name.endswith(".reset")
             if arrays[name].shape != (shape := values.shape * (2 if is_diagonal else 1)):
                 raise ValueError(f"'{name}' has shape {arrays[name].shape}, not {shape}")
-            # Lava hangs on a delay that is out of range.
+        # Lava hangs on a delay that is out of range. The program takes one that was added, too.
+        for name in arrays:
             if name.endswith(".delay") and not np.isin(arrays[name], range(MAX_DELAY + 1)).all():
                 raise ValueError(f"'{name}' has a delay outside 0..{MAX_DELAY}")
         kept = arrays["input.kept"]
