@@ -11,6 +11,7 @@ import psutil
 import torch
 from builders import random_inputs, random_network
 
+from cqp_deploy.backends.backend import PlacedNetwork
 from cqp_deploy.backends.bundle import BACKENDS, write_bundle
 from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
@@ -57,7 +58,8 @@ def bundled(chip, folder, form="lava", sparse=None):
     folder.mkdir(exist_ok=True)
     placement = place(Topology.of(chip), load_target("loihi2"), sparse)
     baseline = replace(random_network((chip.sizes[0], 4)), coding=chip.coding)
-    return write_bundle(folder, baseline, chip, placement, BACKENDS[form], 0, random_inputs(chip))
+    placed, samples = PlacedNetwork(baseline, chip, placement), Split(random_inputs(chip), None)
+    return write_bundle(folder, placed, BACKENDS[form], 0, samples)
 
 
 def assert_equal_in_lava(chip, raw, folder, form="lava", sparse=None):

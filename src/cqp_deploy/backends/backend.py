@@ -5,9 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, Literal
-
-from numpy.typing import NDArray
+from typing import ClassVar, Literal
 
 from cqp_deploy.backends.verification import Raster, Verification
 from cqp_deploy.data.dataset import Split
@@ -21,6 +19,15 @@ from cqp_deploy.support.record import Record
 
 Format = Literal["lava", "netx", "nir"]
 CHIP_FILE, BASELINE_FILE = "chip.safetensors", "baseline.safetensors"
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedNetwork:
+    """What a bundle is written from. `network` is the float network that rounds to `chip`."""
+
+    network: Network
+    chip: ChipNetwork
+    placement: Placement
 
 
 class Manifest(Record):
@@ -58,8 +65,8 @@ class Backend(Dialect, ABC):
     name: ClassVar[Format]
     title: ClassVar[str]
     remedy: ClassVar[str] = "Use --format lava. For a reset, --subtract convert also serves."
-    must_fit: ClassVar[bool] = True  # the target, even where no limit was asked for
-    feeds_itself: ClassVar[bool] = False  # so it can stop a static input after the first step
+    must_fit: ClassVar[bool] = True  # the network must fit the target even if no limit was set
+    feeds_itself: ClassVar[bool] = False  # other programs would not know to send an input once
     spreads: ClassVar[bool] = False  # it can say how a layer is spread over cores
     adds_synapses: ClassVar[bool] = False  # for a reset by subtraction, or for finer weights
     sparse_choices: ClassVar[tuple[bool | None, ...]] = (None,)  # None leaves it to each layer
@@ -70,17 +77,10 @@ class Backend(Dialect, ABC):
 
     @abstractmethod
     def files(self, format_version: int) -> tuple[str, ...]:
-        """Those that it runs or hands on."""
+        """The names of the files that it runs, or hands to other programs."""
 
     @abstractmethod
-    def write(
-        self,
-        folder: Path,
-        network: Network,
-        chip: ChipNetwork,
-        placement: Placement,
-        samples: NDArray[Any],
-    ) -> None:
+    def write(self, folder: Path, placed: PlacedNetwork, samples: Split) -> None:
         """`samples` are for a check that the bundle can run by itself."""
 
     @abstractmethod
@@ -95,7 +95,7 @@ class Backend(Dialect, ABC):
         """Run a bundle in the real tool, and compare it with the integer model."""
 
     def usual_samples(self, chip: ChipNetwork) -> int | None:
-        """How many `verify` takes unasked; None for all."""
+        """How many samples `verify` takes without --samples; None for all."""
         return None
 
     def refuse(self, problems: Iterable[str]) -> None:

@@ -3,9 +3,6 @@
 import json
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
-from typing import Any
-
-from numpy.typing import NDArray
 
 from cqp_deploy.backends.backend import (
     BASELINE_FILE,
@@ -14,6 +11,7 @@ from cqp_deploy.backends.backend import (
     Bundle,
     Format,
     Manifest,
+    PlacedNetwork,
     checksums,
     sha256,
 )
@@ -21,9 +19,7 @@ from cqp_deploy.backends.lava.backend import Lava
 from cqp_deploy.backends.lava.export import README
 from cqp_deploy.backends.netx import Netx
 from cqp_deploy.backends.nir_graph import Nir
-from cqp_deploy.hardware.fit.placement import Placement
-from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.network import Network
+from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.storage import load_chip, load_network, save_chip, save_network
 from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
@@ -45,32 +41,26 @@ _FORMAT_1_README = "42c21e6ad618bf0252bf6ee51a98cda31c89a6ad35b2e9ec57bfb643c4a9
 
 
 def write_bundle(
-    folder: Path,
-    network: Network,
-    chip: ChipNetwork,
-    placement: Placement,
-    backend: Backend,
-    seed: int,
-    samples: NDArray[Any],
+    folder: Path, placed: PlacedNetwork, backend: Backend, seed: int, samples: Split
 ) -> Bundle:
     """Fill an empty folder. The first few `samples` are stored, for the bundle's own check.
 
     It holds no time and no path of its own, so equal inputs give equal bytes.
     """
-    backend.write(folder, network, chip, placement, samples)
-    save_chip(chip, folder / CHIP_FILE)
-    save_network(network.baseline, folder / BASELINE_FILE)
+    backend.write(folder, placed, samples)
+    save_chip(placed.chip, folder / CHIP_FILE)
+    save_network(placed.network.baseline, folder / BASELINE_FILE)
     manifest = Manifest(
         format_version=FORMAT_VERSION,
         format=backend.name,
         written_by=f"cqp-deploy {__version__}",
         seed=seed,
-        sparse=placement.sparse,
+        sparse=placed.placement.sparse,
         sha256=checksums(folder, backend.files(FORMAT_VERSION)),
-        target=placement.target,
+        target=placed.placement.target,
     )
     (folder / MANIFEST).write_text(manifest.model_dump_json(indent=2) + "\n", encoding="utf-8")
-    return Bundle(folder, manifest, backend, chip, network.baseline)
+    return Bundle(folder, manifest, backend, placed.chip, placed.network.baseline)
 
 
 def check_replaceable(folder: Path, force: bool) -> None:

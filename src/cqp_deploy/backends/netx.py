@@ -7,13 +7,11 @@ from typing import Any
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
-from cqp_deploy.backends.backend import Backend
+from cqp_deploy.backends.backend import Backend, PlacedNetwork
 from cqp_deploy.backends.lava.backend import Lava
 from cqp_deploy.backends.lava.export import has_input_block
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.fit.placement import Placement
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
 from cqp_deploy.ir.connections import FEEDBACK_ROLES, INPUT, Connection
 from cqp_deploy.ir.geometry import is_spatial
@@ -37,7 +35,7 @@ class Netx(Lava):
     bias_exponent = 6  # as lava-dl fixes it
 
     def has_exponent(self, connection: Connection) -> bool:
-        """netx stores none, but its input block is fed by us."""
+        """netx stores no exponents. Only the input block has one, since our program feeds it."""
         return connection.fixed and connection.source == INPUT and not connection.shared
 
     def problems(self, network: Network, calibration: Split) -> Iterator[str]:
@@ -50,22 +48,15 @@ class Netx(Lava):
         """lava-dl builds one graph, so its samples cannot run side by side, and its Conv is slow."""
         return 16 if has_kernels(chip.layers) else 200
 
-    def write(
-        self,
-        folder: Path,
-        network: Network,
-        chip: ChipNetwork,
-        placement: Placement,
-        samples: NDArray[Any],
-    ) -> None:
-        self.refuse(_problems(chip))
+    def write(self, folder: Path, placed: PlacedNetwork, samples: Split) -> None:
+        self.refuse(_problems(placed.chip))
         content = io.BytesIO()
         with h5py.File(content, "w") as file:
-            for number, block in enumerate(_blocks(chip)):
+            for number, block in enumerate(_blocks(placed.chip)):
                 for name, value in block.items():
                     file.create_dataset(f"layer/{number}/{name}", data=value, track_times=False)
         (folder / "network.net").write_bytes(content.getvalue())
-        super().write(folder, network, chip, placement, samples)
+        super().write(folder, placed, samples)
 
 
 def _problems(chip: ChipNetwork) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import nir
 import numpy as np
 
-from cqp_deploy.backends.backend import Backend, Bundle
+from cqp_deploy.backends.backend import Backend, Bundle, PlacedNetwork
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.geometry import Shape, Window, is_spatial
@@ -32,9 +32,9 @@ class Nir(Backend):
     def files(self, format_version: int) -> tuple[str, ...]:
         return ("model.nir",)
 
-    def write(self, folder: Path, network: Network, *_: Any, **__: Any) -> None:
-        self.refuse(_inexpressible(network))
-        write_nir(network, folder)
+    def write(self, folder: Path, placed: PlacedNetwork, samples: Split) -> None:
+        self.refuse(_inexpressible(placed.network))
+        write_nir(placed.network, folder)
 
     def run(self, bundle: Bundle, *_: Any, **__: Any) -> NoReturn:
         raise InputError(
@@ -60,9 +60,8 @@ def write_nir(network: Network, folder: Path) -> None:
     content = io.BytesIO()
     kernels = (node.weight for node in graph.nodes.values() if isinstance(node, nir.Conv2d))
     checked = all(kernel.shape[2] == kernel.shape[3] for kernel in kernels)
-    nir.write(
-        content, nir.NIRGraph(graph.nodes, graph.edges, metadata=metadata, type_check=checked)
-    )
+    whole = nir.NIRGraph(graph.nodes, graph.edges, metadata=metadata, type_check=checked)
+    nir.write(content, whole)
     (folder / "model.nir").write_bytes(content.getvalue())
 
 
@@ -86,11 +85,8 @@ class _Graph:
     def _add_layer(self, number: int, layer: Layer) -> None:
         carrier = _bias_carrier(layer)
         for key, connection in zip(layer.keys, layer.incoming, strict=True):
-            name = (
-                f"fc{number}"
-                if key == "input"
-                else f"{key}_{number}".replace("recurrent_", "recurrent")
-            )
+            name = f"fc{number}" if key == "input" else f"{key}_{number}"
+            name = name.replace("recurrent_", "recurrent")
             bias = layer.bias.numpy() if connection is carrier else None
             before = "input" if connection.source == INPUT else f"lif{connection.source + 1}"
             for suffix, node in self._nodes(connection, bias):
@@ -101,11 +97,8 @@ class _Graph:
         self.nodes[f"lif{number}"] = _neuron_node(layer, carries_bias=carrier is None)
 
     def _nodes(self, connection: Connection, bias: Any) -> Iterator[tuple[str, Any]]:
-        pattern, delay, shape = (
-            connection.pattern,
-            connection.delay,
-            self._shapes[connection.source],
-        )
+        pattern, delay = connection.pattern, connection.delay
+        shape = self._shapes[connection.source]
         weight, seconds = connection.weight.numpy(), DT * delay.steps.numpy()
         if pattern.matrix(connection.weight) is not None:
             weight = pattern.synapses(connection.weight).toarray()
@@ -114,10 +107,8 @@ class _Graph:
             weight, shape = self._for_all_inputs(weight), (self._features,)
         if delay.longest and not delay.at_target:
             each = np.broadcast_to(seconds, pattern.sources)
-            yield (
-                "_delay",
-                nir.Delay((self._for_all_inputs(each) if narrowed else each).reshape(shape)),
-            )
+            each = self._for_all_inputs(each) if narrowed else each
+            yield "_delay", nir.Delay(each.reshape(shape))
         if isinstance(pattern, Pooled):
             size, pattern = np.array(pattern.size), pattern.inner
             yield "_pool", nir.SumPool2d(size, size, np.zeros(2, dtype=int))
@@ -146,11 +137,8 @@ def _conv_node(pattern: Conv, kernel: Any, bias: Any) -> Any:
     """
     window, side = pattern.window, max(pattern.window.kernel)
     short = int(np.argmin(window.kernel))
-    missing, stride, padding = (
-        side - window.kernel[short],
-        list(window.stride),
-        list(window.padding),
-    )
+    missing = side - window.kernel[short]
+    stride, padding = list(window.stride), list(window.padding)
     before = -(-missing // 2)
     padding[short] += before * window.dilation[short]
     if missing and pattern.target_shape[1 + short] == 1:

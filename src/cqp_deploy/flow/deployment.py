@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
-from cqp_deploy.backends.backend import Backend, Format
+from cqp_deploy.backends.backend import Backend, Format, PlacedNetwork
 from cqp_deploy.backends.bundle import BACKENDS
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.hardware.chip_limits import ChipLimits
@@ -65,10 +65,7 @@ class ExportSettings:
 
 
 @dataclass(frozen=True, eq=False)
-class Deployment:
-    network: Network
-    chip: ChipNetwork
-    placement: Placement
+class Deployment(PlacedNetwork):
     fit: Fit
     truncation: Truncation
     quantization: Quantization

@@ -120,15 +120,7 @@ class Flow:
         return replace(deployment, stages=[*earlier, *deployment.stages])
 
     def write(self, deployment: Deployment, backend: Backend, folder: Path) -> Bundle:
-        return write_bundle(
-            folder,
-            deployment.network,
-            deployment.chip,
-            deployment.placement,
-            backend,
-            self.settings.seed,
-            self.data.train.inputs,
-        )
+        return write_bundle(folder, deployment, backend, self.settings.seed, self.data.train)
 
     def export(self, export_settings: ExportSettings, folder: Path, force: bool) -> Export:
         """End with a bundle and its review, without Lava."""

@@ -2,18 +2,13 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from numpy.typing import NDArray
-
-from cqp_deploy.backends.backend import Backend, Format
+from cqp_deploy.backends.backend import Backend, Format, PlacedNetwork
 from cqp_deploy.backends.lava import adapting
-from cqp_deploy.backends.lava.export import PROGRAM_FILES, write_program
-from cqp_deploy.backends.lava.stored_check import CHECK_FILE, write_check
+from cqp_deploy.backends.lava.export import CHECK_FILE, PROGRAM_FILES, write_check, write_program
 from cqp_deploy.backends.lava.verify.verify import verify_bundle
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.fit.placement import Placement
-from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 
 _FORMAT_1_FILES = ("run.py", "lava_graph.py", "input_coding.py", "network.json", "parameters.npz")
@@ -37,13 +32,6 @@ class Lava(Backend):
         newest = (*PROGRAM_FILES, "network.json", "parameters.npz", CHECK_FILE)
         return newest if format_version > 1 else _FORMAT_1_FILES
 
-    def write(
-        self,
-        folder: Path,
-        network: Network,
-        chip: ChipNetwork,
-        placement: Placement,
-        samples: NDArray[Any],
-    ) -> None:
-        write_program(chip, self.name, placement, folder)
-        write_check(chip, samples, folder)
+    def write(self, folder: Path, placed: PlacedNetwork, samples: Split) -> None:
+        write_program(placed.chip, self.name, placed.placement, folder)
+        write_check(placed.chip, samples.inputs, folder)

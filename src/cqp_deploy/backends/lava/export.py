@@ -1,19 +1,23 @@
-"""The files of a Lava bundle: its program, and the parameters that the program loads."""
+"""The files of a Lava bundle: its program, the parameters that it loads, and its own check."""
 
 import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 
 from cqp_deploy.backends.backend import Format
 from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
 from cqp_deploy.ir import input_coding, unrolling
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork, weight_bits
 from cqp_deploy.ir.connections import INPUT
-from cqp_deploy.ir.graph import aligned, outgoing
+from cqp_deploy.ir.graph import aligned, outgoing, quiet_steps
 from cqp_deploy.ir.patterns import OneToOne
 from cqp_deploy.ir.storage import describe_chip
+from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
+from cqp_deploy.simulation.recording import Recording
 
 _PROGRAM = Path(__file__).parent / "program"
 README = _PROGRAM / "README.md"
@@ -27,6 +31,9 @@ PROGRAM_FILES = {
     "input_coding.py": Path(input_coding.__file__),
     "unrolling.py": Path(unrolling.__file__),
 }
+CHECK_FILE = "check.npz"
+_MOST_SAMPLES, _FEWEST_SAMPLES = 8, 2
+_NEURON_UPDATES = 2_000_000  # about what Lava simulates in a minute, with kernels
 
 Json = dict[str, Any]
 
@@ -49,8 +56,9 @@ def describe(
     stored, tensors = describe_chip(chip)
     header = stored.model_dump(mode="json")
     arrays = {name: tensors[name].numpy() for name in ("input.kept", "input.offset", "input.gain")}
-    # lava-dl builds the layers of a netx file, but for the weights of an input block.
-    built = len(chip.layers) if form == "lava" else has_input_block(chip)
+    # Our program builds the first `built` layers. Of a netx file it builds only an input block's
+    # weights, and lava-dl builds the rest.
+    built = len(chip.layers) if form == "lava" else int(has_input_block(chip))
     layers = []
     for index, (layer, own) in enumerate(zip(aligned(chip.layers), header["layers"], strict=True)):
         described = _picked(own, "name", "shape", "fires", "graded", "parts")
@@ -108,3 +116,41 @@ def write_program(chip: ChipNetwork, form: Format, placement: Placement, folder:
     np.savez_compressed(folder / "parameters.npz", **arrays)
     for name, source in (PROGRAM_FILES | {README.name: README}).items():
         (folder / name).write_bytes(source.read_bytes())
+
+
+def write_check(chip: ChipNetwork, candidates: NDArray[Any], folder: Path) -> None:
+    """The samples and results that the bundle's `run.py --check` compares with."""
+    affordable = _NEURON_UPDATES // (chip.period * sum(chip.sizes))
+    samples = candidates[: min(_MOST_SAMPLES, max(_FEWEST_SAMPLES, affordable))]
+    recording = _one_after_another(chip, samples)
+
+    def counted(values: torch.Tensor) -> NDArray[np.int32]:
+        return values[: chip.steps].transpose(0, 1).int().numpy()
+
+    arrays: dict[str, Any] = {
+        "samples": samples,
+        "answers": recording.answers.numpy(),
+        "output": counted(recording.output),
+    }
+    for index, layer in enumerate(recording.layers):
+        spikes, voltage = counted(layer.spikes), counted(layer.voltage)
+        if not layer.is_binary:
+            arrays[f"{index}.values"] = spikes
+            continue
+        arrays[f"{index}.spikes"] = np.packbits(spikes, axis=-1)
+        arrays[f"{index}.voltage_sums"] = (voltage * (1 - spikes)).sum(axis=1, dtype=np.int64)
+    np.savez_compressed(folder / CHECK_FILE, **arrays)
+
+
+def _one_after_another(chip: ChipNetwork, samples: NDArray[Any]) -> Recording:
+    """Where nothing silences a layer's feedback, a sample's last spikes reach the next one."""
+    recording = simulate_chip(chip, samples)
+    under_way = [max(1, quiet_steps(chip.layers, index)) for index in range(len(chip.layers))]
+    before: list[torch.Tensor] = []
+    for _ in samples:
+        last = (x.spikes[-steps:] for x, steps in zip(recording.layers, under_way, strict=True))
+        passed_on = [torch.nn.functional.pad(spikes[:, :-1], (0, 0, 1, 0)) for spikes in last]
+        if before and all(map(torch.equal, before, passed_on)):
+            break
+        before, (recording, _) = passed_on, run_reference(chip, samples, passed_on)
+    return recording

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
@@ -44,16 +45,10 @@ def installed_python_310() -> Path | None:
     """A pyenv shim can exist and still fail, so each candidate is tried."""
     probe = "import sys; sys.exit(sys.version_info[:2] != (3, 10))"
     for candidate in _candidates():
-        try:
-            if (
-                subprocess.run(
-                    [candidate, "-I", "-c", probe], capture_output=True, timeout=20
-                ).returncode
-                == 0
-            ):
+        with suppress(OSError, subprocess.TimeoutExpired):
+            done = subprocess.run([candidate, "-I", "-c", probe], capture_output=True, timeout=20)
+            if done.returncode == 0:
                 return candidate
-        except (OSError, subprocess.TimeoutExpired):
-            continue
     return None
 
 

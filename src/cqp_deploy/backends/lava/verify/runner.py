@@ -74,7 +74,17 @@ class _Child:
         return next(marks, self._process.poll())
 
     def close(self) -> None:
-        _end_group(self._process, self._prefix)
+        """End its whole process group, and remove what that left in shared memory."""
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.wait()
+        if self._process.stdin:
+            self._process.stdin.close()
+        patience = time.monotonic() + 5
+        while _group_is_alive(self._process.pid) and time.monotonic() < patience:
+            time.sleep(_POLL_SECONDS)
+        for block in Path("/dev/shm").glob(f"{self._prefix}*"):
+            block.unlink(missing_ok=True)
 
 
 def run_children(python: Path, jobs: Sequence[LavaJob], deadline: float) -> None:
@@ -115,19 +125,6 @@ def _steps_done(children: list[_Child], deadline: float) -> Iterator[int]:
         written = sum(child.job.rows_done for child in children)
         yield from range(done, written)
         done = written
-
-
-def _end_group(child: subprocess.Popen[bytes], memory_prefix: str) -> None:
-    with suppress(ProcessLookupError, PermissionError):
-        os.killpg(child.pid, signal.SIGKILL)
-    child.wait()
-    if child.stdin:
-        child.stdin.close()
-    patience = time.monotonic() + 5
-    while _group_is_alive(child.pid) and time.monotonic() < patience:
-        time.sleep(_POLL_SECONDS)
-    for block in Path("/dev/shm").glob(f"{memory_prefix}*"):
-        block.unlink(missing_ok=True)
 
 
 def _group_is_alive(group: int) -> bool:
