@@ -57,7 +57,7 @@ def test_criticality_is_the_scaled_l1_norm_of_each_columns_gradient(trained, dig
     batch = digits.train.select(slice(128))
     plain = Schedule(1, dropout=0.0, logit_range=None)
     found = scores.criticality(
-        prunable_columns(trained)[0], scores.gradients(trained, batch, plain, TrainingSettings(), 1)
+        prunable_columns(trained)[0], scores.gradients(trained, plain, workbench(batch), 1)
     )
     weight = trained.layers[0].matrix.requires_grad_()
     first = trained.layers[0].with_matrix(weight)
@@ -73,7 +73,7 @@ def test_criticality_is_the_scaled_l1_norm_of_each_columns_gradient(trained, dig
 def test_each_method_removes_exactly_its_share(trained, digits, method):
     before = network_bytes(trained)
     pruned = prune_columns(
-        trained, digits.train, PruningPlan(0.7, method, "paper", epochs=1), TrainingSettings()
+        trained, PruningPlan(0.7, method, "paper", epochs=1), workbench(digits)
     ).network
     if method in UNSTRUCTURED:
         assert pruned.layers[0].matrix.count_nonzero() == 32 * 64 - 1433
@@ -94,7 +94,7 @@ def test_cqp_keeps_its_accuracy_and_beats_random_columns(digits):
     dense = train_dense(new_network(data, SEED, hidden=(32,)), data, settings, 8)
     cqp, chance = (
         score(
-            prune_columns(dense, data.train, PruningPlan(0.9, method), settings).network,
+            prune_columns(dense, PruningPlan(0.9, method), workbench(data, SEED)).network,
             data.validation,
         )
         for method in ("cqp", "random")
@@ -104,7 +104,7 @@ def test_cqp_keeps_its_accuracy_and_beats_random_columns(digits):
 
 def test_alpha_zero_is_magnitude_pruning(trained, digits):
     kept = [
-        prune_columns(trained, digits.train, plan, TrainingSettings()).network.coding.kept.tolist()
+        prune_columns(trained, plan, workbench(digits)).network.coding.kept.tolist()
         for plan in (
             PruningPlan(0.5, alpha=0, epochs=0),
             PruningPlan(0.5, "magnitude", epochs=0),
@@ -124,10 +124,7 @@ def test_each_round_scores_the_network_as_it_is_then(trained, digits, monkeypatc
 
     monkeypatch.setattr(by_columns, "_scores", watched)
     prune_columns(
-        trained,
-        digits.train,
-        PruningPlan(0.6, recipe="paper", one_shot=one_shot, epochs=1),
-        TrainingSettings(),
+        trained, PruningPlan(0.6, recipe="paper", one_shot=one_shot, epochs=1), workbench(digits)
     )
     assert seen == alive
 
@@ -137,9 +134,7 @@ def test_zombie_weights_appear_without_the_guard_and_never_with_it(trained, digi
     plans = (
         PruningPlan(0.5, method, "paper", zombie_guard=guard, epochs=1) for guard in (False, True)
     )
-    unguarded, guarded = (
-        prune_columns(trained, digits.train, plan, TrainingSettings()) for plan in plans
-    )
+    unguarded, guarded = (prune_columns(trained, plan, workbench(digits)) for plan in plans)
     assert unguarded.zombie_weights > 100
     assert guarded.zombie_weights == 0
 
@@ -155,18 +150,11 @@ def test_the_guard_holds_in_every_matrix(digits):
 
 def test_tau_protects_inputs_or_is_infeasible(trained, digits):
     plan = PruningPlan(0.7, "random", "paper", tau=0.8, one_shot=True, epochs=0)
-    hubs = (
-        (criticality_of(trained, digits.train, plan, TrainingSettings()) > 0.8)
-        .nonzero()
-        .flatten()
-        .tolist()
-    )
+    hubs = (criticality_of(trained, plan, workbench(digits)) > 0.8).nonzero().flatten().tolist()
     assert hubs
-    assert set(hubs) <= set(
-        prune_columns(trained, digits.train, plan, TrainingSettings()).network.coding.kept
-    )
+    assert set(hubs) <= set(prune_columns(trained, plan, workbench(digits)).network.coding.kept)
     with pytest.raises(CheckError, match="infeasible"):
-        prune_columns(trained, digits.train, replace(plan, tau=0.01), TrainingSettings())
+        prune_columns(trained, replace(plan, tau=0.01), workbench(digits))
 
 
 def test_the_qp_has_its_closed_form_solution():
@@ -221,9 +209,7 @@ def test_fewer_cores_than_layers_is_refused(model_file, tmp_path):
 
 def test_pruning_needs_labels(trained, digits):
     with pytest.raises(InputError, match="--sparsity 0"):
-        prune_columns(
-            trained, Split(digits.train.inputs, None), PruningPlan(0.5), TrainingSettings()
-        )
+        prune_columns(trained, PruningPlan(0.5), workbench(Split(digits.train.inputs, None)))
 
 
 def test_dropping_unused_parts_leaves_the_output():

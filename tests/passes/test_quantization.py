@@ -23,7 +23,6 @@ from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
 from cqp_deploy.simulation.scoring import score
-from cqp_deploy.training.schedule import TrainingSettings
 
 
 def one_neuron(weight, du, dv, threshold, steps, bias=0, bias_exponent=0):
@@ -170,7 +169,7 @@ def test_tuning_through_the_chip_wins_back_what_coarse_weights_lose(trained, dig
     middle = replace(fine.layers[1], scale=96.0, exponents=(5,))
     coarse, tuned = replace(fine, layers=(fine.layers[0], middle, fine.layers[2])), network
     for _ in range(6):
-        tuned = tune_through_chip(tuned, coarse, digits.train, TrainingSettings(SEED))
+        tuned = tune_through_chip(tuned, coarse, workbench(digits, SEED))
     before, after = (score(to_chip(n, coarse), digits.train) for n in (network, tuned))
     assert before + 0.1 < after
 

@@ -106,7 +106,7 @@ def test_the_search_may_not_give_up_a_rare_class(weights, is_free, loihi2, tmp_p
         "credits",
         lambda each, _: ((FAIR if each is dense else UNFAIR) == LABELS).double(),
     )
-    steps = SearchSteps(imbalanced(dense, weights), loihi2, ResultCache(tmp_path), goal)
-    judge = candidates.Judge(dense, steps, goal, ChipLimits(loihi2))
+    steps = SearchSteps(imbalanced(dense, weights), ChipLimits(loihi2), ResultCache(tmp_path), goal)
+    judge = candidates.Judge(dense, steps)
     candidate = judge.judge(dense, (), "pruning", "pruning")
     assert (candidate.point.accuracy, judge.passes(candidate)) == (0.9, is_free)

@@ -98,11 +98,11 @@ class Flow:
         limits, objective = export_settings.limits, export_settings.objective
         bench = self._workbench(export_settings)
         is_import = bool(self.network.history.imported_from)
-        steps = SearchSteps(bench, limits.target, ResultCache(cache), goal, objective, is_import)
+        steps = SearchSteps(bench, limits, ResultCache(cache), goal, objective, is_import)
         with rescuing(self.network, self.rescue_folder):
             dense = steps.train_dense(self.network) if self.subject.is_new else self.network
         with rescuing(dense, self.rescue_folder):
-            best, optimization = Search(dense, steps, goal, limits).run()
+            best, optimization = Search(dense, steps).run()
         versions = {"dense": dense, "optimized": best}
         return replace(self, network=best, versions=versions, optimization=optimization)
 
@@ -195,7 +195,7 @@ class Flow:
             optimization=search,
             pruning=self.pruning,
             class_names=self.data.class_names,
-            inputs=input_map(deployment.network, self.data.train, recipe, self.settings),
+            inputs=input_map(deployment.network, recipe, Workbench(self.data, self.settings)),
             rasters=rasters,
             provenance=publishing.provenance(destination, self.subject.name, self.data, bundle),
         )

@@ -10,7 +10,6 @@ from cqp_deploy.passes.quantize.audit import agreement
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.simulation.scoring import merit, recordings, score_text
 from cqp_deploy.support.notes import Note
-from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule
 
 _ON_LABELS = Schedule(epochs=5, dropout=0.05, input_dropout=0.05, adopts=False)
@@ -36,11 +35,10 @@ def recover(before: Network, adapted: Network, bench: Workbench, *, is_ours: boo
     if pools_currents := any(layer.neuron.reads_currents for layer in before.layers):
         trial = bench.trial(_imitating(before, adapted, bench))
     if trial.best is adapted or trial.score < was - _SMALL_LOSS:
-        title = "Tuning for the chip"
-        tuned = train_weights(trial.best, data.train, _ON_LABELS, bench.settings, title)
+        tuned = bench.tuned(trial.best, _ON_LABELS, "Tuning for the chip")
         trial.attempt("tuning on labels", tuned)
         if is_ours and trial.score < was - _LOSS_WORTH_LONG_TUNING:
-            tuned = train_weights(tuned, data.train, _LONG, bench.settings, "Tuning for longer")
+            tuned = bench.tuned(tuned, _LONG, "Tuning for longer")
             trial.attempt("longer tuning on labels", tuned)
     # An imported network may know the validation samples by heart. Then no tuning on labels beats it.
     if trial.best is adapted and became < was and not (is_ours or pools_currents):
@@ -58,15 +56,15 @@ def recover(before: Network, adapted: Network, bench: Workbench, *, is_ours: boo
 
 def _imitating(before: Network, adapted: Network, bench: Workbench) -> Network:
     """Tuned toward the old outputs. They hold what the network learned from data that is not here."""
-    train, held_out = bench.data.train_and_held_out()
+    apart, held_out = bench.holding_out()
     if not len(held_out):
         return adapted
 
     def outputs(network: Network) -> Tensor:
         return torch.cat([r.running_scores for r in recordings(network, held_out)], dim=1)
 
-    wanted, title = outputs(before), "Matching the outputs"
+    wanted = outputs(before)
     trial = bench.trial(adapted, lambda network: -(outputs(network) - wanted).square().mean()[None])
-    tuned = train_weights(adapted, train, _ON_OUTPUTS, bench.settings, title, original=before)
+    tuned = apart.tuned(adapted, _ON_OUTPUTS, "Matching the outputs", original=before)
     trial.attempt("tuning toward the old outputs", tuned)
     return trial.best

@@ -1,17 +1,18 @@
 """Try a change to a network, keep it if it helps, and record what it gained or cost."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
 from torch import Tensor
 
-from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.history import Attempt
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.simulation.scoring import standard_error, weighted_credits
-from cqp_deploy.training.schedule import TrainingSettings
+from cqp_deploy.training.loop import train_weights
+from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 _Candidate = TypeVar("_Candidate")
 
@@ -20,7 +21,8 @@ _Candidate = TypeVar("_Candidate")
 class Bar:
     """A change clears it if its mean gain, less `errors` standard errors, is above `gain`.
 
-    A negative `gain` is a loss that is allowed. Negative `errors` give the change the benefit of the doubt.
+    `Bar(0.02)` asks for a gain of over 2 points. `Bar(-0.02, errors=2)` allows a loss of 2 points,
+    even if the samples were lucky. `Bar(-0.02, errors=-2)` allows 2 points beyond what bad luck explains.
     """
 
     gain: float = 0.0
@@ -67,9 +69,18 @@ class Workbench:
 
     data: Dataset
     settings: TrainingSettings
-    dialect: Dialect
+    dialect: Dialect = field(default_factory=Dialect)
     allows: Callable[[Network], bool] = lambda _: True
     record: list[Attempt] = field(default_factory=list)
+
+    def tuned(self, network: Network, schedule: Schedule, title: str, **options: Any) -> Network:
+        """On the training split. `options` are those of `train_weights`."""
+        return train_weights(network, self.data.train, schedule, self.settings, title, **options)
+
+    def holding_out(self) -> tuple["Workbench", Split]:
+        """A workbench whose tuning never sees some samples, and those samples."""
+        train, held_out = self.data.train_and_held_out()
+        return replace(self, data=replace(self.data, train=train)), held_out
 
     def trial(
         self, start: Network, judge: Callable[[Network], Tensor] | None = None

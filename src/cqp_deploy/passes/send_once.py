@@ -45,7 +45,7 @@ def sent_once_if_free(network: Network, bench: Workbench) -> Network:
 
 
 def sent_once(network: Network, train: Split) -> Network:
-    """The network as it is, unless each layer that reads the input can hold it."""
+    """The network is returned unchanged if a layer that reads the input cannot hold it."""
     coding = network.coding
     readers = [network.layers[index] for index, _ in outgoing(network.layers, INPUT)]
     if coding.encoding == "spikes" or not all(_can_hold_input(x, network.steps) for x in readers):

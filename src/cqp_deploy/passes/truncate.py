@@ -11,7 +11,6 @@ from cqp_deploy.ir.topology import Dialect, padding_needed
 from cqp_deploy.passes.remedies import Bar, Workbench
 from cqp_deploy.simulation.scoring import recordings, sample_weights
 from cqp_deploy.support.record import Record
-from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule
 
 _DECIDED_SHARE = 0.95
@@ -99,16 +98,16 @@ def _trained_for_period(whole: Network, cut: Network, bench: Workbench) -> Netwo
     """Padding is paid for and brings nothing, so try the next period down before settling for it."""
 
     def tuned(steps: int) -> Network:
-        shorter, title = replace(cut, steps=steps), f"Training for {steps} steps"
-        return train_weights(shorter, bench.data.train, _SCHEDULE, bench.settings, title)
+        return bench.tuned(replace(cut, steps=steps), _SCHEDULE, f"Training for {steps} steps")
 
     period = bench.dialect.period_of(cut)
     fewer_steps = longest_steps(cut, period // 2)
     if cut.steps == longest_steps(cut, period) or period < 4 or not fewer_steps:
         return cut
     # Retraining nearly always makes up for a few steps, so chance alone must not keep the padding.
-    errors = 2 if fewer_steps >= _MOST_STEPS_KEPT * cut.steps else 1
-    if cut.coding.encoding == "spikes" and errors == 1:  # a deep cut of a series discards input
+    is_deep = fewer_steps < _MOST_STEPS_KEPT * cut.steps
+    errors = 1 if is_deep else 2
+    if is_deep and cut.coding.encoding == "spikes":  # a deep cut of a series discards input
         errors = 0
     trial, bar = bench.trial(whole), Bar(-_HALVED_PERIOD_MARGIN, -errors)
     if not trial.attempt("half the period", tuned(fewer_steps), bar):

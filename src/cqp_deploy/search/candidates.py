@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.objective import value_of
 from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
@@ -12,7 +11,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.quantize.rounding import rounded
 from cqp_deploy.passes.spread import spread
-from cqp_deploy.search.goal import Goal, LeverShare, Optimization, Point
+from cqp_deploy.search.goal import LeverShare, Optimization, Point
 from cqp_deploy.search.steps import SearchSteps
 from cqp_deploy.simulation.scoring import credits, sample_weights, standard_error
 from cqp_deploy.support.progress import log
@@ -38,17 +37,17 @@ class Candidate:
 
 
 class Judge:
-    def __init__(self, dense: Network, steps: SearchSteps, goal: Goal, limits: ChipLimits) -> None:
-        self._steps, self._goal, self._limits = steps, goal, limits
-        self._dense_right = credits(dense, steps.bench.data.validation)
-        samples = len(self._dense_right)
+    def __init__(self, dense: Network, steps: SearchSteps) -> None:
+        self._steps, self._goal, self._limits = steps, steps.goal, steps.limits
+        self._validation = steps.bench.data.validation
+        self._dense_right = credits(dense, self._validation)
         self.dense_accuracy = float(self._dense_right.mean())
-        self._weights = sample_weights(steps.bench.data.validation)
+        self._weights = sample_weights(self._validation)
         self._dense_merit = float((self._dense_right * self._weights).mean())
         self.standard_error = standard_error(self._dense_right * self._weights)
         self.baseline_joules = steps.cost(dense.baseline).dynamic_joules
-        self.goal_accuracy = goal.accuracy(self.dense_accuracy)
-        self._largest_margin = goal.largest_margin(self.dense_accuracy, samples)
+        self.goal_accuracy = self._goal.accuracy(self.dense_accuracy)
+        self._largest_margin = self._goal.largest_margin(self.dense_accuracy, len(self._validation))
         self.tried: list[Candidate] = []
 
     def joules(self, network: Network) -> float:
@@ -57,11 +56,11 @@ class Judge:
 
     def judge(self, network: Network, ledger: Ledger, lever: str, last_change: str) -> Candidate:
         chip = self._chip(network)
-        right, cost = credits(chip, self._steps.bench.data.validation), self._steps.cost(chip)
+        right, cost = credits(chip, self._validation), self._steps.cost(chip)
         fit = check_fit(place(Topology.of(chip), self._limits.target), self._limits.max_cores)
         objective, placed = self._steps.objective, cost
         if objective != "dynamic":
-            _, placed, _ = spread(chip, self._steps.bench.data.validation, self._limits, objective)
+            _, placed, _ = spread(chip, self._validation, self._limits, objective)
         point = Point(
             lever=lever,
             accuracy=float(right.mean()),
@@ -112,11 +111,8 @@ class Judge:
         best = next(filter(self.passes, usable), max(usable, key=lambda c: c.merit))
         frontier: list[Point] = []
         for candidate in usable:
-            if (
-                not frontier
-                or candidate.point.accuracy > frontier[-1].accuracy
-                or candidate is best
-            ):
+            beats_the_cheaper = not frontier or candidate.point.accuracy > frontier[-1].accuracy
+            if beats_the_cheaper or candidate is best:
                 frontier.append(candidate.point)
         return best.network, Optimization(
             goal=self.goal_accuracy,

@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse
@@ -11,7 +10,7 @@ from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.passes.send_once import sent_once
 from cqp_deploy.search import reshaping
 from cqp_deploy.search.candidates import Candidate, Judge, Ledger
-from cqp_deploy.search.goal import Goal, Optimization
+from cqp_deploy.search.goal import Optimization
 from cqp_deploy.search.steps import SearchSteps
 from cqp_deploy.support.notes import Note
 from cqp_deploy.training.randomness import SHIFTED_SHARE
@@ -33,12 +32,12 @@ _FEW_STEPS = 4
 
 
 class Search:
-    def __init__(self, dense: Network, steps: SearchSteps, goal: Goal, limits: ChipLimits) -> None:
-        self._dense, self._steps, self._goal, self._limits = dense, steps, goal, limits
-        self._judge = Judge(dense, steps, goal, limits)
+    def __init__(self, dense: Network, steps: SearchSteps) -> None:
+        self._dense, self._steps, self._goal = dense, steps, steps.goal
+        self._judge = Judge(dense, steps)
         self._train, self._dialect = steps.bench.data.train, steps.bench.dialect
         self._is_series = reshaping.is_continuous_series(dense, self._train)
-        self._graded = limits.target.chip.graded_spikes.value
+        self._graded = steps.limits.target.chip.graded_spikes.value
 
     def run(self) -> tuple[Network, Optimization]:
         network = free_to_be_sparse(replace(self._dense, original=None))
@@ -98,12 +97,8 @@ class Search:
     def _fitting(self, current: Candidate) -> Candidate:
         if current.point.fits:
             return current
-        limits = replace(
-            self._limits, max_cores=self._limits.max_cores or self._limits.target.cores
-        )
-        return self._judge.judge(
-            self._steps.fit(current.network, limits), current.ledger, "pruning to fit", PRUNING
-        )
+        fitted = self._steps.fit(current.network)
+        return self._judge.judge(fitted, current.ledger, "pruning to fit", PRUNING)
 
     def _descend(self, current: Candidate) -> None:
         judge, share, failures, cheapest = self._judge, _FIRST_SHARE, 0, current

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cqp_deploy.hardware.chip_limits import ChipLimits
@@ -19,7 +19,6 @@ from cqp_deploy.passes.prune.to_fit import prune_to_fit
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.training.cache import ResultCache
-from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.new_network import announce, dense_schedule
 from cqp_deploy.training.schedule import Schedule, classifies_series
 
@@ -33,7 +32,7 @@ _CORES_A_LAYER = 4  # about what spreading gives one, and so how many share its 
 @dataclass
 class SearchSteps:
     bench: Workbench
-    target: Target
+    limits: ChipLimits
     store: ResultCache
     goal: Goal
     objective: Objective = "dynamic"
@@ -52,16 +51,16 @@ class SearchSteps:
 
     def prune(self, network: Network, share: float) -> Network:
         """Down to about `share` of its energy, or of its time if that is the objective."""
-        prices = priced_for(self.target, self.objective, _CORES_A_LAYER)
+        prices = priced_for(self.limits.target, self.objective, _CORES_A_LAYER)
         return self._stored(self._pruned, network, share, prices, self._schedule(1, False))
 
-    def fit(self, network: Network, limits: ChipLimits) -> Network:
+    def fit(self, network: Network) -> Network:
+        limits = replace(self.limits, max_cores=self.limits.max_cores or self.limits.target.cores)
         return self._stored(self._fitted, network, limits)
 
     def cost(self, network: Network | ChipNetwork) -> Cost:
-        return measure(
-            network, self.bench.data.validation.select(slice(_ENERGY_SAMPLES)), self.target
-        )
+        samples = self.bench.data.validation.select(slice(_ENERGY_SAMPLES))
+        return measure(network, samples, self.limits.target)
 
     def _schedule(self, epochs: int, annealed: bool) -> Schedule:
         """A network this small needs little regularising, unless the data is small too."""
@@ -84,26 +83,21 @@ class SearchSteps:
         seconds = max(share * self.goal.seconds_left(), 1e-3)
 
         def trained(network: Network, schedule: Schedule) -> Network:
-            train = self.bench.data.train
-            return train_weights(
-                network, train, schedule, self.bench.settings, title, seconds=seconds
-            )
+            return self.bench.tuned(network, schedule, title, seconds=seconds)
 
         return self._stored(trained, network, schedule, seconds=seconds)
 
     def _pruned(
         self, network: Network, share: float, target: Target, schedule: Schedule
     ) -> Network:
-        train = self.bench.data.train
-        measured = scores.gradients(network, train, schedule, self.bench.settings, _SCORING_BATCHES)
+        train, period = self.bench.data.train, self.bench.dialect.period_of(network)
+        measured = scores.gradients(network, schedule, self.bench, _SCORING_BATCHES)
         saliency = scores.synapse_saliency(network, measured)
-        bill = energy_bill(network, train, target, self.bench.dialect.period_of(network))
+        bill = energy_bill(network, train, target, period)
         return prune_by_energy(network, saliency, bill, share)
 
     def _fitted(self, network: Network, limits: ChipLimits) -> Network:
-        return prune_to_fit(
-            network, self.bench.data.train, limits, PruningPlan(0.0), self.bench.settings
-        )
+        return prune_to_fit(network, PruningPlan(0.0), limits, self.bench)
 
     def _stored(
         self,
@@ -113,12 +107,9 @@ class SearchSteps:
         seconds: float = math.inf,
     ) -> Network:
         """A result that used up its `seconds` serves only a run with the same time budget."""
-        whole, hurried = (
-            self.store.key(
-                step, self.bench.data, (network, *arguments, self.bench.settings, budget)
-            )
-            for budget in (None, self.goal.time_budget)
-        )
+        inputs = (network, *arguments, self.bench.settings)
+        whole = self.store.key(step, self.bench.data, (*inputs, None))
+        hurried = self.store.key(step, self.bench.data, (*inputs, self.goal.time_budget))
         found: Network | None = self.store.load(whole) or self.store.load(hurried)
         if found is None:
             deadline = time.monotonic() + seconds

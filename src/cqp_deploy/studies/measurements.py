@@ -20,6 +20,7 @@ from cqp_deploy.passes.prune.by_columns import criticality_of, prune_columns, so
 from cqp_deploy.passes.prune.columns import column_sparsity, prunable_columns
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.scores import keep_best
+from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.passes.truncate import decision_step, step_profile
 from cqp_deploy.simulation.scoring import score
 from cqp_deploy.support.errors import CheckError
@@ -43,7 +44,7 @@ def pruning_job(
 ) -> Measured:
     """Prune, then score and count the float network: at its own steps, and cut to T*."""
     try:
-        pruned = prune_columns(network, data.train, plan, settings)
+        pruned = prune_columns(network, plan, Workbench(data, settings))
     except CheckError as error:
         status = "infeasible" if "infeasible" in error.cause else "failed"
         return {"status": status, "reason": error.cause}
@@ -65,7 +66,7 @@ def pruning_job(
 
 
 def measure_criticality(data: Dataset, network: Network, settings: TrainingSettings) -> Measured:
-    values = criticality_of(network, data.train, _PAPER, settings)
+    values = criticality_of(network, _PAPER, Workbench(data, settings))
     ever_used = data.train.inputs.any(axis=0) | data.validation.inputs.any(axis=0)
     return {"criticality": values.tolist(), "always_zero": int((~ever_used).sum())}
 
@@ -74,7 +75,7 @@ def measure_lesion(
     data: Dataset, network: Network, settings: TrainingSettings, tau: float
 ) -> Measured:
     """Remove the inputs above tau, or as many random ones, with no fine-tuning."""
-    hubs = criticality_of(network, data.train, _PAPER, settings) > tau
+    hubs = criticality_of(network, _PAPER, Workbench(data, settings)) > tau
     order = torch.randperm(len(hubs), generator=torch.Generator().manual_seed(settings.seed))
     return {
         "protected": int(hubs.sum()),
@@ -95,7 +96,7 @@ def measure_qp(
 ) -> Measured:
     """The QP's mask, untuned: how much is lost by rounding, and how much by its objective?"""
     try:
-        (outcome,) = solve_qps(network, data.train, plan, settings)
+        (outcome,) = solve_qps(network, plan, Workbench(data, settings))
     except CheckError:
         return {"status": "infeasible"}
     mask = torch.tensor(outcome.mask)

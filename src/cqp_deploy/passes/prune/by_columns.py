@@ -6,7 +6,6 @@ from fractions import Fraction
 import torch
 from torch import Tensor
 
-from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.channels import keep_channels, without_unused
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import masked
@@ -14,10 +13,10 @@ from cqp_deploy.passes.prune import scores
 from cqp_deploy.passes.prune.columns import Columns, prunable_columns
 from cqp_deploy.passes.prune.plan import UNSTRUCTURED, PruningPlan
 from cqp_deploy.passes.prune.qp import PAPER_TAU, QpOutcome, rounded, solve_qp
+from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.support.progress import track
-from cqp_deploy.training.loop import train_weights
-from cqp_deploy.training.schedule import Schedule, TrainingSettings
+from cqp_deploy.training.schedule import Schedule
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +28,7 @@ class Pruned:
     qp: QpOutcome | None = None
 
 
-def prune_columns(
-    network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
-) -> Pruned:
+def prune_columns(network: Network, plan: PruningPlan, bench: Workbench) -> Pruned:
     """Pruned columns stay as zeros until the end, so each round scores as the paper does."""
     prunable = prunable_columns(network)
     if plan.sparsity and not prunable:
@@ -43,13 +40,13 @@ def prune_columns(
         return Pruned(network)
     qps = []
     if plan.method == "qp":
-        qps = solve_qps(network, train, plan, settings)
+        qps = solve_qps(network, plan, bench)
         keeps = list(map(rounded, qps))
     shares = plan.shares()
     for number, share in enumerate(track(shares, "Pruning"), start=1):
         remaining = [total - plan.removed(total, share) for total in totals]
         if not qps and any(n < keep.sum() for n, keep in zip(remaining, keeps, strict=True)):
-            rankings = _scores(network, prunable, train, plan, settings, share)
+            rankings = _scores(network, prunable, plan, bench, share)
             # What was pruned earlier ranks below everything else, so it never comes back.
             keeps = [
                 scores.keep_best(ranking.masked_fill(~keep, -torch.inf), min(n, int(keep.sum())))
@@ -57,7 +54,7 @@ def prune_columns(
             ]
         schedule = plan.schedule(number == len(shares))
         network = _cut(network, prunable, keeps)
-        network = _fine_tune(network, prunable[0], keeps[0], train, schedule, settings)
+        network = _fine_tune(network, prunable[0], keeps[0], schedule, bench)
     zombies = sum(
         int((columns.weights(network) * ~keep).count_nonzero())
         for columns, keep in zip(prunable, keeps, strict=True)
@@ -70,19 +67,15 @@ def prune_columns(
     return Pruned(network, zombies, qps[0] if qps else None)
 
 
-def criticality_of(
-    network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
-) -> Tensor:
+def criticality_of(network: Network, plan: PruningPlan, bench: Workbench) -> Tensor:
     """Of the first layer's columns."""
-    measured = _gradients(network, train, plan, settings)
+    measured = _gradients(network, plan, bench)
     return scores.criticality(prunable_columns(network)[0], measured)
 
 
-def solve_qps(
-    network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
-) -> list[QpOutcome]:
+def solve_qps(network: Network, plan: PruningPlan, bench: Workbench) -> list[QpOutcome]:
     """One for each set of prunable columns."""
-    measured, outcomes = _gradients(network, train, plan, settings), []
+    measured, outcomes = _gradients(network, plan, bench), []
     tau = PAPER_TAU if plan.tau is None else plan.tau
     for columns in prunable_columns(network):
         magnitude, criticality = columns.magnitude(network), scores.criticality(columns, measured)
@@ -105,28 +98,21 @@ def _cut(network: Network, prunable: list[Columns], keeps: list[Tensor]) -> Netw
     return network
 
 
-def _gradients(
-    network: Network, train: Split, plan: PruningPlan, settings: TrainingSettings
-) -> scores.Gradients:
+def _gradients(network: Network, plan: PruningPlan, bench: Workbench) -> scores.Gradients:
     batches = scores.PAPER_BATCHES * (1 if plan.recipe == "paper" else 4)
-    return scores.gradients(network, train, plan.schedule(), settings, batches)
+    return scores.gradients(network, plan.schedule(), bench, batches)
 
 
 def _scores(
-    network: Network,
-    prunable: list[Columns],
-    train: Split,
-    plan: PruningPlan,
-    settings: TrainingSettings,
-    share: Fraction,
+    network: Network, prunable: list[Columns], plan: PruningPlan, bench: Workbench, share: Fraction
 ) -> list[Tensor]:
-    generator = torch.Generator().manual_seed(settings.seed)
+    generator = torch.Generator().manual_seed(bench.settings.seed)
     if plan.method in UNSTRUCTURED:
         return [
             weight.abs() if plan.method == "l1" else torch.rand(weight.shape, generator=generator)
             for weight in (columns.weights(network) for columns in prunable)
         ]
-    measured = _gradients(network, train, plan, settings)
+    measured = _gradients(network, plan, bench)
 
     def ranking(columns: Columns) -> Tensor:
         criticality = scores.criticality(columns, measured)
@@ -154,18 +140,13 @@ def _scores(
 
 
 def _fine_tune(
-    network: Network,
-    columns: Columns,
-    keep: Tensor,
-    train: Split,
-    schedule: Schedule,
-    settings: TrainingSettings,
+    network: Network, columns: Columns, keep: Tensor, schedule: Schedule, bench: Workbench
 ) -> Network:
     if columns.group is None or keep.ndim == 2 or not schedule.zombie_guard:
-        return train_weights(network, train, schedule, settings, "Fine-tuning")
+        return bench.tuned(network, schedule, "Fine-tuning")
     # Training on the surviving inputs alone is faster, and no pruned weight can come back.
     narrow = keep_channels(network, columns.group, keep)
-    narrow = train_weights(narrow, train, schedule, settings, "Fine-tuning")
+    narrow = bench.tuned(narrow, schedule, "Fine-tuning")
     layers = []
     for layer, trained, mask in zip(
         network.layers, narrow.layers, columns.masks(network, keep), strict=True

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse, remembering_original, with_unit_thresholds
@@ -15,7 +14,7 @@ from cqp_deploy.simulation.scoring import score_text
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
-from cqp_deploy.training.schedule import Recipe, TrainingSettings
+from cqp_deploy.training.schedule import Recipe
 
 _GENTLER_SPARSITIES = (0.5, 0.25)
 # On a small split, lucky gains can hide a real loss. So the worst likely loss is bounded too.
@@ -40,11 +39,10 @@ def prune_network(
     if plan.sparsity == 0 and not limits.is_set:
         return Pruned(network)
     limits.check_depth(network)
-    train, settings = bench.data.train, bench.settings
     network = bench.dialect.wired(with_unit_thresholds(remembering_original(network)))
     network = free_to_be_sparse(network).remembering(recipe=plan.recipe)
-    pruned = prune_columns(network, train, plan, settings)
-    network = prune_to_fit(pruned.network, train, limits, plan, settings)
+    pruned = prune_columns(network, plan, bench)
+    network = prune_to_fit(pruned.network, plan, limits, bench)
     for layer in network.layers:
         if not layer.is_fed:
             raise CheckError(f"Pruning left layer '{layer.name}' with no synapses.", "Prune less.")
@@ -54,7 +52,7 @@ def prune_network(
 def prune_while_free(
     network: Network, plan: PruningPlan, limits: ChipLimits, bench: Workbench
 ) -> tuple[Network, float]:
-    """To the plan's sparsity, or to the first lower one that keeps the validation score; and which."""
+    """Try the plan's sparsity, then lower ones. Return the first that keeps the validation score."""
     data, trial = bench.data, bench.trial(network)
     for sparsity in (plan.sparsity, *_GENTLER_SPARSITIES):
         pruned = prune_network(network, replace(plan, sparsity=sparsity), limits, bench).network
@@ -70,14 +68,12 @@ def prune_while_free(
     return network.noting(note), 0.0
 
 
-def input_map(
-    network: Network, train: Split, recipe: Recipe, settings: TrainingSettings
-) -> InputMap:
+def input_map(network: Network, recipe: Recipe, bench: Workbench) -> InputMap:
     baseline, criticality = with_unit_thresholds(network.baseline), None
     first = prunable_columns(baseline)[:1]
-    if train.labels is not None and first and first[0].are_inputs:
+    if bench.data.train.labels is not None and first and first[0].are_inputs:
         criticality = [0.0] * baseline.coding.features
-        values = criticality_of(baseline, train, PruningPlan(0, recipe=recipe), settings)
+        values = criticality_of(baseline, PruningPlan(0, recipe=recipe), bench)
         for index, value in zip(baseline.coding.kept.tolist(), values.tolist(), strict=True):
             criticality[index] = round(value, 4)
     kept = network.coding.kept.tolist()

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.columns import Columns
+from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.training.learner import Learner, take_gradient
-from cqp_deploy.training.schedule import Schedule, TrainingSettings
+from cqp_deploy.training.schedule import Schedule
 
 PAPER_BATCHES = 8
 
@@ -22,10 +22,8 @@ class Gradients:
     square: list[Tensor]
 
 
-def gradients(
-    network: Network, split: Split, schedule: Schedule, settings: TrainingSettings, batches: int
-) -> Gradients:
-    learner = Learner(network, split, schedule.suited_to(network), settings)
+def gradients(network: Network, schedule: Schedule, bench: Workbench, batches: int) -> Gradients:
+    learner = Learner(network, bench.data.train, schedule.suited_to(network), bench.settings)
     magnitude = [torch.zeros_like(layer.matrix) for layer in network.layers]
     square = [values.clone() for values in magnitude]
     for batch in learner.batches(batches):

@@ -7,7 +7,6 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.fit.check import Fit, check_fit, require_fit
 from cqp_deploy.hardware.fit.placement import Placement, place, place_layer
@@ -19,10 +18,9 @@ from cqp_deploy.ir.surgery import masked
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.prune import channel_masks, scores
 from cqp_deploy.passes.prune.plan import PruningPlan
+from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.progress import track
-from cqp_deploy.training.loop import train_weights
-from cqp_deploy.training.schedule import TrainingSettings
 
 _SCORING_BATCHES = 32
 
@@ -30,11 +28,7 @@ _Masks = list[Tensor]
 
 
 def prune_to_fit(
-    network: Network,
-    train: Split,
-    limits: ChipLimits,
-    plan: PruningPlan,
-    settings: TrainingSettings,
+    network: Network, plan: PruningPlan, limits: ChipLimits, bench: Workbench
 ) -> Network:
     """Each round finds the synapses that would have to go now, and removes the weakest of them."""
     limits.check_depth(network)
@@ -43,7 +37,7 @@ def prune_to_fit(
     shares, done = plan.shares(), 0.0
     for number, share in enumerate(track(shares, "Pruning to fit"), start=1):
         if done < 1:
-            measured = scores.gradients(network, train, plan.schedule(), settings, _SCORING_BATCHES)
+            measured = scores.gradients(network, plan.schedule(), bench, _SCORING_BATCHES)
             saliency = scores.synapse_saliency(network, measured)
             part, done = (float(share) - done) / (1 - done), float(share)
             wanted = fitting_masks(network, saliency, limits)
@@ -53,7 +47,7 @@ def prune_to_fit(
             ]
             network = masked(network, masks)
         schedule = plan.schedule(last_round=number == len(shares))
-        network = train_weights(network, train, schedule, settings, "Fine-tuning")
+        network = bench.tuned(network, schedule, "Fine-tuning")
         network = network if schedule.zombie_guard else masked(network, masks)
     smaller = without_unused(network)
     network = smaller if is_within(smaller, limits) else without_unused(network, only_tiled=True)

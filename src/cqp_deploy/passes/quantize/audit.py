@@ -1,6 +1,8 @@
 """What quantisation did to each layer, and how far the integer network is from the float one."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 
@@ -9,9 +11,9 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons.running import Sends
 from cqp_deploy.ir.numbers import WEIGHT
-from cqp_deploy.passes.quantize.formats import Formats
+from cqp_deploy.passes.quantize.calibrate import Formats
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
-from cqp_deploy.passes.quantize.rounding import mantissas
+from cqp_deploy.passes.quantize.rounding import mantissas, to_chip
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
 from cqp_deploy.simulation.recording import batch_size_for
@@ -65,15 +67,30 @@ class Quantization(Record):
     warnings: list[Note]
 
 
-def audit(
-    network: Network,
-    chip: ChipNetwork,
-    formats: Formats,
-    split: Split,
-    same: Agreement,
-    fine_tuned: bool,
-) -> Quantization:
-    split = split.select(slice(CALIBRATION_SAMPLES))
+@dataclass(frozen=True, eq=False)
+class Rounding:
+    """One way to round `network`. On `split`, the chip should answer as the float network `meant`."""
+
+    network: Network
+    formats: Formats
+    meant: Network
+    split: Split
+    fine_tuned: bool = False
+
+    @cached_property
+    def chip(self) -> ChipNetwork:
+        return to_chip(self.network, self.formats)
+
+    @cached_property
+    def same(self) -> Agreement:
+        return agreement(self.meant, self.chip, self.split)
+
+    def closeness(self) -> torch.Tensor:
+        return torch.tensor([self.same.decisions + self.same.spikes], dtype=torch.float64)
+
+
+def audit(rounding: Rounding) -> Quantization:
+    chip, split = rounding.chip, rounding.split.select(slice(CALIBRATION_SAMPLES))
     counts = torch.zeros(len(chip.layers), 4, dtype=torch.int64)
     for batch in split.batches(chip_batch_size(chip)):
         recording, overflows = run_reference(chip, batch.inputs)
@@ -81,16 +98,13 @@ def audit(
             row += torch.tensor(
                 [seen.accumulator, seen.current, seen.voltage, int(recorded.events.sum())]
             )
-    layers = [
-        _audit_layer(network, chip, formats, index, counts[index].tolist())
-        for index in range(len(chip.layers))
-    ]
+    layers = [_audit_layer(rounding, index, row) for index, row in enumerate(counts.tolist())]
     return Quantization(
         input_levels=chip.input_levels,
         layers=layers,
         samples=len(split),
-        agreement=same,
-        fine_tuned=fine_tuned,
+        agreement=rounding.same,
+        fine_tuned=rounding.fine_tuned,
         warnings=[
             warning
             for layer, rounded in zip(layers, chip.layers, strict=True)
@@ -124,13 +138,13 @@ def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> A
     )
 
 
-def _audit_layer(
-    network: Network, chip: ChipNetwork, formats: Formats, index: int, counts: list[int]
-) -> LayerQuantization:
-    rounded, form = chip.layers[index], formats.layers[index]
+def _audit_layer(rounding: Rounding, index: int, counts: list[int]) -> LayerQuantization:
+    network, formats = rounding.network, rounding.formats
+    rounded, form = rounding.chip.layers[index], formats.layers[index]
     exact = torch.cat([w.flatten() for w in mantissas(network.layers[index], index, formats)])
     present, kept = exact[exact != 0], int(WEIGHT.nearest(exact).count_nonzero())
     half_step = WEIGHT.step / 2
+    clipped = (present > WEIGHT.high + half_step) | (present < WEIGHT.low - half_step)
     histogram = present.clamp(*HISTOGRAM_RANGE).histc(_HISTOGRAM_BINS, *HISTOGRAM_RANGE)
     return LayerQuantization(
         name=rounded.name,
@@ -141,9 +155,7 @@ def _audit_layer(
         dv=rounded.registers.dv.unique().tolist(),
         synapses=rounded.synapses,
         sparsity=1 - kept / exact.numel(),
-        clipped=int(
-            ((present > WEIGHT.high + half_step) | (present < WEIGHT.low - half_step)).sum()
-        ),
+        clipped=int(clipped.sum()),
         zeroed=len(present) - kept,
         accumulator_overflows=counts[0],
         current_overflows=counts[1],

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -14,7 +14,6 @@ from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.base import Peaks
 from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
 from cqp_deploy.ir.topology import Dialect
-from cqp_deploy.passes.quantize.formats import Formats, LayerFormat, exponent_for, nearest_exponent
 from cqp_deploy.passes.quantize.ranges import Ranges, largest_scale, measure_ranges
 
 _AMPLE_LEVELS = 2048  # Lava rounds each sum down, so values need more levels than weights do
@@ -26,6 +25,38 @@ _CLIP_CHOICES = [2 ** (-step / 4) for step in range(32)]
 
 _Weighed = list[tuple[Tensor, Tensor]]
 """Weights, each with how much an error in it matters."""
+
+
+@dataclass(frozen=True)
+class LayerFormat:
+    """`scale` is the weight that stands for 1.0, and so the threshold of a layer that fires.
+
+    The ranges allow a scale up to `limit`. With `exact_bias`, a bias that comes through a synapse
+    gets a second one if 8 bits cannot hold it. `lost` is added to it, in units of the scale.
+    """
+
+    scale: float
+    exponents: tuple[int, ...]  # one for each connection
+    limit: float = math.inf
+    exact_bias: bool = False
+    lost: float = 0.0
+    levels: float = 1.0  # the message that stands for 1.0 in what it sends
+
+
+@dataclass(frozen=True)
+class Formats:
+    """`exponents` are those that the scales were chosen for."""
+
+    input_levels: float | None
+    layers: tuple[LayerFormat, ...]
+    dialect: Dialect
+    exponents: NumberFormat = WHOLE_EXPONENT
+
+    def levels_of(self, connection: Connection) -> float:
+        """The message that stands for 1.0 on the way into a connection."""
+        if connection.source == INPUT:
+            return self.input_levels or 1.0
+        return self.layers[connection.source].levels if connection.role == "input" else 1.0
 
 
 def calibrate(
@@ -128,7 +159,9 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
     gains = (WEIGHT.high / (peak * clip) for clip in _CLIP_CHOICES)
     gain = min(gains, key=lambda gain: _error(leading, gain))
     allowed = formats.exponents
-    exponent = 0 if any(lacking) else nearest_exponent(allowed, math.floor(math.log2(limit / gain)))
+    exponent = (
+        0 if any(lacking) else _nearest_exponent(allowed, math.floor(math.log2(limit / gain)))
+    )
     candidates = thresholds_below(min(gain * 2**exponent, limit), layer.sends == "spike")
     scale = min(candidates, key=lambda scale: _error(leading, scale / 2**exponent))
     exponents = (
@@ -171,8 +204,18 @@ def _importance(layer: Layer, ranges: Ranges, formats: Formats) -> list[Tensor]:
 
 def _best_exponent(weighed: tuple[Tensor, Tensor], scale: float, allowed: NumberFormat) -> int:
     widest = exponent_for(weighed[0] * scale)
-    finer = {nearest_exponent(allowed, widest - step) for step in range(4)}
+    finer = {_nearest_exponent(allowed, widest - step) for step in range(4)}
     return min(sorted(finer), key=lambda exponent: _error([weighed], scale / 2**exponent))
+
+
+def exponent_for(values: Tensor, allowed: NumberFormat = WEIGHT_EXPONENT) -> int:
+    """The smallest weight exponent under which none of `values`, already scaled, is clipped."""
+    needed = max(float(values.max()) / WEIGHT.high, float(values.min()) / WEIGHT.low, 1e-9)
+    return _nearest_exponent(allowed, math.ceil(math.log2(needed) - 1e-6))
+
+
+def _nearest_exponent(allowed: NumberFormat, exponent: int) -> int:
+    return max(allowed.low, min(allowed.high, exponent))
 
 
 def thresholds_below(scale: float, whole: bool) -> list[float]:

@@ -2,20 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.numbers import STATE_UNIT
-from cqp_deploy.passes.quantize.audit import Agreement, Quantization, agreement, audit
-from cqp_deploy.passes.quantize.calibrate import calibrate
-from cqp_deploy.passes.quantize.formats import Formats
+from cqp_deploy.passes.quantize.audit import Quantization, Rounding, audit
+from cqp_deploy.passes.quantize.calibrate import Formats, calibrate
 from cqp_deploy.passes.quantize.refine import refined
 from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.passes.remedies import Bar, Trial, Workbench
@@ -23,8 +20,7 @@ from cqp_deploy.simulation.integer_model import run_chip
 from cqp_deploy.simulation.scoring import answers_of, merit, weighted_credits
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.notes import Note
-from cqp_deploy.training.loop import train_weights
-from cqp_deploy.training.schedule import Schedule, TrainingSettings
+from cqp_deploy.training.schedule import Schedule
 
 _TOLERATED_LOSS, _LOSS_WORTH_FRACTIONS, _LOSS_WORTH_SYNAPSES = 0.0005, 0.005, 0.01
 _SAMPLES_OF_CHANCE = 2.5  # so many may flip either way under any rounding
@@ -48,28 +44,6 @@ class Quantized:
     report: Quantization
 
 
-@dataclass(frozen=True, eq=False)
-class _Rounding:
-    """`meant` is the float network that the chip is meant to answer as, on `split`."""
-
-    network: Network
-    formats: Formats
-    meant: Network
-    split: Split
-    fine_tuned: bool = False
-
-    @cached_property
-    def chip(self) -> ChipNetwork:
-        return to_chip(self.network, self.formats)
-
-    @cached_property
-    def same(self) -> Agreement:
-        return agreement(self.meant, self.chip, self.split)
-
-    def closeness(self) -> Tensor:
-        return torch.tensor([self.same.decisions + self.same.spikes], dtype=torch.float64)
-
-
 def quantize(
     network: Network, bench: Workbench, *, fine_tune: bool, fits: _Fits = None
 ) -> Quantized:
@@ -80,7 +54,7 @@ def quantize(
     """
     data = bench.data
     formats = calibrate(network, data.train, bench.dialect)
-    best, notes = _Rounding(network, formats, network, data.validation), []
+    best, notes = Rounding(network, formats, network, data.validation), []
     starved = not all(layer.is_fed for layer in best.chip.layers)
     if starved and (fractional := _with_fractions(best, bench)):
         best, notes = fractional, [Note("finer_for_synapses")]
@@ -89,29 +63,28 @@ def quantize(
     fine_tune = fine_tune and not network.is_stand_in
     if fine_tune and any(x.learned and (data.labelled or not x.chip_scale) for x in network.layers):
         best = (_on_labels if data.labelled else _on_outputs)(best, bench, fits, notes)
-    report = audit(
-        best.network, best.chip, best.formats, data.validation, best.same, best.fine_tuned
-    )
+    report = audit(best)
+    # The notes say why rounding-proof weights were given up, so they are void if these are kept.
     history = best.chip.history.noting(*([] if best.chip.rounding_proof else notes))
     chip = replace(best.chip, history=history.noting(*report.warnings))
     return Quantized(best.network, chip, report)
 
 
 def _trial(
-    start: _Rounding, judge: Callable[[_Rounding], Tensor], bench: Workbench
-) -> Trial[_Rounding]:
+    start: Rounding, judge: Callable[[Rounding], Tensor], bench: Workbench
+) -> Trial[Rounding]:
     return Trial(start, judge, bench.record, lambda each: bench.allows(each.network))
 
 
-def _on_labels(plain: _Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> _Rounding:
+def _on_labels(plain: Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> Rounding:
     """`notes` gets the reason for giving up rounding-proof weights."""
-    train, validation = bench.data.train, bench.data.validation
+    validation = bench.data.validation
     wanted = merit(plain.network, validation)
 
-    def tuned(rough: _Rounding) -> Trial[_Rounding]:
+    def tuned(rough: Rounding) -> Trial[Rounding]:
         trial = _trial(rough, lambda each: weighted_credits(each.chip, validation), bench)
         if trial.score < wanted - _TOLERATED_LOSS:
-            network = tune_through_chip(rough.network, rough.formats, train, bench.settings)
+            network = tune_through_chip(rough.network, rough.formats, bench)
             better = replace(rough, network=network, meant=network, fine_tuned=True)
             trial.attempt("tuning in integers", better)
         return trial
@@ -130,7 +103,7 @@ def _on_labels(plain: _Rounding, bench: Workbench, fits: _Fits, notes: list[Note
     return trial.best
 
 
-def _on_outputs(plain: _Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> _Rounding:
+def _on_outputs(plain: Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> Rounding:
     """The same without labels, where the aim is the float network's own output."""
     network = plain.network
     # Equal decisions say little if they are nearly always the same class.
@@ -138,11 +111,11 @@ def _on_outputs(plain: _Rounding, bench: Workbench, fits: _Fits, notes: list[Not
     is_monotonous = not network.readout.regression and answers.bincount().max() > 0.9 * len(answers)
     measure = "spikes" if is_monotonous else "decisions"
 
-    def is_faithful(each: _Rounding) -> bool:
+    def is_faithful(each: Rounding) -> bool:
         in_time = each.same.spikes >= _FAITHFUL_SPIKES or not is_monotonous
         return each.same.decisions >= _FAITHFUL_DECISIONS and in_time
 
-    def measured(each: _Rounding) -> Tensor:
+    def measured(each: Rounding) -> Tensor:
         return torch.tensor([getattr(each.same, measure)], dtype=torch.float64)
 
     trial = _trial(plain if is_faithful(plain) else _imitating(plain, bench), measured, bench)
@@ -151,23 +124,23 @@ def _on_outputs(plain: _Rounding, bench: Workbench, fits: _Fits, notes: list[Not
         if trial.attempt("finer weights", fractional, _CLEAR_GAIN):
             notes.append(Note("finer_for_score", lost=trial.score - before, measure=measure))
     if not is_faithful(trial.best):
-        trial = _trial(trial.best, _Rounding.closeness, bench)
+        trial = _trial(trial.best, Rounding.closeness, bench)
         if trial.attempt("second synapses", _with_second_synapses(plain, bench, fits), _CLEAR_GAIN):
             notes.clear()
     return trial.best
 
 
-def _imitating(plain: _Rounding, bench: Workbench) -> _Rounding:
-    network, (train, held_out) = plain.network, bench.data.train_and_held_out()
+def _imitating(plain: Rounding, bench: Workbench) -> Rounding:
+    network, (apart, held_out) = plain.network, bench.holding_out()
     if not len(held_out):
         return plain
-    tuned = tune_through_chip(network, plain.formats, train, bench.settings, network)
+    tuned = tune_through_chip(network, plain.formats, apart, original=network)
     trial = _trial(plain, lambda each: replace(each, split=held_out).closeness(), bench)
     trial.attempt("tuning in integers", replace(plain, network=tuned, fine_tuned=True), _CLEAR_GAIN)
     return trial.best
 
 
-def _with_fractions(plain: _Rounding, bench: Workbench) -> _Rounding | None:
+def _with_fractions(plain: Rounding, bench: Workbench) -> Rounding | None:
     """With every exponent allowed, if that changes anything."""
     formats = calibrate(plain.network, bench.data.train, bench.dialect, rounding_proof=False)
     if (formats.input_levels, formats.layers) == (plain.formats.input_levels, plain.formats.layers):
@@ -175,7 +148,7 @@ def _with_fractions(plain: _Rounding, bench: Workbench) -> _Rounding | None:
     return replace(plain, formats=formats)
 
 
-def _with_second_synapses(plain: _Rounding, bench: Workbench, fits: _Fits) -> _Rounding | None:
+def _with_second_synapses(plain: Rounding, bench: Workbench, fits: _Fits) -> Rounding | None:
     if fits is None or sends_values(plain.network.layers):
         return None
     network, formats = refined(plain.network, bench.data.train, bench.dialect)
@@ -185,11 +158,7 @@ def _with_second_synapses(plain: _Rounding, bench: Workbench, fits: _Fits) -> _R
 
 
 def tune_through_chip(
-    network: Network,
-    formats: Formats,
-    train: Split,
-    settings: TrainingSettings,
-    original: Network | None = None,
+    network: Network, formats: Formats, bench: Workbench, original: Network | None = None
 ) -> Network:
     """The forward pass is the integer model's; gradients go straight through the rounding.
 
@@ -206,15 +175,8 @@ def tune_through_chip(
             for form, recorded in zip(formats.layers, recording.layers, strict=True)
         ]
 
-    return train_weights(
-        network,
-        train,
-        _ON_OUTPUTS if original else _SCHEDULE,
-        settings,
-        "Tuning in integers",
-        forcing=on_chip,
-        original=original,
-    )
+    schedule = _ON_OUTPUTS if original else _SCHEDULE
+    return bench.tuned(network, schedule, "Tuning in integers", forcing=on_chip, original=original)
 
 
 def _require_synapses(chip: ChipNetwork) -> None:

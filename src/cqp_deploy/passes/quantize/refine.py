@@ -19,8 +19,13 @@ from cqp_deploy.ir.graph import aligned, outgoing
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT
 from cqp_deploy.ir.topology import Dialect, flush_steps
-from cqp_deploy.passes.quantize.calibrate import calibrate, thresholds_below
-from cqp_deploy.passes.quantize.formats import Formats, LayerFormat, exponent_for
+from cqp_deploy.passes.quantize.calibrate import (
+    Formats,
+    LayerFormat,
+    calibrate,
+    exponent_for,
+    thresholds_below,
+)
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.simulation.scoring import recordings
 

@@ -13,8 +13,7 @@ from cqp_deploy.ir.graph import depths
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.numbers import STATE_UNIT, WEIGHT, WHOLE_EXPONENT
 from cqp_deploy.ir.topology import Dialect, chip_wiring, extra_roles, padding_needed
-from cqp_deploy.passes.quantize.calibrate import calibrate
-from cqp_deploy.passes.quantize.formats import Formats, exponent_for
+from cqp_deploy.passes.quantize.calibrate import Formats, calibrate, exponent_for
 from cqp_deploy.passes.quantize.ranges import flush_strength, holds_input
 
 
