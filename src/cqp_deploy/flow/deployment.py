@@ -98,15 +98,12 @@ def deploy(network: Network, export_settings: ExportSettings, bench: Workbench) 
     stages.append(stage("truncated", truncated, data))
     if history.recipe == "tuned" and export_settings.backend.feeds_itself:
         truncated = sent_once_if_free(truncated, bench)
-    return finish(truncated, truncation, stages, export_settings, bench)
+    deployment = finish(truncated, truncation, export_settings, bench)
+    return replace(deployment, stages=[*stages, *deployment.stages])
 
 
 def finish(
-    network: Network,
-    truncation: Truncation,
-    stages: list[Stage],
-    export_settings: ExportSettings,
-    bench: Workbench,
+    network: Network, truncation: Truncation, export_settings: ExportSettings, bench: Workbench
 ) -> Deployment:
     """Quantise and place a network that already has the chip's form."""
 
@@ -124,9 +121,8 @@ def finish(
         chip, _, spreading = spread(chip, data.validation, limits, objective, sparse)
         placement, fit = place_chip(chip, export_settings)
     chip = replace(chip, history=chip.history.noting(*data.notes, *fit.notes))
-    padded = {"period": chip.period, "padding_steps": chip.period - chip.steps}
-    truncation = truncation.model_copy(update=padded)
-    stages = [*stages, stage("quantized", chip, data)]
+    truncation = truncation.deployed(chip.steps, chip.period)
+    stages = [stage("quantized", chip, data)]
     network = quantized.network.recording(bench.record)
     return Deployment(
         network, chip, placement, fit, truncation, quantized.report, stages, spreading

@@ -111,8 +111,8 @@ class Flow:
         network, data = self.network, self.data
         bench = export_settings.workbench(data, self.settings)
         if self.optimization:  # the search has adapted and truncated it already
-            truncation = time_record(self.versions["dense"], network, data, bench.dialect)
-            deployment = finish(network, truncation, [], export_settings, bench)
+            truncation = time_record(self.versions["dense"], data)
+            deployment = finish(network, truncation, export_settings, bench)
         else:
             deployment = deploy(network, export_settings, bench)
         versions = self.versions or {"model": network}

@@ -31,6 +31,10 @@ class Truncation(Record):
     period: int
     padding_steps: int
 
+    def deployed(self, steps: int, period: int) -> "Truncation":
+        timing = {"steps": steps, "period": period, "padding_steps": period - steps}
+        return self.model_copy(update=timing)
+
 
 def step_profile(network: Network, split: Split) -> tuple[list[float], list[float]]:
     """D_t = KL(p[t−1] ‖ p[t]) for t = 2..T, and the accuracy after each step (0 without labels)."""
@@ -62,15 +66,15 @@ def decision_step(divergence: list[float]) -> int:
 
 def truncate(network: Network, bench: Workbench, retrain: bool) -> tuple[Network, Truncation]:
     """Without labels nothing can guard the cut, so the steps stay as they are."""
-    record = time_record(network, network, bench.data, bench.dialect)
+    record = time_record(network, bench.data)
     cut = replace(network, steps=record.guarded_steps)
     if retrain and bench.data.labelled and not network.readout.regression:
         cut = _trained_for_period(network, cut, bench)
-    return cut, record.model_copy(update=_deployed(cut, bench.dialect))
+    return cut, record.deployed(cut.steps, bench.dialect.period_of(cut))
 
 
-def time_record(whole: Network, deployed: Network, data: Dataset, dialect: Dialect) -> Truncation:
-    """T* of the network before its cut, beside the steps that are deployed."""
+def time_record(whole: Network, data: Dataset) -> Truncation:
+    """T* of the network before its cut. It counts as uncut until `deployed` says otherwise."""
     divergence, accuracies = step_profile(whole, data.validation)
     kl_steps = decision_step(divergence)
     floor = accuracies[-1] - _FREE_CUT_MARGIN
@@ -80,37 +84,42 @@ def time_record(whole: Network, deployed: Network, data: Dataset, dialect: Diale
         divergence=divergence,
         kl_steps=kl_steps,
         guarded_steps=next(safe) if data.labelled else whole.steps,
-        **_deployed(deployed, dialect),
+        steps=whole.steps,
+        period=whole.steps,
+        padding_steps=0,
     )
 
 
-def _deployed(network: Network, dialect: Dialect) -> dict[str, int]:
-    period = dialect.period_of(network)
-    return {"steps": network.steps, "period": period, "padding_steps": period - network.steps}
+def without_padding(network: Network, dialect: Dialect) -> Network:
+    """With the steps of the longest period that it can fill; unchanged if there is none."""
+    if dialect.period_of(network) == network.steps + padding_needed(network):
+        return network
+    return half_period(network, dialect) or network
 
 
-def longest_steps(network: Network, period: int) -> int:
-    """The most steps that fit in `period`; 0 if none do."""
-    return max(0, period - padding_needed(network))
+def half_period(network: Network, dialect: Dialect) -> Network | None:
+    """With the most steps that fit in half its period, if any do."""
+    if network.readout.over_time == "each":  # every step is a part of the answer
+        return None
+    steps = dialect.period_of(network) // 2 - padding_needed(network)
+    return replace(network, steps=steps) if steps > 0 else None
 
 
 def _trained_for_period(whole: Network, cut: Network, bench: Workbench) -> Network:
     """Padding is paid for and brings nothing, so try the next period down before settling for it."""
 
-    def tuned(steps: int) -> Network:
-        return bench.tuned(replace(cut, steps=steps), _SCHEDULE, f"Training for {steps} steps")
+    def tuned(network: Network) -> Network:
+        return bench.tuned(network, _SCHEDULE, f"Training for {network.steps} steps")
 
-    period = bench.dialect.period_of(cut)
-    fewer_steps = longest_steps(cut, period // 2)
-    if cut.steps == longest_steps(cut, period) or period < 4 or not fewer_steps:
+    if (shorter := without_padding(cut, bench.dialect)) is cut:
         return cut
     # Retraining nearly always makes up for a few steps, so chance alone must not keep the padding.
-    is_deep = fewer_steps < _MOST_STEPS_KEPT * cut.steps
+    is_deep = shorter.steps < _MOST_STEPS_KEPT * cut.steps
     errors = 1 if is_deep else 2
     if is_deep and cut.coding.encoding == "spikes":  # a deep cut of a series discards input
         errors = 0
     trial, bar = bench.trial(whole), Bar(-_HALVED_PERIOD_MARGIN, -errors)
-    if not trial.attempt("half the period", tuned(fewer_steps), bar):
+    if not trial.attempt("half the period", tuned(shorter), bar):
         trial = bench.trial(cut)
-        trial.attempt("tuning for fewer steps", tuned(cut.steps))
+        trial.attempt("tuning for fewer steps", tuned(cut))
     return trial.best

@@ -12,8 +12,6 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.surgery import with_layer
-from cqp_deploy.ir.topology import Dialect
-from cqp_deploy.passes.truncate import longest_steps
 from cqp_deploy.simulation.scoring import score
 from cqp_deploy.training.randomness import can_shift, shift_images
 
@@ -44,21 +42,6 @@ def with_summed_output(network: Network) -> Network:
         chip_scale=None,
     )
     return with_layer(replace(network, chosen_readout=None), len(network.layers) - 1, summing)
-
-
-def without_padding(network: Network, dialect: Dialect) -> Network:
-    """The longest period that the network's steps fill."""
-    if network.steps == longest_steps(network, dialect.period_of(network)):
-        return network
-    return half_period(network, dialect) or network
-
-
-def half_period(network: Network, dialect: Dialect) -> Network | None:
-    if network.readout.over_time == "each":  # every step is a part of the answer
-        return None
-    half = dialect.period_of(network) // 2
-    steps = half and longest_steps(network, half)
-    return replace(network, steps=steps) if steps else None
 
 
 def is_continuous_series(network: Network, train: Split) -> bool:

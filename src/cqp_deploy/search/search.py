@@ -8,6 +8,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse
 from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.passes.send_once import sent_once
+from cqp_deploy.passes.truncate import half_period, without_padding
 from cqp_deploy.search import reshaping
 from cqp_deploy.search.candidates import Candidate, Judge, Ledger
 from cqp_deploy.search.goal import Optimization
@@ -68,7 +69,7 @@ class Search:
         if self._graded and not self._goal.spiking_output:
             network = reshaping.with_summed_output(network)
         # The baseline has no padding, so the first entry is taken with none, if that cuts no data.
-        network = network if self._is_series else reshaping.without_padding(network, self._dialect)
+        network = network if self._is_series else without_padding(network, self._dialect)
         ledger: Ledger = ((STEPS, self._judge.joules(network)),)
         if self._graded and (once := sent_once(network, self._train)) is not network:
             network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
@@ -89,7 +90,7 @@ class Search:
         return current
 
     def _halved(self, network: Network) -> Network | None:
-        shorter, dense = reshaping.half_period(network, self._dialect), self._dense
+        shorter, dense = half_period(network, self._dialect), self._dense
         if shorter and self._is_series:
             return reshaping.covering(shorter, dense.steps * dense.coding.frames_a_step)
         return shorter

@@ -52,11 +52,11 @@ class SearchSteps:
     def prune(self, network: Network, share: float) -> Network:
         """Down to about `share` of its energy, or of its time if that is the objective."""
         prices = priced_for(self.limits.target, self.objective, _CORES_A_LAYER)
-        return self._stored(self._pruned, network, share, prices, self._schedule(1, False))
+        return self._stored(_pruned, network, share, prices, self._schedule(1, False))
 
     def fit(self, network: Network) -> Network:
         limits = replace(self.limits, max_cores=self.limits.max_cores or self.limits.target.cores)
-        return self._stored(self._fitted, network, limits)
+        return self._stored(prune_to_fit, network, PruningPlan(0.0), limits)
 
     def cost(self, network: Network | ChipNetwork) -> Cost:
         samples = self.bench.data.validation.select(slice(_ENERGY_SAMPLES))
@@ -82,37 +82,33 @@ class SearchSteps:
     ) -> Network:
         seconds = max(share * self.goal.seconds_left(), 1e-3)
 
-        def trained(network: Network, schedule: Schedule) -> Network:
-            return self.bench.tuned(network, schedule, title, seconds=seconds)
+        def trained(network: Network, schedule: Schedule, bench: Workbench) -> Network:
+            return bench.tuned(network, schedule, title, seconds=seconds)
 
         return self._stored(trained, network, schedule, seconds=seconds)
 
-    def _pruned(
-        self, network: Network, share: float, target: Target, schedule: Schedule
-    ) -> Network:
-        train, period = self.bench.data.train, self.bench.dialect.period_of(network)
-        measured = scores.gradients(network, schedule, self.bench, _SCORING_BATCHES)
-        saliency = scores.synapse_saliency(network, measured)
-        bill = energy_bill(network, train, target, period)
-        return prune_by_energy(network, saliency, bill, share)
-
-    def _fitted(self, network: Network, limits: ChipLimits) -> Network:
-        return prune_to_fit(network, PruningPlan(0.0), limits, self.bench)
-
     def _stored(
-        self,
-        step: Callable[..., Network],
-        network: Network,
-        *arguments: Any,
-        seconds: float = math.inf,
+        self, step: Callable[..., Network], *arguments: Any, seconds: float = math.inf
     ) -> Network:
-        """A result that used up its `seconds` serves only a run with the same time budget."""
-        inputs = (network, *arguments, self.bench.settings)
+        """`step(*arguments, bench)`, or its stored result.
+
+        A result that used up its `seconds` serves only a run with the same time budget.
+        """
+        inputs = (*arguments, self.bench.settings)
         whole = self.store.key(step, self.bench.data, (*inputs, None))
         hurried = self.store.key(step, self.bench.data, (*inputs, self.goal.time_budget))
         found: Network | None = self.store.load(whole) or self.store.load(hurried)
         if found is None:
             deadline = time.monotonic() + seconds
-            found = step(network, *arguments)
+            found = step(*arguments, self.bench)
             self.store.save(whole if time.monotonic() < deadline else hurried, found)
         return found
+
+
+def _pruned(
+    network: Network, share: float, target: Target, schedule: Schedule, bench: Workbench
+) -> Network:
+    measured = scores.gradients(network, schedule, bench, _SCORING_BATCHES)
+    saliency = scores.synapse_saliency(network, measured)
+    bill = energy_bill(network, bench.data.train, target, bench.dialect.period_of(network))
+    return prune_by_energy(network, saliency, bill, share)

@@ -86,9 +86,9 @@ def prune_by_energy(
     low = high - 40
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        masks = _worth_keeping(network, present, saliency, bill, middle)
+        masks = _worth_keeping(network, present, saliency, bill, math.exp(middle))
         low, high = (middle, high) if _joules(network, masks, bill) > goal else (low, middle)
-    masks = _worth_keeping(network, present, saliency, bill, high)
+    masks = _worth_keeping(network, present, saliency, bill, math.exp(high))
     alive = {group: _alive(network, group, masks) for group in bill.channels if group.layers}
     network = masked(network, masks)
     for group, keep in alive.items():
@@ -98,13 +98,8 @@ def prune_by_energy(
 
 
 def _worth_keeping(
-    network: Network,
-    present: list[Tensor],
-    saliency: list[Tensor],
-    bill: EnergyBill,
-    log_price: float,
+    network: Network, present: list[Tensor], saliency: list[Tensor], bill: EnergyBill, price: float
 ) -> list[Tensor]:
-    price = math.exp(log_price)
     surplus = [(s - price * c).clamp(min=0) for s, c in zip(saliency, bill.weights, strict=True)]
     masks = [gain > 0 for gain in surplus]
     for group, joules in bill.channels.items():

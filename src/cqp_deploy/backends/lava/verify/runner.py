@@ -45,9 +45,8 @@ class _Child:
         self.job = job
         self._prefix = f"c{secrets.token_hex(3)}"  # short, for macOS
         job.folder.mkdir()
-        (job.folder / "job.json").write_text(
-            json.dumps(job.settings | {"memory_prefix": self._prefix})
-        )
+        settings = job.settings | {"memory_prefix": self._prefix}
+        (job.folder / "job.json").write_text(json.dumps(settings))
         with (job.folder / "output.txt").open("wb") as output:
             try:
                 self._process = subprocess.Popen(
@@ -66,12 +65,10 @@ class _Child:
 
     def exit_code(self) -> int | None:
         """It does not exit by itself, but leaves a file that says how it went."""
-        marks = (
-            code
-            for code, name in enumerate(("done", "failed"))
-            if (self.job.folder / name).exists()
-        )
-        return next(marks, self._process.poll())
+        polled = self._process.poll()
+        if (self.job.folder / "done").exists():
+            return 0
+        return 1 if (self.job.folder / "failed").exists() else polled
 
     def close(self) -> None:
         """End its whole process group, and remove what that left in shared memory."""
