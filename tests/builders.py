@@ -105,7 +105,9 @@ def random_chip(sizes=(12, 16, 4), *, seed=0, steps=4, encoding="direct", densit
         layers.append(ChipLayer(f"fc{index + 1}", (size,), (first, *added), neuron))
     coding = InputCoding.whole(encoding, (sizes[0],))
     period = power_of_two_period(steps + ("flush" in roles))
-    return ChipNetwork(coding, 255.0 if graded else None, steps, period, tuple(layers))
+    return ChipNetwork(
+        coding, steps, tuple(layers), input_levels=255.0 if graded else None, period=period
+    )
 
 
 def state():

@@ -12,6 +12,7 @@ from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import BUILT_IN, load_profile, load_target
 from cqp_deploy.ir.connections import Node
+from cqp_deploy.ir.neurons.graded import Relu, SigmaDelta
 from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.ir.topology import Topology
@@ -180,3 +181,14 @@ def test_a_profile_saved_on_windows(tmp_path, encoding):
 def test_a_bad_key_or_value_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
         load_profile(profile_file(tmp_path, f'extends = "loihi2"\n{text}'))
+
+
+@pytest.mark.parametrize(
+    ("neuron", "notes"),
+    [(Relu(), 1), (SigmaDelta(), 0), (Lif.of(4), 0)],
+    ids=["relu", "delta", "lif"],
+)
+def test_the_fit_of_a_float_network_says_that_graded_neurons_are_untried(neuron, notes):
+    layer = Node("fc", (4,), (connection(0, torch.ones(4, 4)),), neuron)
+    fit = check_fit(place(Topology((layer,), False), load_target("loihi2")))
+    assert sum("no public record" in note for note in fit.notes) == notes

@@ -33,7 +33,9 @@ def one_neuron(weight, du, dv, threshold, steps, bias=0, bias_exponent=0):
     neuron = ChipLif(single(du), single(dv), threshold, single(bias), bias_exponent)
     layer = ChipLayer("one", (1,), (synapse,), neuron)
     period = 1 << (steps - 1).bit_length()
-    return ChipNetwork(InputCoding.whole("spikes", (1,)), None, steps, period, (layer,))
+    return ChipNetwork(
+        InputCoding.whole("spikes", (1,)), steps, (layer,), input_levels=None, period=period
+    )
 
 
 def audited(network):

@@ -1,5 +1,6 @@
 from dataclasses import replace
 from typing import get_args
+from unittest.mock import patch
 
 import pytest
 import snntorch
@@ -13,12 +14,20 @@ from builders import (
     with_neuron,
 )
 
-from cqp_deploy.ir.neurons.base import Guide, Neuron, Reset
-from cqp_deploy.ir.neurons.fused import SURROGATES
+from cqp_deploy.ir.neurons import base
+from cqp_deploy.ir.neurons.base import SURROGATES, Guide, Reset
 from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.neurons.running import Feedback
 from cqp_deploy.simulation.float_model import run_layers, simulate
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
+
+
+def without_kernel(neurons, *arguments):
+    with (
+        patch.object(Lif, "kernel_arguments", return_value=None),
+        patch.object(base, "run_fused", None),
+    ):
+        return neurons.run(*arguments)
 
 
 def gradients(path, neurons, current_steps, recurrent, surrogate, forced=None):
@@ -46,8 +55,9 @@ def test_fused_kernel_equals_autograd(reset, synaptic_decay, recurrent, current_
         drive=0.05,
         reset=reset,
     )
-    fused = gradients(Lif.run, neurons, current_steps, recurrent, surrogate)
-    plain = gradients(Neuron.run, neurons, current_steps, recurrent, surrogate)
+    with patch.object(Lif, "step", None):  # so that only the kernel can run
+        fused = gradients(Lif.run, neurons, current_steps, recurrent, surrogate)
+    plain = gradients(without_kernel, neurons, current_steps, recurrent, surrogate)
     assert 0 < fused[0].mean() < 1
     torch.testing.assert_close(fused, plain, rtol=1e-4, atol=1e-5)
 
@@ -59,7 +69,7 @@ def test_fused_readout_equals_autograd(synaptic_decay):
     )
     fused = gradients(Lif.run, neurons, 7, False, "atan")
     assert not fused[0].any()
-    torch.testing.assert_close(fused, gradients(Neuron.run, neurons, 7, False, "atan"))
+    torch.testing.assert_close(fused, gradients(without_kernel, neurons, 7, False, "atan"))
 
 
 def test_forced_values_replace_the_forward_pass_on_both_paths():
@@ -67,7 +77,7 @@ def test_forced_values_replace_the_forward_pass_on_both_paths():
     forced = neurons.run(None, torch.linspace(0, 1, 45).reshape(1, 5, 9), 7)
     fused = gradients(Lif.run, neurons, 7, True, "atan", forced)
     assert torch.equal(fused[0], forced.spikes)
-    torch.testing.assert_close(fused, gradients(Neuron.run, neurons, 7, True, "atan", forced))
+    torch.testing.assert_close(fused, gradients(without_kernel, neurons, 7, True, "atan", forced))
 
 
 def test_the_papers_network_gives_snntorchs_spikes_and_gradients():

@@ -143,7 +143,7 @@ class Attacher:
             notes.append(Note("inputs_divided" if scale else "inputs_unscaled", scale=scale))
         coding = replace(coding, delta_threshold=version.delta_threshold)
         history = self.origin.noting(*notes)
-        network = Network(coding, steps, version.layers, history, None, version.readout)
+        network = Network(coding, steps, version.layers, history, version.readout)
         data = given or random_dataset(coding, steps, options.seed)
         check_inputs(data, coding)
         forms = version.original.forms if version.original else ()

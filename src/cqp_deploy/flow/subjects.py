@@ -17,8 +17,7 @@ from cqp_deploy.flow.sources import IMPORT_FLAGS, data_for, open_model, open_unt
 from cqp_deploy.importers.options import ModelOptions, Options, one_of
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
-from cqp_deploy.ir.neurons.base import Surrogate
-from cqp_deploy.ir.neurons.fused import SURROGATES
+from cqp_deploy.ir.neurons.base import SURROGATES, Surrogate
 from cqp_deploy.ir.storage import is_our_file, load_network
 from cqp_deploy.reporting.chaining import Chainable, artifacts_of
 from cqp_deploy.reporting.results import REPORT_JSON

@@ -88,9 +88,8 @@ class GraphBuilder:
         term = output.terms[0]
         graded = self._layers[-1].sends == "value"
         if output.name or len(output.terms) > 1 or term.delay.longest or graded:
-            self.notes += (
-                [] if graded else [Note("no_neurons_after", layer=output.name or "output")]
-            )
+            if not graded:
+                self.notes.append(Note("no_neurons_after", layer=output.name or "output"))
             self.neurons("output", output, Lif.of(output.size, fires=False))
         elif not output.is_plain or term.weight.min() != term.weight.max():
             raise InputError(

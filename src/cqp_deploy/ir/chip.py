@@ -1,7 +1,7 @@
 """A network in Loihi's integer formats: what is simulated exactly, placed and exported."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
@@ -10,10 +10,7 @@ from torch import Tensor
 
 from cqp_deploy.ir.connections import INPUT, Connection, Node, Role
 from cqp_deploy.ir.geometry import positions
-from cqp_deploy.ir.graph import check_graph, depths, quiet_steps
-from cqp_deploy.ir.history import History
-from cqp_deploy.ir.input_coding import InputCoding
-from cqp_deploy.ir.network import check_coding
+from cqp_deploy.ir.graph import BaseNetwork, depths, quiet_steps
 from cqp_deploy.ir.neurons.chip import ChipNeuron, Registers
 from cqp_deploy.ir.numbers import (
     DECAY_UNITY,
@@ -23,7 +20,6 @@ from cqp_deploy.ir.numbers import (
     WEIGHT_EXPONENT,
     WHOLE_EXPONENT,
 )
-from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.errors import InputError
 
 Rule = Literal["lava", "loihi2", "loihi1"]
@@ -42,14 +38,23 @@ class ChipLayer(Node):
     scale: float = 1.0
 
     def __post_init__(self) -> None:
-        self._require([c.role for c in self.incoming][:1] == ["input"], "connections")
-        self._require(len(self.shape) in (1, 3), "shape")
+        if fault := next(self._faults(), None):
+            raise InputError(
+                f"The chip cannot hold the {fault} of layer '{self.name}'.",
+                "Export the model again.",
+            )
+
+    def _faults(self) -> Iterator[str]:
+        if [c.role for c in self.incoming][:1] != ["input"]:
+            yield "connections"
+        if len(self.shape) not in (1, 3):
+            yield "shape"
         for connection in self.incoming:
-            sound = connection.is_sound and WEIGHT.holds(connection.weight)
-            self._require(sound, f"{connection.role} weights")
-            self._require(WEIGHT_EXPONENT.holds(connection.exponent), "weight exponent")
-        for fault in self.registers.faults(self.size):
-            self._require(False, fault)
+            if not (connection.is_sound and WEIGHT.holds(connection.weight)):
+                yield f"{connection.role} weights"
+            if not WEIGHT_EXPONENT.holds(connection.exponent):
+                yield "weight exponent"
+        yield from self.registers.faults(self.size)
 
     @property
     def registers(self) -> Registers:
@@ -69,16 +74,9 @@ class ChipLayer(Node):
         lost = self.registers.threshold * STATE_UNIT if self.with_roles("reset") else voltage
         return voltage - spikes.to(voltage.dtype) * lost
 
-    def _require(self, condition: bool, what: str) -> None:
-        if not condition:
-            raise InputError(
-                f"The chip cannot hold the {what} of layer '{self.name}'.",
-                "Export the model again.",
-            )
 
-
-@dataclass(frozen=True, eq=False)
-class ChipNetwork:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ChipNetwork(BaseNetwork[ChipLayer]):
     """Each sample takes `period` steps, and the answer is read from the first `steps`.
 
     `input_levels` is the graded spike that stands for an input of 1.0, or None for plain spikes.
@@ -87,19 +85,12 @@ class ChipNetwork:
     Neurons that have no reset are cleared by the host, once a sample has passed all layers.
     """
 
-    coding: InputCoding
     input_levels: float | None
-    steps: int
     period: int
-    layers: tuple[ChipLayer, ...]
-    history: History = field(default_factory=History)
-    chosen_readout: Readout | None = None
     rule: Rule = "lava"
 
     def __post_init__(self) -> None:
-        check_coding(self.coding)
-        check_graph(self.layers, len(self.coding.kept), self.steps)
-        self.readout.check(self.layers[-1])
+        super().__post_init__()
         delays = sum(c.delay.longest for layer in self.layers for c in layer.incoming)
         shortest = self.steps + quiet_steps(self.layers, INPUT)
         sound = shortest <= self.period <= 2 * (self.steps + delays)
@@ -110,18 +101,6 @@ class ChipNetwork:
                 f"A period of {self.period} does not suit {self.steps} steps.",
                 "Export the model again.",
             )
-
-    @property
-    def readout(self) -> Readout:
-        return self.chosen_readout or Readout.usual(self.layers[-1])
-
-    @property
-    def outputs(self) -> int:
-        return self.readout.outputs(self.layers[-1].size)
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return (len(self.coding.kept), *(layer.size for layer in self.layers))
 
     @cached_property
     def depths(self) -> list[int]:

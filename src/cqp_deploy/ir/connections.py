@@ -218,14 +218,5 @@ class Node:
             names.append(connection.role if number == 1 else f"{connection.role}{number}")
         return names
 
-    def named_tensors(self) -> dict[str, Tensor]:
-        """Each connection's weights under its key, and its delays if they differ."""
-        named = {}
-        for key, connection in zip(self.keys, self.incoming, strict=True):
-            named[key] = connection.weight
-            if not connection.delay.uniform:
-                named[f"{key}.delay"] = connection.delay.steps
-        return named
-
     def with_roles(self, *roles: Role) -> list[Connection]:
         return [connection for connection in self.incoming if connection.role in roles]

@@ -1,8 +1,10 @@
-"""How layers follow each other: their checks, and when each answers on the chip."""
+"""What float and integer networks have in common: their checks, and when each layer answers."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Generic, TypeVar, get_args
+
+import numpy as np
 
 from cqp_deploy.ir.connections import (
     CONTROL_LINE,
@@ -13,10 +15,45 @@ from cqp_deploy.ir.connections import (
     Node,
 )
 from cqp_deploy.ir.geometry import Shape
+from cqp_deploy.ir.history import History
+from cqp_deploy.ir.input_coding import Encoding, InputCoding
+from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_LAYERS, MAX_STEPS, check_shape
 
 _Node = TypeVar("_Node", bound=Node)
+
+
+@dataclass(frozen=True, eq=False)
+class BaseNetwork(Generic[_Node]):
+    """A graph of layers, run for `steps` steps on each sample.
+
+    Each layer comes after all that feed it, and the last gives the answer. Without `chosen_readout`,
+    that is the class with the most spikes, or the largest summed voltage of a layer that has none.
+    """
+
+    coding: InputCoding
+    steps: int
+    layers: tuple[_Node, ...]
+    history: History = field(default_factory=History)
+    chosen_readout: Readout | None = None
+
+    def __post_init__(self) -> None:
+        _check_coding(self.coding)
+        _check_graph(self.layers, len(self.coding.kept), self.steps)
+        self.readout.check(self.layers[-1])
+
+    @property
+    def readout(self) -> Readout:
+        return self.chosen_readout or Readout.usual(self.layers[-1])
+
+    @property
+    def outputs(self) -> int:
+        return self.readout.outputs(self.layers[-1].size)
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        return (len(self.coding.kept), *(layer.size for layer in self.layers))
 
 
 def depths(layers: Sequence[Node]) -> list[int]:
@@ -75,7 +112,26 @@ def quiet_steps(layers: Sequence[Node], source: int) -> int:
     )
 
 
-def check_graph(layers: Sequence[Node], inputs: int, steps: int) -> None:
+def _check_coding(coding: InputCoding) -> None:
+    kept = coding.kept
+    sound = (
+        coding.encoding in get_args(Encoding)
+        and kept.ndim == 1
+        and kept.size > 0
+        and kept.shape == coding.offset.shape == coding.gain.shape
+        and 0 <= kept.min() <= kept.max() < coding.features
+        and np.isfinite([coding.offset, coding.gain]).all()
+        and (coding.encoding == "direct" or not coding.send_once)
+        and 1 <= coding.frames_a_step <= (MAX_STEPS if coding.encoding == "spikes" else 1)
+    )
+    if not sound:
+        raise InputError(
+            "The input coding is not consistent, or its scaling is not finite.",
+            "Check --encoding and --normalize, or save the model again.",
+        )
+
+
+def _check_graph(layers: Sequence[Node], inputs: int, steps: int) -> None:
     if not 1 <= steps <= MAX_STEPS:
         raise InputError(f"A network cannot run for {steps} steps.", f"Use 1 to {MAX_STEPS}.")
     if not 1 <= len(layers) <= MAX_LAYERS:

@@ -1,22 +1,17 @@
 """A spiking network in floating point: what is trained, imported, pruned and truncated."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from typing import get_args
+from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from cqp_deploy.ir.connections import OWN_ROLES, Connection, Node
-from cqp_deploy.ir.graph import check_graph
-from cqp_deploy.ir.history import Attempt, History
-from cqp_deploy.ir.input_coding import Encoding, InputCoding
+from cqp_deploy.ir.graph import BaseNetwork
+from cqp_deploy.ir.history import Attempt
 from cqp_deploy.ir.neurons.base import Listing, Neuron
 from cqp_deploy.ir.patterns import per_neuron
-from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.limits import MAX_STEPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,39 +101,20 @@ class Layer(Node):
 
 
 @dataclass(frozen=True, eq=False)
-class Network:
-    """A graph of layers, run for `steps` steps on each sample.
+class Network(BaseNetwork[Layer]):
+    """`original` is the network before pruning and truncation: the baseline for energy."""
 
-    Each layer comes after all that feed it, and the last gives the answer. `original` is the
-    network before pruning and truncation: the baseline for energy. Without `chosen_readout`, the
-    answer is the class with the most spikes, or the largest summed voltage of a layer that has none.
-    """
-
-    coding: InputCoding
-    steps: int
-    layers: tuple[Layer, ...]
-    history: History = field(default_factory=History)
     original: "Network | None" = None
-    chosen_readout: Readout | None = None
 
     def __post_init__(self) -> None:
-        check_coding(self.coding)
-        check_graph(self.layers, len(self.coding.kept), self.steps)
-        self.readout.check(self.layers[-1])
+        super().__post_init__()
         for index, layer in enumerate(self.layers):
-            if layer.neuron.reads_currents and layer.incoming[0].source != max(0, index - 1):
+            follows_a_layer = index > 0 and layer.incoming[0].source == index - 1
+            if layer.neuron.reads_currents and not follows_a_layer:
                 raise InputError(
                     f"Layer '{layer.name}' does not follow the layer whose currents it pools.",
                     "Import the model again.",
                 )
-
-    @property
-    def readout(self) -> Readout:
-        return self.chosen_readout or Readout.usual(self.layers[-1])
-
-    @property
-    def outputs(self) -> int:
-        return self.readout.outputs(self.layers[-1].size)
 
     @property
     def is_stand_in(self) -> bool:
@@ -148,10 +124,6 @@ class Network:
     @property
     def baseline(self) -> "Network":
         return self.original or self
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return (len(self.coding.kept), *(layer.size for layer in self.layers))
 
     @property
     def synapses(self) -> int:
@@ -169,22 +141,3 @@ class Network:
 
     def noting(self, *notes: str) -> "Network":
         return replace(self, history=self.history.noting(*notes))
-
-
-def check_coding(coding: InputCoding) -> None:
-    kept = coding.kept
-    sound = (
-        coding.encoding in get_args(Encoding)
-        and kept.ndim == 1
-        and kept.size > 0
-        and kept.shape == coding.offset.shape == coding.gain.shape
-        and 0 <= kept.min() <= kept.max() < coding.features
-        and np.isfinite([coding.offset, coding.gain]).all()
-        and (coding.encoding == "direct" or not coding.send_once)
-        and 1 <= coding.frames_a_step <= (MAX_STEPS if coding.encoding == "spikes" else 1)
-    )
-    if not sound:
-        raise InputError(
-            "The input coding is not consistent, or its scaling is not finite.",
-            "Check --encoding and --normalize, or save the model again.",
-        )

@@ -142,6 +142,7 @@ class Dense(Pattern):
 
     shape: Shape
     kind: Literal["dense"] = "dense"
+    all_to_all = True
 
     @property
     def target_shape(self) -> Shape:
@@ -150,10 +151,6 @@ class Dense(Pattern):
     @property
     def weight_shape(self) -> tuple[int, ...]:
         return self.targets, self.sources
-
-    @property
-    def all_to_all(self) -> bool:
-        return True
 
     def __str__(self) -> str:
         return "dense"
@@ -189,6 +186,7 @@ class OneToOne(Pattern):
     """Each neuron feeds the one of the same number. Weights have the shape of the neurons."""
 
     kind: Literal["one-to-one"] = "one-to-one"
+    channelwise = True
 
     @property
     def target_shape(self) -> Shape:
@@ -197,10 +195,6 @@ class OneToOne(Pattern):
     @property
     def weight_shape(self) -> tuple[int, ...]:
         return self.source_shape
-
-    @property
-    def channelwise(self) -> bool:
-        return True
 
     def __str__(self) -> str:
         return "one to one"
@@ -231,6 +225,7 @@ class Conv(Pattern):
     window: Window
     groups: PositiveInt = 1
     kind: Literal["conv"] = "conv"
+    shares_weights = True
 
     def __post_init__(self) -> None:
         if len(self.source_shape) != 3 or min(self.target_shape) < 1:
@@ -260,10 +255,6 @@ class Conv(Pattern):
     @property
     def separable(self) -> bool:
         return self.groups == 1 or self.channelwise
-
-    @property
-    def shares_weights(self) -> bool:
-        return True
 
     @property
     def kernel_rows(self) -> int | None:

@@ -2,31 +2,25 @@
 
 import json
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import safetensors
 import safetensors.torch
 import torch
+from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 from torch import Tensor
 
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
-from cqp_deploy.ir.connections import Connection, Delay, Node
-from cqp_deploy.ir.headers import (
-    ChipHeader,
-    ChipLayerHeader,
-    CodingHeader,
-    ConnectionHeader,
-    LayerHeader,
-    NetworkHeader,
-    NodeHeader,
-    from_format_1,
-)
-from cqp_deploy.ir.history import SPLITS, Fingerprint
-from cqp_deploy.ir.input_coding import InputCoding
+from cqp_deploy.ir.connections import CONTROL_LINE, CONTROL_ROLES, Connection, Delay, Node, Role
+from cqp_deploy.ir.geometry import Shape, Window
+from cqp_deploy.ir.history import SPLITS, Fingerprint, History
+from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons import stored
-from cqp_deploy.ir.neurons.base import Listing
+from cqp_deploy.ir.neurons.base import Listing, Reset
 from cqp_deploy.ir.neurons.chip import Registers
+from cqp_deploy.ir.patterns import AnyPattern
+from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import write_atomically
@@ -47,6 +41,78 @@ _REGISTERS = ("du", "dv", "bias_mantissa")
 
 _Header = TypeVar("_Header", bound=Record)
 _Tensors = dict[str, Tensor]
+
+
+class CodingHeader(Record):
+    encoding: Encoding
+    sample_shape: tuple[PositiveInt, ...]
+    floor: float
+    send_once: bool
+    delta_threshold: NonNegativeInt | None = None
+    frames_a_step: PositiveInt = 1
+
+
+class ConnectionHeader(Record):
+    """`delay` is a number of steps, or the end for which a tensor has a number for each neuron."""
+
+    role: Role
+    source: int
+    pattern: AnyPattern
+    delay: int | Literal["source", "target"] = 0
+    fixed: bool = False
+    exponent: int = 0
+    listed: bool = False
+
+    @field_validator("delay", mode="before")
+    @classmethod
+    def _described(cls, delay: object) -> object:
+        return delay.description() if isinstance(delay, Delay) else delay
+
+
+class NodeHeader(Record):
+    """`connections` is keyed by the name of each one's weights."""
+
+    name: str
+    shape: Shape
+    connections: dict[str, ConnectionHeader]
+    fires: bool
+    graded: bool = False
+
+
+class LayerHeader(NodeHeader):
+    reset: Reset
+    chip_scale: PositiveFloat | None
+    gate: bool = False
+    delta_threshold: NonNegativeInt = 0
+    max_of_currents: Window | None = None
+
+
+class NetworkHeader(Record):
+    kind: Literal["network"] = "network"
+    coding: CodingHeader
+    steps: int
+    layers: list[LayerHeader]
+    history: History
+    original: "NetworkHeader | None"
+    readout: Readout | None = None
+
+
+class ChipLayerHeader(NodeHeader):
+    threshold: int
+    bias_exponent: int
+    scale: PositiveFloat
+    parts: int = 1
+
+
+class ChipHeader(Record):
+    kind: Literal["chip"] = "chip"
+    coding: CodingHeader
+    input_levels: PositiveFloat | None
+    steps: int
+    period: int
+    layers: list[ChipLayerHeader]
+    history: History
+    readout: Readout | None = None
 
 
 def network_bytes(network: Network) -> bytes:
@@ -150,7 +216,7 @@ def _opened(path: Path, kind: type[_Header]) -> tuple[_Header, _Tensors]:
                 "Pass the model that it was exported from.",
             )
         if version == 1:
-            from_format_1(fields, tensors)
+            _from_format_1(fields, tensors)
         return kind.model_validate(fields), tensors
 
 
@@ -191,11 +257,13 @@ def _unpack_shared(
 
 def _pack_node(layer: Node, own: _Tensors, tensors: _Tensors, name: str) -> dict[str, Any]:
     """`own` has the tensors that it has beside its connections."""
-    tensors |= {f"{name}.{key}": values for key, values in (own | layer.named_tensors()).items()}
-    connections = {
-        key: ConnectionHeader.model_validate(connection, from_attributes=True)
-        for key, connection in zip(layer.keys, layer.incoming, strict=True)
-    }
+    tensors |= {f"{name}.{key}": values for key, values in own.items()}
+    connections = {}
+    for key, connection in zip(layer.keys, layer.incoming, strict=True):
+        connections[key] = ConnectionHeader.model_validate(connection, from_attributes=True)
+        tensors[f"{name}.{key}"] = connection.weight
+        if not connection.delay.uniform:
+            tensors[f"{name}.{key}.delay"] = connection.delay.steps
     flags = stored.flags_of(layer.neuron)
     return {"name": layer.name, "shape": layer.shape, "connections": connections, **flags}
 
@@ -245,3 +313,31 @@ def _unpack_network(header: NetworkHeader, tensors: _Tensors, prefix: str) -> Ne
     original = _unpack_network(before, tensors, f"{prefix}original.") if before else None
     shared = _unpack_shared(header, tensors, prefix)
     return Network(**shared, layers=tuple(layers), original=original)
+
+
+def _from_format_1(fields: dict[str, Any], tensors: dict[str, Tensor], prefix: str = "") -> None:
+    """Format 1 held chains of matrices. This makes its header and tensors a graph's, in place."""
+    for index, layer in enumerate(fields["layers"]):
+        name = f"{prefix}{index}"
+        if fields["kind"] == "chip":
+            exponents = layer.pop("exponents")
+        else:
+            exponents = {"input": 0} | ({"recurrent": 0} if layer.pop("recurrent") else {})
+            tensors[f"{name}.input"] = tensors.pop(f"{name}.weight")
+        layer["shape"] = [len(tensors[f"{name}.input"])]
+        layer["connections"] = {}
+        for role, exponent in dict(exponents).items():
+            targets, sources = tensors[f"{name}.{role}"].shape
+            pattern = {"kind": "dense", "source_shape": [sources], "shape": [targets]}
+            if role == "reset":
+                pattern = {"kind": "one-to-one", "source_shape": [targets]}
+                tensors[f"{name}.reset"] = tensors[f"{name}.reset"].diagonal()
+            layer["connections"][role] = {
+                "role": role,
+                "source": CONTROL_LINE if role in CONTROL_ROLES else index - (role == "input"),
+                "pattern": pattern,
+                "fixed": role not in ("input", "recurrent"),
+                "exponent": exponent,
+            }
+    if fields.get("original"):
+        _from_format_1(fields["original"], tensors, f"{prefix}original.")

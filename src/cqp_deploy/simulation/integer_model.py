@@ -28,15 +28,11 @@ def run(chip: ChipNetwork, messages: Tensor, state: State | None = None) -> tupl
 
     The control lines repeat with each period, but no neuron is reset.
     """
-    if state is None:  # not all neurons are at rest when a sample reaches them
+    if state is None:  # a sigma-delta neuron has sent its bias before a sample reaches it
         blank = run_chip(chip, torch.zeros(chip.steps, 1, chip.sizes[0]))
         state = State(AT_REST.after(chip.layers, blank).neurons)
-    steps = range(state.time, state.time + len(messages))
-    activities = _activities(chip, messages.float(), state, steps)
-    line = partial(chip.control_line, steps=steps)
-    recording = Recording(
-        messages.float(), len(steps), len(steps), activities, chip.readout, chip.layers[-1], line
-    )
+    piece = range(state.time, state.time + len(messages))
+    recording = _record(chip, messages.float(), state, piece)
     return recording, state.after(chip.layers, recording)
 
 
@@ -55,18 +51,10 @@ def run_chip(
     state: State = AT_REST,
     overflows: list[Overflows] | None = None,
 ) -> Recording:
-    """Run one period on float `frames`. Of `state`, the chip's reset leaves only the lines."""
+    """Run one period on float `frames`. The neurons start afresh, so only `state.lines` counts."""
     coding = chip.coding
     messages = torch.from_numpy(coding.as_messages(frames.numpy(), chip.steps, chip.input_levels))
-    return Recording(
-        messages,
-        coding.sending_steps(chip.steps),
-        chip.steps,
-        _activities(chip, messages, state, None, overflows),
-        chip.readout,
-        chip.layers[-1],
-        chip.control_line,
-    )
+    return _record(chip, messages, state, None, overflows)
 
 
 def run_reference(
@@ -74,40 +62,44 @@ def run_reference(
 ) -> tuple[Recording, list[Overflows]]:
     """Run each neuron's own `step`, counting overflows: the model that Lava must equal.
 
-    `spikes_before` holds each layer's spikes on the last steps before the period.
+    `spikes_before` holds each layer's spikes on the last steps before the period. The chip's reset
+    does not clear those that are on their way through feedback or a delay.
     """
     overflows = [Overflows() for _ in chip.layers]
     frames = torch.from_numpy(chip.coding.frames(raw, chip.steps))
     return run_chip(chip, frames, State(lines=dict(enumerate(spikes_before))), overflows), overflows
 
 
-def _activities(
+def _record(
     chip: ChipNetwork,
     messages: Tensor,
     state: State,
     piece: range | None,
     overflows: list[Overflows] | None = None,
-) -> tuple[Activity, ...]:
-    """On the steps of `piece`, or else over one period."""
+) -> Recording:
+    """Run the steps of `piece`, or else one period."""
     steps = len(piece) if piece else chip.period
     sending = steps if piece else chip.coding.sending_steps(chip.steps)
+    control_line = partial(chip.control_line, steps=piece)
+    # For each source: its signal, on how many steps it sends, and its largest value.
     sent = {INPUT: (messages, sending, float(messages.abs().max()))}
     found: list[Activity] = []
     for index, layer in enumerate(chip.layers):
         parts = [_sums(chip, c, *sent[c.source], steps, state) for c in layer.with_roles("input")]
         control = torch.zeros(steps, layer.size, dtype=torch.int32)
         for connection in layer.with_roles(*CONTROL_ROLES):
-            line = chip.control_line(index, connection.role, piece)[:, None]
+            line = control_line(index, connection.role)[:, None]
             control += accumulate(connection, line, rule=chip.rule)
-        arriving, feedback = Arriving(parts, control), _feedback(chip, index, state)
+        arriving = Arriving(parts, control, _feedback(chip, index, state))
         counts = overflows[index] if overflows else None
         if piece:
-            done = layer.neuron.run(state.neurons.get(index, ()), arriving, feedback, counts)
+            done = layer.neuron.run(state.neurons.get(index, ()), arriving, counts)
         else:
-            done = layer.neuron.run_period(chip.depths[index], arriving, feedback, counts)
+            done = layer.neuron.run_period(chip.depths[index], arriving, counts)
         sent[index] = done.spikes, steps, 1.0 if done.is_binary else float(done.spikes.abs().max())
         found.append(done)
-    return tuple(found)
+    counted, last = steps if piece else chip.steps, chip.layers[-1]
+    return Recording(messages, sending, counted, tuple(found), chip.readout, last, control_line)
 
 
 def _sums(

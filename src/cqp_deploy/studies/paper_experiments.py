@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cqp_deploy.ir.neurons.fused import SURROGATES
+from cqp_deploy.ir.neurons.base import SURROGATES
 from cqp_deploy.studies import measurements
 from cqp_deploy.studies.paper_setup import PaperSetup
 from cqp_deploy.studies.table import (

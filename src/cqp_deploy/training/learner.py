@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 import torch
@@ -29,7 +28,6 @@ from cqp_deploy.training.schedule import Schedule, TrainingSettings
 Forcing = Callable[[Sequence[Layer], Tensor], Sequence[Activity]]
 """Gives, for the current weights and a batch, the values that the forward pass must take."""
 
-_Result = TypeVar("_Result")
 _PRODUCTS_WORTH_A_THREAD, _FEWEST_IN_A_LANE = 15e6, 8
 _VALUES_A_WEIGHT = 4  # a copy, Adam's two moments, and the result. Each thread adds a gradient.
 _VALUES_A_NEURON = 5  # on each step: current, voltage, spike, and two gradients
@@ -60,15 +58,10 @@ class Learner:
         seed = [settings.seed, network.synapses, network.steps, rounds]
         self.lanes = lanes_for(network, schedule, settings)
         self._randoms = [Randomness([*seed, lane]) for lane in range(self.lanes)]
-        self.layers = [
-            _mapped(
-                _laid_out(_on(layer, settings.device)),
-                lambda values: values.clone().requires_grad_(),
-            )
-            for layer in network.layers
-        ]
+        self.layers = [_trainable(layer, settings.device) for layer in network.layers]
         self.weights = [c.weight for layer in self.layers for c in layer.learned]
         self.biases = [layer.bias for layer in self.layers if layer.learned and not layer.only_sums]
+        self.parameters = [*self.weights, *self.biases]
         self._chain = None
         is_small = schedule.batch_size <= self.lanes * batch_size_for(
             network.steps, network.sizes[1:]
@@ -124,30 +117,25 @@ class Learner:
     def add_gradients(self, batch: NDArray[np.int64], pool: Executor | None = None) -> None:
         """With a `pool`, each lane takes a share. They are added in order, so the sum is always the same."""
         lanes = min(self.lanes, len(batch)) if pool else 1
-        if self._chain and lanes > 1:
-            gradients = self._chain_gradients(self._chain, batch, lanes, pool)
-        else:
-            shares = [batch[lane::lanes] for lane in range(lanes)]
-            gradients = _in_lanes(lambda n: self._gradients(shares[n], n, batch), lanes, pool)
-        for found in gradients:
-            for values in (*self.weights, *self.biases):
+        find = self._chain_gradients if self._chain and lanes > 1 else self._gradients
+        others = [pool.submit(find, batch[n::lanes], n, batch) for n in range(1, lanes) if pool]
+        first = find(batch[::lanes], 0, batch)  # the first lane runs on this thread
+        for found in [first, *(other.result() for other in others)]:
+            for values in self.parameters:
                 if (gradient := found.get(values)) is not None:
                     values.grad = gradient if values.grad is None else values.grad.add_(gradient)
 
     def _chain_gradients(
-        self, chain: DenseChain, batch: NDArray[np.int64], lanes: int, pool: Executor | None
-    ) -> list[dict[Tensor, Tensor]]:
+        self, share: NDArray[np.int64], lane: int, batch: NDArray[np.int64]
+    ) -> dict[Tensor, Tensor]:
+        assert self._chain
         assert self._split.labels is not None
-        labels, counts = self._split.labels[batch], self._sample_weights(batch)
-        counts = counts / counts.sum()
-
-        def work(lane: int) -> dict[Tensor, Tensor]:
-            own, random = slice(lane, None, lanes), self._randoms[lane]
-            frames = self._frames(batch[own], random).numpy()
-            shares = counts[own].astype(np.float32)
-            return chain.gradients(frames, labels[own].copy(), shares, random)
-
-        return _in_lanes(work, lanes, pool)
+        random = self._randoms[lane]
+        frames = self._frames(share, random).numpy()
+        counts = (self._sample_weights(share) / self._sample_weights(batch).sum()).astype(
+            np.float32
+        )
+        return self._chain.gradients(frames, self._split.labels[share], counts, random)
 
     def _gradients(
         self, share: NDArray[np.int64], lane: int, batch: NDArray[np.int64]
@@ -157,11 +145,11 @@ class Learner:
         found: dict[Tensor, Tensor] = {}
         whole = self._sample_weights(batch).sum()
         for part in np.array_split(share, parts) if parts > 1 else [share]:
-            loss, parameters = self.loss(self.run(part, lane), part), [*self.weights, *self.biases]
+            loss = self.loss(self.run(part, lane), part)
             # The loss is the part's own weighted mean, so it counts by the part's share of the weight.
             weight = torch.full_like(loss, float(self._sample_weights(part).sum() / whole))
-            gradients = torch.autograd.grad(loss, parameters, weight, allow_unused=True)
-            for values, gradient in zip(parameters, gradients, strict=True):
+            gradients = torch.autograd.grad(loss, self.parameters, weight, allow_unused=True)
+            for values, gradient in zip(self.parameters, gradients, strict=True):
                 if gradient is not None:
                     # Fused Adam reads a gradient in its parameter's memory order.
                     is_alike = gradient.stride() == values.stride()
@@ -177,7 +165,7 @@ class Learner:
         return by_class.take(labels[samples])
 
     def network(self) -> Network:
-        if not all(torch.isfinite(values).all() for values in (*self.weights, *self.biases)):
+        if not all(torch.isfinite(values).all() for values in self.parameters):
             raise CheckError(
                 "Training diverged: the weights became NaN or infinite.",
                 "Check the scale of the inputs (--normalize).",
@@ -211,12 +199,6 @@ class Learner:
         return frames
 
 
-def _in_lanes(work: Callable[[int], _Result], lanes: int, pool: Executor | None) -> list[_Result]:
-    """The first lane runs on this thread."""
-    others = [pool.submit(work, lane) for lane in range(1, lanes) if pool]
-    return [work(0), *(other.result() for other in others)]
-
-
 def lanes_for(network: Network, schedule: Schedule, settings: TrainingSettings) -> int:
     """Among how many threads a batch is shared. Python's own work does not shrink with more of them."""
     if settings.device != "cpu":
@@ -246,12 +228,6 @@ def memory_to_train(network: Network, schedule: Schedule, settings: TrainingSett
     return 4 * ((_VALUES_A_WEIGHT + lanes) * weights + samples * values)
 
 
-def _laid_out(layer: Layer) -> Layer:
-    return layer.with_learned(
-        lambda c: by_source(c.weight) if suits_skipping(c.pattern, c.weight) else c.weight
-    )
-
-
 def take_gradient(values: Tensor) -> Tensor:
     """The gradient so far, which is then cleared. Feedback has none in a network of one step."""
     gradient, values.grad = values.grad, None
@@ -264,6 +240,14 @@ def _loss_weights(split: Split, device: str) -> Tensor | None:
         variance = variance_of(torch.as_tensor(split.labels))
         return (1 / variance.where(variance > 0, variance.max() or 1.0)).float().to(device)
     return None if split.class_weights is None else torch.tensor(split.class_weights, device=device)
+
+
+def _trainable(layer: Layer, device: str) -> Layer:
+    """A copy that takes gradients, with its weights in the memory order that their product reads."""
+    laid_out = _on(layer, device).with_learned(
+        lambda c: by_source(c.weight) if suits_skipping(c.pattern, c.weight) else c.weight
+    )
+    return _mapped(laid_out, lambda values: values.clone().requires_grad_())
 
 
 def _mapped(layer: Layer, change: Callable[[Tensor], Tensor]) -> Layer:

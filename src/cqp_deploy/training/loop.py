@@ -77,7 +77,7 @@ def train_weights(
                 for weight, mask in masks:
                     weight.grad = take_gradient(weight).mul_(mask)
                 if schedule.clipped:
-                    clip_grad_norm_([*learner.weights, *learner.biases], 1.0)
+                    clip_grad_norm_(learner.parameters, 1.0)
                 decay = (1 + math.cos(math.pi * done)) / 2 if schedule.cosine else 1
                 for pace, optimiser in optimisers.items():
                     optimiser.step(schedule.learning_rate * decay, pace)

@@ -97,7 +97,7 @@ def new_network(
     if sliding and len(data.sample_shape) == 1:
         history = history.noting(Note("read_as_image", shape=shape_text(shape)))
     steps = steps or data.steps or (1 if graded else _KERNEL_STEPS if for_chip else PAPER_STEPS)
-    network = Network(in_network_order(coding, shape), steps, layers, history, None, readout)
+    network = Network(in_network_order(coding, shape), steps, layers, history, readout)
     return with_silent_output(network) if readout and not graded else network
 
 

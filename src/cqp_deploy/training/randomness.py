@@ -44,9 +44,8 @@ class Randomness:
         return self._noise_pool[start : start + count].view(*shape)
 
     def _bits(self, count: int) -> NDArray[np.int16]:
-        return np.asarray(self.stream.bit_generator.random_raw(-(-count // 4))).view(np.int16)[
-            :count
-        ]
+        words = self.stream.bit_generator.random_raw(-(-count // 4))  # of 64 bits each
+        return np.asarray(words).view(np.int16)[:count]
 
     def pooled_bits(self, count: int) -> NDArray[np.int16]:
         """Cut at a random place, as the noise is: each value still gets a fair draw."""
@@ -68,21 +67,16 @@ class _Dropout(torch.autograd.Function):
 
 
 @compiled
-def drop(values: Floats, bits: NDArray[np.int16], cut: float, gain: float, result: Floats) -> None:
-    """Dropout in one pass: a value stays, times `gain`, if its 15 random bits reach `cut`."""
-    least, factor = np.int16(np.ceil(cut)), np.float32(gain)
+def drop(values: Floats, bits: NDArray[np.int16], share: float, result: Floats) -> None:
+    """Dropout in one pass: `share` of the values go, chosen by 15 random bits each. The rest grow."""
+    least, factor = np.int16(np.ceil(share * _LEVELS)), np.float32(1 / (1 - share))
     for i in range(len(values)):
         result[i] = values[i] * (factor if np.int16(bits[i] & 0x7FFF) >= least else np.float32(0))
 
 
-def dropout_terms(share: float) -> tuple[float, float]:
-    """The cut and the gain that `drop` takes."""
-    return float(share * _LEVELS), 1 / (1 - share)
-
-
 def _dropped(values: Tensor, bits: NDArray[np.int16], share: float) -> Tensor:
     result = np.empty(values.shape, np.float32)
-    drop(values.numpy().ravel(), bits, *dropout_terms(share), result.ravel())
+    drop(values.numpy().ravel(), bits, share, result.ravel())
     return torch.from_numpy(result)
 
 

@@ -3,17 +3,19 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import ClassVar, Literal, get_args
 
 import torch
 from torch import Tensor
 
 from cqp_deploy.ir.geometry import Shape
 from cqp_deploy.ir.neurons.chip import ChipNeuron
+from cqp_deploy.ir.neurons.kernels import KernelArguments, run_fused
 from cqp_deploy.ir.neurons.running import Activity, Feedback, NeuronState, Stepping
 from cqp_deploy.support.notes import Note
 
 Surrogate = Literal["atan", "sigmoid", "linear"]
+SURROGATES: tuple[Surrogate, ...] = get_args(Surrogate)
 Reset = Literal["zero", "zero-delayed", "subtract", "subtract-immediate", "soft", "none"]
 Wiring = Literal["reset", "bias"]
 """The roles of the synapses that a neuron may need on the chip."""
@@ -51,6 +53,16 @@ class Peaks:
 
 
 @dataclass(frozen=True, eq=False)
+class Lowering:
+    """What the quantiser has settled for a layer."""
+
+    bias: Tensor  # one value a neuron
+    scale: float  # the weight that stands for 1.0
+    holds_input: bool  # the input is sent once, so the neurons must keep it for the whole period
+    bias_exponent: int | None  # None leaves the choice to the neurons
+
+
+@dataclass(frozen=True, eq=False)
 class Listing:
     """The parameters that files and `inspect` list for every layer, whatever its neurons."""
 
@@ -67,20 +79,18 @@ class Listing:
 
 class Neuron(Stepping, ABC):
     is_wiring: ClassVar[bool] = False  # it fires on any spike, whatever that one's weight
-    reads_currents: ClassVar[bool] = False  # see `behind`
-    # Its integers are the network, in these units, and the floats only stand for them.
+    reads_currents: ClassVar[bool] = False  # it takes its source's currents, not its spikes
+    # Set for a kind whose integer formats are fixed, so that there is no scale to calibrate.
     given_scale: ClassVar[float | None] = None
-    sum_gain: ClassVar[float] = 1.0  # by how much finer a scale it adds up than it sends
+    sum_gain: ClassVar[float] = 1.0  # the scale of its sums, divided by that of what it sends
 
     @abstractmethod
     def step(self, state: NeuronState, current: Tensor, guide: Guide = UNGUIDED) -> Activity:
         """The one definition of the neuron. Autograd gives its gradient."""
 
     @abstractmethod
-    def lower(
-        self, bias: Tensor, scale: float, holds_input: bool, bias_exponent: int | None
-    ) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
-        """The chip's neurons, where a weight of `scale` stands for 1.0; and the weights of `wiring`."""
+    def lower(self, lowering: Lowering) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
+        """The chip's neurons, and the weights for each role that `wiring` names."""
 
     @abstractmethod
     def largest_scale(self, peaks: Peaks, bias: Tensor, bias_exponent: int, flush: float) -> float:
@@ -98,10 +108,18 @@ class Neuron(Stepping, ABC):
         feedback: Feedback | None = None,
         guide: Guide = UNGUIDED,
     ) -> Activity:
-        """`step` over all steps, which a kind may replace by a kernel. A constant current has one step.
+        """`step` over all steps, or a kernel that does the same. A constant current has one step.
 
         With None for `state`, the run starts from rest and need not return a state.
         """
+        arguments = self.kernel_arguments(guide.surrogate) if current.device.type == "cpu" else None
+        matrix = feedback.weights if feedback else None
+        has_other_feedback = feedback is not None and matrix is None
+        # The kernel gives the gradient of the spikes or of the voltage, and none for the state.
+        needs_both = guide.reads_voltage and self.sends == "spike" and current.requires_grad
+        needs_state = state is not None and torch.is_grad_enabled()
+        if arguments and not (has_other_feedback or needs_both or needs_state):
+            return run_fused(arguments, state, current, steps, matrix, guide.forced)
         return self._stepwise(
             lambda time, state, current: self.step(state, current, guide.at(time)),
             state,
@@ -109,7 +127,7 @@ class Neuron(Stepping, ABC):
             feedback,
         )
 
-    def kernel_arguments(self, surrogate: Surrogate) -> tuple[Any, Any, int] | None:
+    def kernel_arguments(self, surrogate: Surrogate) -> KernelArguments | None:
         """For the fused kernels, if those can run this kind."""
         return None
 
@@ -184,4 +202,5 @@ class Neuron(Stepping, ABC):
 
 
 def with_value(differentiable: Tensor, value: Tensor) -> Tensor:
+    """`value` in the forward pass, with the gradient of `differentiable`."""
     return value.to(differentiable) + (differentiable - differentiable.detach())

@@ -35,6 +35,7 @@ class Arriving:
 
     parts: list[tuple[Tensor, int]]
     control: Tensor
+    feedback: Feedback | None
 
     def total(self) -> Tensor:
         total = self.control[:, None].repeat(1, self.parts[0][0].shape[1], 1)
@@ -55,17 +56,14 @@ class Registers:
 
     def faults(self, size: int) -> Iterator[str]:
         """Each completes "The chip cannot hold the ..."."""
-        for what, values, allowed in (
-            ("decays", self.du, DECAY),
-            ("decays", self.dv, DECAY),
-            ("biases", self.bias, numbers.BIAS),
-            ("bias exponent", self.bias_exponent, numbers.BIAS_EXPONENT),
-            ("threshold", self.threshold, numbers.THRESHOLD),
-        ):
-            if (isinstance(values, Tensor) and values.shape != (size,)) or not allowed.holds(
-                values
-            ):
-                yield what
+        if not all(rates.shape == (size,) and DECAY.holds(rates) for rates in (self.du, self.dv)):
+            yield "decays"
+        if self.bias.shape != (size,) or not numbers.BIAS.holds(self.bias):
+            yield "biases"
+        if not numbers.BIAS_EXPONENT.holds(self.bias_exponent):
+            yield "bias exponent"
+        if not numbers.THRESHOLD.holds(self.threshold):
+            yield "threshold"
 
 
 class ChipNeuron(Stepping, ABC):
@@ -79,25 +77,18 @@ class ChipNeuron(Stepping, ABC):
     def registers(self, size: int) -> Registers: ...
 
     def run(
-        self,
-        state: NeuronState | None,
-        arriving: Arriving,
-        feedback: Feedback | None = None,
-        overflows: Overflows | None = None,
+        self, state: NeuronState | None, arriving: Arriving, overflows: Overflows | None
     ) -> Activity:
         """`step` over all steps. Unless overflows are counted, a kind may use a kernel instead.
 
         With None for `state`, the run starts from rest and need not return a state.
         """
-        return self._stepwise(
-            lambda _, state, a: self.step(state, a, overflows), state, arriving.total(), feedback
-        )
+        sums, feedback = arriving.total(), arriving.feedback
+        return self._stepwise(lambda _, s, a: self.step(s, a, overflows), state, sums, feedback)
 
-    def run_period(
-        self, depth: int, arriving: Arriving, feedback: Feedback | None, overflows: Overflows | None
-    ) -> Activity:
+    def run_period(self, depth: int, arriving: Arriving, overflows: Overflows | None) -> Activity:
         """One sample, in a layer at `depth`. The state is that in which the next sample finds it."""
-        return replace(self.run(None, arriving, feedback, overflows), state=())
+        return replace(self.run(None, arriving, overflows), state=())
 
     def without_drift(self) -> "ChipNeuron":
         """As if it kept the bits that Lava drops from what it sends."""
@@ -135,32 +126,30 @@ class ChipLif(Registers, ChipNeuron):
         return Activity(fired.float(), v, (u, v * ~fired))
 
     def run(
-        self,
-        state: NeuronState | None,
-        arriving: Arriving,
-        feedback: Feedback | None = None,
-        overflows: Overflows | None = None,
+        self, state: NeuronState | None, arriving: Arriving, overflows: Overflows | None
     ) -> Activity:
         """In NumPy: each of PyTorch's operations, however small, hands Python's lock to other threads."""
+        feedback = arriving.feedback
         reset = feedback.weights if feedback else np.zeros(len(self.du), np.int32)
         if overflows or reset is None:
-            return super().run(state, arriving, feedback, overflows)
+            return super().run(state, arriving, overflows)
         (sums, steps), control = arriving.parts[0], arriving.control
-        if len(arriving.parts) > 1:
+        if len(arriving.parts) > 1:  # the kernel takes one sum, and adds the control lines itself
             sums, steps = replace(arriving, control=0 * control).total(), len(control)
         shape = (len(control), *sums.shape[1:])
         spikes, voltage = np.empty(shape, np.float32), np.empty(shape, np.int32)
         kept = (DECAY_UNITY - self.du.numpy() - 1, DECAY_UNITY - self.dv.numpy())
         parameters = np.stack([*kept, self.bias.numpy() << self.bias_exponent, np.asarray(reset)])
         before = feedback.before if feedback else ()
+        # The kernel's state: u, v and the last spikes, or nothing if no caller needs it.
         held = np.zeros((0 if state is None and not before else 3, *shape[1:]), np.int32)
         if state:
             held[:2] = torch.stack(state)
         if before:
             held[2] = before[-1]
-        bar = self.threshold * STATE_UNIT
+        threshold = self.threshold * STATE_UNIT
         kernels.chip_forward(
-            sums.numpy(), steps, control.numpy(), parameters, bar, held, spikes, voltage
+            sums.numpy(), steps, control.numpy(), parameters, threshold, held, spikes, voltage
         )
         left = tuple(map(torch.from_numpy, held[:2]))
         return Activity(torch.from_numpy(spikes), torch.from_numpy(voltage), left)
@@ -227,16 +216,14 @@ class ChipSigmaDelta(ChipNeuron):
         accounted = accounted + (change if self.drifts else message * DELTA_UNIT)
         return Activity(message.float(), sigma.int(), (sigma, accounted), is_binary=False)
 
-    def run_period(
-        self, depth: int, arriving: Arriving, feedback: Feedback | None, overflows: Overflows | None
-    ) -> Activity:
+    def run_period(self, depth: int, arriving: Arriving, overflows: Overflows | None) -> Activity:
         """The host clears all layers at once, `depth` steps before a sequence reaches this one.
 
         A bias is sent on during those steps, which are the last of the period here.
         """
 
         def run(state: NeuronState, sums: Tensor) -> Activity:
-            return self._stepwise(lambda _, s, a: self.step(s, a, overflows), state, sums, feedback)
+            return self._stepwise(lambda _, s, a: self.step(s, a, overflows), state, sums, None)
 
         total = arriving.total()
         total[-depth] = 0  # what was under way is cleared too

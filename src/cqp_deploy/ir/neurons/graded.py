@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from cqp_deploy.ir.input_coding import DELTA_UNIT
-from cqp_deploy.ir.neurons.base import UNGUIDED, Guide, Neuron, Peaks, Wiring, with_value
+from cqp_deploy.ir.neurons.base import UNGUIDED, Guide, Lowering, Neuron, Peaks, Wiring, with_value
 from cqp_deploy.ir.neurons.chip import ChipNeuron, ChipRelu, ChipSigma, ChipSigmaDelta
 from cqp_deploy.ir.neurons.lif import Integrator
 from cqp_deploy.ir.neurons.running import Activity, NeuronState
@@ -15,7 +15,7 @@ from cqp_deploy.ir.numbers import BIAS, GRADED_SUM, HEADROOM, WEIGHT, WEIGHT_EXP
 class Relu(Neuron):
     """On each step it sends max(its input, 0). It keeps no state, and its voltage is its input."""
 
-    sends = "value"
+    sends, is_untried_on_chip = "value", True
 
     def step(self, state: NeuronState, current: Tensor, guide: Guide = UNGUIDED) -> Activity:
         values = with_value(current.relu(), guide.forced.spikes) if guide.forced else current.relu()
@@ -32,10 +32,8 @@ class Relu(Neuron):
         sums = 2 * HEADROOM * peaks.accumulated / GRADED_SUM.high
         return float(1 / max(sums, 1.25 * float(bias.abs().max()) / through_synapse, 1e-9))
 
-    def lower(
-        self, bias: Tensor, scale: float, holds_input: bool, bias_exponent: int | None
-    ) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
-        return ChipRelu(), {"bias": scale * bias}
+    def lower(self, lowering: Lowering) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
+        return ChipRelu(), {"bias": lowering.scale * lowering.bias}
 
 
 @dataclass(frozen=True)
@@ -44,14 +42,13 @@ class SigmaDelta(Relu):
 
     threshold: int = 0
     given_scale, sum_gain = float(DELTA_UNIT**2), DELTA_UNIT  # lava-dl's fixed formats
+    is_untried_on_chip = False
 
     def wiring(self, bias: Tensor) -> tuple[Wiring, ...]:
         return ()
 
-    def lower(
-        self, bias: Tensor, scale: float, holds_input: bool, bias_exponent: int | None
-    ) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
-        return ChipSigmaDelta(BIAS.nearest(DELTA_UNIT * bias), self.threshold), {}
+    def lower(self, lowering: Lowering) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
+        return ChipSigmaDelta(BIAS.nearest(DELTA_UNIT * lowering.bias), self.threshold), {}
 
 
 class Sigma(Integrator):
@@ -59,7 +56,5 @@ class Sigma(Integrator):
 
     given_scale, sum_gain = SigmaDelta.given_scale, SigmaDelta.sum_gain
 
-    def lower(
-        self, bias: Tensor, scale: float, holds_input: bool, bias_exponent: int | None
-    ) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
-        return ChipSigma(BIAS.nearest(DELTA_UNIT * bias)), {}
+    def lower(self, lowering: Lowering) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
+        return ChipSigma(BIAS.nearest(DELTA_UNIT * lowering.bias)), {}

@@ -1,4 +1,4 @@
-"""LIF's time loops, fused with Numba. `Lif.step` and `ChipLif.step` are the plain forms.
+"""LIF's time loops, fused with Numba. They are tested against `Lif.step` and `ChipLif.step`.
 
 Arrays are steps × samples × neurons, and an input with a single step is constant. The inner loops
 have no branches, so that they vectorise. Each call runs on one thread, and lets others run.
@@ -10,15 +10,92 @@ one stands for a start from rest whose end is not needed.
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
+from cqp_deploy.ir.neurons.running import Activity, NeuronState
 from cqp_deploy.support.compiling import compiled
 
 Floats = NDArray[np.float32]
 Integers = NDArray[np.int32]
+KernelArguments = tuple[Floats, Floats, int]  # the parameters, the reset and the surrogate
 
 _ONE = np.float32(1)
 _ZERO = np.float32(0)
+_NO_RECURRENCE = np.zeros((0, 0), np.float32)
+
+
+def run_fused(
+    arguments: KernelArguments,
+    state: NeuronState | None,
+    current: Tensor,
+    steps: int,
+    recurrent: Tensor | None,
+    forced: Activity | None,
+) -> Activity:
+    """The float kernels as an autograd function."""
+    held = np.zeros((0 if state is None else 3, *current.shape[1:]), np.float32)
+    if state:
+        held[:] = torch.stack(state)
+    spikes, voltage = _Fused.apply(current, recurrent, arguments, held, steps, forced)
+    left = () if state is None else (*map(torch.from_numpy, held[:2]), spikes[-1])
+    return Activity(spikes, voltage, left)
+
+
+def _array(values: Tensor | None) -> Floats:
+    """Inside an autograd function only. NumPy's calls cost less than PyTorch's, which matters here."""
+    return _NO_RECURRENCE if values is None else np.ascontiguousarray(values.numpy())
+
+
+class _Fused(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any,
+        current: Tensor,
+        recurrent: Tensor | None,
+        arguments: KernelArguments,
+        state: Floats,
+        steps: int,
+        forced: Activity | None,
+    ) -> tuple[Tensor, Tensor]:
+        ctx.parameters, ctx.reset, ctx.surrogate = arguments
+        ctx.current_steps = len(current)
+        if forced is None:
+            results = [np.empty((steps, *current.shape[1:]), np.float32) for _ in range(2)]
+            outgoing = _array(None if recurrent is None else recurrent.T)
+            float_forward(_array(current), outgoing, ctx.parameters, ctx.reset, state, *results)
+            spikes, voltage = map(torch.from_numpy, results)
+            if ctx.surrogate < 0:
+                spikes.zero_()
+        else:
+            spikes, voltage = forced.spikes.detach(), forced.voltage.detach()
+        ctx.save_for_backward(spikes, voltage, recurrent)
+        ctx.mark_non_differentiable(spikes if ctx.surrogate < 0 else voltage)
+        ctx.set_materialize_grads(False)
+        return spikes, voltage
+
+    @staticmethod
+    def backward(ctx: Any, spikes_grad: Tensor, voltage_grad: Tensor) -> tuple[Tensor | None, ...]:
+        spikes, voltage, recurrent = ctx.saved_tensors
+        # The recurrent weights' gradient needs that of the current on each step.
+        steps = ctx.current_steps if recurrent is None else spikes.shape[0]
+        current_grad = torch.from_numpy(np.empty((steps, *spikes.shape[1:]), np.float32))
+        float_backward(
+            _array(voltage_grad if ctx.surrogate < 0 else spikes_grad),
+            _array(spikes),
+            _array(voltage),
+            _array(recurrent),
+            ctx.parameters,
+            ctx.reset,
+            ctx.surrogate,
+            _array(current_grad),
+        )
+        recurrent_grad = None
+        if recurrent is not None:
+            recurrent_grad = current_grad[1:].flatten(0, 1).T @ spikes[:-1].flatten(0, 1)
+            current_grad = current_grad.sum_to_size(ctx.current_steps, *spikes.shape[1:])
+        return current_grad, recurrent_grad, None, None, None, None
 
 
 @compiled
@@ -78,7 +155,7 @@ def _add_rows(matrix: Floats, factors: Floats, total: Floats) -> None:
 
 @compiled
 def _surrogate_slope(kind: int, level: Floats, threshold: Floats, slope: Floats) -> None:
-    """The stand-in for a spike's derivative; `kind` indexes `fused.SURROGATES`."""
+    """The stand-in for a spike's derivative; `kind` indexes `base.SURROGATES`."""
     if kind == 0:
         for i in range(len(slope)):
             distance = np.float32(np.pi) * (level[i] - threshold[i])

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +11,11 @@ from torch import Tensor
 from cqp_deploy.ir import numbers
 from cqp_deploy.ir.geometry import Shape, Window, positions
 from cqp_deploy.ir.neurons.base import (
+    SURROGATES,
     UNGUIDED,
     Guide,
     Listing,
+    Lowering,
     Neuron,
     Peaks,
     Reset,
@@ -23,8 +24,8 @@ from cqp_deploy.ir.neurons.base import (
     with_value,
 )
 from cqp_deploy.ir.neurons.chip import ChipIntegrator, ChipLif, ChipNeuron
-from cqp_deploy.ir.neurons.fused import SURROGATES, run_fused
-from cqp_deploy.ir.neurons.running import Activity, Feedback, NeuronState
+from cqp_deploy.ir.neurons.kernels import KernelArguments
+from cqp_deploy.ir.neurons.running import Activity, NeuronState
 from cqp_deploy.ir.numbers import BIAS, DECAY, DECAY_UNITY, HEADROOM, STATE_UNIT, THRESHOLD
 from cqp_deploy.ir.pooling import max_pool
 from cqp_deploy.support.notes import Note
@@ -94,6 +95,7 @@ class Lif(Listing, Neuron):
         forgets, blanks, subtracts, at_once = _RESET_TERMS[self.reset]
         (u, v, fired), forced = state, guide.forced
         u = alpha * u + current
+        # A reset is due if the last step left v above the threshold.
         due = fired.detach() if forced else (v > threshold).float()
         v = beta * v * (1 - forgets * due) + u + drive
         v = v * (1 - blanks * due) - subtracts * due * threshold
@@ -104,25 +106,7 @@ class Lif(Listing, Neuron):
         left = v - at_once * (fired.detach() - subtracts * due) * threshold
         return Activity(fired, v, (u, left, fired))
 
-    def run(
-        self,
-        state: NeuronState | None,
-        current: Tensor,
-        steps: int,
-        feedback: Feedback | None = None,
-        guide: Guide = UNGUIDED,
-    ) -> Activity:
-        arguments = self.kernel_arguments(guide.surrogate)
-        matrix = feedback.weights if feedback else None
-        can_run = current.device.type == "cpu" and (matrix is not None or not feedback)
-        # The kernel's gradient is that of the spikes or of the voltage, and starts from rest.
-        needs_both = guide.reads_voltage and self.sends == "spike" and current.requires_grad
-        needs_state = state is not None and torch.is_grad_enabled()
-        if arguments and can_run and not (needs_both or needs_state):
-            return run_fused(arguments, state, current, steps, matrix, guide.forced)
-        return super().run(state, current, steps, feedback, guide)
-
-    def kernel_arguments(self, surrogate: Surrogate) -> tuple[Any, Any, int] | None:
+    def kernel_arguments(self, surrogate: Surrogate) -> KernelArguments | None:
         return (
             np.array([values.numpy() for values in self.parameters]),
             np.array(_RESET_TERMS[self.reset], np.float32),
@@ -223,6 +207,7 @@ class Lif(Listing, Neuron):
         return (*subtracts, "bias") if (bias + self.drive).any() else subtracts
 
     def largest_scale(self, peaks: Peaks, bias: Tensor, bias_exponent: int, flush: float) -> float:
+        # Each term is the share of one range that a scale of 1 would fill.
         bias_range = BIAS.high * 2**bias_exponent / STATE_UNIT
         to_silence = max(peaks.positive_voltage, peaks.positive_accumulated + 1)
         return 1 / max(
@@ -233,9 +218,8 @@ class Lif(Listing, Neuron):
             HEADROOM * to_silence / flush if flush else 0.0,
         )
 
-    def lower(
-        self, bias: Tensor, scale: float, holds_input: bool, bias_exponent: int | None
-    ) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
+    def lower(self, lowering: Lowering) -> tuple[ChipNeuron, dict[Wiring, Tensor]]:
+        bias, scale, exponent = lowering.bias, lowering.scale, lowering.bias_exponent
         synaptic, membrane, zeros = self.synaptic_decay, self.membrane_decay, torch.zeros_like(bias)
         into_current = bias if self.current_based else zeros
         into_voltage = bias - into_current + self.drive
@@ -243,12 +227,11 @@ class Lif(Listing, Neuron):
             synaptic, membrane = membrane, zeros
             into_current, into_voltage = bias + self.drive, zeros
         own_bias = into_voltage * scale * STATE_UNIT
-        exponent = _bias_exponent(own_bias) if bias_exponent is None else bias_exponent
+        exponent = _bias_exponent(own_bias) if exponent is None else exponent
         du = DECAY.nearest(((1 - synaptic) * DECAY_UNITY).round() - 1)  # the chip adds 1 to du
         neuron = (ChipLif if self.sends == "spike" else ChipIntegrator)(
-            du=0 * du
-            if holds_input
-            else du,  # with the least decay, u holds it for the whole period
+            # With the least decay, u holds an input for the whole period.
+            du=torch.zeros_like(du) if lowering.holds_input else du,
             dv=DECAY.nearest((1 - membrane) * DECAY_UNITY),
             threshold=round(scale) if self.sends == "spike" else THRESHOLD.high,
             bias=BIAS.nearest(own_bias / 2**exponent),

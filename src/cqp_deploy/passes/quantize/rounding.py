@@ -11,6 +11,7 @@ from cqp_deploy.ir.chip import ChipLayer, ChipNetwork, is_cleared_by_host
 from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.graph import depths
 from cqp_deploy.ir.network import Layer, Network
+from cqp_deploy.ir.neurons.base import Lowering
 from cqp_deploy.ir.numbers import STATE_UNIT, WEIGHT, WHOLE_EXPONENT
 from cqp_deploy.ir.topology import Dialect, chip_wiring, extra_roles, padding_needed
 from cqp_deploy.passes.quantize.calibrate import Formats, calibrate, exponent_for
@@ -39,12 +40,12 @@ def to_chip(
         readout = readout.scaled(torch.tensor(1 / (STATE_UNIT * lowered[-1].scale)))
     return ChipNetwork(
         network.coding,
-        formats.input_levels,
         network.steps,
-        period,
         lowered,
         network.history,
         readout,
+        input_levels=formats.input_levels,
+        period=period,
     )
 
 
@@ -67,8 +68,8 @@ def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) ->
             layer.incoming, mantissas(layer, index, formats), form.exponents, strict=True
         )
     ]
-    holds = holds_input(network, layer)
-    neuron, weights = layer.neuron.lower(bias, form.scale, holds, dialect.bias_exponent)
+    lowering = Lowering(bias, form.scale, holds_input(network, layer), dialect.bias_exponent)
+    neuron, weights = layer.neuron.lower(lowering)
     for role in extra_roles(network.layers, index):
         wiring = chip_wiring(layer, index, role)
         if role == "bias" and form.exact_bias:
