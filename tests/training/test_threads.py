@@ -59,6 +59,7 @@ def test_lanes_give_the_whole_batchs_gradient(form, readout, is_chain, three_thr
     assert (whole - shared).norm() < 0.02 * whole.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("samples_a_part", [8, 50])
 def test_a_rare_class_keeps_its_share_of_the_loss_in_a_batch_of_parts(samples_a_part, monkeypatch):
     learner = Learner(NETWORK, with_a_rare_class(NETWORK), NO_DROPOUT, TrainingSettings())
