@@ -17,7 +17,10 @@ from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions, one_of
 from cqp_deploy.ir.neurons.base import Surrogate
 from cqp_deploy.passes.prune.plan import Method, PruningPlan
-from cqp_deploy.reporting.results import Export, Pruning, Report, Training
+from cqp_deploy.passes.prune.to_fit import float_fit
+from cqp_deploy.reporting.chaining import carrying
+from cqp_deploy.reporting.page import REPORT_HTML, load_report, render_page
+from cqp_deploy.reporting.results import REPORT_JSON, Export, Pruning, Report, Training
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.studies.jobs import Runner
 from cqp_deploy.studies.measurements import training_job
@@ -26,6 +29,8 @@ from cqp_deploy.studies.reproduce import EXPERIMENTS, Reproduction, run_experime
 from cqp_deploy.studies.sweep import Sweep, run_sweep
 from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.files import write_atomically
+from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden, NeuronKind
 from cqp_deploy.training.schedule import Recipe
 
@@ -62,11 +67,13 @@ def run(
         plan = replace(plan, sparsity=DEFAULT_SPARSITY, at_most=recipe == "tuned")
     limits.check_depth(network)
     destination = publishing.claim_folder("run", Path(out), lava_python, samples, force)
+    if subject.is_new and not (plan.sparsity or limits.is_set):  # say so before a long training
+        for violation in float_fit(network, limits).violations:
+            log.warning("As it is, it will not fit. %s", violation)
+    if recipe == "paper":  # it allows later stages no retraining, even if nothing is pruned
+        network = network.remembering(recipe="paper")
     flow = Flow(subject, network, dataset, subject.settings(), Path(out))
-    if subject.is_new and not (plan.sparsity or limits.is_set):
-        flow.warn_if_too_large(limits)  # now, since training may take long
-    flow = flow.train().by_the_paper() if recipe == "paper" else flow.train()
-    return flow.prune(plan, limits).publish(export_settings, destination)
+    return flow.train().prune(plan, limits).publish(export_settings, destination)
 
 
 def optimize(
@@ -196,7 +203,13 @@ def report(
 ) -> Report:
     """Rebuild the HTML page from the report.json that `run` or `optimize` wrote."""
     place = subjects.latest_report() if folder is None else Path(folder)
-    return publishing.rebuild_page(place, None if out is None else Path(out), force)
+    source = place if place.is_file() else place / REPORT_JSON
+    found = load_report(source)
+    page = source.with_name(REPORT_HTML) if out is None else Path(out)
+    ownership.claim(page, ownership.PAGE, force)
+    write_atomically(page, render_page(found))
+    log.info("Wrote %s", page)
+    return carrying(found, source.with_name(subjects.DEPLOYED), None, source.with_name("bundle"))
 
 
 def sweep(

@@ -21,7 +21,6 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.by_columns import Pruned
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.prune.prune import input_map, prune_network, prune_while_free
-from cqp_deploy.passes.prune.to_fit import float_fit
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.passes.truncate import time_record
 from cqp_deploy.reporting.chaining import carrying
@@ -64,14 +63,6 @@ class Flow:
         with rescuing(self.network, self.rescue_folder):
             trained = train_dense(self.network, self.data, self.settings, epochs)
         return replace(self, network=trained)
-
-    def warn_if_too_large(self, limits: ChipLimits) -> None:
-        for violation in float_fit(self.network, limits).violations:
-            log.warning("As it is, it will not fit. %s", violation)
-
-    def by_the_paper(self) -> "Flow":
-        """The paper's recipe allows later stages no retraining, even if nothing is pruned."""
-        return replace(self, network=self.network.remembering(recipe="paper"))
 
     def prune(self, plan: PruningPlan, limits: ChipLimits) -> "Flow":
         dense, sparsity = self.network, plan.sparsity

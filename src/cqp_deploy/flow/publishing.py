@@ -21,19 +21,12 @@ from cqp_deploy.ir.storage import is_our_file, network_bytes, save_network
 from cqp_deploy.passes.prune.by_columns import Pruned
 from cqp_deploy.passes.prune.columns import column_sparsity
 from cqp_deploy.reporting.chaining import carrying
-from cqp_deploy.reporting.page import (
-    FRONTIER_CSV,
-    FRONTIER_PNG,
-    REPORT_HTML,
-    load_report,
-    render_page,
-    report_files,
-)
+from cqp_deploy.reporting.page import FRONTIER_CSV, FRONTIER_PNG, REPORT_HTML, report_files
 from cqp_deploy.reporting.results import REPORT_JSON, Provenance, Pruning, Report, Training
 from cqp_deploy.simulation.scoring import metrics_of
 from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import CqpError
-from cqp_deploy.support.files import atomic_file, free_name, write_atomically
+from cqp_deploy.support.files import atomic_file, free_name
 from cqp_deploy.support.ownership import claim, is_ours
 from cqp_deploy.support.progress import log
 from cqp_deploy.support.version import __version__
@@ -72,16 +65,6 @@ def write_report(report: Report, network: Network, folder: Path, pending: ExitSt
     """The files take their places in `folder` when `pending` closes without an error."""
     for name, content in (report_files(report) | {DEPLOYED: network_bytes(network)}).items():
         pending.enter_context(atomic_file(folder / name)).write_bytes(content)
-
-
-def rebuild_page(place: Path, page: Path | None, force: bool) -> Report:
-    """`place` is a report.json, or its folder."""
-    source = place if place.is_file() else place / REPORT_JSON
-    report, page = load_report(source), page or source.with_name(REPORT_HTML)
-    claim(page, ownership.PAGE, force)
-    write_atomically(page, render_page(report))
-    log.info("Wrote %s", page)
-    return carrying(report, source.with_name(DEPLOYED), None, source.with_name("bundle"))
 
 
 def remove_stale(folder: Path, report: Report) -> None:

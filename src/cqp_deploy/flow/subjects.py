@@ -107,9 +107,7 @@ def model_or_new(model: ModelLike | None, data: DataLike, options: ModelOptions)
         artifacts, name = artifacts_of(model), f"the network of a {type(model).__name__}"
         return Subject(artifacts.network, artifacts.data if data is None else data, given, name)
     if model is None:
-        return (
-            Subject(None, data, given, given.module) if given.module else new_network(data, options)
-        )
+        return Subject(None, data, given, given.module or "a new network", is_new=not given.module)
     if isinstance(model, str | os.PathLike):
         is_run = os.path.isfile(Path(model) / DEPLOYED)  # noqa: PTH113 (no error for a long name)
         name = f"{model}, as {given.module}" if given.module else str(model)
@@ -186,11 +184,8 @@ def latest_bundle() -> Path | None:
 
 
 def latest_report() -> Path:
-    reports = [
-        path
-        for path in Path().glob(f"*/{REPORT_JSON}")
-        if ownership.is_ours(path, ownership.REPORT)
-    ]
+    found = Path().glob(f"*/{REPORT_JSON}")
+    reports = [path for path in found if ownership.is_ours(path, ownership.REPORT)]
     return _latest(reports, (f"out/{REPORT_JSON}",)) or Path("out")
 
 

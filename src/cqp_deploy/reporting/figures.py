@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Colormap, ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.patches import FancyArrowPatch
 from matplotlib.ticker import NullFormatter
 from numpy.typing import NDArray
 
 from cqp_deploy.backends.verification import Raster
 from cqp_deploy.hardware.costs.energy import EnergyReport, ProfileEnergy
-from cqp_deploy.hardware.fit.check import Fit
+from cqp_deploy.hardware.fit.check import Edge, Fit
+from cqp_deploy.ir.geometry import shape_text
 from cqp_deploy.ir.numbers import WEIGHT
 from cqp_deploy.passes.prune.prune import InputMap
 from cqp_deploy.passes.quantize.audit import HISTOGRAM_RANGE, LayerQuantization
@@ -31,7 +33,7 @@ from cqp_deploy.reporting.canvas import (
     legend_above,
     whole_ticks,
 )
-from cqp_deploy.reporting.graph_figure import MOST_LAYERS, graph_figure
+from cqp_deploy.reporting.document import plural
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.reporting.tables import MOST_CLASSES_IN_A_TABLE
 from cqp_deploy.search.goal import Optimization
@@ -39,6 +41,8 @@ from cqp_deploy.search.goal import Optimization
 Captioned = tuple[Figure, str]
 
 _MOST_LAYERS_DRAWN = 12
+_MOST_LAYERS_IN_A_GRAPH = 24
+_HALF_WIDTH, _HALF_HEIGHT = 1.0, 0.24
 
 
 def report_figures(report: Report) -> dict[str, list[Captioned]]:
@@ -59,8 +63,8 @@ def report_figures(report: Report) -> dict[str, list[Captioned]]:
         found["search"] = [
             (frontier(report.optimization), "Each network tried, on validation data.")
         ]
-    if 0 < len(report.fit.layers) <= MOST_LAYERS:
-        found["graph"] = [(graph_figure(report.fit), "The graph. Skips and feedback are orange.")]
+    if 0 < len(report.fit.layers) <= _MOST_LAYERS_IN_A_GRAPH:
+        found["graph"] = [_graph(report.fit)]
     return found
 
 
@@ -237,3 +241,52 @@ def _by_profile(energy: EnergyReport) -> Captioned:
     legend_above(figure)
     bases = ", ".join(f"{name} {cost.basis}" for name, cost in energy.profiles.items())
     return figure, f"Operations are counted. Their costs are: {bases}."
+
+
+def _graph(fit: Fit) -> Captioned:
+    """The network as boxes and arrows, from its input at the top to its answer at the bottom."""
+    rows = len(fit.layers) + 1
+    figure = Figure(figsize=(4.8, 0.72 * rows), dpi=170, layout="constrained")
+    axes = figure.add_subplot(xlim=(-1.5, 1.9), ylim=(rows - 1.6, -1.4))
+    axes.set_axis_off()
+    _box(axes, -1, "input", shape_text(fit.input_shape), GREY)
+    for index, layer in enumerate(fit.layers):
+        detail = f"{shape_text(layer.shape)}, {plural(layer.cores, 'core')}"
+        _box(axes, index, layer.name, detail, BLUE)
+        for edge in layer.incoming:
+            _arrow(axes, edge, index)
+        direct = dict.fromkeys(e.description for e in layer.incoming if e.source == index - 1)
+        label = drawable(" + ".join(direct), 48)
+        axes.text(-0.72, index - 0.5, label, va="center", fontsize=7, color="#57606a")
+    return figure, "The graph. Skips and feedback are orange."
+
+
+def _box(axes: Axes, row: int, title: str, detail: str, colour: str) -> None:
+    across = (-_HALF_WIDTH, _HALF_WIDTH)
+    axes.fill_between(
+        across, row - _HALF_HEIGHT, row + _HALF_HEIGHT, facecolor="#f4f6f8", edgecolor=colour
+    )
+    axes.text(-0.94, row, drawable(title), va="center", fontsize=8, weight="bold", parse_math=False)
+    axes.text(0.94, row, detail, ha="right", va="center", fontsize=8)
+
+
+def _arrow(axes: Axes, edge: Edge, target: int) -> None:
+    """The layer above comes straight down, a skip by the right, and feedback by the left."""
+    if edge.source == target - 1:
+        ends, bend = ((-0.8, edge.source + _HALF_HEIGHT), (-0.8, target - _HALF_HEIGHT)), 0.0
+    elif edge.source == target:
+        ends, bend = ((-_HALF_WIDTH, target + 0.16), (-_HALF_WIDTH, target - 0.16)), -1.6
+    else:
+        ends = ((_HALF_WIDTH, edge.source), (_HALF_WIDTH, target))
+        bend = -min(0.5, 2 / (target - edge.source))
+    axes.add_patch(
+        FancyArrowPatch(
+            *ends,
+            connectionstyle=f"arc3,rad={bend}",
+            arrowstyle="-|>",
+            mutation_scale=9,
+            shrinkA=0,
+            shrinkB=0,
+            color=ORANGE if bend else "black",
+        )
+    )

@@ -84,29 +84,22 @@ def review(
     for recording in recordings(network, test):
         answers.append(recording.answers)
         fired = fired or network.readout.reads_voltage or bool(recording.output.any())
-    ours, theirs = (
-        torch.cat(answers),
-        None if test.original is None else torch.tensor(test.original),
-    )
+    ours = torch.cat(answers)
+    theirs = None if test.original is None else torch.tensor(test.original)
     # A sigma-delta network is its integers. The ReLU network that stands for it is no original.
     if theirs is None and before is not None and before is not network and not before.is_stand_in:
         theirs = answers_of(before, test)
     if theirs is not None and theirs.shape != ours.shape:  # one was given other steps
         theirs = None
     labels = None if test.labels is None else torch.from_numpy(test.labels)
-    found = _Comparison(
-        ours,
-        theirs,
-        labels,
-        data,
-        max(2, network.outputs),
-        _MISREAD if network.history.imported_from else _UNLEARNED,
-    )
+    is_import = bool(network.history.imported_from)
+    why_at_chance = _MISREAD if is_import else _UNLEARNED
+    found = _Comparison(ours, theirs, labels, data, max(2, network.outputs), why_at_chance)
     silent = (
         "The output layer never fires, so every answer is the same. Check --normalize, --encoding "
         "and --steps; if its voltage is the answer, use --readout voltage."
     )
-    may_have_seen = network.history.imported_from and data.test_is_ours and labels is not None
+    may_have_seen = is_import and data.test_is_ours and labels is not None
     plain = [
         *([] if fired else [silent]),
         *input_problems(network, test),
@@ -117,9 +110,7 @@ def review(
     ]
     cause = cause or "Pruning, or a nearest form, is the likely cause: try a lower --sparsity."
     warnings = (*found.concerns(cause), *(Concern(text=text) for text in plain))
-    compared = theirs is not None and (
-        test.original is not None or not network.history.imported_from
-    )
+    compared = theirs is not None and (test.original is not None or not is_import)
     fidelity = Fidelity(
         compared=compared,
         original=found.score(theirs) if compared else None,
@@ -146,11 +137,9 @@ class _Comparison:
         return None if self.theirs is None else float(credit(self.ours, self.theirs).mean())
 
     def score(self, answers: Tensor | None) -> float | None:
-        return (
-            None
-            if answers is None or self.labels is None
-            else float(credit(answers, self.labels).mean())
-        )
+        if answers is None or self.labels is None:
+            return None
+        return float(credit(answers, self.labels).mean())
 
     def concerns(self, cause: str) -> Iterator[Concern]:
         ours, theirs = self.score(self.ours), self.score(self.theirs)
@@ -166,11 +155,8 @@ class _Comparison:
         elif ours is not None and theirs is not None and ours < theirs - _LOSS - 1e-9:
             text = f"The score fell by more than 2 points, from {self._text(theirs)} to {self._text(ours)}."
             yield Concern(text=f"{text} {cause}")
-        if (
-            (agreement := self.agreement) is not None
-            and agreement < 0.5
-            and len(self.ours) >= FEWEST_COMPARED
-        ):
+        agreement = self.agreement
+        if agreement is not None and agreement < 0.5 and len(self.ours) >= FEWEST_COMPARED:
             yield self._disagreement(agreement, was_at_chance and not at_chance, cause)
         if not at_chance:
             yield from self._collapses(cause)

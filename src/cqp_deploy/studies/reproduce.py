@@ -7,9 +7,8 @@ from cqp_deploy.data.builtin import DownloadError
 from cqp_deploy.reporting.canvas import png
 from cqp_deploy.reporting.document import Section
 from cqp_deploy.studies import paper_experiments
-from cqp_deploy.studies.charts import table_figure
 from cqp_deploy.studies.paper_setup import PaperSetup
-from cqp_deploy.studies.table import ResultTable
+from cqp_deploy.studies.table import ResultTable, table_figure
 from cqp_deploy.support.files import write_atomically
 from cqp_deploy.support.progress import log
 from cqp_deploy.support.record import Record

@@ -12,10 +12,9 @@ from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.reporting.canvas import png
 from cqp_deploy.reporting.document import Section, csv_text
 from cqp_deploy.reporting.tables import notes_section
-from cqp_deploy.studies.charts import sweep_figure
 from cqp_deploy.studies.jobs import Runner
 from cqp_deploy.studies.measurements import pruning_job
-from cqp_deploy.studies.table import ACCURACY, Columns, ResultTable, column_of
+from cqp_deploy.studies.table import ACCURACY, Columns, ResultTable, column_of, sweep_figure
 from cqp_deploy.support.files import write_atomically
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.schedule import TrainingSettings

@@ -4,20 +4,23 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.costs.lif_twin import lif_twin
 from cqp_deploy.hardware.costs.meter import Cost, Meter
 from cqp_deploy.hardware.costs.neurobench import NeuroBench, NeuroBenchMeter
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.topology import Topology
+from cqp_deploy.simulation.float_model import simulate
+from cqp_deploy.simulation.recording import batch_size_for
 from cqp_deploy.simulation.scoring import recordings
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 _TWIN_SAMPLES = 1000
+_TWIN_STEPS = 10  # those of a new LIF network
 
 
 class AgainstLif(Record):
@@ -85,7 +88,7 @@ def estimate_energy(
     costs = {name: _compared(meter.cost(), *dense) for name, meter, dense in compared}
     if sends_values(baseline.layers) and not baseline.is_stand_in:
         few = split.spread(_TWIN_SAMPLES)
-        twins = _dense_costs(lif_twin(baseline, few), few, profiles)
+        twins = _dense_costs(_lif_twin(baseline, few), few, profiles)
         for profile, twin in zip(profiles, twins, strict=True):
             costs[profile.name] = _against_lif(costs[profile.name], profile, *twin)
     kept_share = _first_columns(chip) / _first_columns(baseline)
@@ -153,3 +156,25 @@ def _compared(deployed: Cost, baseline: Cost, sent_once: Cost | None) -> Profile
         total_reduction=reduction(baseline, "total_joules"),
         total_reduction_low=reduction(baseline, "total_joules_low"),
     )
+
+
+def _lif_twin(network: Network, split: Split) -> Network:
+    """A graded network as LIF neurons would run it: what its energy is to be compared with.
+
+    The usual conversion: the same weights, with each layer's largest value as its threshold.
+    """
+    recording = simulate(network, split.inputs[: batch_size_for(network.steps, network.sizes)])
+    peaks = [float(x.spikes.max()) or 1.0 for x in recording.layers]
+    layers = []
+    for layer, peak in zip(network.layers, peaks, strict=True):
+        incoming = (
+            replace(c, weight=c.weight * peaks[c.source]) if c.source >= 0 else c
+            for c in layer.incoming
+        )
+        firing = Lif.of(layer.size, membrane_decay=1.0, threshold=peak, reset="subtract")
+        neuron = firing if layer.sends == "value" else layer.neuron
+        layers.append(replace(layer, incoming=tuple(incoming), neuron=neuron))
+    steps = (
+        network.steps if network.coding.encoding == "spikes" else max(network.steps, _TWIN_STEPS)
+    )
+    return replace(network, layers=tuple(layers), steps=steps, original=None)
