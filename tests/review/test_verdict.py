@@ -11,7 +11,7 @@ from modules import DIGITS, STEPS, XT, YT, TwoLayers, X, Y, our_answers, share_e
 from torch import nn
 
 import cqp_deploy
-from cqp_deploy.flow import sources
+from cqp_deploy.flow.attaching import Attacher
 from cqp_deploy.ir.readout import Readout
 
 MODULE_FILE = "from modules import TwoLayers as Net\n"
@@ -72,11 +72,11 @@ def wrong_scale(network):
 @pytest.mark.parametrize("command", [("run", "--sparsity", 0), ("export",)])
 @pytest.mark.parametrize("corrupt", [shifted_classes, wrong_scale])
 def test_an_import_that_is_corrupted_on_purpose_exits_1(files, cli, monkeypatch, corrupt, command):
-    def attach(*arguments, real=sources.attach, **keywords):
+    def attach(*arguments, real=Attacher.attach, **keywords):
         network, data = real(*arguments, **keywords)
         return corrupt(network), data
 
-    monkeypatch.setattr(sources, "attach", attach)
+    monkeypatch.setattr(Attacher, "attach", attach)
     done = cli(*command, *files, "--json")
     found = json.loads(done.stdout)
     assert (done.exit_code, found["passed"]) == (1, False)
