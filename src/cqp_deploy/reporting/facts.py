@@ -150,9 +150,8 @@ def energy_facts(cost: ProfileEnergy) -> Iterator[Fact]:
     """A factor compares low end with low end, and high with high."""
     text = f"{energy_range(cost, 'dynamic')} an inference (counted operations, {cost.basis} costs)"
     if cost.reduction is not None:
-        text += (
-            f"; the dense baseline takes {factor_range(cost.reduction, cost.reduction_low)} that"
-        )
+        factors = factor_range(cost.reduction, cost.reduction_low)
+        text += f"; the dense baseline takes {factors} that"
     if cost.baseline_sent_once and cost.reduction_sent_once not in (None, cost.reduction):
         ours, dense = cost.dynamic_joules_low, cost.baseline_sent_once.dynamic_joules_low
         low = dense / ours if dense and ours else None

@@ -116,7 +116,7 @@ def wiring_grid(layers: Sequence[LayerUse | LayerSummary]) -> Grid:
 
 
 def cores_section(fit: Fit, shares: Sequence[float] | None = None) -> Section:
-    """`shares` are those of a step's time for which each core is busy."""
+    """`shares` gives, for each core, the share of a step for which it is busy."""
     shown = [resource for resource in fit.limits if resource in _ALWAYS_LISTED]
     columns = ["Core", "Layer", "As", "Binding", *(r.replace("_", " ").capitalize() for r in shown)]
     columns += ["Busy"] if shares else []
@@ -182,14 +182,13 @@ def profiles_section(energy: EnergyReport) -> Section:
     dynamic, total = [], []
     for name, cost in energy.profiles.items():
         label = name + ("*" if cost.fits is False else "")
-        joules = [energy_range(each, "dynamic") for each in (cost, cost.baseline)]
-        dynamic.append(
-            [label, cost.basis, *joules, factor_range(cost.reduction, cost.reduction_low)]
-        )
+        ours, dense = (energy_range(each, "dynamic") for each in (cost, cost.baseline))
+        reduction = factor_range(cost.reduction, cost.reduction_low)
+        dynamic.append([label, cost.basis, ours, dense, reduction])
         if cost.static_joules is not None:
             latency, static = quantity(cost.latency_seconds, "s"), energy_range(cost, "static")
-            joules = [energy_range(each, "total") for each in (cost, cost.baseline)]
-            total.append([label, latency, static, *joules])
+            ours, dense = (energy_range(each, "total") for each in (cost, cost.baseline))
+            total.append([label, latency, static, ours, dense])
     columns = ["Profile", "Costs are", "Dynamic", "Baseline's dynamic", "Reduction"]
     section = Section("Energy by profile", [Grid(columns, dynamic, labels=2)])
     if total:

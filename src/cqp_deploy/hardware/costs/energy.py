@@ -134,7 +134,7 @@ def _against_lif(
 
 
 def _first_columns(network: ChipNetwork | Network) -> int:
-    """The inputs that are kept; or, of a first layer's kernel, the columns that are."""
+    """How many inputs are kept. If the first layer is a convolution, how many columns of its kernel."""
     first = network.layers[0].incoming[0]
     if not first.pattern.shares_weights:
         return len(network.coding.kept)

@@ -64,7 +64,7 @@ class Cost(Counts):
     total_joules: float | None = None
     total_joules_low: float | None = None
     synops_graded: float | None = None
-    core_shares: list[float] | None = None  # of the time, for which each core is busy
+    core_shares: list[float] | None = None  # the share of the time for which each core is busy
 
 
 def prices(energy: Energy, low: bool = False) -> Tensor:

@@ -1,4 +1,4 @@
-"""What is to be least: dynamic energy, total energy, or latency."""
+"""What `--objective` minimises: dynamic energy, total energy, or latency."""
 
 from typing import Literal
 
@@ -33,9 +33,9 @@ def value_of(cost: Cost, objective: Objective) -> float:
 
 
 def priced_for(target: Target, objective: Objective, cores: int) -> Target:
-    """With each operation's price raised by the static energy of its time, shared among `cores`.
+    """Add to each operation's price the static energy that the chip draws while it runs.
 
-    For latency, only that part is left.
+    `cores` work at once, so they share that energy. For latency, it replaces the price.
     """
     if objective == "dynamic" or target.timing is None:
         return target

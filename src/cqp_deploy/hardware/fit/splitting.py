@@ -52,7 +52,7 @@ def _boxes(demand: Demand, target: Target, part: range) -> tuple[Tile, ...]:
     while channels * rows > most:
         rows = _half(rows)
     box = [channels, rows, 1 << (most // (channels * rows)).bit_length() - 1]
-    # Those cases have only kernels. Other synapses may need a smaller box, to meet the other limits.
+    # Intel's published cases have only kernels. Other synapses may need a smaller box to fit.
     middle = Tile(*(range(size // 2, size // 2 + 1) for size in grid))
     within = _attainable(demand.usage(middle), limits, limits)
     while True:

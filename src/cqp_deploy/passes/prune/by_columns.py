@@ -34,8 +34,8 @@ def prune_columns(network: Network, plan: PruningPlan, bench: Workbench) -> Prun
     if plan.sparsity and not prunable:
         raise InputError("The network has no weights to prune.", "Use --sparsity 0.")
     keeps = [_present(network, columns, plan) for columns in prunable]
-    # A mask of two dimensions is over single weights, so each of its rows counts.
-    totals = [c.total * keep.shape[:-1].numel() for c, keep in zip(prunable, keeps, strict=True)]
+    rows = [len(keep) if plan.method in UNSTRUCTURED else 1 for keep in keeps]
+    totals = [columns.total * count for columns, count in zip(prunable, rows, strict=True)]
     if all(n - plan.removed(n) >= keep.sum() for n, keep in zip(totals, keeps, strict=True)):
         return Pruned(network)
     qps = []
@@ -85,7 +85,7 @@ def solve_qps(network: Network, plan: PruningPlan, bench: Workbench) -> list[QpO
 
 
 def _present(network: Network, columns: Columns, plan: PruningPlan) -> Tensor:
-    """What is left to prune: single weights, or columns. An input counts until it is removed."""
+    """A mask of the single weights, or columns, that are left. An input with no weights still counts."""
     present = columns.weights(network) != 0
     if plan.method in UNSTRUCTURED:
         return present

@@ -76,7 +76,7 @@ def energy_bill(network: Network, split: Split, profile: Profile, period: int) -
 def prune_by_energy(
     network: Network, saliency: list[Tensor], bill: EnergyBill, share: float
 ) -> Network:
-    """Remove what is least worth its energy, until about `share` of the energy is left."""
+    """Search for the price at which about `share` of the energy is left, and prune at that price."""
     present = [layer.matrix != 0 for layer in network.layers]
     if not any(mask.any() for mask in present):
         return network
@@ -132,7 +132,7 @@ def _best_into_outputs(
 
 
 def _alive(network: Network, group: ChannelGroup, masks: list[Tensor]) -> Tensor:
-    """The channels that a weight still feeds; of inputs, those that one still reads."""
+    """The channels that still have a weight into them. An input needs a weight out of it."""
     entering = None if INPUT in group.members else channel_masks.sums_in(network, group, masks)
     return (channel_masks.sums_out(network, group, masks) if entering is None else entering) > 0
 

@@ -24,7 +24,7 @@ def sums_out(network: Network, group: ChannelGroup, matrices: list[Tensor]) -> T
 
 
 def worth(network: Network, group: ChannelGroup, scores: list[Tensor]) -> Tensor:
-    """Its weights in and its weights out each estimate what a channel is worth."""
+    """The scores of a channel's weights in and out are two estimates of its worth. This is their mean."""
     entering, leaving = sums_in(network, group, scores), sums_out(network, group, scores)
     return leaving if entering is None else (entering + leaving) / 2
 

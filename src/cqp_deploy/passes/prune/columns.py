@@ -31,7 +31,7 @@ class Columns:
         return self.group is not None and INPUT in self.group.members
 
     def of(self, matrices: Sequence[Tensor]) -> Tensor:
-        """From a tensor in the shape of each layer's matrix, these columns."""
+        """Cut these columns out of `matrices`, which have the shapes of the layers' own."""
         return torch.cat([matrices[layer][:, part] for layer, part in self.places])
 
     def weights(self, network: Network) -> Tensor:
