@@ -133,3 +133,19 @@ def random_inputs(network, samples=20, seed=0):
         shape = (samples, network.steps, network.coding.features)
         return (stream.random(shape) < 0.3).astype(np.float32)
     return stream.random((samples, network.coding.features), dtype=np.float32)
+
+
+def easy_arrays():
+    """Ten classes of 8×8 images, each a fixed random pattern with noise. Chance is 10%.
+
+    Sound training gets nearly 100% under any seed, so a test can have a high bound and a wide
+    margin. The test images have the least noise: a goal met on validation data holds on them too.
+    """
+    stream, arrays = np.random.default_rng(0), {}
+    patterns = stream.random((10, 64)) < 0.4
+    for name, samples, flipped in (("train", 1280, 0.04), ("val", 400, 0.04), ("test", 200, 0.005)):
+        labels = np.arange(samples) % 10
+        lit = patterns[labels] ^ (stream.random((samples, 64)) < flipped)
+        brightness = stream.integers(6, 11, lit.shape) / 10
+        arrays |= {f"x_{name}": (lit * brightness).astype(np.float32), f"y_{name}": labels}
+    return arrays

@@ -4,8 +4,9 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
-from builders import SEED
+from builders import SEED, easy_arrays
 from typer.testing import CliRunner
 
 import cqp_deploy
@@ -15,7 +16,7 @@ from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.ir.storage import load_network
 from cqp_deploy.training.learner import Learner
 
-SLOW_FIXTURES = {"test_data", "model_file"}
+SLOW_FIXTURES = {"test_data", "model_file", "easy_model"}
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -80,6 +81,25 @@ def model_file(tmp_path_factory):
 @pytest.fixture(scope="session")
 def trained(model_file):
     return load_network(model_file)
+
+
+@pytest.fixture(scope="session")
+def easy_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("easy") / "data.npz"
+    np.savez(path, **easy_arrays())
+    return path
+
+
+@pytest.fixture(scope="session")
+def easy(easy_file):
+    return load_dataset(easy_file)
+
+
+@pytest.fixture(scope="session")
+def easy_model(easy_file):
+    """A small network that gets nearly all of the easy data right, whatever the seed."""
+    path = easy_file.with_name("model.safetensors")
+    return cqp_deploy.train(data=easy_file, hidden=(32, 16), epochs=4, seed=SEED, out=path).model
 
 
 @pytest.fixture(scope="session")

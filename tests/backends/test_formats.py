@@ -30,12 +30,12 @@ from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import simulate_chip
 
 
-def test_a_pruned_net_has_no_mismatch_in_lava_dl(model_file, tmp_path):
-    pruned = cqp_deploy.prune(model_file, sparsity=0.5, epochs=1, out=tmp_path / "pruned")
+def test_a_pruned_net_has_no_mismatch_in_lava_dl(easy_model, tmp_path):
+    pruned = cqp_deploy.prune(easy_model, sparsity=0.5, epochs=1, out=tmp_path / "pruned")
     exported = cqp_deploy.export(pruned.model, format="netx", out=tmp_path / "bundle")
     found = cqp_deploy.verify(exported.bundle, samples=20)
     assert (found.passed, found.mismatches, found.backend[:13]) == (True, 0, "lava-dl 0.6.0")
-    assert exported.accuracy > pruned.accuracy - 0.15
+    assert exported.accuracy > pruned.accuracy - 0.03 > 0.9
 
 
 @pytest.mark.slow
@@ -66,18 +66,18 @@ def test_the_netx_sample_keeps_its_integers_and_its_spikes_in_lava_dl(test_data,
     )
 
 
-def test_the_nir_export_runs_in_snntorch(model_file, digits, tmp_path):
-    pruned = cqp_deploy.prune(model_file, sparsity=0.5, epochs=1, out=tmp_path / "pruned")
+def test_the_nir_export_runs_in_snntorch(easy_model, easy, easy_file, tmp_path):
+    pruned = cqp_deploy.prune(easy_model, sparsity=0.5, epochs=1, out=tmp_path / "pruned")
     exported = cqp_deploy.export(pruned.model, format="nir", out=tmp_path / "bundle")
     module, state, counts = import_from_nir(nir.read(exported.bundle / "model.nir")), None, 0
     for _ in range(exported.truncation.steps):
-        spikes, state = module(torch.from_numpy(digits.test.inputs / 16), state)
+        spikes, state = module(torch.from_numpy(easy.test.inputs), state)
         counts = counts + (spikes[0] if isinstance(spikes, tuple) else spikes)
-    theirs = np.mean(counts.argmax(dim=1).numpy() == digits.test.labels)
-    ours = cqp_deploy.evaluate(exported.bundle / "model.nir", data="digits").accuracy
-    assert theirs == pytest.approx(ours, abs=0.02)  # the same floats, summed in another order
-    assert theirs == pytest.approx(exported.accuracy, abs=0.06)
-    assert theirs > 0.6
+    theirs = np.mean(counts.argmax(dim=1).numpy() == easy.test.labels)
+    ours = cqp_deploy.evaluate(exported.bundle / "model.nir", data=easy_file).accuracy
+    assert theirs == pytest.approx(ours, abs=0.005)  # the same floats, summed in another order
+    assert theirs == pytest.approx(exported.accuracy, abs=0.015)
+    assert theirs > 0.95
 
 
 @pytest.mark.slow

@@ -143,10 +143,9 @@ def test_where_graded_layers_cannot_go(options, message, graded_model, tmp_path)
 
 
 @pytest.mark.slow
-def test_a_new_convolutional_one_trains_and_is_pruned(tmp_path):
-    model = cqp_deploy.train(
-        hidden="8c3,p2,12c2,16", neurons="graded", epochs=8, seed=SEED, out=tmp_path / "m"
-    ).model
+def test_a_new_convolutional_one_trains_and_is_pruned(easy_file, tmp_path):
+    form = {"hidden": "8c3,p2,12c2,16", "neurons": "graded"}
+    model = cqp_deploy.train(data=easy_file, **form, epochs=4, seed=SEED, out=tmp_path / "m").model
     report = cqp_deploy.run(model, sparsity=0.25, out=tmp_path / "out")
     assert (report.passed, report.verify.mismatches) == (True, 0)
-    assert report.verify.accuracy > 0.7
+    assert report.verify.accuracy > 0.9

@@ -226,9 +226,9 @@ def test_test_data_steers_nothing(digits, tmp_path):
     assert contents(tmp_path / "0/bundle") == contents(tmp_path / "1/bundle")
 
 
-def test_loihi_1_gets_spike_coded_input_and_is_verified(model_file, tmp_path):
-    report = cqp_deploy.run(model_file, target="loihi1", sparsity=0, out=tmp_path)
+def test_loihi_1_gets_spike_coded_input_and_is_verified(easy_model, tmp_path):
+    report = cqp_deploy.run(easy_model, target="loihi1", sparsity=0, out=tmp_path)
     chip = open_bundle(tmp_path).chip
     assert (chip.coding.encoding, chip.input_levels) == ("rate", None)
     assert report.passed
-    assert report.verify.accuracy > 0.6
+    assert report.verify.accuracy > 0.9

@@ -48,6 +48,7 @@ def test_yolo_kp_takes_the_cores_that_intels_compiler_gave_it():
 def test_an_input_of_256_columns_gets_a_warning(width, warned, loihi2):
     fit = check_fit(place(convolutions((1, 4, width), [(2, 3, 2), (2, 3, 1)]), loihi2))
     assert [note[:13] for note in fit.notes if "drop spikes" in note] == ["Layer 'conv0'"] * warned
+    assert [note.kind for note in fit.notes] == ["wide_convolution"] * warned
 
 
 @pytest.mark.parametrize("seed", range(12))

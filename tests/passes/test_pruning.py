@@ -84,22 +84,21 @@ def test_each_method_removes_exactly_its_share(trained, digits, method):
 
 @pytest.mark.slow
 def test_cqp_keeps_its_accuracy_and_beats_random_columns(digits):
-    # Three of four inputs are noise, so a random choice keeps only about 5 of the 64 pixels.
-    def padded(split):
-        noise = np.random.default_rng(0).random((len(split), 192)) < 0.02
-        return Split(np.hstack([split.inputs, 16 * noise]), split.labels)
+    # Each class lights one input of its own. The other 190 are noise.
+    # So a random choice of 20 inputs keeps only about one that tells anything.
+    def made(samples):
+        labels, inputs = np.arange(samples) % 10, stream.random((samples, 200)) < 0.02
+        inputs[:, ::20] = labels[:, None] == np.arange(10)
+        return Split(np.float32(16 * inputs), labels)
 
-    splits = {name: padded(getattr(digits, name)) for name in ("train", "validation", "test")}
-    data, settings = replace(digits, sample_shape=(256,), **splits), TrainingSettings(SEED)
-    dense = train_dense(new_network(data, SEED, hidden=(32,)), data, settings, 8)
-    cqp, chance = (
-        score(
-            prune_columns(dense, PruningPlan(0.9, method), workbench(data, SEED)).network,
-            data.validation,
-        )
-        for method in ("cqp", "random")
-    )
-    assert cqp > max(0.75, chance + 0.1)
+    stream, settings = np.random.default_rng(0), TrainingSettings(SEED)
+    data = replace(digits, sample_shape=(200,), train=made(2560), validation=made(300))
+    dense = train_dense(new_network(data, SEED, hidden=(32,)), data, settings, 4)
+    plans = (PruningPlan(0.9, method, epochs=1) for method in ("cqp", "random"))
+    pruned = (prune_columns(dense, plan, workbench(data, SEED)).network for plan in plans)
+    cqp, chance = (score(network, data.validation) for network in pruned)
+    assert cqp > 0.85
+    assert chance < 0.6
 
 
 def test_alpha_zero_is_magnitude_pruning(trained, digits):
@@ -219,3 +218,4 @@ def test_dropping_unused_parts_leaves_the_output():
     sparse, raw = masked(network, masks), random_inputs(network)
     assert without_unused(sparse).sizes == (11, 15, 4)
     assert torch.equal(simulate(without_unused(sparse), raw).output, simulate(sparse, raw).output)
+    assert len(simulate(sparse, raw).scores.unique(dim=0)) > 1

@@ -24,9 +24,11 @@ from cqp_deploy.passes.prune.prune import prune_network
 
 
 @pytest.fixture(scope="module")
-def conv_file(tmp_path_factory):
+def conv_file(easy_file, tmp_path_factory):
     path = tmp_path_factory.mktemp("conv") / "model.safetensors"
-    return cqp_deploy.train(hidden="12c3,16c3,p2", epochs=8, seed=SEED, out=path).model
+    return cqp_deploy.train(
+        data=easy_file, hidden="12c3,16c3,p2", epochs=3, seed=SEED, out=path
+    ).model
 
 
 def small_cores(folder, neurons):
@@ -46,7 +48,7 @@ def test_cqp_removes_its_share_of_each_kernels_columns(conv_file, tmp_path):
     assert [int(layer.matrix.any(dim=0).sum()) for layer in (first, second)] == [9 - 4, 108 - 54]
     assert [int(layer.fan_in.max()) for layer in (first, second)] == [5, 54]
     assert (found.column_sparsity, found.inputs) == (58 / 117, 64)
-    assert found.accuracy > 0.7
+    assert found.accuracy > 0.9
 
 
 @pytest.mark.slow
@@ -63,15 +65,15 @@ def test_max_cores_takes_whole_channels_so_that_cores_go(conv_file, tmp_path):
     report = cqp_deploy.run(conv_file, target=target, max_cores=4, seed=SEED, out=tmp_path)
     assert (report.passed, report.fit.cores) == (True, 4)
     assert report.stages[-1].neurons < 0.85 * report.stages[0].neurons
-    assert report.verify.accuracy > 0.7
+    assert report.verify.accuracy > 0.9
 
 
 @pytest.mark.slow
 def test_optimize_shrinks_a_convolutional_network(conv_file, tmp_path):
     report = cqp_deploy.optimize(conv_file, max_drop=15, seed=SEED, out=tmp_path)
     assert (report.verify.passed, report.optimization.goal_met) == (True, True)
-    assert report.energy_reduction > 3
-    assert report.stages[-1].neurons < 0.9 * report.stages[0].neurons
+    assert report.energy_reduction > 10
+    assert report.stages[-1].neurons < 0.7 * report.stages[0].neurons
     assert load_network(tmp_path / "deployed.safetensors").layers[-1].only_sums
     assert any("--spiking-output" in note for note in report.notes)
 

@@ -147,6 +147,7 @@ def test_a_run_on_few_samples_says_so_and_lists_kept_inputs_by_name(tmp_path):
     assert (report.verify.samples, report.provenance.test_samples) == (24, 40)
     assert all(map(sum, report.verify.confusion))
     assert "on 24 samples; on all" in page
+    assert "kept, in blue" in page
     assert "50% of the inputs, as asked. That took the test score from" in page
     kept, pruned = (
         ("Noise", "&lt;Signal&gt;")[n] for n in (*report.inputs.kept, 1 - report.inputs.kept[0])

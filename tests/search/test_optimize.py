@@ -23,24 +23,21 @@ from cqp_deploy.support.errors import InputError
 
 
 @pytest.fixture(scope="module")
-def optimized(model_file, tmp_path_factory):
+def optimized(easy_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("optimized")
-    return folder, cqp_deploy.optimize(model_file, min_accuracy=0.85, out=folder)
+    return folder, cqp_deploy.optimize(easy_model, min_accuracy=0.9, out=folder)
 
 
 @pytest.mark.slow
 def test_the_cheapest_network_that_meets_the_goal_is_verified(optimized):
     folder, report = optimized
     found, cost = report.optimization, report.energy.profiles["loihi2"]
-    assert (found.goal_met, report.verify.passed) == (True, True)
-    assert report.passed == (report.verify.accuracy >= 0.85)
-    assert report.verify.accuracy > 0.7
-    assert report.energy_reduction > 1.5 * cost.reduction_sent_once > 2
-    assert all(
-        p.accuracy < found.chosen.accuracy
-        for p in found.points
-        if p.dynamic_joules < found.chosen.dynamic_joules
-    )
+    assert (report.passed, found.goal_met, report.verify.passed) == (True, True, True)
+    assert report.verify.accuracy >= 0.9
+    assert report.energy_reduction / cost.reduction_sent_once > 2
+    assert cost.reduction_sent_once > 8
+    cheaper = [p.accuracy for p in found.points if p.dynamic_joules < found.chosen.dynamic_joules]
+    assert max(cheaper) < found.chosen.accuracy
     assert math.prod(x.factor for x in found.levers) == pytest.approx(
         found.baseline_joules / found.chosen.dynamic_joules
     )
@@ -48,22 +45,22 @@ def test_the_cheapest_network_that_meets_the_goal_is_verified(optimized):
     assert (folder / "frontier.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_miss_on_test_data_is_said_and_changes_no_choice(optimized, model_file, digits, tmp_path):
-    harder = replace(digits, test=Split(digits.test.inputs, np.roll(digits.test.labels, 1)))
-    report = cqp_deploy.optimize(model_file, data=harder, min_accuracy=0.85, out=tmp_path)
+def test_a_miss_on_test_data_is_said_and_changes_no_choice(optimized, easy_model, easy, tmp_path):
+    harder = replace(easy, test=Split(easy.test.inputs, np.roll(easy.test.labels, 1)))
+    report = cqp_deploy.optimize(easy_model, data=harder, min_accuracy=0.9, out=tmp_path)
     assert (report.optimization, report.passed) == (optimized[1].optimization, False)
     assert "but NOT on test data" in (tmp_path / "report.html").read_text()
 
 
-def test_a_killed_search_resumes_to_the_same_bundle(optimized, model_file, tmp_path):
+def test_a_killed_search_resumes_to_the_same_bundle(optimized, easy_model, tmp_path):
     command = subprocess.Popen(
-        [*COMMAND, "optimize", model_file, "--min-accuracy", "0.85", "--out", tmp_path]
+        [*COMMAND, "optimize", easy_model, "--min-accuracy", "0.9", "--out", tmp_path]
     )
     wait_until(lambda: len(list(tmp_path.glob("cache/*.safetensors"))) >= 8)
     command.kill()
     command.wait()
     finished = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/*.safetensors")}
-    cqp_deploy.optimize(model_file, min_accuracy=0.85, out=tmp_path)
+    cqp_deploy.optimize(easy_model, min_accuracy=0.9, out=tmp_path)
     assert finished == {path: path.stat().st_mtime_ns for path in finished}
     assert contents(tmp_path / "bundle") == contents(optimized[0] / "bundle")
 
@@ -94,6 +91,8 @@ def test_the_margin_is_a_multiple_of_the_sampling_error():
     right = torch.arange(10_000) >= 1000
     assert Goal(min_accuracy=0.8).margin(right, right) == pytest.approx(3 * 0.003)
     assert Goal(max_drop=1).margin(right, right) == 0
+    fewer = torch.arange(10_000) >= 1100  # the two differ on 1% of the samples
+    assert Goal(max_drop=1).margin(fewer, right) == pytest.approx(3 * 0.001, rel=0.01)
 
 
 def test_of_equally_salient_inputs_the_busy_ones_go_first(loihi2):
@@ -118,6 +117,7 @@ def test_a_normalisation_moves_into_the_bias_so_that_zeros_are_free():
     once = sent_once(network, Split(raw, None))
     assert np.array_equal(once.coding.scale(raw) == 0, raw == 0)
     assert torch.equal(simulate(once, raw).output, simulate(network, raw).output)
+    assert len(simulate(network, raw).scores.unique(dim=0)) > 1
 
 
 def test_a_step_gets_the_mean_of_its_frames_and_missing_ones_count_as_zero():
@@ -141,14 +141,15 @@ def test_a_slow_series_runs_in_fewer_steps_and_loses_no_frame(tmp_path, monkeypa
     assert chip.steps <= 8
     assert chip.steps * chip.coding.frames_a_step == 16
     assert report.verify.passed
-    assert report.verify.accuracy > 0.7
+    assert report.verify.accuracy > 0.9
     assert any("the mean of" in note for note in report.notes)
     with pytest.raises(InputError, match="mean of several frames"):
         cqp_deploy.export(report, format="nir", out=tmp_path / "nir")
 
 
 @pytest.mark.slow
-def test_a_network_that_answers_on_every_step_keeps_them_all(tmp_path):
+def test_a_network_that_answers_on_every_step_keeps_them_all(tmp_path, monkeypatch):
+    monkeypatch.setattr("cqp_deploy.search.search._MOST_STEPS", 0)  # pruning would only take time
     series = np.random.default_rng(0).random((200, 12, 3), dtype=np.float32)
     report = cqp_deploy.optimize(
         data=(series, series.cumsum(axis=1)[..., :1]),
@@ -156,7 +157,6 @@ def test_a_network_that_answers_on_every_step_keeps_them_all(tmp_path):
         readout="every-step",
         hidden=[8],
         max_drop=10,
-        time_budget=4,
         out=tmp_path,
     )
     assert report.verify.is_exact

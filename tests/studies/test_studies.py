@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 from helpers import COMMAND, wait_until, write_idx_folder
@@ -12,9 +13,10 @@ from helpers import COMMAND, wait_until, write_idx_folder
 import cqp_deploy
 from cqp_deploy.studies.jobs import Runner
 from cqp_deploy.studies.paper_setup import PaperSetup, Scale
-from cqp_deploy.studies.reproduce import EXPERIMENTS, run_experiments
+from cqp_deploy.studies.reproduce import EXPERIMENTS, Experiment, run_experiments
 from cqp_deploy.studies.table import Mean
 
+DOCS = Path(__file__).parents[2] / "docs"
 GRID = {"methods": ("cqp", "random"), "sparsities": (0.3, 0.6), "seeds": (0, 1, 2), "epochs": 1}
 FLAGS = ["--methods", "cqp,random", "--sparsities", "0.3,0.6", "--seeds", "0,1,2", "--epochs", "1"]
 
@@ -30,7 +32,10 @@ def test_a_sweep_gives_its_files_and_the_spread_over_seeds(local):
     assert [float(row["accuracy"]) for row in rows] == [cell["accuracy"] for cell in local.cells]
     assert json.loads((local.folder / "sweep.json").read_text())["cells"] == local.cells
     assert len(rows) == 12
-    assert any(row[2].std > 0 for row in local.summary.rows)
+    by_seed = 100 * np.reshape([cell["accuracy"] for cell in local.cells], (4, 3))
+    summary = [(row[2].mean, row[2].std) for row in local.summary.rows]
+    np.testing.assert_allclose(summary, np.c_[by_seed.mean(1), by_seed.std(1, ddof=1)], atol=1e-3)
+    assert any(std > 0 for _, std in summary)
     assert len(list(local.folder.glob("accuracy-*.png"))) == 2
 
 
@@ -136,21 +141,25 @@ def tiny_setup(digits, tmp_path_factory):
 def test_each_experiment_gives_its_tables_and_figures(name, tiny_setup, tmp_path):
     (experiment,) = run_experiments([name], tiny_setup, tmp_path).experiments
     assert len(list(tmp_path.glob("*.png"))) == len(experiment.tables) > 0
-    for table in experiment.tables:
-        assert {len(row) for row in table.rows} == {len(table.columns)}
-        assert name == "parameters" or any(
-            isinstance(entry, Mean) for row in table.rows for entry in row
-        )
+    kept = Experiment.model_validate_json((DOCS / f"results/{name}.json").read_bytes())
+    for table, full_size in zip(experiment.tables, kept.tables, strict=True):
+        assert (table.columns, table.plotted) == (full_size.columns, full_size.plotted)
+        for title in table.columns:
+            if title == table.columns[0] or "paper" in title.lower():
+                assert table.column(title) == full_size.column(title)
+        if name == "parameters":
+            assert table.column("Ours") == [784 * 16, 16 * 12, 12 * 10, 16 + 12 + 10, 12_894]
+        else:
+            assert any(isinstance(entry, Mean) for row in table.rows for entry in row)
 
 
 @pytest.mark.slow
 def test_the_reproduction_page_shows_the_kept_results():
-    docs = Path(__file__).parents[2] / "docs"
-    results = [json.loads((docs / f"results/{name}.json").read_bytes()) for name in EXPERIMENTS]
+    results = [json.loads((DOCS / f"results/{name}.json").read_bytes()) for name in EXPERIMENTS]
     assert all(result["full_size"] and len(result["seeds"]) == 3 for result in results)
     page = subprocess.run(
-        [sys.executable, docs / "make_tables.py", "--print"],
+        [sys.executable, DOCS / "make_tables.py", "--print"],
         capture_output=True,
         env=os.environ | {"PYTHONUTF8": "1"},
     )
-    assert page.stdout == (docs / "reproduction.md").read_bytes()
+    assert page.stdout == (DOCS / "reproduction.md").read_bytes()

@@ -20,15 +20,10 @@ from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("recipe", "encoding"), [("paper", "direct"), ("tuned", "rate")])
-def test_both_recipes_learn(digits, recipe, encoding):
-    network = new_network(digits, SEED, recipe, hidden=(128,), encoding=encoding)
-    assert (
-        score(
-            train_dense(network, digits, TrainingSettings(SEED), 25 if recipe == "paper" else 5),
-            digits.validation,
-        )
-        > 0.6
-    )
+def test_both_recipes_learn(easy, recipe, encoding):
+    network = new_network(easy, SEED, recipe, hidden=(128,), encoding=encoding)
+    trained = train_dense(network, easy, TrainingSettings(SEED), 15 if recipe == "paper" else 3)
+    assert score(trained, easy.validation) > 0.9
 
 
 @pytest.mark.slow
@@ -46,7 +41,7 @@ def test_a_silent_layer_is_noticed_and_woken(trained, digits):
     silent = with_layer(trained, 0, replace(trained.layers[0], bias=torch.full((32,), -50.0)))
     tuned = train_weights(silent, digits.train, Schedule(8), TrainingSettings(SEED))
     assert any("'fc1' was silent" in note for note in tuned.history.notes)
-    assert score(tuned, digits.validation) > 0.5
+    assert score(tuned, digits.validation) > 0.7
 
 
 def test_dropout_keeps_the_mean_and_masks_the_gradient_alike():
@@ -90,12 +85,12 @@ def test_without_labels_no_step_is_cut(trained, digits):
     ("hidden", "shapes"),
     [("8c3,p2,12c2", [(8, 6, 6), (12, 2, 2), (10,)]), (["24r", 16], [(24,), (16,), (10,)])],
 )
-def test_convolutional_and_recurrent_networks_learn(digits, hidden, shapes):
-    network = new_network(digits, SEED, hidden=hidden)
+def test_convolutional_and_recurrent_networks_learn(easy, hidden, shapes):
+    network = new_network(easy, SEED, hidden=hidden)
     assert [layer.shape for layer in network.layers] == shapes
     assert network.layers[0].is_recurrent == (hidden[0] == "24r")
-    trained = train_dense(network, digits, TrainingSettings(SEED), 10)
-    assert score(trained, digits.validation) > 0.6
+    trained = train_dense(network, easy, TrainingSettings(SEED), 6)
+    assert score(trained, easy.validation) > 0.9
 
 
 @pytest.mark.parametrize(
