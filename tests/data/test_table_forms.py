@@ -8,6 +8,7 @@ import numpy as np
 import openpyxl
 import pyarrow
 import pytest
+from builders import SEED
 from pyarrow import parquet
 
 import cqp_deploy
@@ -193,17 +194,16 @@ def test_a_named_encoding_is_used_and_remembered(tmp_path, encoding, names):
 
 @pytest.mark.slow
 def test_whole_amounts_are_not_taken_for_classes(tmp_path):
-    path = csv_file(
-        tmp_path / "a.csv",
-        ["a", "b", "target"],
-        [[a, b, 1000 + 7 * n] for n, (a, b) in enumerate(VALUES)],
-    )
+    values = np.random.default_rng(0).random((300, 2)).round(3)
+    amounts = (1000 + values @ [3000, 1000]).astype(int)
+    rows = [[a, b, amount] for (a, b), amount in zip(values, amounts, strict=True)]
+    path = csv_file(tmp_path / "a.csv", ["a", "b", "target"], rows)
     with pytest.raises(InputError, match="--readout regression"):
         cqp_deploy.train(data=path, out=tmp_path / "m")
     found = cqp_deploy.train(
-        data=path, readout="regression", hidden=[4], epochs=1, out=tmp_path / "m"
+        data=path, readout="regression", hidden=[16], seed=SEED, out=tmp_path / "m"
     )
-    assert found.rmse > 0
+    assert found.rmse < 0.2 * amounts.std()
 
 
 def test_what_a_large_tables_sample_misses_is_still_read(tmp_path):

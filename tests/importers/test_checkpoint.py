@@ -7,7 +7,7 @@ import pytest
 import safetensors.torch
 import snntorch as snn
 import torch
-from builders import state
+from builders import SEED, state
 from helpers import assert_same, opened
 from torch import nn
 
@@ -155,7 +155,9 @@ def test_a_git_lfs_pointer_is_called_that(tmp_path):
 
 def test_the_mnist_sample_keeps_snntorchs_accuracy_in_lava(test_data, tmp_path):
     path, mnist = test_data / "samples/snntorch/mnist_784_100_10.pth", test_data / "data/mnist"
-    report = cqp_deploy.run(path, data=mnist, steps=15, encoding="rate", sparsity=0, out=tmp_path)
+    report = cqp_deploy.run(
+        path, data=mnist, steps=15, encoding="rate", sparsity=0, seed=SEED, out=tmp_path
+    )
     network, data = open_model(path, mnist, Options(steps=15, encoding="rate"))
     original = nn.ModuleDict(
         {
@@ -169,18 +171,18 @@ def test_the_mnist_sample_keeps_snntorchs_accuracy_in_lava(test_data, tmp_path):
         torch.load(path, map_location="cpu", weights_only=True)["model_state_dict"]
     )
     images = torch.from_numpy(data.test.inputs / np.float32(255))
-    generator = torch.Generator().manual_seed(0)
+    # With the same random spikes on both sides, only our rounding can move the accuracy.
+    frames = torch.from_numpy(network.coding.frames(data.test.inputs, network.steps))
+    assert (frames.mean(dim=(0, 1)) - images.mean(dim=0)).abs().max() < 0.01
     with torch.no_grad():
         counts = sum(
-            original.lif2(
-                original.fc2(original.lif1(original.fc1(images.bernoulli(generator=generator)))[0])
-            )[0]
-            for _ in range(network.steps)
+            original.lif2(original.fc2(original.lif1(original.fc1(frame))[0]))[0]
+            for frame in frames
         )
     theirs = np.mean(counts.argmax(dim=1).numpy() == data.test.labels)
     print(f"snnTorch {theirs:.2%}, Lava {report.verify.accuracy:.2%}")
     assert report.passed
-    assert report.verify.accuracy == pytest.approx(theirs, abs=0.01)
+    assert report.verify.accuracy == pytest.approx(theirs, abs=0.003)
 
 
 def test_a_readout_without_data_goes_to_lava_on_random_input(test_data, tmp_path):

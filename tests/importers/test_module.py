@@ -145,11 +145,15 @@ def test_a_recurrent_current_based_net_with_a_readout_goes_through_every_stage(t
         nn.Linear(9, 3),
         snn.Leaky(0.9, init_hidden=True, reset_mechanism="none", output=True),
     )
+    # Three hidden neurons listen to each class's inputs, and excite its output.
+    classes = torch.eye(3)
+    module[0].weight.data += classes.repeat_interleave(3, 0).repeat_interleave(4, 1) - 0.33
+    module[2].weight.data += classes.repeat_interleave(3, 1)
     report = cqp_deploy.run(
         module, data=(x, labels), sparsity=0.5, max_fan_in=8, seed=SEED, out=tmp_path
     )
     assert report.passed
-    assert report.verify.accuracy > 0.7
+    assert report.verify.accuracy > 0.9
     assert max(core.used["fan_in"] for core in report.fit.core_use) == 8
     assert any("no stock Lava process" in note for note in report.notes)
     assert any("took validation accuracy from" in note for note in report.notes)

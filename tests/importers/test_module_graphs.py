@@ -319,14 +319,12 @@ def test_what_the_chip_cannot_do_is_refused_by_layer(parts, message):
 def test_max_pooling_before_neurons_is_a_named_form_with_its_measured_cost(digits, tmp_path):
     torch.manual_seed(SEED)
     module = nn.Sequential(
-        nn.Conv2d(1, 12, 3), nn.MaxPool2d(2), leaky(), nn.Flatten(), nn.Linear(108, 10), leaky()
+        nn.Conv2d(1, 12, 3), nn.MaxPool2d(2), leaky(), nn.Flatten(), nn.Linear(108, 4), leaky()
     )
-    x, y = (
-        torch.tensor(digits.train.inputs / 16).view(-1, 1, 8, 8),
-        torch.tensor(digits.train.labels),
-    )
+    four = digits.train.select(np.flatnonzero(np.isin(digits.train.labels, (0, 2, 4, 6))))
+    x, y = torch.tensor(four.inputs / 16).view(-1, 1, 8, 8), torch.tensor(four.labels // 2)
     optimiser = torch.optim.Adam(module.parameters(), 1e-2)
-    for batch in torch.randint(len(x), (150, 64)):
+    for batch in torch.randint(len(x), (80, 64)):
         optimiser.zero_grad()
         counts = own_spikes(module, x[batch, None].expand(-1, 7, -1, -1, -1)).sum(dim=0)
         functional.cross_entropy(counts, y[batch]).backward()
@@ -336,7 +334,7 @@ def test_max_pooling_before_neurons_is_a_named_form_with_its_measured_cost(digit
     assert (report.passed, report.verify.mismatches) == (True, 0)
     assert "'1': max pooling before the neurons became neuron-then-OR" in notes
     assert "took validation accuracy from" in notes
-    assert report.verify.accuracy > 0.6
+    assert report.verify.accuracy > 0.8
 
 
 def test_the_nmnist_sample_keeps_snntorchs_accuracy_in_lava(test_data, tmp_path):

@@ -69,10 +69,6 @@ def test_an_input_block_a_convolution_a_pooling_and_delays_keep_their_integers(t
     ("blocks", "message"),
     [
         (
-            [("dense", [2], {"weight": np.ones((2, 3)), "delay": [1, 70]})],
-            "'layer/0' has a delay of 70",
-        ),
-        (
             [("dense", [2], {"weight": np.ones((2, 2)), "delay": np.eye(2)})],
             "'layer/0'.*each synapse",
         ),
@@ -87,6 +83,12 @@ def test_an_input_block_a_convolution_a_pooling_and_delays_keep_their_integers(t
 def test_what_cannot_be_read_is_refused_by_layer(tmp_path, blocks, message):
     with pytest.raises(InputError, match=message):
         opened(written(tmp_path / "network.net", *blocks))
+
+
+def test_a_delay_that_the_chip_lacks_is_refused_by_layer_at_export(tmp_path):
+    block = ("dense", [2], {"weight": np.ones((2, 3)), "delay": [1, 70]})
+    with pytest.raises(InputError, match="'layer/0' has a delay of 70"):
+        cqp_deploy.export(written(tmp_path / "network.net", block), out=tmp_path / "bundle")
 
 
 @pytest.fixture
