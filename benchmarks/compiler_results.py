@@ -7,7 +7,7 @@ known, they are taken as 8.
 import torch
 
 from cqp_deploy.hardware.fit.placement import place_layer
-from cqp_deploy.hardware.fit.resources import Synapses
+from cqp_deploy.hardware.fit.resources import StoredSynapses
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.ir.connections import INPUT, Connection, Node
 from cqp_deploy.ir.geometry import Tile
@@ -65,7 +65,7 @@ def main() -> None:
             layer(inputs, neurons, bits, fan_out),
             bool(fan_out),
         )
-        stored = Synapses.of(node.incoming[0], sparse)
+        stored = StoredSynapses.of(node.incoming[0], sparse)
         cells = (
             source,
             f"{inputs} → {neurons}{', `Sparse`' * sparse}",

@@ -17,7 +17,7 @@ from cqp_deploy.flow.sources import open_untrained
 from cqp_deploy.importers.options import Options
 from cqp_deploy.passes.adapt import adapt
 from cqp_deploy.passes.quantize.rounding import rounded
-from cqp_deploy.simulation.scoring import scores_of
+from cqp_deploy.simulation.scoring import outputs_of
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.new_network import dense_schedule
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -103,7 +103,7 @@ def compare_inference(network, data, repeats):
     with torch.no_grad():
         jobs = [
             lambda: list(map(module, images.split(INFERENCE_BATCH))),
-            lambda: scores_of(chip, data.test),
+            lambda: outputs_of(chip, data.test),
         ]
         theirs, ours = seconds(jobs, 2 * repeats + 1)
     print(

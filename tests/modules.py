@@ -9,7 +9,7 @@ from torch import nn
 
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.options import Options
-from cqp_deploy.simulation.scoring import answers_of, scores_of
+from cqp_deploy.simulation.scoring import answers_of, outputs_of
 
 STEPS = 11
 
@@ -58,4 +58,4 @@ def share_equal(one, other):
 def our_answers(model, data, **options):
     """The float network's answers and scores on the test samples, and the network."""
     network, dataset = open_model(model, data, Options(**options))
-    return answers_of(network, dataset.test), scores_of(network, dataset.test), network
+    return answers_of(network, dataset.test), outputs_of(network, dataset.test), network

@@ -1,9 +1,11 @@
 """Each back end has limits of its own, and names them before any tuning."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import nir
+import numpy as np
 import pytest
 import torch
 from builders import SEED, random_network, with_neuron
@@ -58,7 +60,7 @@ def test_a_refusal_comes_before_any_tuning(export, no_tuning, form, network, mes
         export(network, form, data="digits", subtract="convert")
 
 
-@pytest.mark.parametrize("command", [cqp_deploy.prune, cqp_deploy.check])
+@pytest.mark.parametrize("command", [partial(cqp_deploy.prune, max_cores=2), cqp_deploy.check])
 def test_a_delay_too_long_for_lava_is_refused_before_pruning(command, no_tuning, cli):
     save_network(delayed(random_network(DIGITS), 64), Path("model"))
     with pytest.raises(InputError, match="'fc1' has a delay of 64 steps, and the chip allows 63"):
@@ -93,6 +95,19 @@ def test_nir_keeps_a_long_delay_and_needs_no_power_of_two(export):
     delay = nir.read(done.bundle / "model.nir").nodes["fc1_delay"].delay
     assert delay.tolist() == pytest.approx([80e-4] * 12)
     assert cqp_deploy.inspect(done.bundle / "model.nir").steps == 90
+
+
+@pytest.mark.slow
+def test_pruning_leaves_a_network_free_of_lavas_limits(cli):
+    save_network(delayed(random_network(DIGITS, steps=80), 64), Path("model"))
+    late = cqp_deploy.prune("model", data="digits", sparsity=0.5, epochs=0)
+    assert cqp_deploy.export(late, format="nir").fit.layers[0].incoming[0].delay == 64
+    made = RandomGraph(24, resets=("zero",), decays=(0.5,))
+    save_network(made.network, Path("graph"))
+    labels = np.arange(len(made.raw)) % 2
+    data = {"train": (made.raw.repeat(10, 0), labels.repeat(10)), "test": (made.raw, labels)}
+    pruned = cqp_deploy.prune("graph", data=data, sparsity=0.1, epochs=0)
+    assert len(cqp_deploy.inspect(pruned).layers) == len(made.network.layers)
 
 
 def test_nir_gets_no_relays(export):

@@ -24,8 +24,8 @@ def right_on(count, of=1000):
     ids=["a clear lead", "under two points", "within chance"],
 )
 def test_the_usual_candidate_wins_unless_another_is_clearly_better(usual, rival, samples, winner):
-    credits = {"usual": right_on(usual, samples), "rival": right_on(rival, samples)}
-    assert hold_trial(credits, False).winner == winner
+    scores = {"usual": right_on(usual, samples), "rival": right_on(rival, samples)}
+    assert hold_trial(scores, False).winner == winner
 
 
 def test_a_trial_gives_the_scores_and_without_labels_changes_nothing():

@@ -12,9 +12,9 @@ from sanafe_runs import run_sanafe, seconds
 
 import cqp_deploy
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.energy import estimate_energy
 from cqp_deploy.hardware.costs.meter import Meter, measure
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import COMPARED, load_profile, load_target
 from cqp_deploy.hardware.profile import Timing

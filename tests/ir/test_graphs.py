@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from cqp_deploy.passes.prune.channel_masks import without_channels
 from graphs import SEEDS_FOR_LAVA, RandomGraph
 from helpers import LAVA, quantized
 from torch.nn import functional
@@ -22,7 +23,6 @@ from cqp_deploy.ir.signals import Signal
 from cqp_deploy.ir.storage import load_chip, load_network, network_bytes, save_chip, save_network
 from cqp_deploy.ir.surgery import masked
 from cqp_deploy.passes.adapt import adapt
-from cqp_deploy.passes.prune.channel_masks import without_channels
 from cqp_deploy.passes.quantize.audit import agreement
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import run_reference, simulate_chip

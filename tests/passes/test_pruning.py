@@ -9,7 +9,7 @@ from helpers import workbench
 import cqp_deploy
 from cqp_deploy import CheckError, InputError
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.ir.channels import without_unused
 from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.ir.surgery import masked
@@ -93,7 +93,7 @@ def test_cqp_keeps_its_accuracy_and_beats_random_columns(digits):
 
     stream, settings = np.random.default_rng(0), TrainingSettings(SEED)
     data = replace(digits, sample_shape=(200,), train=made(2560), validation=made(300))
-    dense = train_dense(new_network(data, SEED, hidden=(32,)), data, settings, 4)
+    dense = train_dense(data, new_network(data, SEED, hidden=(32,)), settings, 4)
     plans = (PruningPlan(0.9, method, epochs=1) for method in ("cqp", "random"))
     pruned = (prune_columns(dense, plan, workbench(data, SEED)).network for plan in plans)
     cqp, chance = (score(network, data.validation) for network in pruned)

@@ -11,8 +11,8 @@ from helpers import LAVA, workbench
 import cqp_deploy
 from cqp_deploy.backends.lava.adapting import with_relays
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.meter import measure
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.ir.storage import load_network

@@ -10,7 +10,7 @@ import cqp_deploy
 from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.flow.deployment import ExportSettings, deploy
-from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.ir.history import Attempt
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.passes import send_once, truncate
@@ -103,7 +103,7 @@ def test_the_search_may_not_give_up_a_rare_class(weights, is_free, loihi2, tmp_p
     dense, goal = random_network((12, 16, 2)), Goal(max_drop=10)
     monkeypatch.setattr(
         candidates,
-        "credits",
+        "sample_scores_of",
         lambda each, _: ((FAIR if each is dense else UNFAIR) == LABELS).double(),
     )
     steps = SearchSteps(imbalanced(dense, weights), ChipLimits(loihi2), ResultCache(tmp_path), goal)

@@ -12,8 +12,8 @@ import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.objective import priced_for
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.hardware.fit.placement import place
 from cqp_deploy.ir.storage import save_network
 from cqp_deploy.ir.topology import Topology

@@ -13,7 +13,7 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.patterns import Dense
 from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.simulation import products
-from cqp_deploy.simulation.scoring import scores_of
+from cqp_deploy.simulation.scoring import outputs_of
 from cqp_deploy.support.threads import workers
 from cqp_deploy.training.dense_chain import is_dense_chain
 from cqp_deploy.training.learner import Learner, take_gradient
@@ -104,8 +104,8 @@ def test_training_on_threads_repeats_exactly_and_gives_the_threads_back(three_th
 
 def test_batches_on_threads_come_in_order(three_threads):
     chip = quantized(NETWORK, SPLIT.inputs[:50])
-    apart = torch.cat([scores_of(chip, batch) for batch in SPLIT.batches(100)])
-    assert scores_of(chip, SPLIT).equal(apart)
+    apart = torch.cat([outputs_of(chip, batch) for batch in SPLIT.batches(100)])
+    assert outputs_of(chip, SPLIT).equal(apart)
     assert len(apart.unique(dim=0)) > 1
 
 
@@ -139,7 +139,7 @@ def test_verification_on_several_cores_covers_each_sample_once(monkeypatch, tmp_
         monkeypatch.setattr(sizing, name, value)
     monkeypatch.setattr(sizing, "free_memory", lambda: 2**40)
     assert sizing.shares(chip, 25, 4, True) == [range(12), range(12, 24), range(24, 25)]
-    labels = scores_of(chip, Split(raw, None)).argmax(dim=1).numpy()
+    labels = outputs_of(chip, Split(raw, None)).argmax(dim=1).numpy()
     found, _ = verify.verify_bundle(bundled(chip, tmp_path), Split(raw, labels))
     assert (found.passed, found.mismatches, found.accuracy) == (True, 0, 1)
     assert found.values_compared == 25 * chip.period * sum(layer.size for layer in chip.layers)

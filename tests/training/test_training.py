@@ -22,7 +22,7 @@ from cqp_deploy.training.schedule import Schedule, TrainingSettings
 @pytest.mark.parametrize(("recipe", "encoding"), [("paper", "direct"), ("tuned", "rate")])
 def test_both_recipes_learn(easy, recipe, encoding):
     network = new_network(easy, SEED, recipe, hidden=(128,), encoding=encoding)
-    trained = train_dense(network, easy, TrainingSettings(SEED), 15 if recipe == "paper" else 3)
+    trained = train_dense(easy, network, TrainingSettings(SEED), 15 if recipe == "paper" else 3)
     assert score(trained, easy.validation) > 0.9
 
 
@@ -30,7 +30,7 @@ def test_both_recipes_learn(easy, recipe, encoding):
 def test_training_follows_its_seed_and_leaves_the_global_one(digits):
     state = torch.get_rng_state()
     runs = [
-        train_dense(new_network(digits, s, hidden=(8,)), digits, TrainingSettings(s), 1)
+        train_dense(digits, new_network(digits, s, hidden=(8,)), TrainingSettings(s), 1)
         for s in (1, 1, 2)
     ]
     assert network_bytes(runs[0]) == network_bytes(runs[1]) != network_bytes(runs[2])
@@ -89,7 +89,7 @@ def test_convolutional_and_recurrent_networks_learn(easy, hidden, shapes):
     network = new_network(easy, SEED, hidden=hidden)
     assert [layer.shape for layer in network.layers] == shapes
     assert network.layers[0].is_recurrent == (hidden[0] == "24r")
-    trained = train_dense(network, easy, TrainingSettings(SEED), 6)
+    trained = train_dense(easy, network, TrainingSettings(SEED), 6)
     assert score(trained, easy.validation) > 0.9
 
 

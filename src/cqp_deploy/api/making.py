@@ -11,8 +11,8 @@ from cqp_deploy.flow import publishing, subjects
 from cqp_deploy.flow.deployment import ExportSettings, Subtract
 from cqp_deploy.flow.pipeline import Flow
 from cqp_deploy.flow.subjects import DataLike, ModelLike, PathLike, SampleCount
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.objective import Objective
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions, one_of
 from cqp_deploy.ir.neurons.base import Surrogate
@@ -23,7 +23,6 @@ from cqp_deploy.reporting.page import REPORT_HTML, load_report, render_page
 from cqp_deploy.reporting.results import REPORT_JSON, Export, Pruning, Report, Training
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.studies.jobs import Runner
-from cqp_deploy.studies.measurements import training_job
 from cqp_deploy.studies.paper_setup import FULL, QUICK, PaperSetup
 from cqp_deploy.studies.reproduce import EXPERIMENTS, Reproduction, run_experiments
 from cqp_deploy.studies.sweep import Sweep, run_sweep
@@ -32,6 +31,7 @@ from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.files import write_atomically
 from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden, NeuronKind
+from cqp_deploy.training.new_network import train_dense
 from cqp_deploy.training.schedule import Recipe
 
 DEFAULT_SPARSITY = 0.7
@@ -57,7 +57,7 @@ def run(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Report:
-    """Every stage: train or import, prune, truncate, quantise, export, verify, count energy."""
+    """Run every stage, from training or import to a verified bundle and its report."""
     subject = subjects.model_or_new(model, data, options)
     limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
     export_settings = ExportSettings(limits, subtract=subtract, objective=objective)
@@ -73,7 +73,7 @@ def run(
     if recipe == "paper":  # it allows later stages no retraining, even if nothing is pruned
         network = network.remembering(recipe="paper")
     flow = Flow(subject, network, dataset, subject.settings(), Path(out))
-    return flow.train().prune(plan, limits).publish(export_settings, destination)
+    return flow.train().prune(plan, limits, export_settings).publish(export_settings, destination)
 
 
 def optimize(
@@ -96,7 +96,10 @@ def optimize(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Report:
-    """Find the least energy at an accuracy. `max_drop` is in points, and `time_budget` in seconds."""
+    """Find the least energy at a given accuracy. Run it again to resume.
+
+    `max_drop` is in percentage points, and `time_budget` in seconds.
+    """
     subject = subjects.model_or_new(model, data, options)
     goal = Goal(min_accuracy, max_drop, time_budget, spiking_output)
     limits = ChipLimits(load_target(target, chips), max_cores)
@@ -122,7 +125,7 @@ def train(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Training:
-    """Train the paper's network, or one with `hidden` layers such as "12c5,p2,128", and save it."""
+    """Train a network: the paper's, or one with hidden layers such as 12c5,p2,128."""
     subject = subjects.new_network(data, options)
     settings = subject.settings(surrogate)
     if epochs is not None and epochs < 1:
@@ -156,7 +159,7 @@ def prune(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Pruning:
-    """Remove a share of the inputs, and as many synapses as the limits need.
+    """Prune by criticality: a share of the inputs, and as many synapses as the limits need.
 
     Without a model, it takes the last one made here; or trains one, if there is none for this data.
     """
@@ -170,7 +173,8 @@ def prune(
     ownership.claim(Path(out), ownership.MODEL, force)
     rescue_folder = Path(out).parent if subject.is_new else None
     flow = Flow(subject, network, dataset, settings, rescue_folder)
-    pruned = flow.train().prune(plan, limits).pruned
+    aim = ExportSettings(limits) if max_cores else None  # cores are counted as Lava wires them
+    pruned = flow.train().prune(plan, limits, aim).pruned
     assert pruned
     return publishing.save_pruned(pruned, dataset, limits, Path(out))
 
@@ -201,7 +205,7 @@ def export(
 def report(
     folder: PathLike | None = None, *, out: PathLike | None = None, force: bool = False
 ) -> Report:
-    """Rebuild the HTML page from the report.json that `run` or `optimize` wrote."""
+    """Show the report of `run` or `optimize` again, and rebuild its page."""
     place = subjects.latest_report() if folder is None else Path(folder)
     source = place if place.is_file() else place / REPORT_JSON
     found = load_report(source)
@@ -232,7 +236,7 @@ def sweep(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Sweep:
-    """Prune by each method to each sparsity under each seed. Finished cells are kept in `out`."""
+    """Compare pruning methods over sparsities and seeds. Run it again to resume."""
     subject = subjects.model_or_new(model, data, options)
     settings = subject.settings(surrogate)
     seeds = [settings.seed] if "seed" in options else seeds
@@ -260,7 +264,7 @@ def sweep(
                 seeded = subjects.new_network(dataset, {**options, "seed": each.seed})
                 untrained, _ = seeded.open(recipe, hidden)
                 training.append((untrained, each, None))
-            networks = runner.run(training_job, dataset, training, "Training")
+            networks = runner.run(train_dense, dataset, training, "Training")
         by_settings = dict(zip(seeded_settings, networks, strict=True))
         return run_sweep(by_settings, dataset, plans, profile, runner, Path(out))
 
@@ -274,7 +278,7 @@ def reproduce(
     scheduler: str | None = None,
     force: bool = False,
 ) -> Reproduction:
-    """Run the paper's experiments; by default, all. `data` holds the folders mnist and fashion-mnist."""
+    """Repeat the paper's experiments, on data that holds the folders mnist and fashion-mnist."""
     chosen = [one_of(name, tuple(EXPERIMENTS), "experiment") for name in names or EXPERIMENTS]
     if data is not None and not Path(data).is_dir():
         raise InputError(

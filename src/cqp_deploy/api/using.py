@@ -21,9 +21,8 @@ from cqp_deploy.flow import subjects, verdict
 from cqp_deploy.flow.deployment import ExportSettings, Subtract, estimate_fit, place_chip
 from cqp_deploy.flow.sources import data_for, open_model, ours_or_as_given
 from cqp_deploy.flow.subjects import BundleLike, DataLike, ModelLike, PathLike, SampleCount
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.energy import EnergyReport
-from cqp_deploy.hardware.fit.check import Fit, edges_into
+from cqp_deploy.hardware.fit.check import ChipLimits, Fit, edges_into
 from cqp_deploy.hardware.loading import BUILT_IN, load_profile, load_target, with_chips
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.importers.options import ModelOptions, Options
@@ -55,7 +54,7 @@ _PROBE = (
 def evaluate(
     model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
 ) -> Evaluation:
-    """The score of a model in floating point, or of a bundle in the chip's integers.
+    """Score a model in floating point, or a bundle in the chip's integers.
 
     Data with a test split is scored on that; the model's own on what was held out; any other whole.
     """
@@ -85,7 +84,7 @@ def evaluate(
 def predict(
     model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
 ) -> Prediction:
-    """The answer for every sample, in the data's own order. A bundle answers in the chip's integers."""
+    """Give a model's or a bundle's answer for every sample, in the data's own order."""
     subject = subjects.model_or_bundle(model, data, options)
     given = subject.options
     network = (
@@ -172,7 +171,7 @@ def verify(
     gaps: Gaps | None = None,
     seed: int = 0,
 ) -> Verification:
-    """Run a bundle in real Lava, and compare every spike with PyTorch's. See `passed`."""
+    """Run a bundle in real Lava, and compare every spike with PyTorch's."""
     if timeout is not None and not 0 < timeout < math.inf:
         raise InputError(f"--timeout is {timeout}.", "Give a number of seconds above 0.")
     subject = subjects.bundle_or_latest(
@@ -219,12 +218,12 @@ def energy(
 
 
 def profiles(*names: PathLike) -> list[Profile]:
-    """The named profiles, checked; by default, all that are built in."""
+    """List the built-in hardware profiles, or check the named ones and give their figures."""
     return [load_profile(name) for name in names or BUILT_IN]
 
 
 def doctor(*, lava_python: PathLike | None = None) -> Diagnosis:
-    """Check that verification can run here. Sets up the Lava environment if there is none."""
+    """Set up Lava if need be, and check that it runs."""
     ours = ", ".join(f"{name} {version(name)}" for name in ("cqp-deploy", "torch", "numba"))
     findings = [
         Finding(name="Python", ok=True, detail=f"{platform.python_version()}, with {ours}"),

@@ -16,26 +16,6 @@ import cqp_deploy
 from cqp_deploy.cli import flags
 from cqp_deploy.reporting.document import Detail
 
-_COMMANDS = {
-    "run": "Every stage, to a verified bundle and its report.",
-    "optimize": "Find the least energy at a given accuracy. Run it again to resume.",
-    "train": "Train a spiking network.",
-    "prune": "Prune by criticality, to a sparsity or to a fit. "
-    "If there is no model yet, train one first.",
-    "evaluate": "Score a model or a bundle on test data.",
-    "predict": "Print a model's or a bundle's answer for every sample.",
-    "inspect": "Show a model's layers, and what was assumed.",
-    "check": "Estimate whether a model or a bundle fits.",
-    "export": "Drop the time steps that barely change the answer, quantise, and write a bundle.",
-    "verify": "Compare every spike in real Lava with PyTorch's.",
-    "energy": "Count a bundle's operations, and price them.",
-    "report": "Show a report again, and rebuild its page.",
-    "profiles": "List hardware profiles, or show their figures.",
-    "doctor": "Set up Lava if need be, and check that it runs.",
-    "sweep": "Compare methods over sparsities and seeds. Run it again to resume.",
-    "reproduce": "Repeat the paper's experiments.",
-}
-
 app = typer.Typer(
     help="Take a spiking neural network to Loihi, and prove it spike for spike in Lava.",
     epilog="Exit codes: 0 done, 1 a check failed, 2 bad input, 3 the environment is at fault.",
@@ -77,9 +57,9 @@ def _command_for(function: ast.FunctionDef) -> Callable[..., None]:
     return command
 
 
-_functions = flags.api_functions()
-for _name, _summary in _COMMANDS.items():
-    app.command(help=_summary)(_command_for(_functions[_name]))
+for _function in flags.api_functions():
+    _summary = (ast.get_docstring(_function) or "").partition("\n\n")[0]
+    app.command(help=_summary)(_command_for(_function))
 
 
 def main() -> None:

@@ -13,6 +13,8 @@ from typing import Annotated, Any
 
 from typer import Argument, BadParameter, Option
 
+import cqp_deploy
+
 _FLAGS = {
     "model PATH": "Ours, an snnTorch checkpoint, NIR or netx. Default: the last one made here.",
     "bundle PATH": "A bundle, or the folder that `run` wrote. Default: the last one made here.",
@@ -130,11 +132,13 @@ _LISTS: dict[str, Callable[[str], Any]] = {
 }
 
 
-def api_functions() -> dict[str, ast.FunctionDef]:
+def api_functions() -> list[ast.FunctionDef]:
     """From their source: importing them would load PyTorch, which `--help` must not wait for."""
-    files = (Path(__file__).parents[1] / "api").glob("*.py")
+    files = sorted((Path(__file__).parents[1] / "api").glob("*.py"))
     statements = (each for file in files for each in ast.parse(file.read_bytes()).body)
-    return {each.name: each for each in statements if isinstance(each, ast.FunctionDef)}
+    return [
+        s for s in statements if isinstance(s, ast.FunctionDef) and s.name in cqp_deploy.__all__
+    ]
 
 
 def parameters(function: ast.FunctionDef) -> list[Parameter]:

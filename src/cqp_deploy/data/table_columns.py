@@ -32,7 +32,7 @@ _LONG_RUN = 30
 
 
 @dataclass(frozen=True)
-class Columns:
+class ColumnRoles:
     """`ids` may group the rows into series, which `time` puts in order."""
 
     inputs: list[int]
@@ -43,7 +43,7 @@ class Columns:
     doubts: tuple[Note, ...]
 
 
-def choose_columns(table: TextTable, hints: Hints, notes: list[Note]) -> Columns:
+def choose_columns(table: TextTable, hints: Hints, notes: list[Note]) -> ColumnRoles:
     every, name = range(len(table.places)), table.column_name
     known = {title.casefold() for title in hints.input_names}
     chosen = _chosen_label(table, hints)
@@ -68,7 +68,7 @@ def choose_columns(table: TextTable, hints: Hints, notes: list[Note]) -> Columns
         inputs = _by_title(table, titles, hints.input_names)
     rising = [c for c in inputs if _is_id(table, c) or _is_time(table, c) or _only_rises(table, c)]
     doubts = [Note("rising_input", file=table.file, column=name(c)) for c in rising[:3]]
-    return Columns(
+    return ColumnRoles(
         inputs,
         tuple(map(table.title, inputs)) if has_titles else (),
         None if hints.purpose == "predicting" and not ids else label,

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Contents, Hints, Samples
 from cqp_deploy.data.samples import WAYS_ON
-from cqp_deploy.data.table_columns import CHOOSE_LABEL, Columns, choose_columns, holds_text
+from cqp_deploy.data.table_columns import CHOOSE_LABEL, ColumnRoles, choose_columns, holds_text
 from cqp_deploy.data.table_text import (
     Row,
     Text,
@@ -42,7 +42,7 @@ class _Values:
     the columns that make a series.
     """
 
-    def __init__(self, table: TextTable, columns: Columns, hints: Hints) -> None:
+    def __init__(self, table: TextTable, columns: ColumnRoles, hints: Hints) -> None:
         check_shape((table.count, len(columns.inputs)), table.name, MAX_DATA_ELEMENTS)
         self._table, self._label = table, columns.label
         self._gaps: Counter[int] = Counter()
@@ -167,7 +167,7 @@ def _encoding_note(table: TextTable, encoding: str) -> Note:
     return Note("guessed_encoding", file=table.file, encoding=encoding, example=next(examples, ""))
 
 
-def _samples(table: TextTable, columns: Columns, hints: Hints, notes: list[Note]) -> Samples:
+def _samples(table: TextTable, columns: ColumnRoles, hints: Hints, notes: list[Note]) -> Samples:
     values = _Values(table, columns, hints)
     if series := _as_series(table, columns, values, notes):
         return series
@@ -190,7 +190,7 @@ def _equally_long(splits: dict[str, Samples]) -> dict[str, Samples]:
 
 
 def _as_series(
-    table: TextTable, columns: Columns, values: _Values, notes: list[Note]
+    table: TextTable, columns: ColumnRoles, values: _Values, notes: list[Note]
 ) -> Samples | None:
     """A table in long form, with a row for each step of each trial, as samples × steps × inputs.
 

@@ -87,22 +87,22 @@ class Outcome(Generic[_Candidate]):
 
 
 def hold_trial(
-    credits: Mapping[_Candidate, Tensor | None],
+    scores: Mapping[_Candidate, Tensor | None],
     regression: bool,
     gain: float = 0.02,
     errors: float = 3,
 ) -> Outcome[_Candidate]:
-    """`credits` has each candidate's on the same samples, or None if those have no labels.
+    """`scores` has each candidate's score on each sample, or None if the samples have no labels.
 
     The first is the usual one. It wins unless another leads by `gain` and by `errors` standard errors.
     """
-    usual = next(iter(credits))
-    scored = {candidate: each for candidate, each in credits.items() if each is not None}
+    usual = next(iter(scores))
+    scored = {candidate: each for candidate, each in scores.items() if each is not None}
     if usual not in scored:
         return Outcome(usual)
     means = {candidate: float(each.mean()) for candidate, each in scored.items()}
     best = max(means, key=means.__getitem__)
     lead = scored[best] - scored[usual]
     winner = best if float(lead.mean()) > max(gain, errors * standard_error(lead)) else usual
-    scores = (means[winner], means[usual], min(means.values()))
-    return Outcome(winner, *(score_text(score, regression) for score in scores))
+    shown = (means[winner], means[usual], min(means.values()))
+    return Outcome(winner, *(score_text(score, regression) for score in shown))

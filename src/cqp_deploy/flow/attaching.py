@@ -20,7 +20,7 @@ from cqp_deploy.ir.history import History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.bursts import needed_factors, slowed
-from cqp_deploy.simulation.scoring import answers_of, credit, score_text
+from cqp_deploy.simulation.scoring import answers_of, sample_scores, score_text
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 
@@ -77,7 +77,7 @@ class Attacher:
         if version.original and compare:
             answers = best.answers_of_module(data.test).numpy()
             data = replace(data, test=replace(data.test, original=answers))
-        return replace(network, history=network.history.doubting(*doubts)), data
+        return network.doubting(*doubts), data
 
     def _settled(self, versions: list[Imported]) -> tuple[_Attempt, list[Note]]:
         """First the versions of the file are tried, and then each open assumption in turn."""
@@ -94,8 +94,8 @@ class Attacher:
         regression = best.chosen.network.readout.regression
         if len(versions) > 1:
             # Training fitted the right one to these very samples, so a small lead is enough.
-            credits = {attempt: attempt.chosen.credits for attempt in (best, *others)}
-            outcome = hold_trial(credits, regression, gain=0, errors=1)
+            scores = {attempt: attempt.chosen.scores for attempt in (best, *others)}
+            outcome = hold_trial(scores, regression, gain=0, errors=1)
             best, won, worst = outcome.winner, outcome.won, outcome.worst
             count, title = len(versions), best.assumed.version.title
             notes.append(Note("version_won", count=count, title=title, won=won, worst=worst))
@@ -104,7 +104,7 @@ class Attacher:
                 rival = self._attempt(replace(best.assumed, **assumption.change))
             except InputError:  # the data cannot be read in that way
                 continue
-            outcome = hold_trial({each: each.chosen.credits for each in (best, rival)}, regression)
+            outcome = hold_trial({each: each.chosen.scores for each in (best, rival)}, regression)
             if (best := outcome.winner) is rival:
                 what, won, lost = assumption.alternative, outcome.won, outcome.usual
                 notes.append(Note("alternative_won", alternative=what, won=won, lost=lost))
@@ -164,8 +164,10 @@ def _or_without_normalising(best: _Attempt, trial: Dataset, doubts: list[Note]) 
     """A wrong --normalize would spoil the module as it spoils ours, and so look faithful."""
     plain = replace(best, outer=_outer_coding(best.assumed, best.data, best.outer.encoding, None))
     labels = torch.as_tensor(trial.train.labels)
-    credits = {each: credit(each.answers_of_module(trial.train), labels) for each in (best, plain)}
-    outcome = hold_trial(credits, trial.continuous)
+    scores = {
+        each: sample_scores(each.answers_of_module(trial.train), labels) for each in (best, plain)
+    }
+    outcome = hold_trial(scores, trial.continuous)
     if outcome.winner is plain:
         doubts.append(Note("better_unnormalised", better=outcome.won, worse=outcome.usual))
     return outcome.winner
@@ -188,11 +190,12 @@ def _with_nearest_forms(network: Network, trial: Dataset, best: _Attempt) -> Net
         agreement = score_text(found.closeness, theirs.is_floating_point())
         outcome = Note("nearest_agreement", agreement=agreement)
     if version.original and labels is not None:
-        lost = credit(theirs, labels) - credit(answers_of(found.network, split), labels)
+        lost = sample_scores(theirs, labels) - sample_scores(
+            answers_of(found.network, split), labels
+        )
         is_lossy = float(lost.mean()) > _WORTH_TUNING
     note = Note("nearest_form", changes=changes, raised=raised, outcome=outcome)
-    history = network.history.model_copy(update={"approximate": is_lossy})
-    return replace(found.network, history=history.noting(note))
+    return found.network.remembering(approximate=is_lossy).noting(note)
 
 
 def coding_of(

@@ -6,9 +6,8 @@ from typing import Literal, get_args
 from cqp_deploy.backends.backend import Backend, Format, PlacedNetwork
 from cqp_deploy.backends.bundle import BACKENDS
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.objective import Objective, require_timing
-from cqp_deploy.hardware.fit.check import Fit, check_fit, require_fit
+from cqp_deploy.hardware.fit.check import ChipLimits, Fit, check_fit, require_fit
 from cqp_deploy.hardware.fit.placement import Placement, place
 from cqp_deploy.importers.options import one_of
 from cqp_deploy.ir.chip import ChipNetwork
@@ -120,7 +119,7 @@ def finish(
         limits, sparse = export_settings.limits, placement.sparse
         chip, _, spreading = spread(chip, data.validation, limits, objective, sparse)
         placement, fit = place_chip(chip, export_settings)
-    chip = replace(chip, history=chip.history.noting(*data.notes, *fit.notes))
+    chip = chip.noting(*data.notes, *fit.notes)
     truncation = truncation.deployed(chip.steps, chip.period)
     stages = [stage("quantized", chip, data)]
     network = quantized.network.recording(bench.record)
@@ -129,11 +128,13 @@ def finish(
     )
 
 
-def estimate_fit(network: Network, data: Dataset, export_settings: ExportSettings) -> Fit:
-    """The fit that `deploy` would reach, without its tuning. It refuses what cannot be written."""
+def estimate_fit(
+    network: Network, data: Dataset, export_settings: ExportSettings, strict: bool = True
+) -> Fit:
+    """The fit that `deploy` would reach, without its tuning. `strict` refuses what cannot be written."""
     adapted, changes = _adapt(network, data, export_settings)
     backend = export_settings.backend
-    backend.refuse(backend.problems(adapted, data.train))
+    backend.refuse(backend.problems(adapted, data.train) if strict else ())
     _, fit = place_chip(rounded(adapted, data.train, backend), export_settings)
     return fit.model_copy(update={"notes": (*changes, *fit.notes)})
 

@@ -16,7 +16,7 @@ from cqp_deploy.flow.deployment import Deployment, ExportSettings, deploy, finis
 from cqp_deploy.flow.publishing import Destination, rescuing
 from cqp_deploy.flow.subjects import Subject
 from cqp_deploy.flow.verdict import price, renumbered, review_of
-from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.by_columns import Pruned
 from cqp_deploy.passes.prune.plan import PruningPlan
@@ -61,13 +61,14 @@ class Flow:
             return self
         announce(self.network)
         with rescuing(self.network, self.rescue_folder):
-            trained = train_dense(self.network, self.data, self.settings, epochs)
+            trained = train_dense(self.data, self.network, self.settings, epochs)
         return replace(self, network=trained)
 
-    def prune(self, plan: PruningPlan, limits: ChipLimits) -> "Flow":
+    def prune(self, plan: PruningPlan, limits: ChipLimits, aim: ExportSettings | None) -> "Flow":
+        """Without `aim` the format is still open, so the limits of no back end apply."""
         dense, sparsity = self.network, plan.sparsity
         with rescuing(dense, self.rescue_folder):
-            bench = self._workbench(ExportSettings(limits))
+            bench = self._workbench(aim) if aim else Workbench(self.data, self.settings)
             if plan.at_most:
                 network, sparsity = prune_while_free(dense, plan, limits, bench)
                 pruned = Pruned(network.recording(bench.record))

@@ -15,7 +15,7 @@ from cqp_deploy.flow import command_line
 from cqp_deploy.flow.deployment import ExportSettings, estimate_fit
 from cqp_deploy.flow.subjects import DEPLOYED, PathLike, SampleCount, sample_count
 from cqp_deploy.flow.verdict import remarks
-from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import is_our_file, network_bytes, save_network
 from cqp_deploy.passes.prune.by_columns import Pruned
@@ -120,7 +120,7 @@ def save_pruned(pruned: Pruned, data: Dataset, limits: ChipLimits, path: Path) -
         dense_accuracy=metrics_of(dense, data.test).get("accuracy"),
         weight_sparsity=1 - max(1, kept_weights) / max(1, dense_weights),
         inputs=len(network.coding.kept),
-        cores=estimate_fit(network, data, ExportSettings(limits)).cores,
+        cores=estimate_fit(network, data, ExportSettings(limits), strict=False).cores,
         zombie_weights=pruned.zombie_weights,
         qp=pruned.qp,
         model=path,

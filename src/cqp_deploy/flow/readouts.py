@@ -14,7 +14,7 @@ from cqp_deploy.importers.live.output_forms import OutputForm
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import Readout, Reduction, populations, shortest
 from cqp_deploy.ir.surgery import with_silent_output
-from cqp_deploy.simulation.scoring import credit, recordings
+from cqp_deploy.simulation.scoring import recordings, sample_scores
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 
@@ -46,14 +46,14 @@ _Answers = dict[Reading, Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """`original` reads the module's own answer. `credits` are those of the trial's samples.
+    """`original` reads the module's own answer. `scores` has one for each sample of the trial.
 
     `is_silent` says that some layer never fired on them.
     """
 
     network: Network
     original: Reading
-    credits: Tensor | None
+    scores: Tensor | None
     is_silent: bool
 
 
@@ -99,24 +99,24 @@ def choose_readout(
     natural = [reading for reading in readings if not forms or reading.form]
     wanted = [r for r in readings if flag.allows(r.readout)] if flag.kind else natural
     wanted = [reading for reading in wanted if reading in natural] or wanted
-    credits = _credits(network, trial, wanted, answers, flag)
+    scores = _scores(network, trial, wanted, answers, flag)
     regression = wanted[0].readout.regression
-    outcome = hold_trial(credits, regression)
+    outcome = hold_trial(scores, regression)
     best = original = outcome.winner
     if forms and not best.form:  # the flag names a readout that forward() does not return
-        original = hold_trial(_credits(network, trial, natural, answers, flag), regression).winner
+        original = hold_trial(_scores(network, trial, natural, answers, flag), regression).winner
     usual = best.readout == Readout.usual(last)
     chosen = replace(network, chosen_readout=None if usual else best.readout)
     if fires and best.readout.reads_voltage and (unreached or not resets):
         chosen = _silenced(chosen, unreached, stated=bool(forms or flag.kind))
-    first, readout, evidence = next(iter(credits)), best.readout.description, ""
+    first, readout, evidence = next(iter(scores)), best.readout.description, ""
     if best is not first:
         beaten = first.readout.description
         evidence = Note("answer_won", won=outcome.won, lost=outcome.usual, usual=beaten)
     if not (usual and fires) or evidence:
         note = Note("answer_by_flag" if flag.kind else "answer", readout=readout, evidence=evidence)
         chosen = chosen.noting(note)
-    return Chosen(chosen, original, credits[best], not is_driven or (fires and peak <= 1))
+    return Chosen(chosen, original, scores[best], not is_driven or (fires and peak <= 1))
 
 
 def _silenced(network: Network, unreached: bool, stated: bool) -> Network:
@@ -127,8 +127,7 @@ def _silenced(network: Network, unreached: bool, stated: bool) -> Network:
     network = with_silent_output(network)
     if stated or not unreached:
         return network.noting(note)
-    doubt = Note("output_should_fire", silenced=note)
-    return replace(network, history=network.history.doubting(doubt))
+    return network.doubting(Note("output_should_fire", silenced=note))
 
 
 def _readings(
@@ -242,7 +241,7 @@ def _are_populations(data: Dataset, reading: Reading, answers: Tensor) -> bool:
     return sum(stray) > _STRAY_DECISIONS * len(stray)
 
 
-def _credits(
+def _scores(
     network: Network, trial: Dataset, readings: list[Reading], answers: _Answers, flag: ReadoutFlag
 ) -> dict[Reading, Tensor | None]:
     """Of those readings that fit the labels. If none does, the likeliest says why."""
@@ -254,7 +253,9 @@ def _credits(
         except InputError as error:
             refusal = refusal or error
             continue
-        found[reading] = None if labels is None else credit(answers[reading], torch.tensor(labels))
+        found[reading] = (
+            None if labels is None else sample_scores(answers[reading], torch.tensor(labels))
+        )
     if not found:
         raise refusal or InputError(
             f"The network's last layer cannot be read as --readout {flag.kind}.",

@@ -130,7 +130,7 @@ def _open_ours(
         dataset = _unmatched_data(network, data, options, purpose)
     if options.readout:
         # A model that was read wrongly has taken its outputs for the classes.
-        network = replace(network, history=network.history.model_copy(update={"class_names": ()}))
+        network = network.remembering(class_names=())
         network = choose_readout(network, dataset, (), options.readout).network
     if dataset.is_random:
         return network, dataset
@@ -188,20 +188,19 @@ def _remembering(network: Network, data: Dataset, options: Options) -> Network:
         return network
     history, known, new = network.history, network.history.fingerprint, data.fingerprint
     own_encoding = history.text_encoding if data.source == history.data else None
-    found = {
-        "data": data.source,
-        "data_steps": data.steps,
-        "time_last": data.time_last,
-        "binning": data.binning or history.binning,
-        "label_column": options.label_column or history.label_column,
-        "text_encoding": options.text_encoding or own_encoding,
-        "gaps": options.gaps or history.gaps,
-        "fillers": data.fillers or history.fillers,
-        "fingerprint": known.with_later(new) if known and new else known or new,
-        "input_names": data.input_names or history.input_names,
-        "class_names": data.class_names or history.class_names,
-    }
-    return replace(network, history=history.model_copy(update=found))
+    return network.remembering(
+        data=data.source,
+        data_steps=data.steps,
+        time_last=data.time_last,
+        binning=data.binning or history.binning,
+        label_column=options.label_column or history.label_column,
+        text_encoding=options.text_encoding or own_encoding,
+        gaps=options.gaps or history.gaps,
+        fillers=data.fillers or history.fillers,
+        fingerprint=known.with_later(new) if known and new else known or new,
+        input_names=data.input_names or history.input_names,
+        class_names=data.class_names or history.class_names,
+    )
 
 
 def refuse_flags(options: Options, flags: Sequence[str], what: str) -> None:

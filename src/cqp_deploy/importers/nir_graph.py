@@ -48,10 +48,10 @@ def _import(
     graph: NodeGraph, metadata: Tree, convention: Convention, notes: list[Note]
 ) -> Imported:
     builder = GraphBuilder()
-    flow = _Flow(graph, convention.dt, builder.notes)
+    feeds = _Feeds(graph, convention.dt, builder.notes)
     for node in graph.neurons_in_order():
-        flow.spikes[node.name] = _add_neurons(builder, flow.into(node), node, convention)
-    layers = builder.finish(flow.into(graph.nodes[graph.exit]))
+        feeds.spikes[node.name] = _add_neurons(builder, feeds.into(node), node, convention)
+    layers = builder.finish(feeds.into(graph.nodes[graph.exit]))
     encoding: Any = metadata.text("encoding", "")
     scaling = None
     if "input_offset" in metadata and "input_gain" in metadata:
@@ -80,7 +80,7 @@ def _stored_readout(metadata: Tree) -> Readout:
         raise metadata.fault("readout", "is no readout") from error
 
 
-class _Flow:
+class _Feeds:
     """Follows the graph back from a node, as far as the neurons and the input that feed it."""
 
     def __init__(self, graph: NodeGraph, dt: float, notes: list[Note]) -> None:

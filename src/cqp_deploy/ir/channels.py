@@ -1,4 +1,4 @@
-"""Removing whole channels: inputs, the neurons of a flat layer, or the planes of a spatial one."""
+"""Weighing and removing whole channels: inputs, a flat layer's neurons, or a spatial one's planes."""
 
 from dataclasses import dataclass, replace
 
@@ -30,6 +30,39 @@ class ChannelGroup:
         """The connections that mix these channels into others, each with the layer that it enters."""
         leaving = (pair for member in self.members for pair in outgoing(network.layers, member))
         return [(index, c) for index, c in leaving if not c.pattern.channelwise]
+
+    def sums_in(self, network: Network, matrices: list[Tensor]) -> Tensor | None:
+        """For each channel, the sum over its weights in; None if the group has only wiring."""
+        rows = [
+            matrices[index].sum(dim=1) for index in self.layers if network.layers[index].learned
+        ]
+        return torch.stack(rows).sum(dim=0) if rows else None
+
+    def sums_out(self, network: Network, matrices: list[Tensor]) -> Tensor:
+        """For each channel, the sum over its weights into later layers."""
+        total = torch.zeros(self.channels)
+        for index, connection in self.readers(network):
+            if connection.role == "input" and not connection.fixed:
+                block = matrices[index][:, network.layers[index].columns(connection)]
+                total += by_source_channel(connection, block.float())
+        return total
+
+    def worth(self, network: Network, scores: list[Tensor]) -> Tensor:
+        """The scores of a channel's weights in and out are two estimates of its worth. This is their mean."""
+        entering, leaving = self.sums_in(network, scores), self.sums_out(network, scores)
+        return leaving if entering is None else (entering + leaving) / 2
+
+    def masks_keeping(self, network: Network, masks: list[Tensor], stays: Tensor) -> list[Tensor]:
+        """`masks` with no weight into or out of the channels that do not stay."""
+        masks = list(masks)
+        for index in self.layers:
+            masks[index] = masks[index] & stays[:, None]
+        for index, connection in self.readers(network):
+            if not connection.fixed:
+                layer, read = network.layers[index], stays[connection.pattern.source_channels()]
+                kept = [read if c is connection else torch.tensor(True) for c in layer.learned]
+                masks[index] = masks[index] & layer.side_by_side(kept)
+        return masks
 
 
 def channel_groups(network: Network) -> list[ChannelGroup]:
@@ -72,14 +105,12 @@ def by_source_channel(connection: Connection, values: Tensor) -> Tensor:
 def keep_channels(network: Network, group: ChannelGroup, keep: Tensor) -> Network:
     """`keep` is boolean, over the channels that the group has now."""
 
-    def mask(member: int, channels: int) -> Tensor:
-        return keep if member in group.members else torch.ones(channels, dtype=torch.bool)
+    def mask(member: int, shape: tuple[int, ...]) -> Tensor:
+        return keep if member in group.members else _all(shape)
 
     def smaller(index: int, layer: Layer) -> Layer:
         incoming = tuple(
-            c.select(
-                mask(c.source, c.pattern.source_shape[0]), mask(index, c.pattern.target_shape[0])
-            )
+            c.select(mask(c.source, c.pattern.source_shape), mask(index, c.pattern.target_shape))
             if {c.source, index} & set(group.members)
             else c
             for c in layer.incoming

@@ -8,15 +8,7 @@ from torch import Tensor
 from torch.nn.functional import conv_transpose2d
 
 from cqp_deploy.ir.geometry import Shape, Window
-from cqp_deploy.ir.patterns import (
-    Conv,
-    Dense,
-    OneToOne,
-    Pattern,
-    PatternError,
-    Pooled,
-    per_channel,
-)
+from cqp_deploy.ir.patterns import Conv, Dense, OneToOne, Pattern, PatternError, Pooled, per_channel
 from cqp_deploy.ir.unrolling import ungrouped
 from cqp_deploy.support.limits import check_shape
 

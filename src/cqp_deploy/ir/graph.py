@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Generic, TypeVar, get_args
 
 import numpy as np
+from typing_extensions import Self
 
 from cqp_deploy.ir.connections import (
     CONTROL_LINE,
@@ -20,6 +21,7 @@ from cqp_deploy.ir.input_coding import Encoding, InputCoding
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_LAYERS, MAX_STEPS, check_shape
+from cqp_deploy.support.notes import Note
 
 _Node = TypeVar("_Node", bound=Node)
 
@@ -54,6 +56,15 @@ class BaseNetwork(Generic[_Node]):
     @property
     def sizes(self) -> tuple[int, ...]:
         return (len(self.coding.kept), *(layer.size for layer in self.layers))
+
+    def remembering(self, **facts: object) -> Self:
+        return replace(self, history=self.history.model_copy(update=facts))
+
+    def noting(self, *notes: Note) -> Self:
+        return replace(self, history=self.history.noting(*notes))
+
+    def doubting(self, *doubts: Note) -> Self:
+        return self.remembering(doubts=(*self.history.doubts, *doubts))
 
 
 def depths(layers: Sequence[Node]) -> list[int]:

@@ -93,8 +93,5 @@ class History(Record):
     doubts: tuple[Note, ...] = ()
     attempts: tuple[Attempt, ...] = Field(default=(), exclude=True, repr=False)
 
-    def doubting(self, *doubts: str) -> "History":
-        return self.model_copy(update={"doubts": (*self.doubts, *doubts)})
-
-    def noting(self, *notes: str) -> "History":
+    def noting(self, *notes: Note) -> "History":
         return self.model_copy(update={"notes": tuple(dict.fromkeys((*self.notes, *notes)))})

@@ -133,11 +133,5 @@ class Network(BaseNetwork[Layer]):
     def max_fan_in(self) -> int:
         return max(int(layer.fan_in.max()) for layer in self.layers)
 
-    def remembering(self, **facts: object) -> "Network":
-        return replace(self, history=self.history.model_copy(update=facts))
-
     def recording(self, attempts: Sequence[Attempt]) -> "Network":
         return self.remembering(attempts=(*self.history.attempts, *attempts))
-
-    def noting(self, *notes: str) -> "Network":
-        return replace(self, history=self.history.noting(*notes))

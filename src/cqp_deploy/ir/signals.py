@@ -11,14 +11,7 @@ from torch import Tensor
 from cqp_deploy.ir.connections import INPUT, Connection, Delay
 from cqp_deploy.ir.folding import Linear, fold, shifting, sum_pooling
 from cqp_deploy.ir.geometry import Shape, Window, is_spatial, shape_text
-from cqp_deploy.ir.patterns import (
-    Conv,
-    Dense,
-    OneToOne,
-    PatternError,
-    per_channel,
-    per_neuron,
-)
+from cqp_deploy.ir.patterns import Conv, Dense, OneToOne, PatternError, per_channel, per_neuron
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import check_shape
 

@@ -14,7 +14,7 @@ from cqp_deploy.ir.graph import outgoing
 from cqp_deploy.ir.history import Attempt
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.remedies import Bar, Trial
-from cqp_deploy.simulation.scoring import answers_of, credit, recordings
+from cqp_deploy.simulation.scoring import answers_of, recordings, sample_scores
 
 _CLOSE_ENOUGH, _CLEAR_GAIN = 0.99, Bar(0.005)
 _RATE_SAMPLES = 32
@@ -34,7 +34,7 @@ def slowed(network: Network, split: Split, wanted: Tensor) -> Slowed:
     """`wanted` has the original's answers on `split`, or its labels."""
 
     def closeness(factors: dict[str, float]) -> Tensor:
-        return credit(answers_of(_with_factors(network, factors), split), wanted)
+        return sample_scores(answers_of(_with_factors(network, factors), split), wanted)
 
     record: list[Attempt] = []
     trial = Trial(dict[str, float](), closeness, record)

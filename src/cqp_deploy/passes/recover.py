@@ -8,7 +8,7 @@ from torch import Tensor
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.quantize.audit import agreement
 from cqp_deploy.passes.remedies import Workbench
-from cqp_deploy.simulation.scoring import merit, recordings, score_text
+from cqp_deploy.simulation.scoring import recordings, score_text, weighted_score
 from cqp_deploy.support.notes import Note
 from cqp_deploy.training.schedule import Schedule
 
@@ -31,7 +31,7 @@ def recover(before: Network, adapted: Network, bench: Workbench, *, is_ours: boo
             Note("changed_unlabelled" if best is adapted else "imitated_unlabelled", same=same)
         )
     trial = bench.trial(adapted)
-    was, became = merit(before, data.validation), trial.score
+    was, became = weighted_score(before, data.validation), trial.score
     if pools_currents := any(layer.neuron.reads_currents for layer in before.layers):
         trial = bench.trial(_imitating(before, adapted, bench))
     if trial.best is adapted or trial.score < was - _SMALL_LOSS:

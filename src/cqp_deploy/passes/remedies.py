@@ -10,7 +10,7 @@ from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.history import Attempt
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Dialect
-from cqp_deploy.simulation.scoring import standard_error, weighted_credits
+from cqp_deploy.simulation.scoring import standard_error, weighted_scores
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
@@ -86,5 +86,5 @@ class Workbench:
         self, start: Network, judge: Callable[[Network], Tensor] | None = None
     ) -> Trial[Network]:
         """By default on the validation labels, where giving up a rare class is no gain."""
-        judge = judge or (lambda network: weighted_credits(network, self.data.validation))
+        judge = judge or (lambda network: weighted_scores(network, self.data.validation))
         return Trial(start, judge, self.record, self.allows)

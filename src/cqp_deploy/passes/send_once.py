@@ -14,7 +14,7 @@ from cqp_deploy.ir.surgery import with_rescaled_input
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.quantize.rounding import rounded
 from cqp_deploy.passes.remedies import Bar, Workbench
-from cqp_deploy.simulation.scoring import answers_of, credit, sample_weights
+from cqp_deploy.simulation.scoring import answers_of, sample_scores, sample_weights
 from cqp_deploy.support.notes import Note
 
 _SAMPLES = 2000
@@ -37,7 +37,7 @@ def sent_once_if_free(network: Network, bench: Workbench) -> Network:
 
     def on_chip(each: Network) -> Tensor:
         answers = answers_of(rounded(each, data.train, bench.dialect), split)
-        return credit(answers, wanted) * sample_weights(split)
+        return sample_scores(answers, wanted) * sample_weights(split)
 
     if not bench.trial(network, on_chip).attempt("sending the input once", once, _NO_LOSS):
         return network.noting(Note("sent_always"))

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.meter import Cost, Meter
 from cqp_deploy.hardware.costs.objective import Objective, value_of
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.ir.chip import ChipNetwork, is_rounded
 from cqp_deploy.ir.graph import outgoing
 from cqp_deploy.ir.topology import Topology

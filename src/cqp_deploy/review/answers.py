@@ -11,7 +11,7 @@ from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.review.inputs import input_problems
-from cqp_deploy.simulation.scoring import answers_of, credit, recordings, score_text
+from cqp_deploy.simulation.scoring import answers_of, recordings, sample_scores, score_text
 from cqp_deploy.support.record import Record
 
 _LOSS, _RECALL_LOSS = 0.02, 0.15
@@ -134,12 +134,12 @@ class _Comparison:
 
     @property
     def agreement(self) -> float | None:
-        return None if self.theirs is None else float(credit(self.ours, self.theirs).mean())
+        return None if self.theirs is None else float(sample_scores(self.ours, self.theirs).mean())
 
     def score(self, answers: Tensor | None) -> float | None:
         if answers is None or self.labels is None:
             return None
-        return float(credit(answers, self.labels).mean())
+        return float(sample_scores(answers, self.labels).mean())
 
     def concerns(self, cause: str) -> Iterator[Concern]:
         ours, theirs = self.score(self.ours), self.score(self.theirs)
@@ -199,7 +199,7 @@ class _Comparison:
         if answers is None or self.labels is None:
             return math.inf
         if self.labels.is_floating_point():
-            return float(credit(answers, self.labels).mean()) / _CHANCE_MARGIN
+            return float(sample_scores(answers, self.labels).mean()) / _CHANCE_MARGIN
         present = len(self.labels.unique())
         chance = 1 / (present if present > 1 else self.classes)
         noise = 2 * math.sqrt(chance / (1 - chance) / len(self.labels))

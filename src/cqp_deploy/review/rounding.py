@@ -7,7 +7,7 @@ import torch
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork, Rule
 from cqp_deploy.ir.numbers import STATE_UNIT
-from cqp_deploy.simulation.scoring import Scored, answers_of, credit, metrics, recordings
+from cqp_deploy.simulation.scoring import Scored, answers_of, metrics, recordings, sample_scores
 from cqp_deploy.support.record import Record
 
 _SAMPLES = 16
@@ -51,5 +51,5 @@ def under_chip_rule(chip: ChipNetwork, split: Split, rule: Rule) -> UnderChipRul
     if chip.rounding_proof:
         return None
     in_lava, on_chip = answers_of(chip, split), answers_of(replace(chip, rule=rule), split)
-    agreement = float(credit(on_chip, in_lava).mean())
+    agreement = float(sample_scores(on_chip, in_lava).mean())
     return UnderChipRule(**metrics(on_chip, split), rule=rule, agreement=agreement)

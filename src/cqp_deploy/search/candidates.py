@@ -13,7 +13,7 @@ from cqp_deploy.passes.quantize.rounding import rounded
 from cqp_deploy.passes.spread import spread
 from cqp_deploy.search.goal import LeverShare, Optimization, Point
 from cqp_deploy.search.steps import SearchSteps
-from cqp_deploy.simulation.scoring import credits, sample_weights, standard_error
+from cqp_deploy.simulation.scoring import sample_scores_of, sample_weights, standard_error
 from cqp_deploy.support.progress import log
 
 Ledger = tuple[tuple[str, float], ...]
@@ -24,26 +24,26 @@ Ledger = tuple[tuple[str, float], ...]
 class Candidate:
     """`cost` is its value under the objective.
 
-    `merit` is its accuracy with the classes weighted as the dense network weighs them, and
-    `merit_margin` the sampling error of that.
+    `weighted_score` is its accuracy with the classes weighted as the dense network weighs them,
+    and `weighted_margin` the sampling error of that.
     """
 
     network: Network
     ledger: Ledger
     point: Point
     cost: float
-    merit: float
-    merit_margin: float
+    weighted_score: float
+    weighted_margin: float
 
 
 class Judge:
     def __init__(self, dense: Network, steps: SearchSteps) -> None:
         self._steps, self._goal, self._limits = steps, steps.goal, steps.limits
         self._validation = steps.bench.data.validation
-        self._dense_right = credits(dense, self._validation)
+        self._dense_right = sample_scores_of(dense, self._validation)
         self.dense_accuracy = float(self._dense_right.mean())
         self._weights = sample_weights(self._validation)
-        self._dense_merit = float((self._dense_right * self._weights).mean())
+        self._dense_weighted = float((self._dense_right * self._weights).mean())
         self.standard_error = standard_error(self._dense_right * self._weights)
         self.baseline_joules = steps.cost(dense.baseline).dynamic_joules
         self.goal_accuracy = self._goal.accuracy(self.dense_accuracy)
@@ -56,7 +56,7 @@ class Judge:
 
     def judge(self, network: Network, ledger: Ledger, lever: str, last_change: str) -> Candidate:
         chip = self._chip(network)
-        right, cost = credits(chip, self._validation), self._steps.cost(chip)
+        right, cost = sample_scores_of(chip, self._validation), self._steps.cost(chip)
         fit = check_fit(place(Topology.of(chip), self._limits.target), self._limits.max_cores)
         objective, placed = self._steps.objective, cost
         if objective != "dynamic":
@@ -93,12 +93,12 @@ class Judge:
         return self.tried[-1]
 
     def headroom(self, candidate: Candidate) -> float:
-        """The merit may fall no further than the accuracy may, or a rare class could be given up."""
+        """The weighted score may fall no further than the accuracy, or a rare class could be given up."""
         point, most = candidate.point, self._largest_margin
-        least_merit = self.goal_accuracy + (self._dense_merit - self.dense_accuracy)
+        least = self.goal_accuracy + (self._dense_weighted - self.dense_accuracy)
         return min(
             point.accuracy - min(point.margin, most) - self.goal_accuracy,
-            candidate.merit - min(candidate.merit_margin, most) - least_merit,
+            candidate.weighted_score - min(candidate.weighted_margin, most) - least,
         )
 
     def passes(self, candidate: Candidate) -> bool:
@@ -108,7 +108,7 @@ class Judge:
         """The cheapest that passes; if none does, the most accurate."""
         usable = [candidate for candidate in self.tried if candidate.point.fits] or self.tried
         usable.sort(key=lambda c: (c.cost, -c.point.accuracy))
-        best = next(filter(self.passes, usable), max(usable, key=lambda c: c.merit))
+        best = next(filter(self.passes, usable), max(usable, key=lambda c: c.weighted_score))
         frontier: list[Point] = []
         for candidate in usable:
             beats_the_cheaper = not frontier or candidate.point.accuracy > frontier[-1].accuracy

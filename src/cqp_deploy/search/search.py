@@ -84,7 +84,7 @@ class Search:
             # always pay to halve, so for those, noise alone must not decide against it.
             allowed = max(0.0, self._judge.headroom(current)) / 3
             allowed += 1.5 * self._judge.standard_error if shorter.steps >= _FEW_STEPS else 0.0
-            if current.merit - trial.merit > allowed:
+            if current.weighted_score - trial.weighted_score > allowed:
                 break
             current = trial
         return current
@@ -126,7 +126,7 @@ class Search:
         """The better of the two stays in the running, so a lucky short tuning is not preferred."""
         epochs = _GRADED_POLISH_EPOCHS if sends_values(rough.network.layers) else _POLISH_EPOCHS
         polished = self._tuned(rough.network, rough.ledger, "long tuning", epochs)
-        worse, better = sorted((rough, polished), key=lambda candidate: candidate.merit)
+        worse, better = sorted((rough, polished), key=lambda candidate: candidate.weighted_score)
         self._judge.tried.remove(worse)
         return better
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from cqp_deploy.hardware.chip_limits import ChipLimits
 from cqp_deploy.hardware.costs.meter import Cost, measure
 from cqp_deploy.hardware.costs.objective import Objective, priced_for
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network

@@ -19,7 +19,7 @@ from cqp_deploy.simulation.recording import Recording, batch_size_for
 from cqp_deploy.simulation.state import AT_REST, State
 from cqp_deploy.support.limits import MAX_STEPS
 
-_EXACT_IN_FLOAT32 = 2**24
+EXACT_IN_FLOAT32 = 2**24
 _floats: WeakKeyDictionary[Connection, tuple[Tensor, float]] = WeakKeyDictionary()
 
 
@@ -145,7 +145,7 @@ def accumulate(
         connection = replace(connection, weight=whole, exponent=0)
     pattern, (weight, largest_sum) = connection.pattern, _as_floats(connection)
     # Float products are much faster than integer ones, and exact while no sum can lose a bit.
-    if largest_sum * largest < _EXACT_IN_FLOAT32:
+    if largest_sum * largest < EXACT_IN_FLOAT32:
         total = skipping_silence(pattern, weight, signal.float()).round_().to(torch.int32)
     else:
         total = pattern.apply(weight.double(), signal.double()).round_().long().to(torch.int32)

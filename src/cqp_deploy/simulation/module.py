@@ -25,21 +25,13 @@ class NetworkModule(nn.Module):
         frames = network.coding.frames(
             torch.as_tensor(samples).detach().cpu().numpy(), network.steps
         )
-        recording = run_layers(
-            self._layers(),
-            torch.from_numpy(frames).to(device),
-            network.steps,
-            readout=network.readout,
-        )
-        return recording.scores
+        layers, given = [each(device) for each in self.layers], torch.from_numpy(frames).to(device)
+        return run_layers(layers, given, network.steps, readout=network.readout).scores
 
     def network(self) -> Network:
         """With the weights as they are now."""
         with torch.no_grad():
-            return replace(self._network, layers=tuple(self._layers("cpu")))
-
-    def _layers(self, device: str | None = None) -> list[Layer]:
-        return [each(device) for each in self.layers]
+            return replace(self._network, layers=tuple(each("cpu") for each in self.layers))
 
 
 class _Parameters(nn.Module):
@@ -52,8 +44,8 @@ class _Parameters(nn.Module):
         learns = bool(layer.learned) and not layer.only_sums
         self.bias = nn.Parameter(layer.bias.clone(), requires_grad=learns)
 
-    def forward(self, device: str | None) -> Layer:
-        layer, device = self._layer, device or str(self.bias.device)
+    def forward(self, device: torch.device | str) -> Layer:
+        layer = self._layer
         incoming = tuple(
             replace(c, weight=weight.to(device) * (c.weight != 0).to(device))
             for c, weight in zip(layer.incoming, self.weights, strict=True)

@@ -27,15 +27,15 @@ def recordings(network: Network | ChipNetwork, split: Split) -> Iterator[Recordi
     return in_order(run, [batch.inputs for batch in split.batches(size)])
 
 
-def scores_of(network: Network | ChipNetwork, split: Split) -> Tensor:
+def outputs_of(network: Network | ChipNetwork, split: Split) -> Tensor:
     return torch.cat([recording.scores for recording in recordings(network, split)])
 
 
 def answers_of(network: Network | ChipNetwork, split: Split) -> Tensor:
-    return network.readout.answers(scores_of(network, split))
+    return network.readout.answers(outputs_of(network, split))
 
 
-def credit(answers: Tensor, wanted: Tensor) -> Tensor:
+def sample_scores(answers: Tensor, wanted: Tensor) -> Tensor:
     """For each sample, 1 if its class is right and 0 if not. For values, its part in R².
 
     So the mean is the accuracy, or the mean R² of the outputs that vary.
@@ -53,13 +53,13 @@ def variance_of(values: Tensor) -> Tensor:
     return values.double().flatten(0, -2).var(dim=0, correction=0)
 
 
-def credits(network: Network | ChipNetwork, split: Split) -> Tensor:
-    return credit(answers_of(network, split), torch.as_tensor(split.labels))
+def sample_scores_of(network: Network | ChipNetwork, split: Split) -> Tensor:
+    return sample_scores(answers_of(network, split), torch.as_tensor(split.labels))
 
 
 def score(network: Network | ChipNetwork, split: Split) -> float:
     """The accuracy, or R²."""
-    return float(credits(network, split).mean())
+    return float(sample_scores_of(network, split).mean())
 
 
 def sample_weights(split: Split) -> Tensor:
@@ -70,13 +70,13 @@ def sample_weights(split: Split) -> Tensor:
     return weights / weights.mean()
 
 
-def weighted_credits(network: Network | ChipNetwork, split: Split) -> Tensor:
-    return credits(network, split) * sample_weights(split)
+def weighted_scores(network: Network | ChipNetwork, split: Split) -> Tensor:
+    return sample_scores_of(network, split) * sample_weights(split)
 
 
-def merit(network: Network | ChipNetwork, split: Split) -> float:
+def weighted_score(network: Network | ChipNetwork, split: Split) -> float:
     """The score by which tuning is judged: giving up a rare class must not look like a gain."""
-    return float(weighted_credits(network, split).mean())
+    return float(weighted_scores(network, split).mean())
 
 
 def standard_error(values: Tensor) -> float:
@@ -101,7 +101,7 @@ def metrics(answers: Tensor, split: Split) -> dict[str, Any]:
     if split.labels is None:
         return {}
     wanted = torch.from_numpy(split.labels)
-    mean = float(credit(answers, wanted).mean())
+    mean = float(sample_scores(answers, wanted).mean())
     if not split.continuous:
         return {"accuracy": mean}
     return {"r2": mean, "rmse": float((answers - wanted).double().square().mean().sqrt())}

@@ -24,19 +24,12 @@ from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.passes.truncate import decision_step, step_profile
 from cqp_deploy.simulation.scoring import score
 from cqp_deploy.support.errors import CheckError
-from cqp_deploy.training.new_network import train_dense
 from cqp_deploy.training.schedule import TrainingSettings, paper_schedule
 
 _PAPER = PruningPlan(0, recipe="paper")
 _ENERGY_SAMPLES = 2000
 
 Measured = dict[str, Any]
-
-
-def training_job(
-    data: Dataset, untrained: Network, settings: TrainingSettings, epochs: int | None
-) -> Network:
-    return train_dense(untrained, data, settings, epochs)
 
 
 def pruning_job(

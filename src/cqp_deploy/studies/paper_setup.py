@@ -13,9 +13,9 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons.base import Surrogate
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.studies.jobs import Runner
-from cqp_deploy.studies.measurements import pruning_job, training_job
+from cqp_deploy.studies.measurements import pruning_job
 from cqp_deploy.studies.table import Results
-from cqp_deploy.training.new_network import PAPER_EPOCHS, PAPER_HIDDEN, new_network
+from cqp_deploy.training.new_network import PAPER_EPOCHS, PAPER_HIDDEN, new_network, train_dense
 from cqp_deploy.training.schedule import TrainingSettings
 
 
@@ -76,7 +76,7 @@ class PaperSetup:
         seeded = [TrainingSettings(seed, surrogate=surrogate) for seed in self.scale.seeds]
         epochs = self.scale.dense_epochs
         training = [(self.untrained(name, each.seed, encoding), each, epochs) for each in seeded]
-        dense = self._runner.run(training_job, self.data(name), training, f"Training on {name}")
+        dense = self._runner.run(train_dense, self.data(name), training, f"Training on {name}")
         cases = [(*pair, *each) for each in variants for pair in zip(dense, seeded, strict=True)]
         results = iter(self.run(job, name, cases))
         return [[next(results) for _ in seeded] for _ in variants]

@@ -24,8 +24,6 @@ class CheckError(CqpError):
 class InputError(CqpError):
     """A file, an argument or an array cannot be used."""
 
-    exit_code = 2
-
 
 class SetupError(CqpError):
     """The machine is at fault: no Lava, no network, a full disk."""

@@ -15,7 +15,7 @@ from torch.nn.functional import cross_entropy
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import by_class
-from cqp_deploy.simulation.scoring import scores_of
+from cqp_deploy.simulation.scoring import outputs_of
 
 _UNEQUAL = 2.0  # the ratio of class sizes from which the balance is looked after
 _SAMPLES = 4000
@@ -29,7 +29,7 @@ def with_class_weights(data: Dataset, network: Network) -> Dataset:
     if sizes.max() < _UNEQUAL * sizes[sizes > 0].min():
         return data
     sample = data.train.select(np.random.default_rng(0).permutation(len(data.train))[:_SAMPLES])
-    scores = by_class(scores_of(network, sample)).double()
+    scores = by_class(outputs_of(network, sample)).double()
     overrating = _overrating(scores, torch.as_tensor(sample.labels)).numpy()
     # No class counts less than the largest, nor for more in all.
     weights = np.exp(overrating - overrating[sizes.argmax()])

@@ -63,9 +63,7 @@ class Learner:
         self.biases = [layer.bias for layer in self.layers if layer.learned and not layer.only_sums]
         self.parameters = [*self.weights, *self.biases]
         self._chain = None
-        is_small = schedule.batch_size <= self.lanes * batch_size_for(
-            network.steps, network.sizes[1:]
-        )
+        is_small = schedule.batch_size <= self.lanes * _samples_a_part(network)
         is_usual = is_small and not (forcing or original)
         if self.lanes > 1 and is_usual and is_dense_chain(network.layers, network.readout):
             trained = replace(network, layers=tuple(self.layers))
@@ -141,7 +139,7 @@ class Learner:
         self, share: NDArray[np.int64], lane: int, batch: NDArray[np.int64]
     ) -> dict[Tensor, Tensor]:
         """A large network takes its share in parts: the system is slow to hand out large arrays."""
-        parts = -(-len(share) // batch_size_for(self._network.steps, self._network.sizes[1:]))
+        parts = -(-len(share) // _samples_a_part(self._network))
         found: dict[Tensor, Tensor] = {}
         whole = self._sample_weights(batch).sum()
         for part in np.array_split(share, parts) if parts > 1 else [share]:
@@ -222,7 +220,7 @@ def memory_to_train(network: Network, schedule: Schedule, settings: TrainingSett
         return 0
     weights = sum(c.weight.numel() for layer in network.layers for c in layer.learned)
     lanes = lanes_for(network, schedule, settings)
-    samples = min(schedule.batch_size, lanes * batch_size_for(network.steps, network.sizes[1:]))
+    samples = min(schedule.batch_size, lanes * _samples_a_part(network))
     inputs = network.sizes[0] * (1 if network.coding.encoding == "direct" else network.steps)
     values = inputs + _VALUES_A_NEURON * network.steps * sum(network.sizes[1:])
     return 4 * ((_VALUES_A_WEIGHT + lanes) * weights + samples * values)
@@ -232,6 +230,10 @@ def take_gradient(values: Tensor) -> Tensor:
     """The gradient so far, which is then cleared. Feedback has none in a network of one step."""
     gradient, values.grad = values.grad, None
     return torch.zeros_like(values) if gradient is None else gradient
+
+
+def _samples_a_part(network: Network) -> int:
+    return batch_size_for(network.steps, network.sizes[1:])
 
 
 def _loss_weights(split: Split, device: str) -> Tensor | None:

@@ -175,7 +175,7 @@ def dense_schedule(network: Network, epochs: int | None = None) -> Schedule:
 
 
 def train_dense(
-    network: Network, data: Dataset, settings: TrainingSettings, epochs: int | None = None
+    data: Dataset, network: Network, settings: TrainingSettings, epochs: int | None = None
 ) -> Network:
     return train_weights(network, data.train, dense_schedule(network, epochs), settings)
 

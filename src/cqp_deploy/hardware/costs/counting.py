@@ -10,6 +10,7 @@ from cqp_deploy.hardware.fit.placement import Placement
 from cqp_deploy.hardware.fit.resources import Storage
 from cqp_deploy.ir.connections import FEEDBACK_ROLES, Connection
 from cqp_deploy.ir.topology import Topology
+from cqp_deploy.simulation.integer_model import EXACT_IN_FLOAT32
 from cqp_deploy.simulation.recording import Recording
 
 Operation = Literal[
@@ -27,8 +28,6 @@ Operation = Literal[
 """Effective synaptic operations pair a non-zero input with a non-zero weight. Executed ones, dense
 or sparse, are what the chip pays for; graded ones are those of them that multiply."""
 OPERATIONS: tuple[Operation, ...] = get_args(Operation)
-
-_EXACT_IN_FLOAT32 = 2**24
 
 
 def column(operation: Operation) -> int:
@@ -113,5 +112,5 @@ class OperationCounter:
         table[:, column("synop_sparse" if sparse else "synop_dense")] = executed
         if self.topology.is_graded(connection):
             table[:, column("synop_graded")] = executed
-        exact = table.sum(axis=0).max() < _EXACT_IN_FLOAT32
+        exact = table.sum(axis=0).max() < EXACT_IN_FLOAT32
         return torch.from_numpy(table).to(torch.float32 if exact else torch.float64)

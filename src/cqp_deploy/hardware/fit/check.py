@@ -1,18 +1,47 @@
 """Hold a placement against the limits: one function a rule, and every violation at once."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
 from cqp_deploy.hardware.fit.resources import Resource, Storage, core_limits
+from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.connections import INPUT, OWN_ROLES, Node
 from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import input_shape, outgoing
-from cqp_deploy.support.errors import CheckError
+from cqp_deploy.ir.network import Network
+from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 _WIDE_INPUT = 256
 EMBEDDED_CORES = 3  # on a chip, as lava-nc's compiler has it; each adapter is assumed to need one
+
+
+@dataclass(frozen=True)
+class ChipLimits:
+    """How much of a target a network may take."""
+
+    target: Target
+    max_cores: int | None = None
+    max_fan_in: int | None = None
+
+    def __post_init__(self) -> None:
+        for flag, limit in (("--max-cores", self.max_cores), ("--max-fan-in", self.max_fan_in)):
+            if limit is not None and limit < 1:
+                raise InputError(f"{flag} is {limit}.", "Use 1 or more.")
+
+    @property
+    def is_set(self) -> bool:
+        return self.max_cores is not None or self.max_fan_in is not None
+
+    def check_depth(self, network: Network) -> None:
+        if self.max_cores is not None and self.max_cores < len(network.layers):
+            raise CheckError(
+                f"{len(network.layers)} layers cannot share {self.max_cores} cores: "
+                "a core holds neurons of one layer only.",
+                f"Use --max-cores {len(network.layers)} or more, or a network with fewer layers.",
+            )
 
 
 class Violation(Record):

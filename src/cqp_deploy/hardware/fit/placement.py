@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cqp_deploy.hardware.fit.resources import (
     Demand,
     Storage,
-    Synapses,
+    StoredSynapses,
     Usage,
     core_limits,
     storage_of,
@@ -136,7 +136,7 @@ def place_layer(
 def _place_as(
     layer: Node, target: Target, onward: NDArray[np.float64], sparse: bool
 ) -> LayerPlacement:
-    incoming = tuple(Synapses.of(connection, sparse) for connection in layer.incoming)
+    incoming = tuple(StoredSynapses.of(connection, sparse) for connection in layer.incoming)
     demand = Demand(layer.shape, incoming, layer.fan_in.numpy(), onward, target.synapses)
     # Feedback is sent to the layer's own cores, so the split is redone until it allows for them.
     while True:
@@ -149,7 +149,7 @@ def _place_as(
         demand = replace(demand, routes=np.maximum(routes, demand.routes))
 
 
-def _by_core(synapses: Synapses, tiles: tuple[Tile, ...]) -> Any:
+def _by_core(synapses: StoredSynapses, tiles: tuple[Tile, ...]) -> Any:
     sources, counts = zip(*map(synapses.stored, tiles), strict=True)
     matrix = scipy.sparse.csc_matrix(
         (np.concatenate(counts), np.concatenate(sources), [0, *accumulate(map(len, sources))]),

@@ -69,7 +69,7 @@ def storage_of(connection: Connection, sparse_layer: bool) -> Storage:
 
 
 @dataclass(frozen=True, eq=False)
-class Synapses:
+class StoredSynapses:
     """One connection as it is stored."""
 
     connection: Connection
@@ -78,7 +78,7 @@ class Synapses:
     bits: int
 
     @classmethod
-    def of(cls, connection: Connection, sparse_layer: bool) -> "Synapses":
+    def of(cls, connection: Connection, sparse_layer: bool) -> "StoredSynapses":
         bits = (kernel_bits if connection.shared else weight_bits)(connection)
         present = (connection.weight != 0).contiguous().numpy()
         return cls(connection, storage_of(connection, sparse_layer), present, bits)
@@ -110,7 +110,7 @@ class Demand:
     """A layer's needs. `routes` is, for each neuron, the output axons that it takes."""
 
     shape: Shape
-    incoming: tuple[Synapses, ...]
+    incoming: tuple[StoredSynapses, ...]
     fan_in: NDArray[np.int64]
     routes: NDArray[np.float64]
     form: SynapseFormat

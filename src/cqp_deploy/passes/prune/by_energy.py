@@ -20,7 +20,6 @@ from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.geometry import positions
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import masked
-from cqp_deploy.passes.prune import channel_masks
 from cqp_deploy.passes.prune.scores import keep_best
 from cqp_deploy.simulation.scoring import recordings
 
@@ -61,7 +60,7 @@ def energy_bill(network: Network, split: Split, profile: Profile, period: int) -
             synops = wiring.pattern.apply(wiring.present, events[wiring.source])
             joules += synops * price("synop_sparse")
         own[index] = joules.view(layer.channels, -1).sum(dim=1)
-    channels = {
+    by_group = {
         group: torch.stack([own.pop(member) for member in group.members]).sum(dim=0)
         for group in channel_groups(network)
     }
@@ -70,7 +69,7 @@ def energy_bill(network: Network, split: Split, profile: Profile, period: int) -
         * price("synop_sparse")
         for layer in network.layers
     ]
-    return EnergyBill(weights, channels, _total(own.values()))
+    return EnergyBill(weights, by_group, _total(own.values()))
 
 
 def prune_by_energy(
@@ -103,14 +102,14 @@ def _worth_keeping(
     surplus = [(s - price * c).clamp(min=0) for s, c in zip(saliency, bill.weights, strict=True)]
     masks = [gain > 0 for gain in surplus]
     for group, joules in bill.channels.items():
-        value = channel_masks.worth(network, group, surplus)
+        value = group.worth(network, surplus)
         stays = value > price * joules
         if INPUT not in group.members:
             # As many neurons as there are outputs stay, so that each class can have one.
             per_channel = positions(network.layers[group.layers[-1]].shape)
             fewest = max(_FEWEST_CHANNELS, -(-network.layers[-1].size // per_channel))
             stays |= keep_best(value, min(group.channels, fewest))
-        masks = channel_masks.without_channels(network, group, masks, stays)
+        masks = group.masks_keeping(network, masks, stays)
     masks[-1] = masks[-1] | _best_into_outputs(network, masks, saliency, bill)
     return [mask & there for mask, there in zip(masks, present, strict=True)]
 
@@ -123,7 +122,7 @@ def _best_into_outputs(
     for group in bill.channels:
         if INPUT not in group.members:
             alive = _alive(network, group, masks)
-            reachable = channel_masks.without_channels(network, group, reachable, alive)
+            reachable = group.masks_keeping(network, reachable, alive)
     last = network.layers[-1]
     forward = last.side_by_side([torch.tensor(c.role == "input") for c in last.learned])
     scores = saliency[-1] * reachable[-1] * forward
@@ -133,14 +132,14 @@ def _best_into_outputs(
 
 def _alive(network: Network, group: ChannelGroup, masks: list[Tensor]) -> Tensor:
     """The channels that still have a weight into them. An input needs a weight out of it."""
-    entering = None if INPUT in group.members else channel_masks.sums_in(network, group, masks)
-    return (channel_masks.sums_out(network, group, masks) if entering is None else entering) > 0
+    entering = None if INPUT in group.members else group.sums_in(network, masks)
+    return (group.sums_out(network, masks) if entering is None else entering) > 0
 
 
 def _joules(network: Network, masks: list[Tensor], bill: EnergyBill) -> float:
     weights = [joules * mask for joules, mask in zip(bill.weights, masks, strict=True)]
-    channels = [joules[_alive(network, group, masks)] for group, joules in bill.channels.items()]
-    return bill.unavoidable + _total(weights) + _total(channels)
+    alive = [joules[_alive(network, group, masks)] for group, joules in bill.channels.items()]
+    return bill.unavoidable + _total(weights) + _total(alive)
 
 
 def _total(joules: Iterable[Tensor]) -> float:

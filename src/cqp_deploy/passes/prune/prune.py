@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from cqp_deploy.hardware.chip_limits import ChipLimits
+from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import free_to_be_sparse, remembering_original, with_unit_thresholds
 from cqp_deploy.passes.prune.by_columns import Pruned, criticality_of, prune_columns
@@ -38,7 +38,6 @@ def prune_network(
 ) -> Pruned:
     if plan.sparsity == 0 and not limits.is_set:
         return Pruned(network)
-    limits.check_depth(network)
     network = bench.dialect.wired(with_unit_thresholds(remembering_original(network)))
     network = free_to_be_sparse(network).remembering(recipe=plan.recipe)
     pruned = prune_columns(network, plan, bench)

@@ -7,8 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from cqp_deploy.hardware.chip_limits import ChipLimits
-from cqp_deploy.hardware.fit.check import Fit, check_fit, require_fit
+from cqp_deploy.hardware.fit.check import ChipLimits, Fit, check_fit, require_fit
 from cqp_deploy.hardware.fit.placement import Placement, place, place_layer
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.channels import ChannelGroup, channel_groups, is_tiled, without_unused
@@ -16,7 +15,7 @@ from cqp_deploy.ir.connections import Node
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.surgery import masked
 from cqp_deploy.ir.topology import Topology
-from cqp_deploy.passes.prune import channel_masks, scores
+from cqp_deploy.passes.prune import scores
 from cqp_deploy.passes.prune.plan import PruningPlan
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.support.errors import CheckError
@@ -116,12 +115,12 @@ def _with_fewer_channels(
     kept = [score * mask for score, mask in zip(saliency, masks, strict=True)]
 
     def option(group: ChannelGroup) -> tuple[_Masks, int]:
-        alive = channel_masks.sums_out(network, group, masks) > 0
-        value = channel_masks.worth(network, group, kept).masked_fill(~alive, -1)
+        alive = group.sums_out(network, masks) > 0
+        value = group.worth(network, kept).masked_fill(~alive, -1)
 
         def keeping(count: int) -> tuple[_Masks, int]:
             stays = scores.keep_best(value, count)
-            fewer = channel_masks.without_channels(network, group, masks, stays)
+            fewer = group.masks_keeping(network, masks, stays)
             return fewer, placement.cores - _placement(network, fewer, placement.target).cores
 
         counts = range(int(alive.sum()) - 1, 0, -1)

@@ -17,7 +17,7 @@ from cqp_deploy.passes.quantize.rounding import mantissas, to_chip
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
 from cqp_deploy.simulation.recording import batch_size_for
-from cqp_deploy.simulation.scoring import credit
+from cqp_deploy.simulation.scoring import sample_scores
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
@@ -132,7 +132,7 @@ def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> A
             both, either = both + int((fired == 2).sum()), either + int((fired > 0).sum())
     theirs, mine = (torch.cat(side) for side in zip(*answers, strict=True))
     return Agreement(
-        decisions=float(credit(theirs, mine).mean()),
+        decisions=float(sample_scores(theirs, mine).mean()),
         values=equal / values,
         spikes=both / either if either else 1.0,
     )

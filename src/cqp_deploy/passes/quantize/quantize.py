@@ -17,7 +17,7 @@ from cqp_deploy.passes.quantize.refine import refined
 from cqp_deploy.passes.quantize.rounding import to_chip
 from cqp_deploy.passes.remedies import Bar, Trial, Workbench
 from cqp_deploy.simulation.integer_model import run_chip
-from cqp_deploy.simulation.scoring import answers_of, merit, weighted_credits
+from cqp_deploy.simulation.scoring import answers_of, weighted_score, weighted_scores
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.training.schedule import Schedule
@@ -65,8 +65,7 @@ def quantize(
         best = (_on_labels if data.labelled else _on_outputs)(best, bench, fits, notes)
     report = audit(best)
     # The notes say why rounding-proof weights were given up, so they are void if these are kept.
-    history = best.chip.history.noting(*([] if best.chip.rounding_proof else notes))
-    chip = replace(best.chip, history=history.noting(*report.warnings))
+    chip = best.chip.noting(*([] if best.chip.rounding_proof else notes), *report.warnings)
     return Quantized(best.network, chip, report)
 
 
@@ -79,10 +78,10 @@ def _trial(
 def _on_labels(plain: Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> Rounding:
     """`notes` gets the reason for giving up rounding-proof weights."""
     validation = bench.data.validation
-    wanted = merit(plain.network, validation)
+    wanted = weighted_score(plain.network, validation)
 
     def tuned(rough: Rounding) -> Trial[Rounding]:
-        trial = _trial(rough, lambda each: weighted_credits(each.chip, validation), bench)
+        trial = _trial(rough, lambda each: weighted_scores(each.chip, validation), bench)
         if trial.score < wanted - _TOLERATED_LOSS:
             network = tune_through_chip(rough.network, rough.formats, bench)
             better = replace(rough, network=network, meant=network, fine_tuned=True)

@@ -26,10 +26,6 @@ REMEDY = (
 
 
 def lava_python(chosen: Path | None = None, netx: bool = False) -> Path:
-    return existing_lava_python(chosen, netx) or _create(netx)
-
-
-def existing_lava_python(chosen: Path | None = None, netx: bool = False) -> Path | None:
     if given := chosen or os.environ.get("CQP_LAVA_PYTHON"):
         found = shutil.which(Path(given).expanduser())
         if found is None:
@@ -38,7 +34,7 @@ def existing_lava_python(chosen: Path | None = None, netx: bool = False) -> Path
     if _installed_here("lava-dl" if netx else "lava-nc"):
         return Path(sys.executable)
     cached = _python_in(_environment_folder(netx))
-    return cached if cached.exists() else None
+    return cached if cached.exists() else _create(netx)
 
 
 def installed_python_310() -> Path | None:
