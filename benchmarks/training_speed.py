@@ -7,6 +7,7 @@ import argparse
 import statistics
 import time
 from dataclasses import replace
+from unittest.mock import patch
 
 import snntorch as snn
 import torch
@@ -68,6 +69,11 @@ def bare_products(network, batches, noisy):
                 torch.mm(current, weight)
 
 
+def under_autograd(network, split, schedule):
+    with patch("cqp_deploy.training.learner.is_dense_chain", return_value=False):
+        train_weights(network, split, schedule, TrainingSettings())
+
+
 def seconds(jobs, repeats):
     """The median for each job. They take turns, so that a drift in the machine's speed hits all."""
     taken = [[] for _ in jobs]
@@ -90,9 +96,11 @@ def compare_training(network, split, noise, repeats):
         lambda: usual_epoch(module, images, labels),
         lambda: train_weights(network, split, schedule, TrainingSettings()),
         lambda: bare_products(network, len(split) // BATCH, noisy=noise > 0),
+        lambda: under_autograd(network, split, schedule),
     ]
-    theirs, ours, bare = seconds(jobs, repeats)
-    print(f"| Training, noise {noise} | {theirs / ours:.1f}× | {ours / bare:.1f}× |", flush=True)
+    theirs, ours, bare, plain = seconds(jobs, repeats)
+    print(f"| Training, noise {noise} | {theirs / ours:.1f}× | {ours / bare:.1f}× |")
+    print(f"| The same without the fused chain | {theirs / plain:.1f}× | {plain / bare:.1f}× |")
 
 
 def compare_inference(network, data, repeats):

@@ -13,6 +13,7 @@ from helpers import quantized
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from cqp_deploy.ir import storage
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Window
 from cqp_deploy.ir.input_coding import InputCoding
@@ -135,6 +136,16 @@ def test_the_cases_have_every_kind_of_neuron_and_connection():
         ("input", "target"),
         ("recurrent", "source"),
     } <= delays
+
+
+@pytest.mark.parametrize("number", range(len(CASES)))
+def test_each_kind_of_neuron_comes_back_from_a_file_as_itself(number, tmp_path):
+    network, chip, _ = case(number)
+    storage.save_network(network, tmp_path / "float")
+    storage.save_chip(chip, tmp_path / "chip")
+    opened = storage.load_network(tmp_path / "float"), storage.load_chip(tmp_path / "chip")
+    for before, after in zip((network, chip), opened, strict=True):
+        assert [type(x.neuron) for x in after.layers] == [type(x.neuron) for x in before.layers]
 
 
 def test_a_gradient_flows_back_through_the_state():

@@ -174,7 +174,8 @@ def _inexpressible(network: Network) -> Iterator[str]:
     shapes = _shapes(network)
     for layer in network.layers:
         if not isinstance(neurons := layer.neuron, Lif):
-            yield f"layer '{layer.name}' is graded"
+            why = "is graded" if layer.sends == "value" else "has neurons that NIR lacks"
+            yield f"layer '{layer.name}' {why}"
             continue
         if any(_reshapes(c, shapes[c.source]) for c in layer.incoming):
             yield f"layer '{layer.name}' reshapes what it gets"
