@@ -51,7 +51,7 @@ def reading_voltage(chip):
 
 def deep_and_short():
     chip = random_chip((9, 8, 8, 8, 4), steps=2)
-    return replace(chip, layers=tuple(replace(layer, threshold=40) for layer in chip.layers))
+    return replace(chip, layers=tuple(with_neuron(layer, threshold=40) for layer in chip.layers))
 
 
 def skip_from_the_input():

@@ -5,6 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from builders import SEED, random_network
@@ -56,17 +57,19 @@ def test_the_new_back_end_exports_refuses_and_opens(page, tmp_path, monkeypatch)
         format: str
 
     monkeypatch.setattr(bundle, "Manifest", WithTheNewName)
-    monkeypatch.setitem(bundle.BACKENDS, "weights", page["Weights"]())
+    monkeypatch.setitem(bundle.BACKENDS, "weight-list", page["Weights"]())
     save_network(random_network(), tmp_path / "plain")
     save_network(random_network(recurrent=True), tmp_path / "recurrent")
     raw = torch.rand(6, 12, generator=torch.Generator().manual_seed(0)).numpy()
-    done = cqp_deploy.export(tmp_path / "plain", format="weights", out=tmp_path / "bundle")
+    done = cqp_deploy.export(tmp_path / "plain", format="weight-list", out=tmp_path / "bundle")
     written = json.loads((done.bundle / "weights.json").read_text())
     assert (
         written["fc2"] == bundle.open_bundle(done.bundle).chip.layers[1].incoming[0].weight.tolist()
     )
     assert cqp_deploy.check(done.bundle).fits
     assert len(cqp_deploy.predict(done.bundle, data=raw).predictions) == 6
+    labelled = {"test": (raw, np.arange(6) % 4)}
+    assert cqp_deploy.evaluate(done.bundle, data=labelled).samples == 6
     assert cqp_deploy.energy(done.bundle, data=raw, profiles="loihi2").samples == 6
     with pytest.raises(cqp_deploy.InputError, match="layer 'fc1' is recurrent"):
-        cqp_deploy.export(tmp_path / "recurrent", format="weights", out=tmp_path / "other")
+        cqp_deploy.export(tmp_path / "recurrent", format="weight-list", out=tmp_path / "other")

@@ -80,7 +80,7 @@ def test_a_run_removes_what_an_earlier_search_left(cli, model_file):
         (["optimize", "--max-drop", 1], 820, "out/unfinished.safetensors"),
     ],
 )
-def test_ctrl_c_keeps_the_trained_network(cli, monkeypatch, words, updates, kept):
+def test_ctrl_c_keeps_the_trained_network(cli, easy_file, monkeypatch, words, updates, kept):
     """Training takes 800 updates. The later ones are for pruning."""
     count = iter(range(updates))
 
@@ -90,9 +90,9 @@ def test_ctrl_c_keeps_the_trained_network(cli, monkeypatch, words, updates, kept
         real(*arguments)
 
     monkeypatch.setattr(loop._Adam, "step", step)
-    done = cli(*words, "--hidden", 24)
+    done = cli(*words, "--hidden", 24, "--data", easy_file, "--seed", SEED)
     assert (done.exit_code, f"kept in {kept}" in done.stderr) == (130, True)
-    assert cqp_deploy.evaluate(kept).accuracy > 0.6
+    assert cqp_deploy.evaluate(kept).accuracy > 0.9
 
 
 def test_training_that_cannot_fit_in_memory_is_refused_before_it_starts(cli, monkeypatch):

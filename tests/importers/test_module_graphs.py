@@ -359,4 +359,4 @@ def test_the_nmnist_sample_keeps_snntorchs_accuracy_in_lava(test_data, tmp_path)
     print(f"snnTorch {theirs:.0%},", *(f"{s.name} {s.accuracy:.0%}" for s in report.stages))
     assert report.passed
     assert report.stages[0].accuracy == pytest.approx(theirs, abs=0.011)
-    assert report.verify.accuracy > 0.85
+    assert report.verify.accuracy > theirs - 0.035

@@ -85,6 +85,7 @@ def test_what_cannot_be_read_is_refused_by_layer(tmp_path, blocks, message):
         opened(written(tmp_path / "network.net", *blocks))
 
 
+@pytest.mark.slow
 def test_a_delay_that_the_chip_lacks_is_refused_by_layer_at_export(tmp_path):
     block = ("dense", [2], {"weight": np.ones((2, 3)), "delay": [1, 70]})
     with pytest.raises(InputError, match="'layer/0' has a delay of 70"):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import snntorch as snn
 import torch
+from builders import SEED
 from helpers import assert_same, opened, quantized
 from snntorch.export_nir import export_to_nir
 from torch import nn
@@ -215,10 +216,10 @@ def test_conv1d_takes_channels_by_length(tmp_path):
 
 def test_the_sinabs_cnn_keeps_its_accuracy_in_lava(test_data, tmp_path):
     model, data = test_data / "samples/nir/cnn_sinabs.nir", test_data / "data/nmnist-small"
-    report = cqp_deploy.run(model, data=data, steps=64, sparsity=0, out=tmp_path)
+    report = cqp_deploy.run(model, data=data, steps=64, sparsity=0, seed=SEED, out=tmp_path)
     print(f"Lava {report.verify.accuracy:.0%}")
     assert (report.passed, report.verify.mismatches, report.stages[0].neurons) == (True, 0, 8970)
-    assert report.verify.accuracy >= 0.9
+    assert report.verify.accuracy >= 0.95
 
 
 def test_the_three_braille_files_are_one_network_with_snntorchs_spikes(test_data):

@@ -14,7 +14,7 @@ from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.geometry import Shape, Window, is_spatial
 from cqp_deploy.ir.graph import input_shape
 from cqp_deploy.ir.network import Layer, Network
-from cqp_deploy.ir.neurons.lif import Lif
+from cqp_deploy.ir.neurons.lif import Gate, Integrator, Lif
 from cqp_deploy.ir.patterns import Conv, Dense, Pooled
 from cqp_deploy.ir.unrolling import ungrouped
 from cqp_deploy.support.errors import InputError
@@ -173,14 +173,15 @@ def _inexpressible(network: Network) -> Iterator[str]:
         yield "each of its steps takes the mean of several frames"
     shapes = _shapes(network)
     for layer in network.layers:
-        if not isinstance(neurons := layer.neuron, Lif):
+        if type(layer.neuron) not in (Lif, Integrator, Gate):  # a subclass may step in another way
             why = "is graded" if layer.sends == "value" else "has neurons that NIR lacks"
             yield f"layer '{layer.name}' {why}"
             continue
+        neurons = layer.listing
         if any(_reshapes(c, shapes[c.source]) for c in layer.incoming):
             yield f"layer '{layer.name}' reshapes what it gets"
         in_leak = layer.bias.any() and _bias_carrier(layer) is None
-        if in_leak and (neurons.current_based or (neurons.membrane_decay == 1).any()):
+        if in_leak and (layer.neuron.current_based or (neurons.membrane_decay == 1).any()):
             yield f"layer '{layer.name}' has a bias that none of its nodes can hold"
         if layer.sends == "spike" and neurons.reset != "zero":
             yield f"layer '{layer.name}' has the reset '{neurons.reset}'"

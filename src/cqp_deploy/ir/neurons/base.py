@@ -144,6 +144,7 @@ class Neuron(Stepping, ABC):
         return Listing(zeros, zeros, zeros + 1, zeros, "zero")
 
     def select(self, index: Tensor) -> "Neuron":
+        """The neurons that pruning keeps."""
         return self
 
     def nearest(self, layer: str, keep_subtract: bool) -> tuple["Neuron", list[Note]]:
@@ -151,6 +152,7 @@ class Neuron(Stepping, ABC):
         return self, []
 
     def wiring(self, bias: Tensor) -> tuple[Wiring, ...]:
+        """The synapses that it needs on the chip, beside those that hold the layer's weights."""
         return ()
 
     @property
