@@ -101,3 +101,9 @@ def test_the_shell_completes_commands_and_flags():
 
     assert completed("cqp-deploy pre") == ["predict"]
     assert completed("cqp-deploy run --spa") == ["--sparsity"]
+
+
+def test_the_list_of_commands_cuts_no_summary_short(cli):
+    listed = cli("--help").stdout.partition("Commands:")[2]
+    assert "Set up Lava if need be" in listed
+    assert "..." not in listed

@@ -3,7 +3,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
-from cqp_deploy.passes.prune.channel_masks import without_channels
 from graphs import SEEDS_FOR_LAVA, RandomGraph
 from helpers import LAVA, quantized
 from torch.nn import functional
@@ -147,7 +146,7 @@ def test_removing_a_channel_equals_cutting_its_weights(seed):
     for group in groups:
         stays = torch.arange(group.channels) != 1
         whole = [layer.matrix != 0 for layer in network.layers]
-        cut = masked(network, without_channels(network, group, whole, stays))
+        cut = masked(network, group.masks_keeping(network, whole, stays))
         smaller = keep_channels(network, group, stays)
         assert sum(smaller.sizes) < sum(network.sizes)
         assert torch.equal(*(simulate(n, made.raw).layers[-1].voltage for n in (cut, smaller)))

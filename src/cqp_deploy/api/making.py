@@ -57,7 +57,7 @@ def run(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Report:
-    """Run every stage, from training or import to a verified bundle and its report."""
+    """Run every stage, to a verified bundle and its report. Without a model, it trains one."""
     subject = subjects.model_or_new(model, data, options)
     limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
     export_settings = ExportSettings(limits, subtract=subtract, objective=objective)
@@ -125,7 +125,7 @@ def train(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Training:
-    """Train a network: the paper's, or one with hidden layers such as 12c5,p2,128."""
+    """Train a spiking network. It is the paper's, unless you give hidden layers such as 12c5,p2,128."""
     subject = subjects.new_network(data, options)
     settings = subject.settings(surrogate)
     if epochs is not None and epochs < 1:
@@ -159,7 +159,7 @@ def prune(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Pruning:
-    """Prune by criticality: a share of the inputs, and as many synapses as the limits need.
+    """Prune by criticality. A share of the inputs goes, and as many synapses as the limits need.
 
     Without a model, it takes the last one made here; or trains one, if there is none for this data.
     """
@@ -193,7 +193,7 @@ def export(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Export:
-    """Drop the steps that barely change the answer, quantise, and write a bundle, if it fits."""
+    """Quantise a model, and write a bundle. Steps that barely change the answer are dropped."""
     limits = ChipLimits(load_target(target, chips), max_cores)
     export_settings = ExportSettings(limits, format, subtract, objective)
     subject = subjects.model_or_latest(model, data, options)
@@ -205,7 +205,7 @@ def export(
 def report(
     folder: PathLike | None = None, *, out: PathLike | None = None, force: bool = False
 ) -> Report:
-    """Show the report of `run` or `optimize` again, and rebuild its page."""
+    """Show a report again, and rebuild its page. It is one that `run` or `optimize` wrote."""
     place = subjects.latest_report() if folder is None else Path(folder)
     source = place if place.is_file() else place / REPORT_JSON
     found = load_report(source)
@@ -278,7 +278,7 @@ def reproduce(
     scheduler: str | None = None,
     force: bool = False,
 ) -> Reproduction:
-    """Repeat the paper's experiments, on data that holds the folders mnist and fashion-mnist."""
+    """Repeat the paper's experiments. Their data is a folder that holds mnist and fashion-mnist."""
     chosen = [one_of(name, tuple(EXPERIMENTS), "experiment") for name in names or EXPERIMENTS]
     if data is not None and not Path(data).is_dir():
         raise InputError(

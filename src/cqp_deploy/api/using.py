@@ -54,7 +54,7 @@ _PROBE = (
 def evaluate(
     model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
 ) -> Evaluation:
-    """Score a model in floating point, or a bundle in the chip's integers.
+    """Score a model or a bundle. A model runs in floating point, and a bundle in the chip's integers.
 
     Data with a test split is scored on that; the model's own on what was held out; any other whole.
     """
@@ -84,7 +84,7 @@ def evaluate(
 def predict(
     model: ModelLike | None = None, *, data: DataLike = None, **options: Unpack[ModelOptions]
 ) -> Prediction:
-    """Give a model's or a bundle's answer for every sample, in the data's own order."""
+    """Give the answer for every sample, in the data's own order. A bundle answers in integers."""
     subject = subjects.model_or_bundle(model, data, options)
     given = subject.options
     network = (
@@ -104,7 +104,7 @@ def predict(
 
 
 def inspect(model: ModelLike | None = None, **options: Unpack[ModelOptions]) -> Inspection:
-    """Describe a model as it is read, with every assumption made for it."""
+    """Show a model's layers, and what was assumed for it."""
     subject = subjects.model_or_latest(model, None, options)
     network, _ = open_model(subject.model, None, subject.options, needs_data=False)
     subject.announce(None)
@@ -171,7 +171,7 @@ def verify(
     gaps: Gaps | None = None,
     seed: int = 0,
 ) -> Verification:
-    """Run a bundle in real Lava, and compare every spike with PyTorch's."""
+    """Compare every spike of a bundle in real Lava with PyTorch's."""
     if timeout is not None and not 0 < timeout < math.inf:
         raise InputError(f"--timeout is {timeout}.", "Give a number of seconds above 0.")
     subject = subjects.bundle_or_latest(
@@ -203,7 +203,7 @@ def energy(
     gaps: Gaps | None = None,
     seed: int = 0,
 ) -> EnergyReport:
-    """Count a bundle's operations on test data, and price them on each profile; by default, on all."""
+    """Count a bundle's operations on test data, and price them. The default is every profile."""
     names = [profiles] if isinstance(profiles, str | os.PathLike) else profiles or ()
     chosen = [load_profile(name) for name in names]
     subject = subjects.bundle_or_latest(
@@ -218,7 +218,7 @@ def energy(
 
 
 def profiles(*names: PathLike) -> list[Profile]:
-    """List the built-in hardware profiles, or check the named ones and give their figures."""
+    """List the hardware profiles. Those that you name are checked, and shown with their figures."""
     return [load_profile(name) for name in names or BUILT_IN]
 
 
