@@ -13,7 +13,8 @@ from cqp_deploy import InputError, SetupError
 from cqp_deploy.data.dataset import Hints
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.data.matching import coding_for, match
-from cqp_deploy.ir.history import Binning, History
+from cqp_deploy.ir.binning import Binning
+from cqp_deploy.ir.history import History
 
 X = np.random.default_rng(0).random((60, 6), dtype=np.float32)
 Y = np.arange(60) % 3

@@ -15,7 +15,7 @@ import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.data.dataset import Hints
 from cqp_deploy.data.loading import load_dataset, read_path
-from cqp_deploy.ir.history import Binning
+from cqp_deploy.ir.binning import Binning
 
 LABELS = np.arange(150) % 3
 # Each class lights one colour.

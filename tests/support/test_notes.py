@@ -4,7 +4,7 @@ from pathlib import Path
 from string import Formatter
 
 import cqp_deploy
-from cqp_deploy.reporting.wording import WORDS, data, models, stages
+from cqp_deploy.reporting.wording import PARTS, WORDS
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
@@ -25,7 +25,7 @@ def test_every_note_has_words_for_its_facts_and_no_words_are_unused():
         fields = [field for _, field, _, _ in Formatter().parse(WORDS[kind]) if field]
         assert {field.split(".")[0].split("[")[0] for field in fields} <= facts, kind
     assert {kind for kind, _ in made} == set(WORDS)
-    assert len(WORDS) == 1 + sum(len(part.WORDS) for part in (data, models, stages))
+    assert len(WORDS) == sum(map(len, PARTS))
 
 
 def test_a_note_is_stored_as_its_sentence_and_users_text_stays_text():

@@ -87,6 +87,7 @@ _MODEL_FLAGS = {
     "--threshold X[,X]": "A checkpoint's threshold: one, or one a layer.",
     "--input-gain X[,X]": "What a checkpoint's neurons multiply their input by.",
     "--events spikes|counts": "What a step holds of an event recording. Default: spikes.",
+    "--event-origin first|zero": "Where a recording's first step begins: at its first event, or at time 0.",
     "--window MILLISECONDS": "One step of an event recording. Default: its length ÷ --steps.",
     "--label-column COLUMN": "A table's label column: its title, its number from 1, or none.",
     "--text-encoding NAME": "A table's, such as cp1251 or gbk. Default: detected.",

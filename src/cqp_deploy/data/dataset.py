@@ -10,7 +10,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.ir.history import Binning, Fingerprint, Gaps
+from cqp_deploy.ir.binning import Binning
+from cqp_deploy.ir.history import Fingerprint, Gaps
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
@@ -70,6 +71,7 @@ class Split:
 
     `labels` are classes, counted from 0; or targets in floats, as samples × outputs or samples ×
     steps × outputs. `original` has, in the same form, the answers of the user's own module.
+    If that draws random numbers, `original_again` has its answers on a second run.
     `class_weights` keep the balance that a model strikes between classes of unequal size.
     """
 
@@ -77,6 +79,7 @@ class Split:
     labels: NDArray[Any] | None
     original: NDArray[Any] | None = None
     class_weights: NDArray[np.float32] | None = None
+    original_again: NDArray[Any] | None = None
 
     def __len__(self) -> int:
         return len(self.inputs)
@@ -86,8 +89,8 @@ class Split:
         return self.labels is not None and self.labels.dtype.kind == "f"
 
     def select(self, index: slice | NDArray[np.int64]) -> "Split":
-        labels, original = (v if v is None else v[index] for v in (self.labels, self.original))
-        return Split(self.inputs[index], labels, original, self.class_weights)
+        by_sample = {name: v for name, v in vars(self).items() if name != "class_weights"}
+        return replace(self, **{name: v[index] for name, v in by_sample.items() if v is not None})
 
     def spread(self, count: int | None) -> "Split":
         """At most `count` samples. Data may be sorted by class, so they come from all over it."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Contents, Hints, Samples
 from cqp_deploy.data.folders import Listing
-from cqp_deploy.ir.history import Binning
+from cqp_deploy.ir.binning import Binning
 from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree

@@ -12,9 +12,9 @@ from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.matching import has_channels_last
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
+from cqp_deploy.ir.binning import EventOrigin, EventValues
 from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import input_shape
-from cqp_deploy.ir.history import EventValues
 from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.scoring import score_text, standard_error
 from cqp_deploy.support.notes import Note
@@ -35,6 +35,7 @@ class Interpretation:
     time_last: bool = False
     unscaled: bool = False
     channels_first: bool = False
+    event_origin: EventOrigin | None = None
 
 
 @dataclass(frozen=True)

@@ -151,9 +151,11 @@ class Attacher:
         return _Attempt(assumed, chosen, data, outer)
 
     def _dataset(self, assumed: Interpretation) -> Dataset | None:
-        key, version = (assumed.events, assumed.time_last), assumed.version
+        key, version = (assumed.events, assumed.event_origin, assumed.time_last), assumed.version
         if self.source and key not in self.datasets:
-            options = self.options.model_copy(update={"events": assumed.events})
+            origin = assumed.event_origin or self.options.event_origin
+            binning = {"events": assumed.events, "event_origin": origin}
+            options = self.options.model_copy(update=binning)
             hints = options.hints(math.prod(input_shape(version.layers)), version.steps)
             hints = replace(hints, time_last=assumed.time_last, purpose=self.purpose)
             self.datasets[key] = self.source.dataset(hints)

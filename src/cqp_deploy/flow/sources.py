@@ -28,6 +28,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.storage import is_our_file, load_network
 from cqp_deploy.simulation.module import NetworkModule
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.failures import explaining_failures
 from cqp_deploy.support.limits import MAX_MODEL_BYTES, check_file
 from cqp_deploy.training.architecture import Hidden, NeuronKind
 from cqp_deploy.training.balance import with_class_weights
@@ -37,6 +38,7 @@ from cqp_deploy.training.schedule import Recipe
 _NEW_NETWORK = "a network that is trained here"
 DEFAULT_DATA = "digits"
 IMPORT_FLAGS = ("dt", "beta", "reset", "threshold", "input_gain", "module")
+EVENT_FLAGS = ("events", "event_origin", "window")
 _FLAGS_BY_FORMAT = {
     "checkpoint": ("beta", "reset", "threshold", "input_gain"),
     "NIR": ("dt", "reset"),
@@ -89,7 +91,8 @@ def open_model(
     """
     model = ours_or_as_given(model)
     opened = _open_ours if isinstance(model, Network) else _open_foreign
-    network, dataset = opened(model, data, options, needs_data, purpose)
+    with explaining_failures("opening the model"):
+        network, dataset = opened(model, data, options, needs_data, purpose)
     return _remembering(network, dataset, options), with_class_weights(dataset, network)
 
 
@@ -183,7 +186,7 @@ def _unmatched_data(
 
 def _remembering(network: Network, data: Dataset, options: Options) -> Network:
     if data.binning is None and not (data.is_random and network.history.binning):
-        refuse_flags(options, ("events", "window"), "data that is no event recordings")
+        refuse_flags(options, EVENT_FLAGS, "data that is no event recordings")
     if data.is_random:
         return network
     history, known, new = network.history, network.history.fingerprint, data.fingerprint

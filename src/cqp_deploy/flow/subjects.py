@@ -13,7 +13,14 @@ from cqp_deploy.backends.backend import Bundle
 from cqp_deploy.backends.bundle import MANIFEST, find_bundle, open_bundle
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.loading import source_name
-from cqp_deploy.flow.sources import IMPORT_FLAGS, data_for, open_model, open_untrained, refuse_flags
+from cqp_deploy.flow.sources import (
+    EVENT_FLAGS,
+    IMPORT_FLAGS,
+    data_for,
+    open_model,
+    open_untrained,
+    refuse_flags,
+)
 from cqp_deploy.importers.options import ModelOptions, Options, one_of
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
@@ -40,7 +47,7 @@ DEPLOYED = "deployed.safetensors"
 # Where the commands write by default, and so where later ones look first.
 _MODELS = ("model.safetensors", "pruned.safetensors")
 _BUNDLES = (f"bundle/{MANIFEST}", f"out/bundle/{MANIFEST}")
-_SHAPING_FLAGS = ("steps", "encoding", "normalize", "readout", "events", "window", *IMPORT_FLAGS)
+_SHAPING_FLAGS = ("steps", "encoding", "normalize", "readout", *EVENT_FLAGS, *IMPORT_FLAGS)
 
 
 @dataclass(frozen=True)

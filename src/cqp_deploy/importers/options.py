@@ -8,7 +8,8 @@ from pydantic import Field, PositiveFloat, ValidationError, field_validator
 from typing_extensions import TypedDict
 
 from cqp_deploy.data.dataset import Hints
-from cqp_deploy.ir.history import Binning, EventValues, Gaps, History
+from cqp_deploy.ir.binning import Binning, EventOrigin, EventValues
+from cqp_deploy.ir.history import Gaps, History
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.support.errors import InputError
@@ -34,6 +35,7 @@ class ModelOptions(TypedDict, total=False):
     module: str | None
     readout: str | None
     events: EventValues | None
+    event_origin: EventOrigin | None
     window: float | None
     label_column: str | None
     text_encoding: str | None
@@ -56,6 +58,7 @@ class Options(Record):
     module: str | None = None
     readout: str | None = None
     events: EventValues | None = None
+    event_origin: EventOrigin | None = None
     window: PositiveFloat | None = None
     label_column: str | None = None
     text_encoding: str | None = None
@@ -74,15 +77,15 @@ class Options(Record):
 
     def hints(self, features: int | None, steps: int | None, stored: History = _NEW) -> Hints:
         """What the flags say, and otherwise what the model was made with."""
-        binning = stored.binning or Binning()
-        values, window = self.events or binning.values, self.window or binning.window_ms
+        flags = {"values": self.events, "window_ms": self.window, "origin": self.event_origin}
+        given = {name: value for name, value in flags.items() if value}
         return Hints(
             features,
             self.encoding,
             self.steps or steps,
             self.label_column or stored.label_column,
             stored.input_names,
-            Binning(values=values, window_ms=window),
+            (stored.binning or Binning()).model_copy(update=given),
             stored.time_last,
             text_encoding=self.text_encoding,
             gaps=self.gaps or stored.gaps,

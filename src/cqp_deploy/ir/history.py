@@ -4,21 +4,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import Field, NonNegativeInt, PositiveFloat
+from pydantic import Field, NonNegativeInt
 
+from cqp_deploy.ir.binning import Binning
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
-EventValues = Literal["spikes", "counts"]
 Gaps = Literal["drop", "fill"]
 SPLITS = ("train", "validation", "test")
-
-
-class Binning(Record):
-    """How event recordings become steps. Without `window_ms`, each is cut into equal spans."""
-
-    values: EventValues = "spikes"
-    window_ms: PositiveFloat | None = None
 
 
 class Fingerprint(Record):

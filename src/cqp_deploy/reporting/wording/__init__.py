@@ -1,5 +1,12 @@
 """The sentence for each kind of note. These files import nothing, so that every stage may use them."""
 
-from cqp_deploy.reporting.wording import data, models, stages
+from cqp_deploy.reporting.wording import bundles, data, models, modules, recordings, stages
 
-WORDS = {"stored": "{text}"} | data.WORDS | models.WORDS | stages.WORDS
+PARTS = (
+    {
+        "stored": "{text}",
+        "unused": "Of {source}, these {parts} were not used: {names:quoted}{more}. {remedy}",
+    },
+    *(part.WORDS for part in (data, recordings, models, modules, stages, bundles)),
+)
+WORDS = {kind: words for part in PARTS for kind, words in part.items()}

@@ -1,7 +1,6 @@
 """Notes on how data was read."""
 
 _EACH_ROW = "--encoding direct reads each row as a sample."
-_BINNING_FLAGS = "--steps, --window and --events change that."
 
 WORDS: dict[str, str] = {
     # Tables
@@ -27,15 +26,7 @@ WORDS: dict[str, str] = {
     + _EACH_ROW,
     "ragged": "{file} was read as {count:,} series of {steps[0]} to {steps[1]} steps, one for "
     "each value of {ids}. The shorter ones end in zeros. " + _EACH_ROW,
-    # Images, events and loaders
-    "white_strokes": "Transparent images with one grey ink were read as white strokes on black.",
-    "laid_on_white": "Transparent images were laid on white.",
-    "binned_counts": "Each event recording was binned into {steps} {spans}, as counts of events. "
-    + _BINNING_FLAGS,
-    "binned_spikes": "Each event recording was binned into {steps} {spans}, as plain spikes, so counts "
-    "of events are cut to 0 or 1. " + _BINNING_FLAGS,
-    "window": "steps of {ms:g} ms",
-    "equal_spans": "equal spans",
+    # Loaders
     "batches_transposed": "The loader's batches have their steps first, and were transposed.",
     "sampler_repeats": "The loader's sampler repeats samples. Each of the {count:,} was taken once, so "
     "that no copy of a training sample is scored.",
