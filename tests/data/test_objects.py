@@ -85,3 +85,18 @@ def test_continuous_targets_stay_with_their_samples(shape):
     assert (found.continuous, found.class_names) == (True, ())
     for split in (found.train, found.validation, found.test):
         assert np.array_equal(split.labels.reshape(len(split), -1)[:, 0], split.inputs[:, 0, 0])
+
+
+@pytest.mark.parametrize("purpose", ["training", "predicting"])
+@pytest.mark.parametrize("steps_last", [False, True])
+def test_each_sample_keeps_its_own_length_and_form_in_every_split(purpose, steps_last):
+    series = [np.full((5 + n % 4, 3), n + 1.0) for n in range(40)]
+    series = [x.T for x in series] if steps_last else series
+    items = [(x, n % 2) for n, x in enumerate(series)]
+    data = load_dataset({"train": items[:30], "test": items[30:]}, Hints(3, purpose=purpose))
+    for split in (data.train, data.validation, data.test, data.test.spread(4)):
+        for inputs, length, given in zip(split.inputs, split.lengths, split.given, strict=True):
+            own = series[int(inputs[0, 0]) - 1]
+            assert length == np.count_nonzero(inputs[:, 0]) == own.size // 3
+            assert given.dtype == np.float64
+            assert np.array_equal(given, own)

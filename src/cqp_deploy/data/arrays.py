@@ -55,9 +55,9 @@ def read_npy(paths: list[Path]) -> Contents:
 
 def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Contents:
     if len(arrays) == 1:
-        return Contents({"train": Samples(next(iter(arrays.values())))})
+        return Contents({"train": Samples.of_arrays(next(iter(arrays.values())))})
     if set(arrays) == {"arr_0", "arr_1"}:
-        return Contents({"train": Samples(arrays["arr_0"], arrays["arr_1"])})
+        return Contents({"train": Samples.of_arrays(arrays["arr_0"], arrays["arr_1"])})
     found: dict[tuple[str, bool], list[str]] = {}
     for name in arrays:
         words = set(words_of(name))
@@ -72,7 +72,9 @@ def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Conten
         )
     inputs = {split: arrays[name] for (split, is_label), (name,) in found.items() if not is_label}
     labels = {split: arrays[name] for (split, is_label), (name,) in found.items() if is_label}
-    return Contents({split: Samples(inputs[split], labels.get(split)) for split in inputs})
+    return Contents(
+        {split: Samples.of_arrays(inputs[split], labels.get(split)) for split in inputs}
+    )
 
 
 def words_of(name: str) -> list[str]:
@@ -125,7 +127,9 @@ def read_idx_folder(folder: Path) -> Contents:
     for split in ("train", "test"):
         images, labels = files.get((split, "images")), files.get((split, "labels"))
         if images:
-            splits[split] = Samples(_read_idx(images), _read_idx(labels) if labels else None)
+            splits[split] = Samples.of_arrays(
+                _read_idx(images), _read_idx(labels) if labels else None
+            )
         elif labels:
             raise InputError(f"{labels} has no images beside it.", "Add the images file.")
     if not splits:

@@ -3,8 +3,9 @@
 Values stay as their source gave them: scaling belongs to the model.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Literal
 
 import numpy as np
@@ -21,11 +22,29 @@ Purpose = Literal["training", "scoring", "predicting"]
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """`names` tell a user which sample is which, where its place in the source does not."""
+    """`names` tell a user which sample is which, where its place in the source does not.
+
+    `lengths` and `given` are as in `Split`.
+    """
 
     inputs: NDArray[Any]
     labels: NDArray[Any] | None = None
     names: tuple[str, ...] = ()
+    lengths: NDArray[np.int64] | None = None
+    given: NDArray[np.object_] | None = None
+
+    @classmethod
+    def of_arrays(cls, inputs: NDArray[Any], labels: NDArray[Any] | None = None) -> "Samples":
+        """For an array that is the user's own."""
+        return cls(inputs, labels, given=one_by_one(inputs) if inputs.ndim > 1 else None)
+
+    def where(self, kept: NDArray[np.bool_]) -> "Samples":
+        arrays = {name: v[kept] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, names=tuple(compress(self.names, kept)), **arrays)
+
+
+def one_by_one(samples: Iterable[NDArray[Any]]) -> NDArray[np.object_]:
+    return np.fromiter(samples, object)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +92,9 @@ class Split:
     steps × outputs. `original` has, in the same form, the answers of the user's own module.
     If that draws random numbers, `original_again` has its answers on a second run.
     `class_weights` keep the balance that a model strikes between classes of unequal size.
+
+    Where we padded, `lengths` has each sample's own number of steps. `given` has each sample as the
+    user gave it, with its own shape and type. It is None if they gave no arrays, or had gaps filled.
     """
 
     inputs: NDArray[Any]
@@ -80,6 +102,18 @@ class Split:
     original: NDArray[Any] | None = None
     class_weights: NDArray[np.float32] | None = None
     original_again: NDArray[Any] | None = None
+    lengths: NDArray[np.int64] | None = None
+    given: NDArray[np.object_] | None = None
+
+    @classmethod
+    def joined(cls, splits: Sequence["Split"]) -> "Split":
+        """Without their labels."""
+
+        def of_all(name: str) -> Any:
+            parts = [getattr(split, name) for split in splits]
+            return None if any(part is None for part in parts) else np.concatenate(parts)
+
+        return cls(of_all("inputs"), None, lengths=of_all("lengths"), given=of_all("given"))
 
     def __len__(self) -> int:
         return len(self.inputs)

@@ -1,6 +1,7 @@
 """Data that is already in Python: arrays, tensors, and PyTorch's Datasets and DataLoaders."""
 
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from cqp_deploy.data.arrays import from_named_arrays, split_named
-from cqp_deploy.data.dataset import Contents, Hints, Samples
+from cqp_deploy.data.dataset import Contents, Hints, Samples, one_by_one
 from cqp_deploy.data.events import holds_events, read_tonic
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
@@ -18,6 +19,7 @@ from cqp_deploy.support.notes import Note
 
 _Batches = list[NDArray[Any]]
 
+_NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
 _FORMS = (
     "Pass an array, an (inputs, labels) pair, a Dataset or a DataLoader, "
     "or a dict of those with the keys 'train', 'test' and, if you have one, 'validation'."
@@ -40,9 +42,35 @@ def read_object(data: Any, hints: Hints) -> Contents:
     read = {name: _batches(part, notes) for name, part in parts.items()}
     inputs = _joined({name: found for name, (found, _) in read.items()}, notes)
     labels = _joined({name: found for name, (_, found) in read.items() if found}, [])
-    splits = {name: Samples(inputs[name], labels.get(name)) for name in read}
+    splits = {name: _samples(inputs[name], labels.get(name), read[name][0]) for name in read}
+    splits = _with_lengths(splits)
     framed = any(hasattr(source, "sensor_size") for source in sources.values())
     return Contents(splits, timed=(framed and _are_frames(inputs)) or None, notes=notes)
+
+
+def _samples(joined: NDArray[Any], labels: NDArray[Any] | None, batches: _Batches) -> Samples:
+    if joined.ndim < 2:
+        return Samples(joined, labels)
+    shapes = (batch.shape[1:] for batch in batches for _ in range(len(batch)))
+    own = (x[tuple(map(slice, shape))] for x, shape in zip(joined, shapes, strict=True))
+    return Samples(joined, labels, given=one_by_one(own))
+
+
+def _with_lengths(splits: dict[Any, Samples]) -> dict[Any, Samples]:
+    shapes = {
+        name: np.array([sample.shape for sample in samples.given])
+        for name, samples in splits.items()
+        if samples.given is not None and len(samples.given)
+    }
+    if (
+        len(shapes) < len(splits)
+        or len({samples.inputs.shape[1:] for samples in splits.values()}) > 1
+    ):
+        return splits
+    varying = np.flatnonzero(np.ptp(np.concatenate(list(shapes.values())), axis=0))
+    if not len(varying):
+        return splits
+    return {name: replace(x, lengths=shapes[name][:, varying[0]]) for name, x in splits.items()}
 
 
 def _are_frames(inputs: dict[Any, NDArray[Any]]) -> bool:
@@ -140,7 +168,8 @@ def _is_pair(data: Any) -> bool:
 def _array(values: Any) -> NDArray[Any]:
     if isinstance(values, torch.Tensor):
         values = values.detach().cpu().to_dense()
-        values = values.float() if values.is_floating_point() else values
+        is_unknown_to_numpy = values.is_floating_point() and values.dtype not in _NUMPY_FLOATS
+        values = values.float() if is_unknown_to_numpy else values
     try:
         return np.asarray(values)
     except (ValueError, TypeError) as error:

@@ -6,13 +6,12 @@ Readers give gaps as NaN, and labels as numbers, text, one-hot rows or continuou
 import math
 from dataclasses import replace
 from functools import cache
-from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples, Split
+from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples, Split, one_by_one
 from cqp_deploy.data.matching import in_model_order
 from cqp_deploy.data.splitting import divide
 from cqp_deploy.ir.history import SPLITS
@@ -51,7 +50,9 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     for part, samples in parts.items():
         inputs = np.moveaxis(samples.inputs, -1, 1) if time_last else samples.inputs
         inputs = in_model_order(inputs, 1 + timed, hints.sample_shape, notes)
-        splits[part] = Split(inputs.reshape(*inputs.shape[: 1 + timed], -1), labels.get(part))
+        flat = inputs.reshape(*inputs.shape[: 1 + timed], -1)
+        lengths = samples.lengths if timed else None
+        splits[part] = Split(flat, labels.get(part), lengths=lengths, given=samples.given)
     data = divide(splits, inputs.shape[1 + timed :], hints)
     data = replace(
         data,
@@ -97,26 +98,31 @@ def _checked(samples: Samples, name: str) -> Samples:
             )
     inputs = inputs.view(np.uint8) if inputs.dtype == bool else inputs
     labels = None if samples.labels is None else _checked_labels(samples.labels, len(inputs), name)
-    return Samples(inputs, labels, samples.names)
+    return replace(samples, inputs=inputs, labels=labels)
 
 
 def _samples_first(samples: Samples, hints: Hints, notes: list[Note]) -> Samples:
     """Many frameworks put the steps first. The labels' number shows it, or else the model's steps."""
     inputs, labels = samples.inputs, samples.labels
     if hints.purpose == "predicting" and _is_one_sample(inputs.shape, hints):
-        return Samples(inputs[None])
-    if inputs.ndim < 3 or inputs.shape[0] == inputs.shape[1]:
+        return _rearranged(samples, inputs[None], None)
+    if inputs.ndim < 3 or inputs.shape[0] == inputs.shape[1] or samples.lengths is not None:
         return samples
     if labels is not None and labels.shape[:1] == inputs.shape[1:2]:
-        turned = Samples(inputs.swapaxes(0, 1), labels)
+        turned = _rearranged(samples, inputs.swapaxes(0, 1), labels)
     elif labels is None or (labels.ndim > 1 and labels.shape[:2] == inputs.shape[:2]):
         if hints.steps != len(inputs) or hints.features != math.prod(inputs.shape[2:]):
             return samples
-        turned = Samples(inputs.swapaxes(0, 1), None if labels is None else labels.swapaxes(0, 1))
+        labels = None if labels is None else labels.swapaxes(0, 1)
+        turned = _rearranged(samples, inputs.swapaxes(0, 1), labels)
     else:
         return samples
     notes.append(Note("steps_first", shape=inputs.shape))
     return turned
+
+
+def _rearranged(samples: Samples, inputs: NDArray[Any], labels: NDArray[Any] | None) -> Samples:
+    return Samples(inputs, labels, given=None if samples.given is None else one_by_one(inputs))
 
 
 def _is_one_sample(shape: tuple[int, ...], hints: Hints) -> bool:
@@ -149,7 +155,7 @@ def _has_time_axis(inputs: NDArray[Any], hints: Hints, notes: list[Note]) -> boo
 
 def _without_gaps(samples: Samples, name: str, hints: Hints, notes: list[Note]) -> Samples:
     """Gaps that are to be filled stay for now: the filler must come from training samples alone."""
-    inputs, labels = samples.inputs, samples.labels
+    inputs = samples.inputs
     if inputs.dtype.kind != "f" or not (gaps := np.isnan(inputs)).any():
         return samples
     whole = ~gaps.reshape(len(inputs), -1).any(axis=1)
@@ -157,7 +163,7 @@ def _without_gaps(samples: Samples, name: str, hints: Hints, notes: list[Note]) 
     counts = f"{count:,} of {total:,} samples"
     if hints.gaps == "fill":
         notes.append(Note("gaps_filled", count=count, total=total))
-        return samples
+        return replace(samples, given=None)
     if hints.gaps is None:
         sample, *position = np.argwhere(gaps)[0].tolist()
         raise InputError(
@@ -166,8 +172,7 @@ def _without_gaps(samples: Samples, name: str, hints: Hints, notes: list[Note]) 
     if hints.purpose == "predicting" or not whole.any():
         raise InputError(f"{name} has gaps in {counts}, and those cannot go.", "Use --gaps fill.")
     notes.append(Note("gaps_dropped", count=count, total=total))
-    names = tuple(compress(samples.names, whole))
-    return Samples(inputs[whole], None if labels is None else labels[whole], names)
+    return samples.where(whole)
 
 
 def _filled(data: Dataset, hints: Hints) -> Dataset:

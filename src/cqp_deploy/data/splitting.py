@@ -25,7 +25,7 @@ _MANY_SEEN = 0.01
 
 def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints) -> Dataset:
     if hints.purpose == "predicting":
-        every = Split(np.concatenate([split.inputs for split in given.values()]), None)
+        every = Split.joined(list(given.values()))
         order = [Note("sample_order", splits=", then ".join(given))] if len(given) > 1 else []
         return Dataset(None, every, every, every, sample_shape).noting(*order)
     labelled = {name: split for name, split in given.items() if split.labels is not None}
@@ -33,7 +33,7 @@ def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints)
     pool = labelled.get("train")
     if pool is None or len(pool) < _FEWEST_LABELLED or _is_only_scored(hashes, hints):
         first, scored = next(iter(given)), "test" if "test" in given else next(iter(given))
-        inputs_only = Split(given[first].inputs, None)
+        inputs_only = replace(given[first], labels=None)
         data = Dataset(None, inputs_only, inputs_only, given[scored], sample_shape)
         data = replace(data, test_is_ours=scored != "test", only_scores=first == "test")
         if hints.purpose == "training":

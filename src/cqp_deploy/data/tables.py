@@ -179,6 +179,8 @@ def _samples(table: TextTable, columns: ColumnRoles, hints: Hints, notes: list[N
 
 def _equally_long(splits: dict[str, Samples]) -> dict[str, Samples]:
     longest = max(samples.inputs.shape[1] for samples in splits.values())
+    if all(np.all(samples.lengths == longest) for samples in splits.values()):
+        return {split: replace(samples, lengths=None) for split, samples in splits.items()}
 
     def padded(samples: Samples) -> Samples:
         missing = ((0, 0), (0, longest - samples.inputs.shape[1]), (0, 0))
@@ -242,7 +244,9 @@ def _as_series(
     notes.append(note)
     labels = by_step(values.labels[:, None]) if len(mixed) else values.labels[firsts]
     names = tuple(" ".join(key[row] for key in keys) for row in firsts)
-    return Samples(by_step(values.inputs), None if columns.label is None else labels, names)
+    return Samples(
+        by_step(values.inputs), None if columns.label is None else labels, names, lengths
+    )
 
 
 def _numbered(keys: Sequence[Any]) -> Numbers:
