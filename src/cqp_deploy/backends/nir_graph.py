@@ -214,7 +214,7 @@ def _neuron_node(layer: Layer, carries_bias: bool) -> Any:
     fires = layer.sends == "spike"
     firing = {"v_threshold": threshold} if fires else {}
     if _integrates(layer):
-        return (nir.IF if fires else nir.I)(r=np.ones_like(beta), **firing)
+        return (nir.IF if fires else nir.I)(r=np.full_like(beta, 1 / DT), **firing)
     membrane = {"r": 1 / (1 - beta), "v_leak": drive / (1 - beta), **firing}
     if not layer.neuron.current_based:
         return (nir.LIF if fires else nir.LI)(tau=DT / (1 - beta), **membrane)

@@ -16,6 +16,7 @@ from cqp_deploy.importers.checkpoint_file import (
     whole_module_in,
 )
 from cqp_deploy.importers.imported import Imported, ShapeOfData
+from cqp_deploy.importers.leftovers import leftovers
 from cqp_deploy.importers.live.module import import_module
 from cqp_deploy.importers.module_file import build_module, load_weights
 from cqp_deploy.importers.netx import import_netx
@@ -41,12 +42,7 @@ def import_any(
         imported = import_module(content, options, sample_shape)
         return [replace(imported, notes=notes + imported.notes)], "module"
     if path and content is None:
-        tree = read_hdf5(path)
-        if "node" in tree:
-            return import_nir(tree, options), "NIR"
-        if "layer" in tree:
-            return [replace(import_netx(tree), built_dense=True)], "netx"
-        raise InputError(f"{path} is HDF5, but neither NIR nor netx.", _FORMATS)
+        return _import_hdf5(path, options)
     if not path and not isinstance(content, Mapping):
         raise InputError(
             f"A {type(model).__name__} is not a model.",
@@ -55,6 +51,19 @@ def import_any(
     if path and (whole := whole_module_in(content)) and (sequence := rebuilt(whole, path)):
         return [replace(import_module(sequence, options, sample_shape), original=None)], "pickle"
     return import_checkpoint(content if path else dict(content), options, path), "checkpoint"
+
+
+def _import_hdf5(path: Path, options: Options) -> tuple[list[Imported], str]:
+    tree = read_hdf5(path)
+    if "node" in tree:
+        versions, form = import_nir(tree, options), "NIR"
+    elif "layer" in tree:
+        versions, form = [replace(import_netx(tree), built_dense=True)], "netx"
+    else:
+        raise InputError(f"{path} is HDF5, but neither NIR nor netx.", _FORMATS)
+    doubts = leftovers(tree, path.name, "fields")
+    doubts += leftovers(tree.attributes, path.name, "attributes")
+    return [replace(each, doubts=[*each.doubts, *doubts]) for each in versions], form
 
 
 def _content(path: Path) -> Any:

@@ -5,24 +5,28 @@ snnTorch  r = tau / 1e-4, for forward Euler. A learned beta of 1 or more gives a
 Norse     r = w_in = 1, and its exporter multiplies tau by dt. A spike adds its whole weight.
 Rockpool  r = tau · exp(−dt / tau) / dt and w_in = 1, for exact exponential decay.
 Sinabs    r = 1, and tau is in steps, for exact exponential decay.
+SpikingJelly  Forward Euler, with r = 1 / dt for IF, and r = 1 or tau / dt for LIF. It resets to v_reset.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
-from scipy.special import lambertw
 from torch import Tensor
 
-from cqp_deploy.importers.nir_nodes import NEURONS, NirNode, NodeGraph
+from cqp_deploy.importers.nir_nodes import NirNode, NodeGraph
+from cqp_deploy.importers.nir_signs import USUAL_DT, Signs
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.support.errors import InputError
-from cqp_deploy.support.hdf5 import Tree
 from cqp_deploy.support.notes import Note
 
-_USUAL_DT, _NORSE_DT = 1e-4, 1e-3
+_NORSE_DT = 1e-3
+_ROUND_STEPS = (USUAL_DT, 1e-3, 1e-2, 1.0, 0.1, 1e-5, 1e-6)
+_SHORTEST_IN_STEPS = 0.5  # no network's shortest time constant is that many seconds
+_MOST_USUAL_STEPS = 101  # of the shortest time constant
 _LONGEST_NORSE_TAU = 0.05  # in seconds; beyond it, a tau below dt is more likely a wrong --dt
 
 Values = Callable[..., Tensor]
@@ -36,13 +40,14 @@ class Convention:
     `is_needed` does not fit the file, no later one is taken in its place.
     """
 
-    writer: Literal["NIR", "snnTorch", "Norse", "Rockpool", "Sinabs"]
+    writer: Literal["NIR", "snnTorch", "Norse", "Rockpool", "Sinabs", "SpikingJelly"]
     dt: float
     step: float
     reset: Reset = "zero"
     if_gain: float = 1.0
     normalised: bool = True
     bursts: bool = False
+    fires_at_threshold: bool = False
     is_needed: bool = False
     sign: Note | None = None  # by which the writer was recognised
     notes: tuple[Note, ...] = ()
@@ -51,6 +56,8 @@ class Convention:
     @property
     def title(self) -> Note:
         writer, reset = self.writer, self.reset
+        if writer in ("NIR", "SpikingJelly"):
+            return Note("convention_and_dt", writer=writer, reset=reset, dt=self.dt)
         return Note("convention" if self.normalised else "unnormalised", writer=writer, reset=reset)
 
     def stepped(self, node: NirNode, values: Values) -> tuple[Tensor, Tensor, Tensor]:
@@ -60,8 +67,9 @@ class Convention:
             return torch.ones_like(r), torch.zeros_like(r), r * self.if_gain
         membrane = self._leak(node, "tau_mem" if is_cuba else "tau", values)
         synaptic = self._leak(node, "tau_syn", values) if is_cuba else torch.ones_like(r)
-        if self.writer == "NIR":
-            return synaptic, membrane, values("w_in", 1.0) * synaptic * r * membrane
+        if self.writer in ("NIR", "SpikingJelly"):
+            into_current = values("w_in", 1.0) * synaptic if is_cuba else 1.0
+            return synaptic, membrane, into_current * r * membrane
         if self.writer == "Rockpool" and node.kind != "LIF":  # a synapse decays after its input
             return synaptic, membrane, 1 - (synaptic if is_cuba else membrane)
         is_normalised = self.writer == "Sinabs" and self.normalised and "F" in node.kind
@@ -80,28 +88,45 @@ class Convention:
         return (self.step / tau).clamp(0, 1)  # as snnTorch clamps its beta
 
 
-def conventions(graph: NodeGraph, metadata: Tree, options: Options) -> Iterator[Convention]:
-    """The likeliest first, each with every reset that its writer has."""
-    neurons = [node for node in graph.nodes.values() if node.kind in NEURONS]
-    stored = float(metadata.numbers("dt", 0).max())
-    plain = _as_specified(graph, options, stored)
-    if "input_gain" in metadata:  # our own export, whose neurons reset to zero
-        yield replace(plain, reset=options.reset or "zero")
+def conventions(
+    graph: NodeGraph, stored_dt: float | None, is_ours: bool, options: Options
+) -> Iterator[Convention]:
+    """The likeliest first, each with every reset that the file leaves open."""
+    signs, stated = Signs(graph), options.dt or stored_dt
+    if signs.states_reset and options.reset not in (None, "zero"):
+        raise InputError(
+            f"The file states a v_reset other than 0, so its neurons do not reset by '{options.reset}'.",
+            "Leave --reset out.",
+        )
+    if is_ours:  # earlier releases wrote r = 1 for IF neurons, and meant a gain of 1
+        dt = stated or USUAL_DT
+        gain = (stored_dt or dt) if (signs.if_r != 1).any() else 1.0
+        yield Convention("NIR", dt, dt, options.reset or "zero", gain)
         return
-    for convention in _writers(neurons, plain, options.dt or stored or None):
+    for convention in _writers(signs, _as_specified(graph, signs, stated), stated):
+        has_own_step = convention.writer in ("snnTorch", "Sinabs") and len(signs.tau)
+        if stored_dt and not options.dt and has_own_step and not _same(convention.step, stored_dt):
+            continue
+        if signs.if_r_is_a_rate:
+            convention = replace(convention, if_gain=convention.dt)
         if convention.sign:
             recognised = Note("nir_writer", writer=convention.writer, sign=convention.sign)
-            convention = replace(convention, notes=(recognised,))
-        if options.reset or not any("F" in node.kind for node in neurons):
-            is_own = (options.reset, convention.reset) == ("subtract-immediate", "soft")
-            stated = None if is_own else options.reset
-            yield replace(convention, reset=stated or convention.reset)
-            continue
-        for reset in dict.fromkeys((convention.reset, *_other_resets(convention, neurons))):
-            other = "subtract" if reset == "zero" else "zero"
-            note = Note("nir_reset", reset=reset, other=other)
-            bursts = convention.bursts or (reset != "zero" and all(n.kind == "IF" for n in neurons))
-            yield replace(convention, reset=reset, bursts=bursts, notes=(*convention.notes, note))
+            convention = replace(convention, notes=(recognised, *convention.notes))
+        yield from _with_resets(convention, signs, options.reset)
+
+
+def _with_resets(convention: Convention, signs: Signs, given: Reset | None) -> Iterator[Convention]:
+    neurons = signs.neurons
+    is_stated = signs.states_reset or convention.writer == "SpikingJelly"  # it exports no other
+    if given or is_stated or not any("F" in node.kind for node in neurons):
+        is_own = (given, convention.reset) == ("subtract-immediate", "soft")
+        usual = "zero" if is_stated else convention.reset
+        yield replace(convention, reset="soft" if is_own else given or usual)
+        return
+    for reset in dict.fromkeys((convention.reset, *_other_resets(convention, neurons))):
+        note = Note("nir_reset", reset=reset, other="subtract" if reset == "zero" else "zero")
+        bursts = convention.bursts or (reset != "zero" and all(n.kind == "IF" for n in neurons))
+        yield replace(convention, reset=reset, bursts=bursts, notes=(*convention.notes, note))
 
 
 def _other_resets(convention: Convention, neurons: list[NirNode]) -> tuple[Reset, ...]:
@@ -114,83 +139,100 @@ def _other_resets(convention: Convention, neurons: list[NirNode]) -> tuple[Reset
     return "subtract", "subtract-immediate" if convention.writer == "snnTorch" else "soft"
 
 
-def _as_specified(graph: NodeGraph, options: Options, stored: float) -> Convention:
-    dt, notes = options.dt or stored or _USUAL_DT, []
-    kinds = {node.kind for node in graph.nodes.values()}
-    if not (options.dt or stored) and kinds & {"Delay", "LIF", "CubaLIF", "LI", "CubaLI"}:
-        notes.append(Note("nir_time_step", dt=dt))
-    if options.dt is None and kinds & {"IF", "I"}:
-        notes.append(Note("nir_if_gain"))
-    return Convention("NIR", dt, dt, if_gain=options.dt or 1.0, is_needed=True, notes=tuple(notes))
+def _as_specified(graph: NodeGraph, signs: Signs, stated: float | None) -> list[Convention]:
+    """NIR's own equations, at each time step that is open."""
+    if stated:
+        return [Convention("NIR", stated, stated, if_gain=stated, is_needed=True)]
+    steps, found = _likely_steps(signs), []
+    is_timed = len(signs.tau) or any(node.kind == "Delay" for node in graph.nodes.values())
+    for dt in steps:
+        gain = dt if signs.if_r_is_a_rate or ((signs.if_r != 1).any() and dt != USUAL_DT) else 1.0
+        notes = [Note("nir_time_step", dt=dt)] if is_timed or gain != 1 else []
+        notes += [Note("nir_if_gain")] if len(signs.if_r) and gain == 1 else []
+        doubts = (Note("nir_step_unclear", dt=dt, other=steps[1]),) if steps[1:] else ()
+        found.append(Convention("NIR", dt, dt, if_gain=gain, notes=tuple(notes), doubts=doubts))
+    return [replace(found[0], is_needed=True), *found[1:]]
 
 
-def _writers(neurons: list[NirNode], plain: Convention, dt: float | None) -> Iterator[Convention]:
-    leaky = [node for node in neurons if "L" in node.kind]
-    if not leaky:
-        yield from dict.fromkeys((plain, replace(plain, if_gain=1.0)))
-        return
-    tau, r, tau_syn, w_in = _numbers(leaky)
-    if _close(r, tau / _USUAL_DT) and _close(w_in, tau_syn / _USUAL_DT):
-        yield from [replace(plain, is_needed=False)] if plain.dt != _USUAL_DT else []
-        yield Convention("snnTorch", _USUAL_DT, _USUAL_DT, sign=Note("sign_of_snntorch"))
-    elif (w_in != 1).any() or (tau <= 0).any():
-        yield plain
-    elif (r == 1).all():
-        yield from _with_unit_resistance(tau, tau_syn, plain, dt)
-    elif found := _rockpool_dt(tau, r, dt):
+def _likely_steps(signs: Signs) -> list[float]:
+    implied, shortest = signs.implied_dt, signs.shortest_tau
+    if implied and (signs.is_dt_confirmed or _same(implied, USUAL_DT)):
+        return [implied]
+    steps = [USUAL_DT]
+    if shortest >= _SHORTEST_IN_STEPS:  # so tau is in steps, or in milliseconds
+        steps = [1.0, 0.1] if shortest >= 1 else [0.1, 0.5]
+    elif shortest > _MOST_USUAL_STEPS * USUAL_DT or (signs.if_r_is_a_rate and not implied):
+        steps.append(_NORSE_DT)
+    if implied and implied == float(f"{implied:.1g}"):
+        is_likelier = len(signs.tau) and _same(implied, 10 ** round(math.log10(implied)))
+        steps.insert(0 if is_likelier else 1, implied)
+    return list(dict.fromkeys(steps))
+
+
+def _writers(signs: Signs, plain: list[Convention], dt: float | None) -> Iterator[Convention]:
+    if signs.of_spikingjelly:
+        yield from _of_spikingjelly(signs, dt)
+    elif not len(signs.tau):
+        by_step = [] if signs.if_r_is_a_rate or not dt else [replace(plain[0], if_gain=1.0)]
+        unclear = (Note("nir_if_by_step", dt=dt),) if by_step and dt != 1 else plain[0].doubts
+        for each in dict.fromkeys((*plain, *by_step)):
+            yield replace(each, fires_at_threshold=signs.of_sinabs, doubts=unclear)
+    elif signs.of_snntorch:
+        if dt and not _same(dt, USUAL_DT):
+            yield replace(plain[0], is_needed=False)
+        yield Convention("snnTorch", USUAL_DT, USUAL_DT, sign=Note("sign_of_snntorch"))
+    elif (signs.w_in != 1).any() or (signs.tau <= 0).any():
+        yield from plain
+    elif (signs.r == 1).all():
+        yield from _with_unit_resistance(signs, plain, dt)
+    elif found := signs.rockpool_dt(dt):
         sign = Note("sign_of_rockpool", dt=found)
         yield Convention("Rockpool", found, found, "soft", bursts=True, sign=sign)
     else:
-        yield plain
+        yield from plain
+
+
+def _of_spikingjelly(signs: Signs, stated: float | None) -> Iterator[Convention]:
+    """Its LIF neurons with decay_input do not show the time step. Their tau is above 1 step."""
+    implied = signs.implied_dt or (1.0 if len(signs.if_r) else None)
+    if known := stated or implied:
+        steps = [known]
+    else:
+        fitting = [dt for dt in _ROUND_STEPS if 1 < signs.shortest_tau / dt <= _MOST_USUAL_STEPS]
+        steps = fitting or [USUAL_DT]
+    for dt in steps:
+        doubts = (Note("nir_step_unclear", dt=dt, other=steps[1]),) if steps[1:] else ()
+        if implied and not _same(dt, implied):
+            doubts = (Note("nir_other_step", dt=dt, implied=implied),)
+        sign = Note("sign_of_spikingjelly", dt=dt)
+        found = Convention("SpikingJelly", dt, dt, if_gain=dt, sign=sign, doubts=doubts)
+        yield replace(found, fires_at_threshold=True)
 
 
 def _with_unit_resistance(
-    tau: Tensor, tau_syn: Tensor, plain: Convention, dt: float | None
+    signs: Signs, plain: list[Convention], dt: float | None
 ) -> Iterator[Convention]:
-    if tau.min() >= 0.5 and not len(tau_syn):
+    first, shortest, is_cuba = plain[0], signs.shortest_tau, len(signs.tau_syn) > 0
+    if shortest >= _SHORTEST_IN_STEPS and not is_cuba:
         sign = Note("sign_of_sinabs")
-        sinabs = Convention("Sinabs", plain.dt, 1.0, "soft", bursts=True, sign=sign)
-        both = [sinabs, replace(sinabs, normalised=False)]
-        yield from [*both, replace(plain, is_needed=False)] if dt in (None, 1) else [plain, *both]
+        sinabs = Convention("Sinabs", dt or USUAL_DT, 1.0, "soft", bursts=True, sign=sign)
+        both = [replace(sinabs, normalised=each, fires_at_threshold=True) for each in (True, False)]
+        is_likelier = signs.of_sinabs and dt in (None, 1)
+        yield from [*both, replace(first, is_needed=False)] if is_likelier else [*plain, *both]
         return
-    shortest, norse_dt = float(torch.cat([tau, tau_syn]).min()), dt or _NORSE_DT
+    norse_dt = dt or _NORSE_DT
     sign = Note("sign_of_norse_and_dt", dt=norse_dt)
     norse = Convention("Norse", norse_dt, norse_dt**2, sign=sign)
-    if shortest < plain.dt and shortest <= _LONGEST_NORSE_TAU * norse_dt:
+    if shortest < first.dt and shortest <= _LONGEST_NORSE_TAU * norse_dt:
         yield norse
         return
-    yield replace(plain, doubts=(Note("nir_may_be_norse"),) if len(tau_syn) else ())
-    if len(tau_syn):
-        yield Convention("Norse", plain.dt, plain.dt, sign=Note("sign_of_norse"))
+    for each in plain:
+        yield replace(each, doubts=(*each.doubts, *[Note("nir_may_be_norse")] * is_cuba))
+        if is_cuba:
+            yield Convention("Norse", each.dt, each.dt, sign=Note("sign_of_norse"))
     if shortest < norse_dt:
         yield norse
 
 
-def _numbers(leaky: list[NirNode]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Every neuron's tau and r; and of the current-based ones, tau_syn and w_in."""
-
-    def pairs(nodes: list[NirNode], tau: Callable[[NirNode], str], key: str) -> Tensor:
-        found = [torch.zeros(2, 0, dtype=torch.float64)]
-        for node in nodes:
-            first, second = node.tensor(tau(node)).flatten(), node.tensor(key, 1.0).flatten()
-            count = max(len(first), len(second))
-            found.append(torch.stack([v[torch.arange(count) % len(v)] for v in (first, second)]))
-        return torch.cat(found, dim=1)
-
-    cuba = [node for node in leaky if node.kind.startswith("Cuba")]
-    tau, r = pairs(leaky, lambda node: "tau_mem" if node in cuba else "tau", "r")
-    tau_syn, w_in = pairs(cuba, lambda _: "tau_syn", "w_in")
-    return tau, r, tau_syn, w_in
-
-
-def _close(values: Tensor, expected: Tensor) -> bool:
-    return torch.allclose(values, expected, rtol=1e-4, atol=0)
-
-
-def _rockpool_dt(tau: Tensor, r: Tensor, dt: float | None) -> float | None:
-    """The time step that gives this r. It must be the user's, or else a round number."""
-    if (r <= 0).any():
-        return None
-    steps = tau * torch.from_numpy(lambertw(1 / r.numpy()).real)
-    found = dt or float(f"{float(steps[0]):.2g}")
-    return found if torch.allclose(steps, torch.tensor(found).double(), rtol=1e-5, atol=0) else None
+def _same(dt: float, other: float) -> bool:
+    return math.isclose(dt, other, rel_tol=1e-4)

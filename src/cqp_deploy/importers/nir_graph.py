@@ -25,14 +25,16 @@ from cqp_deploy.support.hdf5 import Tree
 from cqp_deploy.support.limits import MAX_STEPS
 from cqp_deploy.support.notes import Note
 
+_JUST_BELOW = 1 - 2**-23  # our neurons fire only above their threshold
+
 
 def import_nir(file: Tree, options: Options) -> list[Imported]:
     """One for each convention that the file may follow, the likeliest first."""
     notes: list[Note] = []
     graph = NodeGraph(file.group("node"), notes)
-    metadata = file.group("node").group("metadata", optional=True)
-    versions, refusals = [], []
-    for convention in conventions(graph, metadata, options):
+    metadata, versions, refusals = graph.metadata[0], [], []
+    is_ours = "input_gain" in metadata and "input_offset" in metadata
+    for convention in conventions(graph, _stated_dt(file, graph), is_ours, options):
         try:
             versions.append(_import(graph, metadata, convention, notes))
         except InputError as refusal:
@@ -44,6 +46,18 @@ def import_nir(file: Tree, options: Options) -> list[Imported]:
     return versions
 
 
+def _stated_dt(file: Tree, graph: NodeGraph) -> float | None:
+    """From the metadata of the graph or of its nodes, or from an attribute."""
+    stated = [float(group.numbers("dt").max()) for group in graph.metadata if "dt" in group]
+    for name, value in file.attributes.items():
+        if name.rpartition("/")[2] == "dt" and value.dtype.kind != "U":
+            stated.append(float(file.attributes[name].item()))
+    if stated and not (0 < min(stated) <= max(stated) < min(stated) * 1.0001):
+        listed = " and ".join(f"{dt:g}" for dt in sorted(set(stated)))
+        raise InputError(f"The file states a dt of {listed}.", "Export it with one dt, above 0.")
+    return stated[0] if stated else None
+
+
 def _import(
     graph: NodeGraph, metadata: Tree, convention: Convention, notes: list[Note]
 ) -> Imported:
@@ -52,7 +66,8 @@ def _import(
     for node in graph.neurons_in_order():
         feeds.spikes[node.name] = _add_neurons(builder, feeds.into(node), node, convention)
     layers = builder.finish(feeds.into(graph.nodes[graph.exit]))
-    encoding: Any = metadata.text("encoding", "")
+    is_known = str(metadata.peek("encoding")) in get_args(Encoding)
+    encoding: Any = metadata.text("encoding") if is_known else None
     scaling = None
     if "input_offset" in metadata and "input_gain" in metadata:
         offset, gain = (
@@ -64,11 +79,12 @@ def _import(
         layers,
         [*notes, *convention.notes, *builder.notes],
         metadata.sizes("steps", 0, least=0)[0] or None,
-        encoding if encoding in get_args(Encoding) else None,
+        encoding,
         scaling,
-        readout=_stored_readout(metadata) if "readout" in metadata else None,
+        readout=_stored_readout(metadata) if scaling and "readout" in metadata else None,
         nearest_forms=[Note("one_spike_a_step")] if convention.bursts else [],
-        untried=list(convention.doubts),
+        doubts=[doubt for doubt in convention.doubts if doubt.kind == "nir_other_step"],
+        untried=[doubt for doubt in convention.doubts if doubt.kind != "nir_other_step"],
         title=convention.title,
     )
 
@@ -178,15 +194,17 @@ def _add_neurons(
     synaptic_leak, membrane_leak, gain = convention.stepped(node, values)
     fires = "F" in node.kind
     # Voltages are measured from v_reset, since the chip can only reset to zero.
-    floor = values("v_reset", 0.0)
+    floor = values("v_reset", 0.0) if fires else torch.zeros_like(gain)
+    rest = values("v_leak", 0.0) if "L" in node.kind else floor
+    threshold = values("v_threshold") - floor if fires else torch.ones_like(gain)
     if floor.any():
         builder.notes.append(Note("starts_at_v_reset", name=node.name))
     neurons = Lif.of(
         signal.size,
         membrane_decay=1 - membrane_leak,
         synaptic_decay=1 - synaptic_leak,
-        threshold=values("v_threshold") - floor if fires else 1.0,
-        drive=(values("v_leak", 0.0) - floor) * membrane_leak,
+        threshold=threshold * (_JUST_BELOW if fires and convention.fires_at_threshold else 1),
+        drive=(rest - floor) * membrane_leak,
         reset=convention.reset,
         fires=fires,
     )

@@ -1,5 +1,6 @@
 """A NIR graph's nodes and what feeds each, with nested graphs opened."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
@@ -18,6 +19,9 @@ MATRICES = ("Affine", "Linear")
 SLIDING = ("Conv1d", "Conv2d", "SumPool2d", "AvgPool2d")
 PASSING = ("Input", "Output", "Flatten", "Identity")
 _KNOWN = (*NEURONS, *MATRICES, *SLIDING, *PASSING, "Scale", "Delay")
+# Weights decide the shapes, and no flattening changes the order of the values.
+_SHAPES = ("shape", "input_shape", "input_type", "output_type")
+_FLATTENING = ("start_dim", "end_dim")
 
 Edges = set[tuple[str, str]]
 
@@ -39,6 +43,7 @@ class NirNode:
 class NodeGraph:
     def __init__(self, graph: Tree, notes: list[Note]) -> None:
         self.nodes: dict[str, NirNode] = {}
+        self.metadata = list(_metadata(graph))  # the graph's own comes first
         edges: Edges = set()
         self.entry, self.exit = _open(graph, "", self.nodes, edges, notes)
         if others := {n.name: n.kind for n in self.nodes.values() if n.kind not in _KNOWN}:
@@ -48,10 +53,18 @@ class NodeGraph:
         for before, after in sorted(edges):
             self.feeders[after].append(before)
             self._readers[before].append(after)
+        if feeders := self.feeders[self.entry]:
+            raise unsupported(
+                dict.fromkeys(feeders, f"feeds the Input node '{self.entry}'"),
+                "Feed a layer's spikes back only to that layer.",
+            )
         fed = {self.entry, *self._reached(self.entry, self._readers)}
         heard = {self.exit, *self._reached(self.exit, self.feeders)}
-        if stray := set(self.nodes) - (fed & heard):
-            raise unsupported(dict.fromkeys(sorted(stray), "not on the path from input to output"))
+        if stray := sorted(set(self.nodes) - (fed & heard)):
+            raise InputError(
+                f"These nodes are not on a path from input to output: {', '.join(stray[:20])}.",
+                "Add the edges that are missing, or leave the nodes out.",
+            )
 
     def after_entry(self, stop_at: tuple[str, ...]) -> list[NirNode]:
         """Nearest first, up to and with the nodes of those kinds."""
@@ -89,6 +102,13 @@ class NodeGraph:
         return found
 
 
+def _metadata(node: Tree) -> Iterator[Tree]:
+    yield node.group("metadata", optional=True)
+    if isinstance(node.peek("nodes"), Tree):
+        for name in node["nodes"]:
+            yield from _metadata(node["nodes"].group(name))
+
+
 def _open(
     graph: Tree, prefix: str, nodes: dict[str, NirNode], edges: Edges, notes: list[Note]
 ) -> tuple[str, str]:
@@ -96,11 +116,15 @@ def _open(
     title = f"The graph '{prefix[:-1]}'" if prefix else "The graph"
     ends: dict[str, tuple[str, str]] = {}
     members = graph.group("nodes", optional=True)
+    graph.dismiss("type")
     kinds = {name: members.group(name).text("type") for name in members}
     for name, kind in kinds.items():
         if kind == "NIRGraph":
             ends[name] = _open(members[name], f"{prefix}{name}.", nodes, edges, notes)
         else:
+            if prefix + name in nodes:
+                raise members.fault(name, f"is the second node with the name '{prefix}{name}'")
+            members[name].dismiss(*_SHAPES, *_FLATTENING * (kind == "Flatten"))
             nodes[prefix + name] = NirNode(prefix + name, kind, members[name])
             ends[name] = (prefix + name, prefix + name)
     listed = graph.get("edges", np.zeros(0))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.support.errors import InputError, SetupError
+from cqp_deploy.support.ledger import Ledger
 from cqp_deploy.support.limits import MAX_MODEL_BYTES, MAX_NESTING, MAX_TENSOR_ELEMENTS
 
 _READER = Path(__file__).parent / "hdf5_reader.py"
@@ -17,11 +18,16 @@ _MOST_AXES = 8
 _SECONDS, _SECONDS_A_BYTE = 15, 1e-7
 
 
-class Tree(dict[str, Any]):
-    """A group of an HDF5 file. Asking for what it lacks, or for the wrong kind, names the place."""
+class Tree(Ledger):
+    """A group of an HDF5 file. Asking for what it lacks, or for the wrong kind, names the place.
+
+    The outermost group has the `attributes` of the whole file, with names such as "layer/0/unit".
+    """
 
     def __init__(self, path: Path, place: str = "") -> None:
+        super().__init__()
         self._path, self._place = path, place
+        self.attributes = Ledger()
 
     def __missing__(self, key: str) -> Any:
         raise self.fault(key, "is missing")
@@ -29,10 +35,11 @@ class Tree(dict[str, Any]):
     def fault(self, key: str, problem: str) -> InputError:
         return InputError(f"In {self._path}, '{self._place}{key}' {problem}.", "Export it again.")
 
+    def empty_group(self, key: str) -> "Tree":
+        return Tree(self._path, f"{self._place}{key}/")
+
     def group(self, key: str, optional: bool = False) -> "Tree":
-        found = (
-            Tree(self._path, f"{self._place}{key}/") if optional and key not in self else self[key]
-        )
+        found = self.empty_group(key) if optional and key not in self else self[key]
         if not isinstance(found, Tree):
             raise self.fault(key, "is no group")
         return found
@@ -89,9 +96,12 @@ def read_hdf5(
         with np.load(flat, allow_pickle=False) as arrays:
             tree = Tree(path)
             for number, name in enumerate(arrays["names"].tolist()):
+                if name.startswith("/"):
+                    tree.attributes[name[1:]] = arrays[f"arr_{number}"]
+                    continue
                 *groups, leaf = name.split("/")
                 branch = tree
                 for group in groups:
-                    branch = branch.setdefault(group, branch.group(group, optional=True))
+                    branch = branch.setdefault(group, branch.empty_group(group))
                 branch[leaf] = arrays[f"arr_{number}"]
     return tree

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 import h5py
@@ -26,6 +27,26 @@ def datasets(group: Any, prefix: str, depth_left: int) -> Iterator[tuple[str, An
             yield f"{prefix}{name}", item
 
 
+def attributes(file: Any) -> dict[str, Any]:
+    """Each by its place, after a slash. Only a single number keeps its value."""
+    found = {}
+
+    def visit(_: str, item: Any) -> None:
+        for key in item.attrs:
+            value = np.array("")
+            with suppress(OSError, TypeError, ValueError):
+                if item.attrs.get_id(key).shape in ((), (1,)):
+                    value = np.asarray(item.attrs[key])
+            is_number = value.dtype.kind in "biuf"
+            found[f"{item.name.rstrip('/')}/{key}"] = value if is_number else np.array("")
+        if len(found) > _MOST_OBJECTS:
+            raise ValueError("it has more attributes than the limit")
+
+    visit("", file)
+    file.visititems(visit)
+    return found
+
+
 def ragged(item: Any, most_elements: int, most_bytes: int) -> tuple[Any, Any]:
     """All rows end to end, and their lengths. No header gives those, so they are counted on the way."""
     rows, count = [], 0
@@ -47,7 +68,7 @@ def read(path: str, nesting: int, most_elements: int, most_bytes: int) -> dict[s
                 raise ValueError(
                     f"'{name}' declares {dataset.size:,} values, which is over the limit"
                 )
-        arrays = {}
+        arrays = attributes(file)
         for name, item in found.items():
             if h5py.check_string_dtype(item.dtype):
                 arrays[name] = np.array(item.asstr("utf-8", "replace")[()], dtype=str)

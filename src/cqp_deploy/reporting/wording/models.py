@@ -1,6 +1,8 @@
 """Notes on how a model file was read."""
 
 WORDS: dict[str, str] = {
+    "may_change_answers": "If your network uses them, it answers differently from this import. "
+    "If it does not, save it without them.",
     # Checkpoints
     "several_state_dicts": "The checkpoint holds {count} state dicts. '{key}' was taken.",
     "state_dict_order": "A state dict has no graph. Its parts were taken in the order {order}.",
@@ -24,6 +26,12 @@ WORDS: dict[str, str] = {
     "delays_and_bias": "'{name}' has delays and a bias. Its inputs are delayed, as lava-dl's netx does; "
     "SLAYER delays its spikes, which differs on the first steps.",
     "weights_over_8_bits": "'{name}' has weights of more than the chip's 8 bits, which are rounded.",
+    "netx_exponent": "'{name}' is scaled by its {key}, as it was in training. lava-dl's netx "
+    "ignores that field.",
+    "weight_exp_clamped": "'{name}' has a weight_exp beyond ±{most}. It is clamped there, as SLAYER "
+    "does by default. If you trained with a larger weight_exp_bits, this layer is scaled wrongly.",
+    "weights_cut": "{share:.0%} of the values in '{name}' are not whole numbers. They are cut, as "
+    "lava-dl cuts them, so the answers may differ from those in training. Export integer weights.",
     "odd_weights_doubled": "'{name}' has odd weights, so they and its threshold are doubled.",
     "weights_may_be_rounded": "'{name}' has odd or very large weights, which may be rounded.",
     "sigma_delta_netx": "Its neurons are sigma-delta. A sample is a sequence with one frame a step, and "
@@ -36,14 +44,24 @@ WORDS: dict[str, str] = {
     "step, and the first spikes may come early.",
     "starts_at_v_reset": "'{name}' is taken to start each sample at its v_reset.",
     "convention": "{writer}'s convention, with the reset '{reset}'",
+    "convention_and_dt": "{writer}'s convention at dt = {dt:g}, with the reset '{reset}'",
     "unnormalised": "{writer}'s convention without norm_input, with the reset '{reset}'",
     "nir_reset": "NIR cannot say how neurons reset. '{reset}' is taken; --reset {other} changes that.",
-    "nir_time_step": "NIR does not store the time step. {dt} s is assumed; --dt changes that.",
+    "nir_time_step": "NIR does not store the time step. {dt:g} is assumed, in the unit of the "
+    "file's time constants; --dt changes that.",
+    "nir_step_unclear": "The file does not state its time step. It is read with dt = {dt:g}, but its "
+    "numbers also suit {other:g}. Give the network's own with --dt, in the unit of its time "
+    "constants: that is 1 if they are in steps.",
+    "nir_other_step": "The file is read with dt = {dt:g}, but SpikingJelly wrote its numbers for "
+    "{implied:g}. Give --dt {implied:g}.",
+    "nir_if_by_step": "With dt = {dt:g}, NIR's IF neurons add dt × r × input a step. Sinabs and Norse "
+    "mean r × input. If one of them wrote the file, give --dt 1.",
     "nir_if_gain": "IF neurons add r × input on each step. With --dt, they add dt × r × input.",
     "nir_writer": "The file is read as {writer} writes NIR: it has {sign}. --dt gives another time step.",
     "sign_of_snntorch": "r = tau / 0.0001 s",
     "sign_of_rockpool": "r = tau · exp(−dt / tau) / dt for dt = {dt:g} s, and w_in left at 1",
     "sign_of_sinabs": "r = 1, and tau in steps",
+    "sign_of_spikingjelly": "SpikingJelly's neurons for dt = {dt:g} s, which fire at their threshold",
     "sign_of_norse": "r and w_in left at 1",
     "sign_of_norse_and_dt": "r and w_in left at 1, and tau multiplied by dt = {dt:g} s",
     "nir_may_be_norse": "The file's w_in is 1, which NIR takes to scale the input by dt / tau_syn. Norse "
