@@ -194,4 +194,5 @@ def _connection(term: Connection, shape: Shape, layer: int) -> Connection:
         term.delay,
         "recurrent" if feeds_back else "input",
         fixed=is_wiring and (is_spatial(shape) or not feeds_back),
+        folded=term.folded if any(step.kind == "pool" for step in term.folded) else (),
     )

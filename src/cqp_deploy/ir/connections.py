@@ -11,7 +11,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from cqp_deploy.ir.geometry import Shape
+from cqp_deploy.ir.geometry import Shape, Window
 from cqp_deploy.ir.neurons.running import Sends, Stepping
 from cqp_deploy.ir.patterns import Pattern, per_neuron
 
@@ -71,6 +71,15 @@ class Delay:
 NO_DELAY = Delay.of(0)
 
 
+@dataclass(frozen=True)
+class Folded:
+    """One of the user's operations that a connection's weights stand for."""
+
+    kind: Literal["dense", "conv", "pool", "pad"]
+    window: Window | None = None
+    gain: float = 1.0  # of a pooling: 1 for a sum, and 1 / 4 for an average of four
+
+
 @dataclass(frozen=True, eq=False)
 class Connection:
     """Synapses from `source`: a layer's number, INPUT or CONTROL_LINE. A weight of 0 is no synapse.
@@ -79,6 +88,7 @@ class Connection:
     nor pruned. On the chip, weights are int32 and their sum is multiplied by 2^exponent, and a
     short path is held back by `wait` further steps, which `graph.aligned` fills in. A
     `listed` kernel is stored synapse by synapse, because it needs the exponent that Conv lacks.
+    Where a pooling went into the weights, `folded` lists the user's operations in their order.
     """
 
     source: int
@@ -90,6 +100,7 @@ class Connection:
     exponent: int = 0
     wait: int = 0
     listed: bool = False
+    folded: tuple[Folded, ...] = ()
 
     @property
     def shared(self) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from cqp_deploy.ir.connections import INPUT, Connection, Delay
+from cqp_deploy.ir.connections import INPUT, Connection, Delay, Folded
 from cqp_deploy.ir.folding import Linear, fold, shifting, sum_pooling
 from cqp_deploy.ir.geometry import Shape, Window, is_spatial, shape_text
 from cqp_deploy.ir.patterns import Conv, Dense, OneToOne, PatternError, per_channel, per_neuron
@@ -132,7 +132,8 @@ class Signal:
                 f"but gets {self.size} inputs.",
                 CHECK_SIZES,
             )
-        return self._weighted(name, (Dense(self.shape, (len(weight),)), weight), bias)
+        pattern = Dense(self.shape, (len(weight),))
+        return self._weighted(name, (pattern, weight), Folded("dense"), bias)
 
     def conv(
         self, name: str, weight: Tensor, bias: Tensor | None, window: Window, groups: int = 1
@@ -145,17 +146,18 @@ class Signal:
             )
         with blaming(name, CHECK_SIZES):
             pattern = Conv(self.shape, len(weight), window, groups)
-        return self._weighted(name, (pattern, weight), bias)
+        return self._weighted(name, (pattern, weight), Folded("conv", window), bias)
 
     def sum_pool(self, name: str, window: Window, gain: float = 1.0) -> "Signal":
         with blaming(name, CHECK_SIZES):
             pattern, ones = sum_pooling(self.shape, window)
-        return replace(self._weighted(name, (pattern, gain * ones)), name=self.name or name)
+        pooled = self._weighted(name, (pattern, gain * ones), Folded("pool", window, gain))
+        return replace(pooled, name=self.name or name)
 
     def pad(self, name: str, before: tuple[int, int], after: tuple[int, int]) -> "Signal":
         with blaming(name, CHECK_SIZES):
             padding = shifting(self.shape, before, after)
-        return replace(self._weighted(name, padding), name=self.name)
+        return replace(self._weighted(name, padding, Folded("pad")), name=self.name)
 
     def delay(self, name: str, steps: Tensor) -> "Signal":
         """The bias is not delayed: the chip has none that starts late."""
@@ -192,7 +194,9 @@ class Signal:
         shape = self.shape if is_spatial(self.shape) else other.shape
         return Signal(shape, tuple(terms), self.bias + other.bias, self.name or other.name)
 
-    def _weighted(self, name: str, operation: Linear, bias: Tensor | None = None) -> "Signal":
+    def _weighted(
+        self, name: str, operation: Linear, step: Folded, bias: Tensor | None = None
+    ) -> "Signal":
         self.require_linear(name)
         pattern, weight = operation[0], operation[1].detach().cpu().double()
         check_shape(pattern.target_shape, f"Layer '{name}'")
@@ -205,7 +209,7 @@ class Signal:
                 )
             with blaming(name):
                 folded, weights = fold((term.pattern, term.weight), (pattern, weight))
-            terms.append(replace(term, weight=weights, pattern=folded))
+            terms.append(replace(term, weight=weights, pattern=folded, folded=(*term.folded, step)))
         total = pattern.apply(weight, self.bias)
         if bias is not None:
             total = total + broadcast(bias, pattern.target_shape, name)

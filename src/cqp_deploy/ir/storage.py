@@ -7,11 +7,19 @@ from typing import Any, Literal, TypeVar
 import safetensors
 import safetensors.torch
 import torch
-from pydantic import NonNegativeInt, PositiveFloat, PositiveInt, field_validator
+from pydantic import Field, NonNegativeInt, PositiveFloat, PositiveInt, field_validator
 from torch import Tensor
 
 from cqp_deploy.ir.chip import ChipLayer, ChipNetwork
-from cqp_deploy.ir.connections import CONTROL_LINE, CONTROL_ROLES, Connection, Delay, Node, Role
+from cqp_deploy.ir.connections import (
+    CONTROL_LINE,
+    CONTROL_ROLES,
+    Connection,
+    Delay,
+    Folded,
+    Node,
+    Role,
+)
 from cqp_deploy.ir.geometry import Shape, Window
 from cqp_deploy.ir.history import SPLITS, Fingerprint, History
 from cqp_deploy.ir.input_coding import Encoding, InputCoding
@@ -62,6 +70,7 @@ class ConnectionHeader(Record):
     fixed: bool = False
     exponent: int = 0
     listed: bool = False
+    folded: tuple[Folded, ...] = Field(default=(), exclude_if=lambda folded: not folded)
 
     @field_validator("delay", mode="before")
     @classmethod
@@ -283,6 +292,7 @@ def _unpack_connections(
             header.fixed,
             header.exponent,
             listed=header.listed,
+            folded=header.folded,
         )
         for key, header in layer.connections.items()
     )
