@@ -18,6 +18,7 @@ __all__ = [
     "doctor",
     "energy",
     "evaluate",
+    "explain",
     "export",
     "inspect",
     "optimize",
@@ -33,7 +34,17 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from cqp_deploy.api.making import export, optimize, prune, report, reproduce, run, sweep, train
+    from cqp_deploy.api.making import (
+        explain,
+        export,
+        optimize,
+        prune,
+        report,
+        reproduce,
+        run,
+        sweep,
+        train,
+    )
     from cqp_deploy.api.using import (
         check,
         doctor,

@@ -62,8 +62,8 @@ def test_a_refusal_comes_before_any_tuning(export, no_tuning, form, network, mes
 
 @pytest.mark.parametrize("command", [partial(cqp_deploy.prune, max_cores=2), cqp_deploy.check])
 def test_a_delay_too_long_for_lava_is_refused_before_pruning(command, no_tuning, cli):
-    save_network(delayed(random_network(DIGITS), 64), Path("model"))
-    with pytest.raises(InputError, match="'fc1' has a delay of 64 steps, and the chip allows 63"):
+    save_network(delayed(random_network(DIGITS), 63), Path("model"))
+    with pytest.raises(InputError, match="'fc1' has a delay of 63 steps, and the chip allows 62"):
         command("model", data="digits")
 
 

@@ -32,8 +32,8 @@ def folder(trained, tmp_path_factory):
 def test_the_page_has_its_sections_in_order_and_refers_to_nothing_outside(folder):
     page = (folder / "report.html").read_text()
     assert re.findall(r'<section id="(\w+)"', page) == [
-        *("verdict", "stages", "notes", "classes", "graph", "inputs", "energy", "profiles"),
-        *("weights", "cores", "spikes", "record", "terms"),
+        *("verdict", "stages", "notes", "losses", "classes", "graph", "inputs", "energy"),
+        *("profiles", "weights", "cores", "spikes", "record", "terms"),
     ]
     assert set(re.findall(r'(?:src|href)="(#|\w*)', page)) == {"data", "#"}
     assert "nothing here has run on a chip" in page
@@ -133,7 +133,7 @@ def test_the_terminal_is_short_and_ends_with_the_verdict(folder, cli):
     assert usual.stdout.endswith(quiet.stdout)
     assert verbose.stdout.endswith(quiet.stdout)
     assert len(usual.stdout.splitlines()) < 50 < len(verbose.stdout.splitlines())
-    assert quiet.stdout.splitlines()[-2].split()[:2] == ["Result", "passed"]
+    assert re.fullmatch(r" *Result +passed(, with \d warnings?)?", quiet.stdout.splitlines()[-2])
 
 
 @pytest.mark.slow
@@ -147,6 +147,8 @@ def test_a_run_on_few_samples_says_so_and_lists_kept_inputs_by_name(tmp_path):
     assert (report.verify.samples, report.provenance.test_samples) == (24, 40)
     assert all(map(sum, report.verify.confusion))
     assert "on 24 samples; on all" in page
+    assert [stage.samples for stage in report.stages[-2:]] == [40, 24]
+    assert (">quantized<" in page, ">lava<" in page) == (True, False)  # a column has one count
     assert "kept, in blue" in page
     assert "50% of the inputs, as asked. That took the test score from" in page
     kept, pruned = (

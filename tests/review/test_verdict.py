@@ -82,7 +82,7 @@ def test_an_import_that_is_corrupted_on_purpose_exits_1(files, cli, monkeypatch,
     assert (done.exit_code, found["passed"]) == (1, False)
     assert found["fidelity"]["original"] > 0.8 > 0.5 > found["fidelity"]["agreement"]
     assert "Failed" in done.stderr
-    assert any("in the import" in warning["text"] for warning in found["warnings"])
+    assert any("cause is the import" in warning["text"] for warning in found["warnings"])
 
 
 def test_a_wrong_normalisation_does_not_pass_by_spoiling_the_original_too(files, cli):
@@ -110,7 +110,7 @@ def test_a_loss_of_more_than_two_points_is_put_down_to_its_stage(module, tmp_pat
     report = cqp_deploy.run(module, data=DIGITS, sparsity=0.9, seed=SEED, out=tmp_path)
     assert report.passed
     assert "fell by more than 2 points" in texts(report)
-    assert "in pruning: try a lower --sparsity" in texts(report)
+    assert "cause is pruning. Prune less: lower --sparsity" in texts(report)
     assert "fell by more than 2 points" in (tmp_path / "report.html").read_text().split("Stages")[0]
 
 

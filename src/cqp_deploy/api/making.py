@@ -1,12 +1,14 @@
-"""The functions that write files. The first five pick stages of the flow in `flow/pipeline.py`."""
+"""The functions that make something. The first six pick stages of the flow in `flow/pipeline.py`."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from typing_extensions import Unpack
 
-from cqp_deploy.backends.backend import Format
+from cqp_deploy.backends.backend import BASELINE_FILE, Format
+from cqp_deploy.backends.bundle import find_bundle, open_bundle
 from cqp_deploy.flow import publishing, subjects
 from cqp_deploy.flow.deployment import ExportSettings, Subtract
 from cqp_deploy.flow.pipeline import Flow
@@ -16,11 +18,12 @@ from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.hardware.loading import load_target
 from cqp_deploy.importers.options import ModelOptions, one_of
 from cqp_deploy.ir.neurons.base import Surrogate
+from cqp_deploy.passes.care import Care, Kept
 from cqp_deploy.passes.prune.plan import Method, PruningPlan
 from cqp_deploy.passes.prune.to_fit import float_fit
 from cqp_deploy.reporting.chaining import carrying
 from cqp_deploy.reporting.page import REPORT_HTML, load_report, render_page
-from cqp_deploy.reporting.results import REPORT_JSON, Export, Pruning, Report, Training
+from cqp_deploy.reporting.results import REPORT_JSON, Explained, Export, Pruning, Report, Training
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.studies.jobs import Runner
 from cqp_deploy.studies.paper_setup import FULL, QUICK, PaperSetup
@@ -49,6 +52,8 @@ def run(
     max_fan_in: int | None = None,
     max_cores: int | None = None,
     subtract: Subtract = "auto",
+    keep: Sequence[Kept] | Kept | None = None,
+    headroom: float = 2.0,
     objective: Objective = "dynamic",
     hidden: Hidden | None = None,
     neurons: NeuronKind | None = None,
@@ -60,7 +65,9 @@ def run(
     """Run every stage, to a verified bundle and its report. Without a model, it trains one."""
     subject = subjects.model_or_new(model, data, options)
     limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
-    export_settings = ExportSettings(limits, subtract=subtract, objective=objective)
+    export_settings = ExportSettings(
+        limits, subtract=subtract, objective=objective, care=Care.of(keep, headroom)
+    )
     plan = PruningPlan(sparsity or 0.0, recipe=recipe)
     network, dataset = subject.open(recipe, hidden, neurons)
     if sparsity is None and dataset.labelled and not limits.is_set:
@@ -188,6 +195,8 @@ def export(
     format: Format = "lava",
     out: PathLike = "bundle",
     subtract: Subtract = "auto",
+    keep: Sequence[Kept] | Kept | None = None,
+    headroom: float = 2.0,
     objective: Objective = "dynamic",
     max_cores: int | None = None,
     force: bool = False,
@@ -195,11 +204,46 @@ def export(
 ) -> Export:
     """Quantise a model, and write a bundle. Steps that barely change the answer are dropped."""
     limits = ChipLimits(load_target(target, chips), max_cores)
-    export_settings = ExportSettings(limits, format, subtract, objective)
+    export_settings = ExportSettings(limits, format, subtract, objective, Care.of(keep, headroom))
     subject = subjects.model_or_latest(model, data, options)
     network, dataset = subject.open()
     flow = Flow(subject, network, dataset, subject.settings())
     return flow.export(export_settings, Path(out), force)
+
+
+def explain(
+    model: ModelLike | None = None,
+    *,
+    target: PathLike = "loihi2",
+    chips: int | None = None,
+    data: DataLike = None,
+    format: Format = "lava",
+    subtract: Subtract = "auto",
+    keep: Sequence[Kept] | Kept | None = None,
+    headroom: float = 2.0,
+    max_cores: int | None = None,
+    **options: Unpack[ModelOptions],
+) -> Explained:
+    """Say where an export loses accuracy, and what mends it. It takes the flags of `export`."""
+    limits = ChipLimits(load_target(target, chips), max_cores)
+    export_settings = ExportSettings(limits, format, subtract, care=Care.of(keep, headroom))
+    subject = subjects.model_or_latest(_model_behind(model), data, options)
+    network, dataset = subject.open()
+    if network.unpruned:  # an earlier export may have changed it, and those changes are in question
+        network = network.baseline
+    return Flow(subject, network, dataset, subject.settings()).explain(export_settings)
+
+
+def _model_behind(model: ModelLike | None) -> ModelLike | None:
+    """A bundle holds its original, but not the float form of a network that was pruned."""
+    if not isinstance(model, str | os.PathLike) or find_bundle(Path(model)) != Path(model):
+        return model
+    if not open_bundle(Path(model)).chip.unpruned:
+        raise InputError(
+            f"{model} is a bundle, and does not hold the float network that it was rounded from.",
+            "Pass the model that it was exported from, or the folder that `run` wrote.",
+        )
+    return Path(model) / BASELINE_FILE
 
 
 def report(

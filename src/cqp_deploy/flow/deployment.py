@@ -6,6 +6,7 @@ from typing import Literal, get_args
 from cqp_deploy.backends.backend import Backend, Format, PlacedNetwork
 from cqp_deploy.backends.bundle import BACKENDS
 from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.explaining.losses import Explainer, Forms
 from cqp_deploy.hardware.costs.objective import Objective, require_timing
 from cqp_deploy.hardware.fit.check import ChipLimits, Fit, check_fit, require_fit
 from cqp_deploy.hardware.fit.placement import Placement, place
@@ -14,7 +15,8 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import remembering_original
 from cqp_deploy.ir.topology import Topology
-from cqp_deploy.passes.adapt import adapt
+from cqp_deploy.passes.adapt import Change, adapt
+from cqp_deploy.passes.care import USUAL_CARE, Care
 from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.quantize.quantize import quantize
 from cqp_deploy.passes.quantize.rounding import rounded
@@ -38,6 +40,7 @@ class ExportSettings:
     form: Format = "lava"
     subtract: Subtract = "auto"
     objective: Objective = "dynamic"
+    care: Care = USUAL_CARE
 
     def __post_init__(self) -> None:
         one_of(self.form, tuple(BACKENDS), "format")
@@ -55,8 +58,14 @@ class ExportSettings:
 
     def workbench(self, data: Dataset, settings: TrainingSettings) -> Workbench:
         """No remedy is kept that the back end would refuse in the end."""
-        problems = self.backend.problems
-        return Workbench(data, settings, self.backend, lambda n: not any(problems(n, data.train)))
+
+        def allows(network: Network) -> bool:
+            return not any(self.backend.problems(network, data.train))
+
+        return Workbench(data, settings, self.backend, allows, self.care)
+
+    def fits(self, chip: ChipNetwork) -> bool:
+        return place_chip(chip, self)[1].fits
 
     def require_fit(self, fit: Fit) -> None:
         if self.backend.must_fit or self.limits.is_set:
@@ -70,6 +79,7 @@ class Deployment(PlacedNetwork):
     quantization: Quantization
     stages: list[Stage]
     spreading: Spreading | None
+    explainer: Explainer
 
 
 def stage(name: str, network: Network | ChipNetwork, data: Dataset) -> Stage:
@@ -80,6 +90,7 @@ def stage(name: str, network: Network | ChipNetwork, data: Dataset) -> Stage:
         neurons=sum(layer.size for layer in network.layers),
         synapses=sum(layer.synapses for layer in network.layers),
         steps=network.steps,
+        samples=len(data.test),
     )
 
 
@@ -97,22 +108,25 @@ def deploy(network: Network, export_settings: ExportSettings, bench: Workbench) 
     stages.append(stage("truncated", truncated, data))
     if history.recipe == "tuned" and export_settings.backend.feeds_itself:
         truncated = sent_once_if_free(truncated, bench)
-    deployment = finish(truncated, truncation, export_settings, bench)
+    deployment = finish(
+        Forms(network, changes, adapted, truncated), truncation, export_settings, bench
+    )
     return replace(deployment, stages=[*stages, *deployment.stages])
 
 
 def finish(
-    network: Network, truncation: Truncation, export_settings: ExportSettings, bench: Workbench
+    forms: Forms, truncation: Truncation, export_settings: ExportSettings, bench: Workbench
 ) -> Deployment:
     """Quantise and place a network that already has the chip's form."""
-
-    def fits(chip: ChipNetwork) -> bool:
-        return place_chip(chip, export_settings)[1].fits
-
-    # Only someone's own weights are worth second synapses. Ours can be tuned instead.
-    may_grow = export_settings.backend.adds_synapses and not network.history.trained
+    network, fits, adds = forms.final, export_settings.fits, export_settings.backend.adds_synapses
+    if network.steps < (whole := truncation.original_steps) and not forms.is_searched:
+        series = Note("series_cut") if network.coding.encoding == "spikes" else ""
+        network = network.noting(Note("steps_cut", steps=network.steps, whole=whole, series=series))
+    # Unasked, only someone's own weights are worth second synapses. Ours can be tuned instead.
+    may_grow = adds and (not network.history.trained or "weights" in bench.care.keep)
     quantized = quantize(network, bench, fine_tune=True, fits=fits if may_grow else None)
-    data, chip, spreading = bench.data, quantized.chip, None
+    data, spreading = bench.data, None
+    chip = replace(quantized.chip, unpruned=forms.given.unpruned and not forms.is_searched)
     placement, fit = place_chip(chip, export_settings)
     export_settings.require_fit(fit)
     if (objective := export_settings.objective) != "dynamic":
@@ -123,8 +137,9 @@ def finish(
     truncation = truncation.deployed(chip.steps, chip.period)
     stages = [stage("quantized", chip, data)]
     network = quantized.network.recording(bench.record)
+    explainer = Explainer(forms, quantized, bench, fits, adds)
     return Deployment(
-        network, chip, placement, fit, truncation, quantized.report, stages, spreading
+        network, chip, placement, fit, truncation, quantized.report, stages, spreading, explainer
     )
 
 
@@ -136,7 +151,7 @@ def estimate_fit(
     backend = export_settings.backend
     backend.refuse(backend.problems(adapted, data.train) if strict else ())
     _, fit = place_chip(rounded(adapted, data.train, backend), export_settings)
-    return fit.model_copy(update={"notes": (*changes, *fit.notes)})
+    return fit.model_copy(update={"notes": (*(each.note for each in changes), *fit.notes)})
 
 
 def _may_retrain(network: Network) -> bool:
@@ -146,14 +161,17 @@ def _may_retrain(network: Network) -> bool:
 
 def _adapt(
     network: Network, data: Dataset, export_settings: ExportSettings
-) -> tuple[Network, list[Note]]:
+) -> tuple[Network, list[Change]]:
     backend, keep = export_settings.backend, export_settings.subtract == "keep"
     if export_settings.subtract == "auto":
         # Stand-in input for a model that has data of its own must not change the answer.
         can_tune = data.labelled or (data.is_random and network.history.data is not None)
         keep = not (can_tune and (_may_retrain(network) or not backend.adds_synapses))
     graded = export_settings.limits.target.chip.graded_spikes.value
-    return adapt(network, data.train, backend, graded=graded, keep_subtract=keep)
+    decays = "decays" in export_settings.care.keep
+    return adapt(
+        network, data.train, backend, graded=graded, keep_subtract=keep, keep_decays=decays
+    )
 
 
 def place_chip(chip: ChipNetwork, export_settings: ExportSettings) -> tuple[Placement, Fit]:

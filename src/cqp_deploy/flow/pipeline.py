@@ -11,11 +11,12 @@ from pathlib import Path
 from cqp_deploy.backends.backend import Backend, Bundle
 from cqp_deploy.backends.bundle import check_replaceable, replacing, write_bundle
 from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.explaining.losses import Forms
 from cqp_deploy.flow import publishing
 from cqp_deploy.flow.deployment import Deployment, ExportSettings, deploy, finish, stage
 from cqp_deploy.flow.publishing import Destination, rescuing
 from cqp_deploy.flow.subjects import Subject
-from cqp_deploy.flow.verdict import price, renumbered, review_of
+from cqp_deploy.flow.verdict import more_energy, price, renumbered, review_of
 from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.by_columns import Pruned
@@ -24,7 +25,8 @@ from cqp_deploy.passes.prune.prune import input_map, prune_network, prune_while_
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.passes.truncate import time_record
 from cqp_deploy.reporting.chaining import carrying
-from cqp_deploy.reporting.results import Export, PruningChoice, Report
+from cqp_deploy.reporting.results import Explained, Export, PruningChoice, Report
+from cqp_deploy.review.answers import Review
 from cqp_deploy.review.rounding import under_chip_rule
 from cqp_deploy.search.goal import Goal, Optimization
 from cqp_deploy.search.search import Search
@@ -104,7 +106,8 @@ class Flow:
         bench = export_settings.workbench(data, self.settings)
         if self.optimization:  # the search has adapted and truncated it already
             truncation = time_record(self.versions["dense"], data)
-            deployment = finish(network, truncation, export_settings, bench)
+            forms = Forms(network, [], network, network, is_searched=True)
+            deployment = finish(forms, truncation, export_settings, bench)
         else:
             deployment = deploy(network, export_settings, bench)
         versions = self.versions or {"model": network}
@@ -119,9 +122,9 @@ class Flow:
         check_replaceable(folder, force)
         with replacing(folder) as staged:
             self.subject.announce(self.data)
-            deployment = self.deploy(export_settings)
+            deployment, reviewed = review_of(self.deploy(export_settings), self.data)
             self.write(deployment, export_settings.backend, staged)
-        chip, reviewed = deployment.chip, review_of(deployment, self.data)
+        chip = deployment.chip
         result = Export(
             **deployment.stages[-1].model_dump(include=set(Scored.model_fields)),
             passed=reviewed.passed,
@@ -140,14 +143,26 @@ class Flow:
         )
         return carrying(result, deployment.network, self.data, folder)
 
+    def explain(self, export_settings: ExportSettings) -> Explained:
+        """End with what each decision costs, and write nothing."""
+        self.subject.announce(self.data)
+        deployment, reviewed = review_of(self.deploy(export_settings), self.data)
+        return Explained(
+            **dict(deployment.explainer.explanation()),
+            stages=deployment.stages,
+            fidelity=reviewed.fidelity,
+            warnings=reviewed.warnings,
+            notes=reviewed.among(deployment.chip.history.notes),
+        )
+
     def publish(self, export_settings: ExportSettings, destination: Destination) -> Report:
         """End with a verified bundle and its report. Nothing is replaced until all is written."""
         folder = destination.folder
         with rescuing(self.network, self.rescue_folder), ExitStack() as pending:
-            deployment = self.deploy(export_settings)
+            deployment, reviewed = review_of(self.deploy(export_settings), self.data)
             staged = pending.enter_context(replacing(folder / "bundle"))
             bundle = self.write(deployment, export_settings.backend, staged)
-            report = self._verify_and_price(deployment, bundle, destination)
+            report = self._verify_and_price(deployment, reviewed, bundle, destination)
             publishing.write_report(report, deployment.network, folder, pending)
         publishing.remove_stale(folder, report)
         return carrying(report, deployment.network, self.data, folder / "bundle")
@@ -159,7 +174,7 @@ class Flow:
         return export_settings.workbench(self.data, self.settings)
 
     def _verify_and_price(
-        self, deployment: Deployment, bundle: Bundle, destination: Destination
+        self, deployment: Deployment, reviewed: Review, bundle: Bundle, destination: Destination
     ) -> Report:
         target, verified = bundle.manifest.target, self.data.test.spread(destination.samples)
         log.info("Verifying %s samples in Lava", f"{len(verified):,}")
@@ -168,7 +183,8 @@ class Flow:
         energy = price(bundle, verified)
         quantized, search = deployment.stages[-1], self.optimization
         scores = verification.model_dump(include=set(Scored.model_fields))
-        reviewed = review_of(deployment, self.data)
+        in_lava_stage = {"name": "lava", "samples": len(verified), **scores}
+        reviewed = reviewed.warning(*more_energy(energy, target.name))
         recipe = deployment.network.history.recipe
         missed = search and (not search.goal_met or search.misses_on_test(quantized.score))
         return Report(
@@ -180,7 +196,7 @@ class Flow:
             spreading=deployment.spreading,
             fit=deployment.fit,
             notes=reviewed.among(deployment.chip.history.notes),
-            stages=[*deployment.stages, quantized.model_copy(update={"name": "lava", **scores})],
+            stages=[*deployment.stages, quantized.model_copy(update=in_lava_stage)],
             verify=verification,
             energy=energy,
             energy_reduction=energy.profiles[target.name].reduction,
@@ -189,5 +205,6 @@ class Flow:
             class_names=self.data.class_names,
             inputs=input_map(deployment.network, recipe, Workbench(self.data, self.settings)),
             rasters=rasters,
+            explanation=deployment.explainer.explanation(),
             provenance=publishing.provenance(destination, self.subject.name, self.data, bundle),
         )

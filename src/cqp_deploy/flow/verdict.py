@@ -1,40 +1,42 @@
-"""What a verdict rests on: a review of the answers, the stage at which a loss arose, and the price."""
+"""What a verdict rests on: a review of the answers, the cause of a loss, and the price."""
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
 from cqp_deploy.backends.backend import Bundle
 from cqp_deploy.backends.verification import Raster, Verification
 from cqp_deploy.data.dataset import Dataset, Split
+from cqp_deploy.explaining.stored import stored_cause
 from cqp_deploy.flow.deployment import Deployment
 from cqp_deploy.hardware.costs.energy import EnergyReport, estimate_energy
 from cqp_deploy.hardware.loading import COMPARED, load_profile
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.review.answers import FEWEST_COMPARED, Concern, Review, review
-from cqp_deploy.simulation.scoring import Scored, metrics
+from cqp_deploy.review.answers import Concern, Review, review
+from cqp_deploy.simulation.scoring import score_text
+from cqp_deploy.support.notes import Note
 
-_POOR_AGREEMENT = 0.9
-_CAUSES = {
-    "imported": "Most was lost in the import: check --readout, --normalize, --encoding and --steps.",
-    "pruned": "Most was lost in pruning: try a lower --sparsity, or looser limits.",
-    "optimized": "Most was lost in the search: try a higher --min-accuracy or a lower --max-drop.",
-    "adapted": "Most was lost to a nearest form (see the notes): try --subtract keep, or more --data.",
-    "truncated": "Most was lost in cutting the steps: more training --data guards that better.",
-    "quantized": "Most was lost in rounding: more labelled training --data lets it be tuned away.",
-}
+_POOR_AGREEMENT, _FEWEST_COMPARED = 0.9, 10
+_MORE_ENERGY = 1.01
+
+
+def review_stored(
+    network: Network | ChipNetwork, data: Dataset, before: Network | None = None
+) -> Review:
+    """For a model or a bundle that is not being exported now."""
+    return review(network, data, before, partial(stored_cause, network, before, data.test))
 
 
 def remarks(
     network: Network | ChipNetwork, data: Dataset, before: Network | None = None
 ) -> dict[str, Any]:
     """The warnings and the notes of a command that scores `network`."""
-    reviewed = review(network, data, before)
+    reviewed = review_stored(network, data, before)
     return {
         "warnings": tuple(Concern(text=warning.text) for warning in reviewed.warnings),
         "notes": reviewed.among(network.history.noting(*data.notes).notes),
@@ -59,28 +61,36 @@ def price(bundle: Bundle, split: Split, profiles: Sequence[Profile] = ()) -> Ene
     return estimate_energy(bundle.chip, bundle.baseline, split, chosen, bundle.manifest.sparse)
 
 
-def review_of(deployment: Deployment, data: Dataset) -> Review:
-    stages = deployment.stages
-    scores = [each.score or 0.0 for each in stages]
-    losses = {later.name: a - b for later, (a, b) in zip(stages[1:], pairwise(scores), strict=True)}
-    if data.test.original is not None and data.test.labels is not None:
-        theirs = metrics(torch.tensor(data.test.original), data.test)
-        losses["imported"] = (Scored(**theirs).score or 0.0) - scores[0]
-    worst = max(losses, key=lambda name: losses[name])
-    cause = _CAUSES.get(worst, "") if losses[worst] > 0 else ""
-    return review(
-        deployment.chip, data, deployment.network.baseline, cause, list(_rounding(deployment))
-    )
-
-
-def _rounding(deployment: Deployment) -> Iterator[str]:
-    found, network = deployment.quantization, deployment.network
-    if all(layer.chip_scale for layer in network.layers):  # its own integers are the network
+def more_energy(energy: EnergyReport, profile: str) -> Iterator[Note]:
+    """A warning if the bundle costs more than its dense baseline, with the operation that grew most."""
+    ours = energy.profiles[profile]
+    dense, ratio = ours.baseline, 1 / (ours.reduction or 1.0)
+    if ratio < _MORE_ENERGY:
         return
-    if (same := found.agreement.decisions) < _POOR_AGREEMENT and found.samples >= FEWEST_COMPARED:
-        share = f"R² {same:.2f}" if network.readout.regression else f"{same:.0%} of the decisions"
-        yield (
-            f"Float and integer agree on only {share}. A few weights or voltages are far larger "
-            "than the rest, or many answers are near ties. With labelled --data, the network is "
-            "tuned for the chip's arithmetic."
-        )
+    added = {
+        k: j - dense.joules_by_operation.get(k, 0) for k, j in ours.joules_by_operation.items()
+    }
+    extra, padding = ours.dynamic_joules - dense.dynamic_joules, energy.period - energy.steps
+    why = Note("operation_grew", operation=max(added, key=added.__getitem__))
+    if ours.padding_joules > extra / 2:
+        why = Note("padding_costs", padding=padding, period=energy.period)
+    yield Note("more_energy", share=ratio - 1, why=why)
+
+
+def review_of(deployment: Deployment, data: Dataset) -> tuple[Deployment, Review]:
+    """The bundle keeps the cause of a loss, since it has too little to measure that again."""
+    causes: list[str] = []
+
+    def cause(of_score: bool) -> str:
+        causes.append(deployment.explainer.cause(of_score))
+        return causes[-1]
+
+    chip, found = deployment.chip, deployment.quantization
+    reviewed = review(chip, data, deployment.network.baseline, cause)
+    # A pruned network may differ from its original, but not from its own float form.
+    is_poor = found.agreement.decisions < _POOR_AGREEMENT and found.samples >= _FEWEST_COMPARED
+    if is_poor and not (chip.unpruned or causes):
+        same = score_text(found.agreement.decisions, chip.readout.regression)
+        why = deployment.explainer.cause(of_score=False, stage="rounding")
+        reviewed = reviewed.warning(Note("rounding_differs", agreement=same, cause=why))
+    return replace(deployment, chip=replace(chip, cause="".join(causes))), reviewed

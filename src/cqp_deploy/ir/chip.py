@@ -61,6 +61,10 @@ class ChipLayer(Node):
         return self.neuron.registers(self.size)
 
     @property
+    def threshold(self) -> int:
+        return self.registers.threshold
+
+    @property
     def processes(self) -> Tensor:
         """For each neuron, the number of its Lava process: one for each part and pair of decays."""
         sizes = torch.tensor([len(part) for part in self.part_channels]) * positions(self.shape)
@@ -71,7 +75,7 @@ class ChipLayer(Node):
 
     def after_reset(self, spikes: Tensor, voltage: Tensor) -> Tensor:
         """Under a reset by subtraction, the membrane is in u and v only shows it."""
-        lost = self.registers.threshold * STATE_UNIT if self.with_roles("reset") else voltage
+        lost = self.threshold * STATE_UNIT if self.with_roles("reset") else voltage
         return voltage - spikes.to(voltage.dtype) * lost
 
 
@@ -83,11 +87,16 @@ class ChipNetwork(BaseNetwork[ChipLayer]):
     The readout takes voltages in the chip's units. `rule` is the one to simulate, and is not stored.
 
     Neurons that have no reset are cleared by the host, once a sample has passed all layers.
+
+    `unpruned` is set if it has all of its original's synapses, and so should give its answers.
+    If it lost accuracy when it was exported, `cause` says what to.
     """
 
     input_levels: float | None
     period: int
     rule: Rule = "lava"
+    unpruned: bool = False
+    cause: str = ""
 
     def __post_init__(self) -> None:
         super().__post_init__()

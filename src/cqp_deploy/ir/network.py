@@ -130,6 +130,15 @@ class Network(BaseNetwork[Layer]):
         return sum(layer.synapses for layer in self.layers)
 
     @property
+    def unpruned(self) -> bool:
+        """Whether it has all the learned weights that its original had."""
+
+        def weights(network: Network) -> int:
+            return sum(int(c.weight.count_nonzero()) for x in network.layers for c in x.learned)
+
+        return self.original is None or weights(self) >= weights(self.original)
+
+    @property
     def max_fan_in(self) -> int:
         return max(int(layer.fan_in.max()) for layer in self.layers)
 

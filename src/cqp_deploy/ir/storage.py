@@ -122,6 +122,8 @@ class ChipHeader(Record):
     layers: list[ChipLayerHeader]
     history: History
     readout: Readout | None = None
+    unpruned: bool = False
+    cause: str = ""
 
 
 def network_bytes(network: Network) -> bytes:
@@ -159,6 +161,8 @@ def describe_chip(chip: ChipNetwork) -> tuple[ChipHeader, _Tensors]:
         input_levels=chip.input_levels,
         period=chip.period,
         layers=layers,
+        unpruned=chip.unpruned,
+        cause=chip.cause,
     )
     return header, tensors
 
@@ -182,6 +186,8 @@ def load_chip(path: Path) -> ChipNetwork:
         **_unpack_shared(header, tensors, ""),
         input_levels=header.input_levels,
         period=header.period,
+        unpruned=header.unpruned,
+        cause=header.cause,
         layers=tuple(layers),
     )
 

@@ -97,7 +97,7 @@ class Dialect:
         """With the layers that only its wiring needs. The spikes do not change."""
         return network
 
-    def nearest(self, layer: Layer) -> tuple[Layer, list[Note]]:
+    def nearest(self, layer: Layer, keep_decays: bool) -> tuple[Layer, list[Note]]:
         """The closest layer that it can build, and how that differs."""
         return layer, []
 

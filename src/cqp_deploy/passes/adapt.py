@@ -1,6 +1,6 @@
 """Give a float network the nearest form that the target's neurons and spikes can express."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -10,7 +10,7 @@ from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import input_shape, sends_values
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.patterns import PatternError
-from cqp_deploy.ir.surgery import with_rescaled_input, with_unit_thresholds
+from cqp_deploy.ir.surgery import with_layer, with_rescaled_input, with_unit_thresholds
 from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
@@ -18,26 +18,42 @@ from cqp_deploy.support.notes import Note
 _RANGE_SAMPLES = 5000
 
 
+@dataclass(frozen=True, eq=False)
+class Change:
+    """`alone` is the network with this change and no other."""
+
+    note: Note
+    alone: Network
+
+
 def adapt(
-    network: Network, calibration: Split, dialect: Dialect, *, graded: bool, keep_subtract: bool
-) -> tuple[Network, list[Note]]:
+    network: Network,
+    calibration: Split,
+    dialect: Dialect,
+    *,
+    graded: bool,
+    keep_subtract: bool,
+    keep_decays: bool = False,
+) -> tuple[Network, list[Change]]:
     """The adapted network, and each change that may alter its spikes."""
     if sends_values(network.layers) and not graded:
         raise InputError(
             "The network has graded ReLU layers, and the target has plain spikes only.",
             "Use --target loihi2, or train with --neurons lif.",
         )
-    network, layers, changes = dialect.wired(with_unit_thresholds(network)), [], []
-    for layer in network.layers:
+    exact, layers, changes = dialect.wired(with_unit_thresholds(network)), [], list[Change]()
+    for index, layer in enumerate(exact.layers):
         neuron, for_chip = layer.neuron.nearest(layer.name, keep_subtract)
-        nearest, for_back_end = dialect.nearest(replace(layer, neuron=neuron))
-        layers.append(nearest)
-        changes += for_chip + for_back_end
-    network = replace(network, layers=tuple(layers))
+        on_chip = replace(layer, neuron=neuron)
+        built, for_back_end = dialect.nearest(layer, keep_decays)
+        changes += [Change(note, with_layer(exact, index, on_chip)) for note in for_chip]
+        changes += [Change(note, with_layer(exact, index, built)) for note in for_back_end]
+        layers.append(replace(built, neuron=built.neuron.nearest(layer.name, keep_subtract)[0]))
+    network = replace(exact, layers=tuple(layers))
     if not graded and network.coding.encoding == "direct":
         network = _rate_coded(network, calibration)
-        changes.append(Note("rate_coded"))
-    return network.noting(*changes), changes
+        changes.append(Change(Note("rate_coded"), _rate_coded(exact, calibration)))
+    return network.noting(*(change.note for change in changes)), changes
 
 
 def _rate_coded(network: Network, calibration: Split) -> Network:

@@ -10,6 +10,7 @@ from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.history import Attempt
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Dialect
+from cqp_deploy.passes.care import USUAL_CARE, Care
 from cqp_deploy.simulation.scoring import standard_error, weighted_scores
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -71,6 +72,7 @@ class Workbench:
     settings: TrainingSettings
     dialect: Dialect = field(default_factory=Dialect)
     allows: Callable[[Network], bool] = lambda _: True
+    care: Care = USUAL_CARE
     record: list[Attempt] = field(default_factory=list)
 
     def tuned(self, network: Network, schedule: Schedule, title: str, **options: Any) -> Network:

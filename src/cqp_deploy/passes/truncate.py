@@ -67,8 +67,9 @@ def decision_step(divergence: list[float]) -> int:
 def truncate(network: Network, bench: Workbench, retrain: bool) -> tuple[Network, Truncation]:
     """Without labels nothing can guard the cut, so the steps stay as they are."""
     record = time_record(network, bench.data)
-    cut = replace(network, steps=record.guarded_steps)
-    if retrain and bench.data.labelled and not network.readout.regression:
+    may_cut = "steps" not in bench.care.keep
+    cut = replace(network, steps=record.guarded_steps) if may_cut else network
+    if may_cut and retrain and bench.data.labelled and not network.readout.regression:
         cut = _trained_for_period(network, cut, bench)
     return cut, record.deployed(cut.steps, bench.dialect.period_of(cut))
 

@@ -10,11 +10,12 @@ from cqp_deploy.passes.spread import Spreading
 from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.reporting.document import Fact, count, percent, plural, quantity, span, times
 from cqp_deploy.reporting.results import Export, Report
-from cqp_deploy.review.answers import Concern, Fidelity
+from cqp_deploy.review.answers import TOO_FEW_TO_TELL, Concern, Fidelity
 from cqp_deploy.search.goal import Optimization
 from cqp_deploy.simulation.scoring import Scored, score_text
 
 _FEW_ANSWERS_CHANGE = 0.98
+_SAME_ENERGY = 0.01
 
 
 def scores_text(scored: Scored) -> str:
@@ -36,6 +37,22 @@ def energy_range(cost: Cost, kind: str) -> str:
 def factor_range(*factors: float | None) -> str:
     known = sorted(factor for factor in factors if factor is not None)
     return span(*map(times, known)) or times(None)
+
+
+def against(*reductions: float | None) -> str:
+    """Such as "2.10× less" or "23% to 43% more", from the baseline's energy ÷ ours."""
+    known = sorted(each for each in reductions if each)
+    less, more = [x for x in known if x >= 1], [1 / x for x in reversed(known) if x < 1]
+    if all(abs(each - 1) < _SAME_ENERGY for each in known):
+        return "the same" if known else times(None)
+    by_less = f"{factor_range(*less)} less" if less else ""
+    by_more = span(*(f"{x - 1:,.0%}" for x in more)) + " more" if more else ""
+    return span(*filter(None, (by_more, by_less)))
+
+
+def _energy_against(baseline: str, *reductions: float | None) -> str:
+    compared = against(*reductions)
+    return f"{compared} energy {'as' if compared == 'the same' else 'than'} {baseline}"
 
 
 def time_sentence(cut: Truncation, padding_share: float | None = None) -> str:
@@ -106,8 +123,12 @@ def fidelity_fact(found: Fidelity, warnings: Sequence[Concern]) -> Fact:
     if found.original is not None and found.ours is not None:
         theirs, ours = (score_text(s, found.regression) for s in (found.original, found.ours))
         text += f"; it scores {theirs}, and the bundle {ours}"
+    if found.own_agreement is not None:
+        text += f". Two runs of the original agree by {score_text(found.own_agreement, found.regression)}"
+    if is_unsure := found.samples < TOO_FEW_TO_TELL:
+        text += f". With only {plural(found.samples, 'sample')}, that says little"
     failed = any(warning.fails for warning in warnings)
-    return Fact("Fidelity", text, False if failed else None if warnings else True)
+    return Fact("Fidelity", text, False if failed else None if warnings or is_unsure else True)
 
 
 def pruning_facts(report: Report) -> Iterator[Fact]:
@@ -150,18 +171,21 @@ def energy_facts(cost: ProfileEnergy) -> Iterator[Fact]:
     """A factor compares low end with low end, and high with high."""
     text = f"{energy_range(cost, 'dynamic')} an inference (counted operations, {cost.basis} costs)"
     if cost.reduction is not None:
-        factors = factor_range(cost.reduction, cost.reduction_low)
-        text += f"; the dense baseline takes {factors} that"
+        text += (
+            f". That is {_energy_against('the dense baseline', cost.reduction, cost.reduction_low)}"
+        )
     if cost.baseline_sent_once and cost.reduction_sent_once not in (None, cost.reduction):
         ours, dense = cost.dynamic_joules_low, cost.baseline_sent_once.dynamic_joules_low
         low = dense / ours if dense and ours else None
-        text += f", or {factor_range(cost.reduction_sent_once, low)} with its input sent once"
+        once = "that baseline with its input sent once"
+        text += f", and {_energy_against(once, cost.reduction_sent_once, low)}"
     yield Fact("Dynamic energy", text)
     if lif := cost.against_lif:
+        ours = cost.dynamic_joules
         text = (
-            f"with LIF neurons, the dense network takes {times(lif.dynamic_joules / cost.dynamic_joules)} "
-            f"the dynamic energy, or {times(lif.dynamic_joules_sent_once / cost.dynamic_joules)} with its "
-            f"input sent once. This bundle would lose to that if a graded operation cost over "
+            f"{_energy_against('the dense network with LIF neurons', lif.dynamic_joules / ours)}, and "
+            f"{_energy_against('that with its input sent once', lif.dynamic_joules_sent_once / ours)}. "
+            "The two would be level if a graded operation cost "
             f"{count(lif.break_even_pj)} pJ"
         )
         yield Fact("Against LIF", text)
@@ -170,8 +194,10 @@ def energy_facts(cost: ProfileEnergy) -> Iterator[Fact]:
         yield Fact("Static energy", f"{static}, at a latency of {latency} (estimated)")
     if cost.total_reduction is not None:
         total = energy_range(cost, "total")
-        factors = factor_range(cost.total_reduction, cost.total_reduction_low)
-        yield Fact("Total energy", f"{total}; the dense baseline takes {factors} that")
+        compared = _energy_against(
+            "the dense baseline", cost.total_reduction, cost.total_reduction_low
+        )
+        yield Fact("Total energy", f"{total}. That is {compared}")
 
 
 def spreading_facts(found: Spreading | None) -> list[Fact]:

@@ -34,6 +34,7 @@ from cqp_deploy.reporting.canvas import (
     whole_ticks,
 )
 from cqp_deploy.reporting.document import plural
+from cqp_deploy.reporting.loss_figures import float_against_integer, loss_bars
 from cqp_deploy.reporting.results import Report
 from cqp_deploy.reporting.tables import MOST_CLASSES_IN_A_TABLE
 from cqp_deploy.search.goal import Optimization
@@ -59,6 +60,9 @@ def report_figures(report: Report) -> dict[str, list[Captioned]]:
     }
     if len(confusion := report.verify.confusion or []) > MOST_CLASSES_IN_A_TABLE:
         found["classes"] = [_confusion(np.array(confusion))]
+    if explanation := report.explanation:
+        matches = explanation.layers[:_MOST_LAYERS_DRAWN]
+        found["losses"] = [*loss_bars(explanation), *map(float_against_integer, matches)]
     if report.optimization:
         found["search"] = [
             (frontier(report.optimization), "Each network tried, on validation data.")

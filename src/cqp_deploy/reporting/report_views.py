@@ -47,6 +47,7 @@ def report_sections(report: Report) -> dict[str, Section]:
         "verdict": Section("Verdict", [verdict, NEVER_ON_A_CHIP]),
         "stages": tables.stages_section(report.stages),
         "notes": tables.notes_section(report.notes, report.warnings),
+        "losses": tables.losses_section(report.explanation) if report.explanation else None,
         "classes": tables.classes_section(confusion, report.class_names) if confusion else None,
         "graph": tables.graph_section(report.fit),
         "search": tables.search_section(search) if search else None,

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from cqp_deploy.backends.verification import Raster, Verification
+from cqp_deploy.explaining.losses import Explanation
 from cqp_deploy.hardware.costs.energy import EnergyReport
 from cqp_deploy.hardware.fit.check import Edge, Fit
 from cqp_deploy.passes.prune.prune import InputMap
@@ -23,13 +24,14 @@ REPORT_VERSION = 2
 
 
 class Stage(Scored):
-    """The network after one stage, scored on the test data."""
+    """The network after one stage, scored on `samples` of the test data. Format 2 had no count."""
 
     name: str
     inputs: int
     neurons: int
     synapses: int
     steps: int
+    samples: int | None = None
 
 
 class Evaluation(Scored):
@@ -81,6 +83,15 @@ class Export(Scored, Chainable):
     quantization: Quantization
     spreading: Spreading | None
     fit: Fit
+    notes: tuple[str, ...]
+
+
+class Explained(Explanation):
+    """`stages`, `fidelity` and `warnings` are those of an export, and so show what tuning leaves."""
+
+    stages: list[Stage]
+    fidelity: Fidelity
+    warnings: tuple[Concern, ...]
     notes: tuple[str, ...]
 
 
@@ -163,6 +174,7 @@ class Report(Chainable):
     optimization: Optimization | None
     pruning: PruningChoice | None = None
     spreading: Spreading | None = None
+    explanation: Explanation | None = None
     class_names: tuple[str, ...] = ()
     inputs: InputMap
     rasters: list[Raster]

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from cqp_deploy.explaining.costs import described
+from cqp_deploy.explaining.losses import Explanation, Measure
 from cqp_deploy.hardware.costs.energy import EnergyReport
 from cqp_deploy.hardware.costs.meter import Counts
 from cqp_deploy.hardware.fit.check import Edge, Fit, LayerUse
@@ -19,12 +21,19 @@ from cqp_deploy.reporting.document import (
     quantity,
     times,
 )
-from cqp_deploy.reporting.facts import energy_range, factor_range, score_title, scores_text
+from cqp_deploy.reporting.facts import against, energy_range, score_title, scores_text
 from cqp_deploy.reporting.results import LayerSummary, Stage
 from cqp_deploy.review.answers import Concern
 from cqp_deploy.search.goal import Optimization
 
 MOST_CLASSES_IN_A_TABLE = 20
+MOST_LOSSES, _MOST_REMEDIES = 12, 3
+COST_TITLES: dict[Measure, str] = {
+    "accuracy": "Accuracy lost (points)",
+    "r2": "R² lost",
+    "decisions": "Decisions changed (%)",
+    "values": "Error against the float values (1 − R²)",
+}
 _MOST_CORES_LISTED = 256
 _ALWAYS_LISTED = ("neurons", "synapse_words", "input_axons", "output_axons")
 
@@ -37,12 +46,37 @@ def notes_section(notes: Sequence[str], warnings: Sequence[Concern] = ()) -> Sec
 
 
 def stages_section(stages: list[Stage]) -> Section:
+    """Lava's row is left to the verdict if it ran fewer samples than the others."""
+    stages = [each for each in stages if each.samples == stages[0].samples]
     rows = [
         [s.name, scores_text(s), *map(count, (s.inputs, s.neurons, s.synapses, s.steps))]
         for s in stages
     ]
     columns = ["Stage", score_title(stages[0]), "Inputs", "Neurons", "Synapses", "Steps"]
     return Section("Stages", [Grid(columns, rows)], "usual")
+
+
+def losses_section(found: Explanation) -> Section:
+    """Only the decisions that change an answer. The remedies follow, the most urgent first."""
+    listed = [loss for loss in found.losses if loss.changed or loss.cost > 0]
+    on = f"On {plural(found.samples, 'test sample')}"
+    if not listed:
+        return Section("Losses", [f"{on}, no single decision changes an answer."])
+    rows = []
+    for loss in listed[:MOST_LOSSES]:
+        cost = f"{loss.cost:.4f}" if found.measure in ("r2", "values") else f"{100 * loss.cost:.2f}"
+        row = {"Cause": loss.cause, "Layer": loss.layer or "all", COST_TITLES[found.measure]: cost}
+        changed = (
+            {"Decisions changed": percent(loss.changed)} if found.measure == "accuracy" else {}
+        )
+        rows.append(row | changed)
+    remedies = tuple(
+        f"For {described(loss.cause, loss.layer)}: {loss.remedy}"
+        for loss in listed[:_MOST_REMEDIES]
+        if loss.needs_remedy
+    )
+    method = f"{on}, each decision was measured before any tuning, with all else left exact."
+    return Section("Losses", [method, Grid.of(rows, labels=2), *([remedies] if remedies else [])])
 
 
 def classes_section(confusion: Sequence[Sequence[int]], names: Sequence[str]) -> Section:
@@ -183,13 +217,13 @@ def profiles_section(energy: EnergyReport) -> Section:
     for name, cost in energy.profiles.items():
         label = name + ("*" if cost.fits is False else "")
         ours, dense = (energy_range(each, "dynamic") for each in (cost, cost.baseline))
-        reduction = factor_range(cost.reduction, cost.reduction_low)
+        reduction = against(cost.reduction, cost.reduction_low)
         dynamic.append([label, cost.basis, ours, dense, reduction])
         if cost.static_joules is not None:
             latency, static = quantity(cost.latency_seconds, "s"), energy_range(cost, "static")
             ours, dense = (energy_range(each, "total") for each in (cost, cost.baseline))
             total.append([label, latency, static, ours, dense])
-    columns = ["Profile", "Costs are", "Dynamic", "Baseline's dynamic", "Reduction"]
+    columns = ["Profile", "Costs are", "Dynamic", "Baseline's dynamic", "Against it"]
     section = Section("Energy by profile", [Grid(columns, dynamic, labels=2)])
     if total:
         columns = ["Profile", "Latency", "Static", "Total", "Baseline's total"]

@@ -100,6 +100,20 @@ def _export(result: results.Export) -> list[Section]:
 
 
 @sections.register
+def _explained(result: results.Explained) -> list[Section]:
+    after_tuning = [
+        facts.fidelity_fact(result.fidelity, result.warnings),
+        *facts.warning_facts(result.warnings),
+    ]
+    return [
+        tables.stages_section(result.stages),
+        tables.notes_section(result.notes, result.warnings),
+        Section("After tuning, as exported", [after_tuning]),
+        tables.losses_section(result),
+    ]
+
+
+@sections.register
 def _fit(fit: Fit) -> list[Section]:
     violations = [Fact("Violation", str(violation), False) for violation in fit.violations]
     return [

@@ -1,8 +1,8 @@
 """A network's answers on the test samples, held against the labels and against the original's."""
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -12,24 +12,20 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.review.inputs import input_problems
 from cqp_deploy.simulation.scoring import answers_of, recordings, sample_scores, score_text
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 _LOSS, _RECALL_LOSS = 0.02, 0.15
 _CHANCE_MARGIN = 0.1  # of the way from chance to a perfect score
-FEWEST_COMPARED = 10
+_FEWEST_COMPARED = 10
 _FEWEST_OF_A_CLASS = 5
-_MAY_HAVE_SEEN = (
-    "The model may have been trained on these test samples, which would flatter its score: it was "
-    "imported, and the data has no test split of its own. Give --data with one, or a file called test."
-)
-_UNLEARNED = (
-    "The inputs may say little about the labels, or be unlike the training data: check --data, "
-    "--label-column and --encoding, or train for more --epochs."
-)
-_MISREAD = (
-    "The likely cause is a wrong scaling, encoding or readout: check --normalize, --encoding, "
-    "--steps and --readout."
-)
+_FAITHFUL = 0.95
+# Among fewer than the first, one sample is over 5%. Among fewer than the second, no sample differs
+# in one trial of twenty, even if 5% of all do.
+_FAR_TOO_FEW, TOO_FEW_TO_TELL = 20, 59
+
+CauseOfLoss = Callable[[bool], str]
+"""Measures and names the cause of a loss: in the score if it is given True, or else in equal answers."""
 
 
 class Concern(Record):
@@ -43,7 +39,8 @@ class Fidelity(Record):
     """The original's score and ours on the test samples, as accuracies or R²; None without labels.
 
     `agreement` is the share of equal decisions, or R² of our values against the original's. A file
-    cannot be run, so for one `compared` is false and only `ours` is set.
+    cannot be run, so for one `compared` is false and only `ours` is set. If the original draws
+    random numbers, `own_agreement` is that of two of its runs.
     """
 
     compared: bool
@@ -53,33 +50,36 @@ class Fidelity(Record):
     samples: int
     regression: bool
     readout: str
+    own_agreement: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Review:
     fidelity: Fidelity
     warnings: tuple[Concern, ...]
+    notes: tuple[Note, ...]
 
     @property
     def passed(self) -> bool:
         return not any(warning.fails for warning in self.warnings)
 
+    def warning(self, *texts: str) -> "Review":
+        return replace(self, warnings=(*self.warnings, *(Concern(text=text) for text in texts)))
+
     def among(self, notes: Sequence[str]) -> tuple[str, ...]:
         """`notes` with the warnings, for a program that reads only the notes."""
-        return tuple(dict.fromkeys((*notes, *(warning.text for warning in self.warnings))))
+        return tuple(
+            dict.fromkeys((*notes, *self.notes, *(warning.text for warning in self.warnings)))
+        )
 
 
 def review(
     network: Network | ChipNetwork,
     data: Dataset,
     before: Network | None = None,
-    cause: str = "",
-    others: Sequence[str] = (),
+    cause: CauseOfLoss = lambda _: "",
 ) -> Review:
-    """The original is the user's module if it was run on the data, and otherwise `before`.
-
-    `cause` says where a loss most likely arose. `others` are warnings from earlier stages.
-    """
+    """The original is the user's module if it was run on the data, and otherwise `before`."""
     test, answers, fired = data.test, [], False
     for recording in recordings(network, test):
         answers.append(recording.answers)
@@ -93,23 +93,21 @@ def review(
         theirs = None
     labels = None if test.labels is None else torch.from_numpy(test.labels)
     is_import = bool(network.history.imported_from)
-    why_at_chance = _MISREAD if is_import else _UNLEARNED
-    found = _Comparison(ours, theirs, labels, data, max(2, network.outputs), why_at_chance)
-    silent = (
-        "The output layer never fires, so every answer is the same. Check --normalize, --encoding "
-        "and --steps; if its voltage is the answer, use --readout voltage."
-    )
+    again = None if theirs is None or test.original_again is None else test.original_again
+    own = None if again is None else _agreement(torch.tensor(again), theirs)
+    found = _Comparison(network, ours, theirs, own, labels, data, cause)
     may_have_seen = is_import and data.test_is_ours and labels is not None
     plain = [
-        *([] if fired else [silent]),
+        *([] if fired else [Note("silent_output")]),
         *input_problems(network, test),
-        *others,
         *network.history.doubts,
         *data.doubts,
-        *([_MAY_HAVE_SEEN] if may_have_seen else []),
+        *([Note("may_have_seen")] if may_have_seen else []),
     ]
-    cause = cause or "Pruning, or a nearest form, is the likely cause: try a lower --sparsity."
-    warnings = (*found.concerns(cause), *(Concern(text=text) for text in plain))
+    is_unsure = theirs is not None and network.unpruned and len(test) < TOO_FEW_TO_TELL
+    unsure = [Note("too_few_compared", samples=len(test))] if is_unsure else []
+    plain += unsure if len(test) < _FAR_TOO_FEW and not data.is_random else []
+    warnings = (*found.concerns(), *(Concern(text=text) for text in plain))
     compared = theirs is not None and (test.original is not None or not is_import)
     fidelity = Fidelity(
         compared=compared,
@@ -119,92 +117,134 @@ def review(
         samples=len(test),
         regression=network.readout.regression,
         readout=network.readout.description,
+        own_agreement=own,
     )
-    return Review(fidelity, warnings)
+    return Review(fidelity, warnings, tuple(unsure))
+
+
+def lead_over_chance(answers: Tensor, labels: Tensor, classes: int) -> float:
+    """How far the score is above chance, in margins. Each class counts alike."""
+    if labels.is_floating_point():
+        return float(sample_scores(answers, labels).mean()) / _CHANCE_MARGIN
+    present = len(labels.unique())
+    chance = 1 / (present if present > 1 else classes)
+    noise = 2 * math.sqrt(chance / (1 - chance) / len(labels))
+    margin = (1 - chance) * min(max(_CHANCE_MARGIN, noise), 0.3)
+    return (float(_recalls(answers, labels).nanmean()) - chance) / margin
+
+
+def _recalls(answers: Tensor, labels: Tensor) -> Tensor:
+    """NaN for a class that has no sample."""
+    return labels.bincount((answers == labels).double()) / labels.bincount()
+
+
+def _agreement(answers: Tensor, wanted: Tensor | None) -> float | None:
+    return None if wanted is None else float(sample_scores(answers, wanted).mean())
 
 
 @dataclass(frozen=True, eq=False)
 class _Comparison:
+    """`own_agreement` is that of two runs of an original that draws random numbers."""
+
+    network: Network | ChipNetwork
     ours: Tensor
     theirs: Tensor | None
+    own_agreement: float | None
     labels: Tensor | None
     data: Dataset
-    classes: int
-    why_at_chance: str
+    cause: CauseOfLoss
 
     @property
     def agreement(self) -> float | None:
-        return None if self.theirs is None else float(sample_scores(self.ours, self.theirs).mean())
+        return _agreement(self.ours, self.theirs)
 
     def score(self, answers: Tensor | None) -> float | None:
-        if answers is None or self.labels is None:
-            return None
-        return float(sample_scores(answers, self.labels).mean())
+        return None if answers is None else _agreement(answers, self.labels)
 
-    def concerns(self, cause: str) -> Iterator[Concern]:
-        ours, theirs = self.score(self.ours), self.score(self.theirs)
+    def concerns(self) -> list[Concern]:
+        """The signs of a loss make one warning, which ends with its cause."""
         at_chance, was_at_chance = self._lead(self.ours) < 1, self._lead(self.theirs) < 2
-        if ours is not None and at_chance:
-            spoilt = theirs is not None and not was_at_chance
-            why = (
-                f"The original's is {self._text(theirs)}. {cause}" if spoilt else self.why_at_chance
-            )
-            yield Concern(
-                text=f"The score, {self._text(ours)}, is near chance. {why}", fails=spoilt
-            )
-        elif ours is not None and theirs is not None and ours < theirs - _LOSS - 1e-9:
-            text = f"The score fell by more than 2 points, from {self._text(theirs)} to {self._text(ours)}."
-            yield Concern(text=f"{text} {cause}")
-        agreement = self.agreement
-        if agreement is not None and agreement < 0.5 and len(self.ours) >= FEWEST_COMPARED:
-            yield self._disagreement(agreement, was_at_chance and not at_chance, cause)
-        if not at_chance:
-            yield from self._collapses(cause)
+        in_score = [*self._lost_score(at_chance, was_at_chance)]
+        losses = [
+            *in_score,
+            *self._disagreement(retrained=was_at_chance and not at_chance),
+            *([] if at_chance else self._collapse(fallen=True)),
+        ]
+        found = []
+        if losses:
+            cause = self.cause(bool(in_score))
+            text = " ".join(filter(None, (*(each.text for each in losses), cause)))
+            found.append(Concern(text=text, fails=any(each.fails for each in losses)))
+        if at_chance and (self.theirs is None or was_at_chance):
+            score, why = self._text(self.score(self.ours)), self._why_at_chance()
+            found.append(Concern(text=Note("near_chance", score=score, why=why)))
+        return found + ([] if at_chance else [*self._collapse(fallen=False)])
 
-    def _disagreement(self, agreement: float, retrained: bool, cause: str) -> Concern:
-        text = f"Only {agreement:.0%} of its decisions are the original's."
+    def _lost_score(self, at_chance: bool, was_at_chance: bool) -> Iterator[Concern]:
+        ours, theirs = self.score(self.ours), self.score(self.theirs)
+        if ours is None or theirs is None:
+            return
+        now, before = self._text(ours), self._text(theirs)
+        if at_chance and not was_at_chance:
+            yield Concern(text=Note("fell_to_chance", ours=now, theirs=before), fails=True)
+        elif not at_chance and ours < theirs - _LOSS - self._randomness - 1e-9:
+            yield Concern(text=Note("score_fell", ours=now, theirs=before))
+
+    def _disagreement(self, retrained: bool) -> Iterator[Concern]:
+        """Pruning makes another network, which may be as good with other answers."""
+        agreement, own = self.agreement, self.own_agreement
+        if agreement is None or len(self.ours) < _FEWEST_COMPARED:
+            return
+        most = 1.0 if own is None else own
+        is_another = agreement < most / 2
+        is_unfaithful = agreement < most - (1 - _FAITHFUL) - self._randomness - 1e-9
+        if not (is_another or (is_unfaithful and self.network.unpruned)):
+            return
+        text: str = Note("few_decisions_agree", agreement=agreement)
         if self.ours.is_floating_point():
-            text = f"Its values are far from the original's: R² against them is {agreement:.2f}."
+            text = Note("values_differ", agreement=agreement)
+        text += "" if own is None else " " + Note("own_agreement", agreement=self._text(own))
         if self.data.is_random:
-            return Concern(text=f"{text} On random input, that proves little: pass --data.")
-        if retrained:
-            return Concern(text=f"{text} The original was near chance, and tuning has replaced it.")
-        return Concern(text=f"{text} {cause}", fails=True)
+            text += " " + Note("on_random_input")
+        elif retrained:
+            text += " " + Note("original_replaced")
+        yield Concern(text=text, fails=is_another and not (self.data.is_random or retrained))
 
-    def _collapses(self, cause: str) -> Iterator[Concern]:
+    @property
+    def _randomness(self) -> float:
+        """Two standard errors of the share of answers that the original's own draws change."""
+        changing = 0.0 if self.own_agreement is None else max(0.0, 1 - self.own_agreement)
+        return 2 * math.sqrt(changing / len(self.ours))
+
+    def _why_at_chance(self) -> Note:
+        if self.data.test.original is not None:
+            return Note("module_at_chance")
+        return Note("import_at_chance" if self.network.history.imported_from else "unlearned")
+
+    def _collapse(self, fallen: bool) -> Iterator[Concern]:
+        """The worst class among those whose recall has fallen; or among those for which it was low."""
         if self.labels is None or self.labels.is_floating_point():
             return
-        sizes, now = self.labels.bincount(), self._recalls(self.ours)
-        before = now if self.theirs is None else self._recalls(self.theirs)
+        sizes, now = self.labels.bincount(), _recalls(self.ours, self.labels)
+        before = now if self.theirs is None else _recalls(self.theirs, self.labels)
         fell = (before - now > _RECALL_LOSS) & ((before - now) * sizes >= _FEWEST_OF_A_CLASS)
-        collapsed = (fell | (now < now.nanmean() / 3)) & (sizes >= _FEWEST_OF_A_CLASS)
-        if not collapsed.any():
-            return
-        worst = int(now.where(collapsed, torch.inf).argmin())
-        more = f", and that of {int(collapsed.sum()) - 1} more" if collapsed.sum() > 1 else ""
-        text = f"The recall of class '{self.data.class_names[worst]}' is only {now[worst]:.0%}"
-        if fell[worst]:
-            yield Concern(text=f"{text}, from {before[worst]:.0%}{more}. {cause}")
-        else:
-            why = "The class may be rare in the training --data, or its output misread: see --readout."
-            yield Concern(text=f"{text}{more}. {why}")
-
-    def _recalls(self, answers: Tensor) -> Tensor:
-        """NaN for a class that has no sample."""
-        assert self.labels is not None
-        return self.labels.bincount((answers == self.labels).double()) / self.labels.bincount()
+        found = (
+            fell if fallen else ~fell & (now < now.nanmean() / 3) & (sizes >= _FEWEST_OF_A_CLASS)
+        )
+        if found.any():
+            worst, others = int(now.where(found, torch.inf).argmin()), int(found.sum()) - 1
+            more = f", and that of {others} more" if others else ""
+            name, recall = self.data.class_names[worst], float(now[worst])
+            was = float(before[worst])
+            text = Note(
+                "recall_fell" if fallen else "recall_low", name=name, now=recall, was=was, more=more
+            )
+            yield Concern(text=text)
 
     def _lead(self, answers: Tensor | None) -> float:
-        """How far the score is above chance, in margins. Each class counts alike."""
         if answers is None or self.labels is None:
             return math.inf
-        if self.labels.is_floating_point():
-            return float(sample_scores(answers, self.labels).mean()) / _CHANCE_MARGIN
-        present = len(self.labels.unique())
-        chance = 1 / (present if present > 1 else self.classes)
-        noise = 2 * math.sqrt(chance / (1 - chance) / len(self.labels))
-        margin = (1 - chance) * min(max(_CHANCE_MARGIN, noise), 0.3)
-        return (float(self._recalls(answers).nanmean()) - chance) / margin
+        return lead_over_chance(answers, self.labels, max(2, self.network.outputs))
 
     def _text(self, score: float | None) -> str:
         return score_text(score or 0.0, self.ours.is_floating_point())

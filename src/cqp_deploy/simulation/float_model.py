@@ -38,15 +38,17 @@ def run_layers(
     forced: Sequence[Activity] | None = None,
     passed_on: dict[int, Tensor] | None = None,
     state: State | None = None,
+    known: Sequence[Activity] = (),
 ) -> Recording:
     """Run on `frames`: steps × samples × inputs, or one frame for a constant input.
 
     `passed_on` has, for some layers, the spikes that later layers get in place of their own.
+    `known` has what the first layers do, which are then not run.
     """
     readout, before = readout or Readout.usual(layers[-1]), state or AT_REST
-    activities: list[Activity] = []
-    signals, current = {INPUT: frames}, frames
-    for index, layer in enumerate(layers):
+    activities, current = list(known), frames
+    signals = {INPUT: frames} | {index: each.spikes for index, each in enumerate(known)}
+    for index, layer in enumerate(layers[len(known) :], start=len(known)):
         neuron = layer.neuron
         if neuron.reads_currents:  # its source is the layer before, whose current is at hand
             source = layers[index - 1]

@@ -1,6 +1,6 @@
 """The chip's arithmetic, exactly. `ChipLayer` and its neurons give the equations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial, reduce
 from typing import Any
@@ -21,6 +21,9 @@ from cqp_deploy.support.limits import MAX_STEPS
 
 EXACT_IN_FLOAT32 = 2**24
 _floats: WeakKeyDictionary[Connection, tuple[Tensor, float]] = WeakKeyDictionary()
+
+_Sent = dict[int, tuple[Tensor, int, float]]
+"""For each source: its signal, on how many steps it sends, and its largest value."""
 
 
 def run(chip: ChipNetwork, messages: Tensor, state: State | None = None) -> tuple[Recording, State]:
@@ -80,26 +83,48 @@ def _record(
     """Run the steps of `piece`, or else one period."""
     steps = len(piece) if piece else chip.period
     sending = steps if piece else chip.coding.sending_steps(chip.steps)
-    control_line = partial(chip.control_line, steps=piece)
-    # For each source: its signal, on how many steps it sends, and its largest value.
-    sent = {INPUT: (messages, sending, float(messages.abs().max()))}
+    sent: _Sent = {INPUT: (messages, sending, float(messages.abs().max()))}
     found: list[Activity] = []
-    for index, layer in enumerate(chip.layers):
-        parts = [_sums(chip, c, *sent[c.source], steps, state) for c in layer.with_roles("input")]
-        control = torch.zeros(steps, layer.size, dtype=torch.int32)
-        for connection in layer.with_roles(*CONTROL_ROLES):
-            line = control_line(index, connection.role)[:, None]
-            control += accumulate(connection, line, rule=chip.rule)
-        arriving = Arriving(parts, control, _feedback(chip, index, state))
-        counts = overflows[index] if overflows else None
-        if piece:
-            done = layer.neuron.run(state.neurons.get(index, ()), arriving, counts)
-        else:
-            done = layer.neuron.run_period(chip.depths[index], arriving, counts)
+    for index in range(len(chip.layers)):
+        done = _activity(chip, index, sent, state, piece, overflows[index] if overflows else None)
         sent[index] = done.spikes, steps, 1.0 if done.is_binary else float(done.spikes.abs().max())
         found.append(done)
-    counted, last = steps if piece else chip.steps, chip.layers[-1]
+    counted, control_line = steps if piece else chip.steps, partial(chip.control_line, steps=piece)
+    last = chip.layers[-1]
     return Recording(messages, sending, counted, tuple(found), chip.readout, last, control_line)
+
+
+def run_layer(
+    chip: ChipNetwork, index: int, signals: Mapping[int, Tensor], overflows: Overflows | None = None
+) -> Activity:
+    """One period of one layer. `signals` has the messages of its sources on the steps that count."""
+    sent = {
+        source: (signal, chip.steps, float(signal.abs().max()))
+        for source, signal in signals.items()
+    }
+    if INPUT in sent:
+        sent[INPUT] = sent[INPUT][0], chip.coding.sending_steps(chip.steps), sent[INPUT][2]
+    return _activity(chip, index, sent, AT_REST, None, overflows)
+
+
+def _activity(
+    chip: ChipNetwork,
+    index: int,
+    sent: _Sent,
+    state: State,
+    piece: range | None,
+    overflows: Overflows | None,
+) -> Activity:
+    layer, steps = chip.layers[index], len(piece) if piece else chip.period
+    parts = [_sums(chip, c, *sent[c.source], steps, state) for c in layer.with_roles("input")]
+    control = torch.zeros(steps, layer.size, dtype=torch.int32)
+    for connection in layer.with_roles(*CONTROL_ROLES):
+        line = chip.control_line(index, connection.role, piece)[:, None]
+        control += accumulate(connection, line, rule=chip.rule)
+    arriving = Arriving(parts, control, _feedback(chip, index, state))
+    if piece:
+        return layer.neuron.run(state.neurons.get(index, ()), arriving, overflows)
+    return layer.neuron.run_period(chip.depths[index], arriving, overflows)
 
 
 def _sums(

@@ -18,9 +18,9 @@ from cqp_deploy.ir.numbers import DECAY_UNITY
 from cqp_deploy.ir.patterns import OneToOne, per_neuron
 from cqp_deploy.support.notes import Note
 
-MAX_DELAY = 63
+MAX_DELAY = 62  # as in lava-dl, whose networks ran on Loihi 2. Only Lava's simulator takes 63
 _SCALING_RELAYS = 2
-_MOST_DECAY_GROUPS = 4  # each distinct (du, dv) in a layer is a process of its own
+_USUAL_GROUPS, _FINE_GROUPS = 4, 32  # each distinct (du, dv) in a layer is a process of its own
 
 
 def power_of_two_period(steps: int) -> int:
@@ -119,17 +119,18 @@ def _moved(layer: Layer, inserted: int) -> Layer:
     return replace(layer, incoming=tuple(incoming))
 
 
-def with_grouped_decays(layer: Layer) -> tuple[Layer, list[Note]]:
+def with_grouped_decays(layer: Layer, keep_decays: bool) -> tuple[Layer, list[Note]]:
     """Decays belong to a process, not to a neuron, so a layer gets a few shared values."""
     if not isinstance(neurons := layer.neuron, Lif):
         return layer, []
     decays = torch.stack([neurons.synaptic_decay, neurons.membrane_decay], dim=1)
     distinct, by_channel = _distinct(decays), decays.view(layer.channels, -1, 2)
-    if distinct <= _MOST_DECAY_GROUPS and (by_channel == by_channel[:, :1]).all():
+    most = _FINE_GROUPS if keep_decays else _USUAL_GROUPS
+    if distinct <= most and (by_channel == by_channel[:, :1]).all():
         return layer, []
     decays = by_channel.mean(dim=1)  # a kernel feeds whole channels, so a process holds whole ones
-    if _distinct(decays) > _MOST_DECAY_GROUPS:
-        decays = _clustered(decays)
+    if _distinct(decays) > most:
+        decays = _clustered(decays, most)
     synaptic, membrane = (per_neuron(v.clone(), layer.shape) for v in decays.unbind(dim=1))
     grouped = replace(neurons, synaptic_decay=synaptic, membrane_decay=membrane)
     note = Note("decays_grouped", layer=layer.name, before=distinct, after=_distinct(decays))
@@ -140,13 +141,11 @@ def _distinct(decays: Tensor) -> int:
     return len((decays * DECAY_UNITY).round().unique(dim=0))
 
 
-def _clustered(decays: Tensor) -> Tensor:
+def _clustered(decays: Tensor, count: int) -> Tensor:
     from sklearn.cluster import KMeans
 
     # Near 1 a small change of decay is a large change of time constant.
-    groups = KMeans(_MOST_DECAY_GROUPS, n_init=4, random_state=0).fit_predict(
-        (1 - decays).sqrt().numpy()
-    )
+    groups = KMeans(count, n_init=4, random_state=0).fit_predict((1 - decays).sqrt().numpy())
     for group in np.unique(groups):
         members = torch.from_numpy(groups == group)
         decays[members] = decays[members].mean(dim=0)

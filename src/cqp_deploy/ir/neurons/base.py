@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import ClassVar, Literal, get_args
 
 import torch
@@ -51,6 +51,9 @@ class Peaks:
     positive_accumulated: float = 0.0
     positive_voltage: float = 0.0
 
+    def times(self, factor: float) -> "Peaks":
+        return Peaks(*(factor * value for value in astuple(self)))
+
 
 @dataclass(frozen=True, eq=False)
 class Lowering:
@@ -60,6 +63,7 @@ class Lowering:
     scale: float  # the weight that stands for 1.0
     holds_input: bool  # the input is sent once, so the neurons must keep it for the whole period
     bias_exponent: int | None  # None leaves the choice to the neurons
+    fires_on_ties: bool  # a voltage that equals the threshold is a spike
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +154,10 @@ class Neuron(Stepping, ABC):
     def nearest(self, layer: str, keep_subtract: bool) -> tuple["Neuron", list[Note]]:
         """The closest neurons that can be lowered, and how they differ."""
         return self, []
+
+    def with_chip_decays(self) -> "Neuron":
+        """The same neurons, with their decays rounded as `lower` rounds them."""
+        return self
 
     def wiring(self, bias: Tensor) -> tuple[Wiring, ...]:
         """The synapses that it needs on the chip, beside those that hold the layer's weights."""

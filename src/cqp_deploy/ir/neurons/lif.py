@@ -199,6 +199,13 @@ class Lif(Listing, Neuron):
         )
         return replace(self, reset="zero"), [note]
 
+    def with_chip_decays(self) -> Neuron:
+        of_current = (DECAY_UNITY - 1 - _du(self.synaptic_decay)) / DECAY_UNITY
+        of_voltage = (DECAY_UNITY - _dv(self.membrane_decay)) / DECAY_UNITY
+        if self.membrane_in_current:
+            of_voltage = (DECAY_UNITY - 1 - _du(self.membrane_decay)) / DECAY_UNITY
+        return replace(self, synaptic_decay=of_current, membrane_decay=of_voltage)
+
     def wiring(self, bias: Tensor) -> tuple[Wiring, ...]:
         # The chip's own bias goes straight to v. One that belongs in u must come through a synapse.
         if not self.membrane_in_current:
@@ -228,12 +235,12 @@ class Lif(Listing, Neuron):
             into_current, into_voltage = bias + self.drive, zeros
         own_bias = into_voltage * scale * STATE_UNIT
         exponent = _bias_exponent(own_bias) if exponent is None else exponent
-        du = DECAY.nearest(((1 - synaptic) * DECAY_UNITY).round() - 1)  # the chip adds 1 to du
+        du, threshold = _du(synaptic), round(scale) - lowering.fires_on_ties
         neuron = (ChipLif if self.sends == "spike" else ChipIntegrator)(
             # With the least decay, u holds an input for the whole period.
             du=torch.zeros_like(du) if lowering.holds_input else du,
-            dv=DECAY.nearest((1 - membrane) * DECAY_UNITY),
-            threshold=round(scale) if self.sends == "spike" else THRESHOLD.high,
+            dv=_dv(membrane),
+            threshold=threshold if self.sends == "spike" else THRESHOLD.high,
             bias=BIAS.nearest(own_bias / 2**exponent),
             bias_exponent=exponent,
         )
@@ -301,6 +308,14 @@ def _smooth_step(distance: Tensor, surrogate: Surrogate) -> Tensor:
         return torch.sigmoid(4 * distance)
     near = distance.clamp(-1, 1)
     return near - near * near.abs() / 2 + 0.5
+
+
+def _du(decay: Tensor) -> Tensor:
+    return DECAY.nearest(((1 - decay) * DECAY_UNITY).round() - 1)  # the chip adds 1 to du
+
+
+def _dv(decay: Tensor) -> Tensor:
+    return DECAY.nearest((1 - decay) * DECAY_UNITY)
 
 
 def _bias_exponent(bias: Tensor) -> int:

@@ -150,7 +150,7 @@ def _audit_layer(rounding: Rounding, index: int, counts: list[int]) -> LayerQuan
         name=rounded.name,
         scale=form.scale,
         exponent=form.exponents[0],
-        threshold=rounded.registers.threshold,
+        threshold=rounded.threshold,
         du=rounded.registers.du.unique().tolist(),
         dv=rounded.registers.dv.unique().tolist(),
         synapses=rounded.synapses,

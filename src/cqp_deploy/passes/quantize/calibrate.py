@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
@@ -12,12 +13,13 @@ from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.graph import aligned, outgoing, sends_values
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.base import Peaks
-from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
+from cqp_deploy.ir.numbers import HEADROOM, WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
 from cqp_deploy.ir.topology import Dialect
+from cqp_deploy.passes.care import USUAL_CARE, Care
 from cqp_deploy.passes.quantize.ranges import Ranges, largest_scale, measure_ranges
 
 _AMPLE_LEVELS = 2048  # Lava rounds each sum down, so values need more levels than weights do
-_LARGEST_INTO_A_KERNEL = 2**14  # half of a 16-bit message
+_LARGEST_MESSAGE = 2**14  # half of a 16-bit message
 _INPUT_LEVELS = 256
 _FEWEST_LEVELS = 16
 _LEAST_PEAK_WEIGHT = 64
@@ -41,6 +43,7 @@ class LayerFormat:
     exact_bias: bool = False
     lost: float = 0.0
     levels: float = 1.0  # the message that stands for 1.0 in what it sends
+    fires_on_ties: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ def calibrate(
     dialect: Dialect,
     tight: bool = False,
     rounding_proof: bool = True,
+    care: Care = USUAL_CARE,
 ) -> Formats:
     """`network` must be adapted, so that every threshold is 1.
 
@@ -74,15 +78,19 @@ def calibrate(
     if network.is_stand_in:
         return _given_formats(network.layers, dialect)
     ranges, layers = measure_ranges(network, split, dialect, tight), aligned(network.layers)
-    limits = [largest_scale(network, n, peaks, dialect) for n, peaks in enumerate(ranges.peaks)]
-    limits = _with_room_for_readers(layers, limits, ranges.peaks)
+    peaks = [each.times(care.headroom / HEADROOM) for each in ranges.peaks]
+    limits = [largest_scale(network, n, each, dialect) for n, each in enumerate(peaks)]
+    limits = _with_room_for_readers(layers, limits, peaks)
     whole = rounding_proof and not sends_values(layers)
     formats = Formats(None, (), dialect, WHOLE_EXPONENT if whole else WEIGHT_EXPONENT)
-    if not ranges.binary_input:
-        formats = replace(formats, input_levels=_input_levels(layers, ranges, limits, formats))
-    for layer, limit in zip(layers, limits, strict=True):
+    finest = "input" in care.keep and network.coding.encoding != "rate"
+    if finest or not ranges.binary_input:
+        levels = _input_levels(layers, ranges, limits, formats, finest)
+        formats = replace(formats, input_levels=levels)
+    for index, (layer, limit) in enumerate(zip(layers, limits, strict=True)):
         choose = _format_for_values if layer.sends == "value" else _layer_format
         chosen = choose(layer, limit, ranges, formats)
+        chosen = replace(chosen, fires_on_ties=ranges.fires_on_ties(index))
         formats = replace(formats, layers=(*formats.layers, chosen))
     return formats
 
@@ -101,13 +109,19 @@ def _given_formats(layers: Sequence[Layer], dialect: Dialect) -> Formats:
 
 
 def _input_levels(
-    layers: list[Layer], ranges: Ranges, limits: list[float], formats: Formats
+    layers: list[Layer], ranges: Ranges, limits: list[float], formats: Formats, finest: bool
 ) -> float:
+    """With `finest`, as many as leave the first weights six bits."""
     readers = sorted(outgoing(layers, INPUT), key=lambda reader: not reader[1].shared)
     (index, first), largest_input = readers[0], ranges.largest_input or 1.0
     chip_scale, weight = layers[index].chip_scale, float(first.weight.abs().max())
     if chip_scale and first.fixed and weight:
         return round(weight * chip_scale, 3)  # as lava-dl's host rounds an input block's current
+    if finest and weight and not chip_scale:
+        lowest = formats.exponents.low if formats.dialect.has_exponent(first) else 0
+        room = weight * limits[index] / 2**lowest / _LEAST_PEAK_WEIGHT
+        most = _power_of_two_below(min(room, _LARGEST_MESSAGE / largest_input))
+        return max(most, _input_levels(layers, ranges, limits, formats, finest=False))
     if chip_scale and float(np.float32(largest_input)).is_integer():
         return 1.0
     if first.shared and weight:
@@ -162,7 +176,10 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
     exponent = (
         0 if any(lacking) else _nearest_exponent(allowed, math.floor(math.log2(limit / gain)))
     )
-    candidates = thresholds_below(min(gain * 2**exponent, limit), layer.sends == "spike")
+    top = min(gain * 2**exponent, limit)
+    candidates = thresholds_below(top, layer.sends == "spike")
+    if (parts := _grid(weights[0])) and parts <= top:
+        candidates.append(parts * _power_of_two_below(top / parts))
     scale = min(candidates, key=lambda scale: _error(leading, scale / 2**exponent))
     exponents = (
         exponent
@@ -171,6 +188,17 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
         for pair in weighed
     )
     return LayerFormat(scale, tuple(exponents), limit)
+
+
+def _grid(weight: Tensor) -> int | None:
+    """The least n of seven bits for which the weights are multiples of 1/n, as ternary ones are.
+
+    Their sums often equal the threshold, and only a multiple of n as the scale keeps that so.
+    """
+    few, counts = weight.flatten()[:: max(1, weight.numel() // 1000)], torch.arange(1, 128)
+    multiples = counts[:, None] * few
+    is_whole = ((multiples - multiples.round()).abs() <= 1e-5 * multiples.abs()).all(dim=1)
+    return int(counts[is_whole][0]) if is_whole.any() and few.any() else None
 
 
 def _format_for_values(layer: Layer, limit: float, ranges: Ranges, formats: Formats) -> LayerFormat:
@@ -259,4 +287,4 @@ def _cap(reader: Connection, limit: float, peak: float) -> float:
         cap = room / WEIGHT.step
     else:  # where both cannot have enough bits, they share the loss
         cap = max(room / WEIGHT.high, math.sqrt(room / WEIGHT.high * _AMPLE_LEVELS / peak))
-    return min(cap, _LARGEST_INTO_A_KERNEL / peak) if reader.shared else cap
+    return min(cap, _LARGEST_MESSAGE / peak) if reader.shared else cap

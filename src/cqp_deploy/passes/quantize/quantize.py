@@ -10,11 +10,10 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.running import Activity
-from cqp_deploy.ir.numbers import STATE_UNIT
 from cqp_deploy.passes.quantize.audit import Quantization, Rounding, audit
 from cqp_deploy.passes.quantize.calibrate import Formats, calibrate
 from cqp_deploy.passes.quantize.refine import refined
-from cqp_deploy.passes.quantize.rounding import to_chip
+from cqp_deploy.passes.quantize.rounding import in_float_units, to_chip
 from cqp_deploy.passes.remedies import Bar, Trial, Workbench
 from cqp_deploy.simulation.integer_model import run_chip
 from cqp_deploy.simulation.scoring import answers_of, weighted_score, weighted_scores
@@ -37,11 +36,27 @@ _Fits = Callable[[ChipNetwork], bool] | None
 
 @dataclass(frozen=True, eq=False)
 class Quantized:
-    """`network` is the float network that rounds to `chip`."""
+    """`network` is the float network that rounds to `chip`.
+
+    `first` is the rounding before any remedy, and `last` the one that was chosen, before its tuning.
+    """
 
     network: Network
     chip: ChipNetwork
     report: Quantization
+    first: Rounding
+    last: Rounding
+
+
+def first_rounding(network: Network, bench: Workbench, may_grow: bool) -> Rounding:
+    """Rounding-proof, unless --keep asks for more bits. With `may_grow`, weights get second synapses."""
+    data, care = bench.data, bench.care
+    if "weights" in care.keep and may_grow and not sends_values(network.layers):
+        network, formats = refined(network, data.train, bench.dialect, care)
+    else:
+        whole = care.keep.isdisjoint(("weights", "input"))
+        formats = calibrate(network, data.train, bench.dialect, rounding_proof=whole, care=care)
+    return Rounding(network, formats, network, data.validation)
 
 
 def quantize(
@@ -52,21 +67,31 @@ def quantize(
     They are, in order: tuning; weights too fine to be rounding-proof; and, with `fits`, more
     synapses, as long as those fit.
     """
-    data = bench.data
-    formats = calibrate(network, data.train, bench.dialect)
-    best, notes = Rounding(network, formats, network, data.validation), []
+    data, first = bench.data, first_rounding(network, bench, may_grow=fits is not None)
+    best, notes = first, []
     starved = not all(layer.is_fed for layer in best.chip.layers)
     if starved and (fractional := _with_fractions(best, bench)):
         best, notes = fractional, [Note("finer_for_synapses")]
-    _require_synapses(best.chip)
+    _require_synapses(best)
     # Without labels, a netx file's own integers are the network, and our floats only stand for them.
     fine_tune = fine_tune and not network.is_stand_in
+    # Weights that the user wants kept are not tuned either.
+    fine_tune = fine_tune and "weights" not in bench.care.keep
     if fine_tune and any(x.learned and (data.labelled or not x.chip_scale) for x in network.layers):
         best = (_on_labels if data.labelled else _on_outputs)(best, bench, fits, notes)
     report = audit(best)
     # The notes say why rounding-proof weights were given up, so they are void if these are kept.
-    chip = best.chip.noting(*([] if best.chip.rounding_proof else notes), *report.warnings)
-    return Quantized(best.network, chip, report)
+    chip = best.chip.noting(*([] if best.chip.rounding_proof else notes))
+    if chip.input_levels and not network.is_stand_in and _rounds_input(best, chip.input_levels):
+        chip = chip.noting(Note("input_rounded", step=1 / chip.input_levels))
+    chip = chip.noting(*report.warnings)
+    last = replace(best, network=first.network, meant=first.network) if best.fine_tuned else best
+    return Quantized(best.network, chip, report, first, last)
+
+
+def _rounds_input(rounding: Rounding, levels: float) -> bool:
+    values = levels * rounding.network.coding.scale(rounding.split.spread(_FEW_SAMPLES).inputs)
+    return bool(abs(values - values.round()).max() > 1e-3)
 
 
 def _trial(
@@ -141,7 +166,8 @@ def _imitating(plain: Rounding, bench: Workbench) -> Rounding:
 
 def _with_fractions(plain: Rounding, bench: Workbench) -> Rounding | None:
     """With every exponent allowed, if that changes anything."""
-    formats = calibrate(plain.network, bench.data.train, bench.dialect, rounding_proof=False)
+    train, care = bench.data.train, bench.care
+    formats = calibrate(plain.network, train, bench.dialect, rounding_proof=False, care=care)
     if (formats.input_levels, formats.layers) == (plain.formats.input_levels, plain.formats.layers):
         return None
     return replace(plain, formats=formats)
@@ -150,7 +176,7 @@ def _with_fractions(plain: Rounding, bench: Workbench) -> Rounding | None:
 def _with_second_synapses(plain: Rounding, bench: Workbench, fits: _Fits) -> Rounding | None:
     if fits is None or sends_values(plain.network.layers):
         return None
-    network, formats = refined(plain.network, bench.data.train, bench.dialect)
+    network, formats = refined(plain.network, bench.data.train, bench.dialect, bench.care)
     network = network.noting(Note("second_synapses", same=plain.same))
     finer = replace(plain, network=network, formats=formats, meant=network)
     return finer if fits(finer.chip) else None
@@ -166,22 +192,24 @@ def tune_through_chip(
 
     def on_chip(layers: Sequence[Layer], frames: Tensor) -> list[Activity]:
         recording = run_chip(to_chip(network, formats, layers), frames)
-        return [
-            Activity(
-                recorded.spikes[: network.steps] / form.levels,
-                recorded.voltage[: network.steps] / (STATE_UNIT * form.scale),
-            )
-            for form, recorded in zip(formats.layers, recording.layers, strict=True)
-        ]
+        pairs = zip(recording.layers, formats.layers, strict=True)
+        return [in_float_units(done, form, network.steps) for done, form in pairs]
 
     schedule = _ON_OUTPUTS if original else _SCHEDULE
     return bench.tuned(network, schedule, "Tuning in integers", forcing=on_chip, original=original)
 
 
-def _require_synapses(chip: ChipNetwork) -> None:
-    for layer in chip.layers:
-        if not layer.is_fed:
+def _require_synapses(rounding: Rounding) -> None:
+    for exact, layer in zip(rounding.network.layers, rounding.chip.layers, strict=True):
+        if not exact.is_fed:
             raise CheckError(
-                f"Layer '{layer.name}' has no synapses left: its weights are all 0, or round to 0.",
-                "Prune less, or check that the model was trained.",
+                f"Layer '{layer.name}' has no synapses left: its weights are all 0.",
+                "If it was pruned, prune less. Otherwise check that the model was trained.",
+            )
+        if not layer.is_fed:
+            largest = max(float(c.weight.abs().max()) for c in exact.with_roles("input"))
+            raise CheckError(
+                f"Layer '{layer.name}' has no synapses left: its weights all round to 0. The "
+                f"largest is {largest:.2g} of its threshold.",
+                "Check its threshold and its bias, and that the model was trained.",
             )

@@ -19,6 +19,7 @@ from cqp_deploy.ir.graph import aligned, outgoing
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.numbers import WEIGHT, WEIGHT_EXPONENT
 from cqp_deploy.ir.topology import Dialect, flush_steps
+from cqp_deploy.passes.care import Care
 from cqp_deploy.passes.quantize.calibrate import (
     Formats,
     LayerFormat,
@@ -47,7 +48,9 @@ class _Usage:
     rates: dict[int, Tensor]
 
 
-def refined(network: Network, train: Split, dialect: Dialect) -> tuple[Network, Formats]:
+def refined(
+    network: Network, train: Split, dialect: Dialect, care: Care
+) -> tuple[Network, Formats]:
     train = train.select(slice(CALIBRATION_SAMPLES))
     for index, needs in reversed(list(enumerate(_usage(network, train).needs))):
         ordinary = float(needs.quantile(_ORDINARY_SHARE))
@@ -59,7 +62,7 @@ def refined(network: Network, train: Split, dialect: Dialect) -> tuple[Network, 
             needs = needs[needs <= middle]
         if (needs > ordinary).any():
             network = with_layer_divided(network, index, needs > ordinary, "strong")
-    formats = calibrate(network, train, dialect, tight=True, rounding_proof=False)
+    formats = calibrate(network, train, dialect, tight=True, rounding_proof=False, care=care)
     usage = _usage(network, train)
     pairs = [
         _in_two_parts(layer, form, formats, usage)
@@ -119,7 +122,7 @@ def _in_two_parts(
     lost = sum(usage.sending[c.source] * max(0.0, 0.5 - 2.0**exponent) for c, exponent in parts)
     incoming, exponents = zip(*parts, strict=True)
     layer = _with_whole_bias(replace(layer, incoming=incoming), scale, lost, usage)
-    return layer, LayerFormat(scale, exponents, form.limit, exact_bias=True, lost=lost)
+    return layer, replace(form, scale=scale, exponents=exponents, exact_bias=True, lost=lost)
 
 
 def _with_whole_bias(layer: Layer, scale: float, lost: float, usage: _Usage) -> Layer:

@@ -12,9 +12,10 @@ from cqp_deploy.ir.connections import Connection
 from cqp_deploy.ir.graph import depths
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.base import Lowering
+from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.numbers import STATE_UNIT, WEIGHT, WHOLE_EXPONENT
 from cqp_deploy.ir.topology import Dialect, chip_wiring, extra_roles, padding_needed
-from cqp_deploy.passes.quantize.calibrate import Formats, calibrate, exponent_for
+from cqp_deploy.passes.quantize.calibrate import Formats, LayerFormat, calibrate, exponent_for
 from cqp_deploy.passes.quantize.ranges import flush_strength, holds_input
 
 
@@ -59,6 +60,12 @@ def mantissas(layer: Layer, index: int, formats: Formats) -> list[Tensor]:
     ]
 
 
+def in_float_units(done: Activity, form: LayerFormat, steps: int) -> Activity:
+    """What a layer did on the chip, on the steps that count."""
+    spikes, voltage = done.spikes[:steps] / form.levels, done.voltage[:steps]
+    return Activity(spikes, voltage / (STATE_UNIT * form.scale), is_binary=done.is_binary)
+
+
 def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) -> ChipLayer:
     form, dialect = formats.layers[index], formats.dialect
     bias = layer.neuron_bias.detach().cpu() + form.lost / form.scale
@@ -68,7 +75,8 @@ def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) ->
             layer.incoming, mantissas(layer, index, formats), form.exponents, strict=True
         )
     ]
-    lowering = Lowering(bias, form.scale, holds_input(network, layer), dialect.bias_exponent)
+    holds = holds_input(network, layer)
+    lowering = Lowering(bias, form.scale, holds, dialect.bias_exponent, form.fires_on_ties)
     neuron, weights = layer.neuron.lower(lowering)
     for role in extra_roles(network.layers, index):
         wiring = chip_wiring(layer, index, role)

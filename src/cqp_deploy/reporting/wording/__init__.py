@@ -1,12 +1,12 @@
 """The sentence for each kind of note. These files import nothing, so that every stage may use them."""
 
-from cqp_deploy.reporting.wording import bundles, data, models, modules, recordings, stages
+from cqp_deploy.reporting.wording import bundles, data, models, modules, recordings, stages, verdict
 
 PARTS = (
     {
         "stored": "{text}",
         "unused": "Of {source}, these {parts} were not used: {names:quoted}{more}. {remedy}",
     },
-    *(part.WORDS for part in (data, recordings, models, modules, stages, bundles)),
+    *(part.WORDS for part in (data, recordings, models, modules, stages, bundles, verdict)),
 )
 WORDS = {kind: words for part in PARTS for kind, words in part.items()}

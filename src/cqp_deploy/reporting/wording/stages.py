@@ -34,7 +34,10 @@ WORDS = {
     "not_recovered": "Those changes took {measure} from {was} to {became}, and tuning did not "
     "raise it.",
     "recovered": "Those changes took {measure} from {was} to {became}, and tuning to {reached}.",
-    # Input
+    # Steps and input
+    "steps_cut": "The network runs for {steps} of its {whole} steps{series}. --keep steps keeps them all.",
+    "series_cut": ", so it does not see the last frames of a series",
+    "input_rounded": "After its scaling, the input is rounded to multiples of {step:.3g}.",
     "sent_once": "The input is sent once, as graded spikes, and the chip holds it.",
     "sent_always": "The input is sent on every step: sending it once cost accuracy.",
     # Rounding and placing

@@ -1,0 +1,90 @@
+"""What one decision costs: the answers with it, held against the answers without it."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.review.answers import lead_over_chance
+from cqp_deploy.simulation.scoring import sample_scores
+from cqp_deploy.support.notes import Note
+
+Cause = Literal[
+    "import",
+    "pruning",
+    "tuning",
+    "nearest form",
+    "cut steps",
+    "input levels",
+    "weights",
+    "thresholds",
+    "decays",
+    "sums",
+    "overflow",
+]
+_IN_A_SENTENCE: dict[Cause, str] = {
+    "import": "the import",
+    "nearest form": "the nearest form",
+    "cut steps": "the cut steps",
+    "input levels": "the rounded input",
+    "weights": "the rounded weights",
+    "thresholds": "the coarse thresholds",
+    "decays": "the rounded decays",
+    "sums": "the rounded sums",
+}
+
+
+def described(cause: Cause, layer: str | None) -> str:
+    what = _IN_A_SENTENCE.get(cause, cause)
+    return what if layer is None else f"{what} in layer '{layer}'"
+
+
+@dataclass(frozen=True)
+class Cost:
+    """`lost` is a part of the score, and `changed` a share of the answers.
+
+    `remedy` is set where it is known without a trial. An overflow needs `excess` times the range.
+    """
+
+    cause: Cause
+    layer: str | None
+    lost: float
+    changed: float
+    remedy: Note | None = None
+    excess: float = 1.0
+
+    def plus(self, other: "Cost") -> "Cost":
+        """The larger of the two gives the remedy."""
+        larger = max(self, other, key=lambda cost: cost.changed)
+        return replace(larger, lost=self.lost + other.lost, changed=self.changed + other.changed)
+
+
+@dataclass(frozen=True, eq=False)
+class Yardstick:
+    """Without `labels`, all that a decision changes counts as lost."""
+
+    split: Split
+    labels: Tensor | None
+
+    @classmethod
+    def of(cls, split: Split, original: Tensor, classes: int) -> "Yardstick":
+        """An original that only guesses has no score to lose, so its labels are left out."""
+        labels = None if split.labels is None else torch.from_numpy(split.labels)
+        knows = labels is not None and lead_over_chance(original, labels, classes) >= 1
+        return cls(split, labels if knows else None)
+
+    def between(
+        self, before: Tensor, after: Tensor, exact: Tensor | None = None
+    ) -> tuple[float, float]:
+        """The score that is lost, and how many more of the answers differ from `exact`, or from `before`."""
+        exact = before if exact is None else exact
+        if not before.shape == after.shape == exact.shape:  # answers on other numbers of steps
+            return 0.0, 0.0
+
+        def lost(wanted: Tensor) -> float:
+            return float((sample_scores(before, wanted) - sample_scores(after, wanted)).mean())
+
+        changed = max(0.0, lost(exact))
+        return changed if self.labels is None else lost(self.labels), changed
