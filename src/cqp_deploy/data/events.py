@@ -1,143 +1,76 @@
-"""Event recordings, binned into steps as tonic bins them.
+"""Events in arrays: named fields, HDF5 in SHD's layout, and tonic's data sets."""
 
-They come from N-MNIST's files, from HDF5 in SHD's layout, or from tonic's data sets.
-"""
-
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cqp_deploy.data.dataset import Contents, Hints, Samples
-from cqp_deploy.data.folders import Listing
-from cqp_deploy.ir.binning import Binning
-from cqp_deploy.support import limits
+from cqp_deploy.data.dataset import Contents, Hints
+from cqp_deploy.data.event_frames import Recordings, binned
+from cqp_deploy.data.event_times import Events
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
-from cqp_deploy.support.notes import Note
-from cqp_deploy.support.progress import track
+from cqp_deploy.support.ledger import Ledger
 
-_USUAL_STEPS = 10
-EVENT_SUFFIXES = (".bin",)
-_NMNIST_SENSOR = (2, 34, 34)
-_NMNIST_BYTES = 5
-_NMNIST_TYPE = np.dtype([("x", int), ("y", int), ("t", int), ("p", int)])
+_FIELDS = {
+    "t": r"(t|ts|times?|time_?stamps?)(_(?P<unit>[mun]?s))?",
+    "x": r"xs?|units?|channel|neuron|addr(ess)?",
+    "y": r"ys?",
+    "p": r"ps?|pol|polarity|polarities|on",
+}
+_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _LONGEST_IN_SECONDS = 1000
 
 
-@dataclass(frozen=True, eq=False)
-class Events:
-    """One recording. Each event has a time in microseconds, and a place along each axis of the sensor."""
-
-    times: NDArray[Any]
-    places: tuple[NDArray[Any], ...]
-    label: Any
-    name: str
+def _field(names: Iterable[str], role: str) -> re.Match[str] | None:
+    """Of two that fit, the one that tonic would take."""
+    ordered = sorted(names, key=lambda name: name != role)
+    return next(
+        filter(None, (re.fullmatch(_FIELDS[role], x, re.IGNORECASE) for x in ordered)), None
+    )
 
 
-Recordings = Sequence[Callable[[], Events]]
-"""One split. They are read one at a time, since events take far more room than their bins."""
+def names_events(names: Iterable[str] | None) -> bool:
+    names = list(names or ())
+    return bool(_field(names, "t") and _field(names, "x"))
 
 
-def _binned(splits: Mapping[Any, Recordings], sensor: tuple[int, ...], hints: Hints) -> Contents:
-    """Each recording becomes steps × `sensor`."""
-    binning = hints.binning or Binning()
-    window = max(1, round(1000 * binning.window_ms)) if binning.window_ms else None
-    steps = hints.steps or (_steps_of_longest(splits, window) if window else _USUAL_STEPS)
-    total = sum(map(len, splits.values()))
-    limits.check_shape((total, steps, *sensor), "The binned data", limits.MAX_DATA_ELEMENTS)
-    found = {}
-    for split, recordings in splits.items():
-        inputs, labels, names = np.empty((len(recordings), steps, *sensor), np.uint8), [], []
-        for index, read in enumerate(track(recordings, f"Binning the {split} samples")):
-            each = read()
-            inputs[index] = _frames(each, sensor, steps, window, binning)
-            labels.append(each.label)
-            names.append(each.name)
-        classes = None if labels[0] is None else np.array(labels)
-        found[split] = Samples(inputs, classes, tuple(names))
-    spans = Note("window", ms=binning.window_ms) if window else Note("equal_spans")
-    as_counts = binning.values == "counts"
-    note = Note("binned_counts" if as_counts else "binned_spikes", steps=steps, spans=spans)
-    return Contents(found, timed=True, notes=[note], binning=binning)
-
-
-def _frames(
-    recording: Events, sensor: tuple[int, ...], steps: int, window: int | None, binning: Binning
-) -> NDArray[Any]:
-    """From the first event on. In windows, a short recording ends in silence, and a long one is cut."""
-    if not len(recording.times):
-        return np.zeros((steps, *sensor), np.uint8)
-    axes = zip(recording.places, sensor, strict=True)
-    is_inside = all(axis.min() >= 0 and axis.max() < size for axis, size in axes)
-    if not (is_inside and np.isfinite(recording.times).all()):
+def from_fields(fields: Any, name: str, label: Any) -> Events:
+    """`fields` is a structured array, or a dict of arrays."""
+    is_dict = isinstance(fields, Mapping)
+    parts = Ledger(fields if is_dict else {x: fields[x] for x in fields.dtype.names or ()})
+    time, column, row, polarity = (_field(parts, role) for role in "txyp")
+    if not (time and column):
         raise InputError(
-            f"{recording.name} has events with no time, or outside a sensor of {sensor}.",
-            "Check that it is of this data set, and not damaged.",
+            f"{name} has the fields {list(parts)}, and not the t and x of events.",
+            "Give each recording the fields t, x, y and p.",
         )
-    times = recording.times.astype(np.int64) - int(recording.times.min())
-    step = times // (window or max(1, times.max() // steps))
-    places = (axis[step < steps].astype(np.int64) for axis in (step, *recording.places))
-    cells = np.ravel_multi_index(tuple(places), (steps, *sensor))
-    counts = np.bincount(cells, minlength=steps * np.prod(sensor)).reshape(steps, *sensor)
-    if binning.values == "counts" and counts.max() > np.iinfo(np.uint8).max:
-        raise InputError(
-            f"{recording.name} has {counts.max()} events of one input in one step, and 255 is the most.",
-            "Use more --steps, a shorter --window, or --events spikes.",
-        )
-    return counts if binning.values == "counts" else counts > 0
-
-
-def _steps_of_longest(splits: Mapping[Any, Recordings], window: int) -> int:
-    """Of the training recordings, where there are any: test data sets nothing."""
-    recordings = splits.get("train") or next(iter(splits.values()))
-    spans = (np.ptp(np.nan_to_num(times)) for read in recordings if len(times := read().times))
-    steps = int(max(spans, default=0)) // window + 1
-    if steps > limits.MAX_STEPS:
-        raise InputError(
-            f"That --window makes {steps:,} steps, and {limits.MAX_STEPS:,} are the most.",
-            "Use a longer one: it is in milliseconds.",
-        )
-    return steps
-
-
-def read_nmnist(listing: Listing, hints: Hints) -> Contents:
-    from tonic.io import read_mnist_file
-
-    def read(path: Path, label: str | None) -> Events:
-        limits.check_file(path, limits.MAX_TEXT_BYTES, "event recording")
-        with limits.reading(path):
-            if path.stat().st_size % _NMNIST_BYTES:
-                raise ValueError(f"its size is not a multiple of {_NMNIST_BYTES} bytes")
-            events = read_mnist_file(str(path), dtype=_NMNIST_TYPE)
-        name = f"{label}/{path.name}" if label else path.name
-        return Events(events["t"], (events["p"], events["y"], events["x"]), label, name)
-
-    splits = {name: [partial(read, *file) for file in files] for name, files in listing.items()}
-    return _binned(splits, _NMNIST_SENSOR, hints)
+    places = tuple(parts[each.string] for each in (row, column) if each)
+    signs = parts[polarity.string] if polarity else None
+    unit = _UNITS.get((time["unit"] or "").lower())
+    return Events(name, label, parts[time.string], places, signs, unit, parts=parts)
 
 
 def is_shd(tree: Tree) -> bool:
-    return isinstance(tree.get("spikes"), Tree)
+    return isinstance(spikes := dict.get(tree, "spikes"), Tree) and "times" in spikes
 
 
 def read_shd(trees: Mapping[str, Tree], hints: Hints) -> Contents:
     """spikes/times in seconds, spikes/units and labels, with a row for each recording."""
-    splits = {name: _shd_recordings(tree) for name, tree in trees.items()}
-    (units,) = _extent(splits)
-    # The last few units may be silent in a small file.
-    wanted = hints.features or units
-    return _binned(splits, (wanted if units < wanted < 2 * units else units,), hints)
+    return binned({name: _shd_recordings(tree, name) for name, tree in trees.items()}, hints)
 
 
-def _shd_recordings(tree: Tree) -> Recordings:
+def _shd_recordings(tree: Tree, split: str) -> Recordings:
     spikes = tree.group("spikes")
+    parts = Ledger({**tree, "spikes": Ledger(spikes)})
+    parts.dismiss("extra")  # the speakers, and the names of the classes
+    for name in ("times", "units"):
+        parts["spikes"].get(name)
     times, units = spikes.group("times"), spikes.group("units")
-    lengths, labels = times["lengths"], tree.get("labels")
+    lengths, labels = times["lengths"], parts.get("labels")
     if not np.array_equal(lengths, units["lengths"]):
         raise spikes.fault("units", "does not have one entry for each time")
     if labels is not None and np.shape(labels) != lengths.shape:
@@ -149,10 +82,27 @@ def _shd_recordings(tree: Tree) -> Recordings:
     def read(index: int) -> Events:
         part = slice(ends[index] - lengths[index], ends[index])
         label = None if labels is None else labels[index]
-        microseconds = np.rint(1e6 * times["values"][part].astype(float))
-        return Events(microseconds, (units["values"][part],), label, f"recording {index}")
+        name, places = f"recording {index}", (units["values"][part],)
+        return Events(name, label, times["values"][part], places, unit="seconds", parts=parts)
 
     return [partial(read, index) for index in range(len(lengths))]
+
+
+def _are_events(item: Any) -> bool:
+    return isinstance(item, np.ndarray) and names_events(item.dtype.names)
+
+
+def _as_items(data: Any) -> Any:
+    """A pair of a list of recordings and their labels becomes a list of pairs."""
+    is_pair = isinstance(data, tuple) and len(data) == 2 and isinstance(data[0], list)
+    if not (is_pair and data[0] and _are_events(data[0][0])):
+        return data
+    if data[1] is not None and len(data[1]) != len(data[0]):
+        raise InputError(
+            f"The data has {len(data[0])} recordings, but {len(data[1])} labels.",
+            "Give one label for each.",
+        )
+    return data[0] if data[1] is None else list(zip(*data, strict=True))
 
 
 def holds_events(data: Any) -> bool:
@@ -160,38 +110,39 @@ def holds_events(data: Any) -> bool:
     if isinstance(data, np.ndarray | str | Mapping) or not hasattr(data, "__getitem__"):
         return False
     try:
-        item = data[0] if len(data) else None
+        item = _as_items(data)[0] if len(data) else None
     except (TypeError, NotImplementedError):  # it can only be iterated over
         return False
-    events = item[0] if isinstance(item, tuple) else item
-    return isinstance(events, np.ndarray) and {"t", "x"} <= set(events.dtype.names or ())
+    return _are_events(item[0] if isinstance(item, tuple) and item else item)
 
 
 def read_tonic(datasets: Mapping[Any, Any], hints: Hints) -> Contents:
     if not all(map(holds_events, datasets.values())):
         raise InputError("Only some of the splits hold events.", "Give all the same transform.")
+    inner = next(iter(datasets.values()))
+    while not _has_transform(inner) and hasattr(inner, "dataset"):
+        inner = inner.dataset  # behind a Subset or a cache
+    given = getattr(inner, "sensor_size", None)
+    width, height, polarities = (*(() if given is None else given), None, None, None)[:3]
+    # A transform may crop or shrink the sensor.
+    is_stated = width is not None and not _has_transform(inner)
 
     def read(dataset: Any, index: int) -> Events:
         item = dataset[index]
-        events, label = item[:2] if isinstance(item, tuple) else (item, None)
-        places = [events["x"]]
-        if "y" in events.dtype.names:
-            polarity = events["p"] > 0 if "p" in events.dtype.names else 0 * events["x"]
-            places = [polarity, events["y"], events["x"]]
-        return Events(events["t"], tuple(places), label, f"recording {index}")
+        fields, label, *others = (*item, None) if isinstance(item, tuple) else (item, None, None)
+        if not _are_events(fields):
+            raise InputError(f"Item {index} of the data has no events.", "Give all items one form.")
+        events = from_fields(fields, f"recording {index}", label)
+        events.parts.update({f"entry {n} of an item": x for n, x in enumerate(others[:-1], 2)})
+        if not is_stated:
+            return events
+        size = (int(height or 1), int(width or 1))[-len(events.places) :]
+        return replace(events, size=size, polarities=polarities and int(polarities))
 
-    splits = {name: [partial(read, x, n) for n in range(len(x))] for name, x in datasets.items()}
-    dataset = next(iter(datasets.values()))
-    while not getattr(dataset, "transform", None) and hasattr(dataset, "dataset"):
-        dataset = dataset.dataset  # behind a Subset or a cache
-    declared = getattr(dataset, "sensor_size", None)
-    if not declared or getattr(dataset, "transform", None):  # which may crop or shrink the sensor
-        return _binned(splits, _extent(splits), hints)
-    axes = len(next(iter(splits.values()))[0]().places)
-    return _binned(splits, tuple(declared[:axes][::-1]), hints)
+    items = {name: _as_items(dataset) for name, dataset in datasets.items()}
+    splits = {name: [partial(read, x, n) for n in range(len(x))] for name, x in items.items()}
+    return binned(splits, hints)
 
 
-def _extent(splits: Mapping[Any, Recordings]) -> tuple[int, ...]:
-    places = (read().places for recordings in splits.values() for read in recordings)
-    sizes = [[int(axis.max(initial=0)) + 1 for axis in each] for each in places]
-    return tuple(map(max, zip(*sizes, strict=True)))
+def _has_transform(dataset: Any) -> bool:
+    return bool(getattr(dataset, "transform", None) or getattr(dataset, "transforms", None))

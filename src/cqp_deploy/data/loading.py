@@ -4,12 +4,12 @@ A file's reader is chosen by its content, and a folder's by what it holds.
 """
 
 import os
-import tempfile
 import zipfile
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from cqp_deploy.data.arrays import (
     find_idx_files,
@@ -21,29 +21,46 @@ from cqp_deploy.data.arrays import (
 )
 from cqp_deploy.data.builtin import BUILT_IN
 from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples
-from cqp_deploy.data.events import EVENT_SUFFIXES, is_shd, read_nmnist, read_shd
-from cqp_deploy.data.folders import IMAGE_SUFFIXES, list_samples, read_images, visible
+from cqp_deploy.data.event_files import is_event_file, is_recording, read_event_files
+from cqp_deploy.data.events import is_shd, read_shd
+from cqp_deploy.data.folders import (
+    File,
+    Listing,
+    accounted,
+    files_of,
+    files_within,
+    list_samples,
+    visible,
+    wrapped_folder,
+)
+from cqp_deploy.data.formats import (
+    AS_EVENTS,
+    SAVE_AGAIN,
+    head_of,
+    is_named_format,
+    refuse_by_name,
+    refuse_unless_text,
+)
+from cqp_deploy.data.images import is_image, read_images
 from cqp_deploy.data.objects import read_object
 from cqp_deploy.data.samples import assemble
 from cqp_deploy.data.sheets import read_parquet, read_workbook
+from cqp_deploy.data.sound import is_sound, read_sound
 from cqp_deploy.data.table_text import Text, text_file
 from cqp_deploy.data.tables import read_tables
+from cqp_deploy.data.unzipping import unzipped
 from cqp_deploy.ir.history import SPLITS
 from cqp_deploy.support import limits
-from cqp_deploy.support.errors import CqpError, InputError
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.failures import explaining_failures
 from cqp_deploy.support.hdf5 import Tree, read_hdf5
 
 _NO_HINTS = Hints()
 _SUFFIXES = ((".csv", ".tsv"), (".xlsx",), (".parquet",), (".h5", ".hdf5"), (".npz",))
 _KINDS = {b"\x93NUMPY": "npy", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
-_SAVE_AGAIN = "Save it as xlsx, CSV or .npz."
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": ("an old Excel file (xls), or one with a password", _SAVE_AGAIN),
-    b"\x1f\x8b": ("compressed with gzip", "Unpack it."),
-    b"MATLAB": ("a MATLAB file", _SAVE_AGAIN),
-    b"\x80": ("a pickle, and loading one could run code", _SAVE_AGAIN),
-}
-_MOST_MEMBERS = 1_000_000
+_READERS = {is_event_file: read_event_files, is_image: read_images, is_sound: read_sound}
+"""For folders with a file for each sample."""
+_MOST_ILLUSTRATIONS = 20
 
 
 def load_dataset(data: Any, hints: Hints = _NO_HINTS) -> Dataset:
@@ -80,7 +97,8 @@ class DataSource:
     def dataset(self, hints: Hints) -> Dataset:
         if isinstance(self._data, Dataset):
             return self._data
-        return assemble(self._contents(hints), source_name(self._data), hints)
+        with explaining_failures("reading the data"):
+            return assemble(self._contents(hints), source_name(self._data), hints)
 
     def _contents(self, hints: Hints) -> Contents:
         if self._last:
@@ -90,7 +108,8 @@ class DataSource:
             for_reader = replace(hints, time_last=before.time_last, purpose=before.purpose)
             if is_fixed or for_reader == before:
                 return contents
-        self._last = hints, _read(self._data, hints)
+        with explaining_failures("reading the data"):
+            self._last = hints, _read(self._data, hints)
         return self._last[1]
 
 
@@ -127,14 +146,13 @@ def read_path(path: Path, hints: Hints) -> Contents:
 
 def _kind(path: Path) -> str:
     limits.check_file(path, limits.MAX_DATA_BYTES, "data file")
-    with path.open("rb") as file:
-        head = file.read(8)
+    head = head_of(path)
     if head.startswith(b"PK\x03\x04"):
         return _kind_of_archive(path)
-    for start, (what, remedy) in _REFUSED.items():
-        if head.startswith(start) and (start != b"\x80" or head[1:2] < b"\x06"):
-            raise InputError(f"{path} is {what}.", remedy)
-    return next((kind for start, kind in _KINDS.items() if head.startswith(start)), "text")
+    if kind := next((kind for start, kind in _KINDS.items() if head.startswith(start)), None):
+        return kind
+    refuse_unless_text(path)
+    return "text"
 
 
 def _kind_of_archive(path: Path) -> str:
@@ -144,17 +162,20 @@ def _kind_of_archive(path: Path) -> str:
         return "xlsx"
     if "content.xml" in names or any(name.endswith("/data.pkl") for name in names):
         what = "an OpenDocument file" if "content.xml" in names else "a PyTorch file"
-        raise InputError(f"{path} is {what}, which is not read as data.", _SAVE_AGAIN)
-    return "npz" if all(name.endswith(".npy") for name in names) else "zip"
+        raise InputError(f"{path} is {what}, which is not read as data.", SAVE_AGAIN)
+    is_flat = path.suffix.lower() != ".zip" or not any("/" in name for name in names)
+    return "npz" if is_flat and all(name.endswith(".npy") for name in names) else "zip"
 
 
 def _read_file(path: Path, hints: Hints) -> Contents:
     if path.name in {found.name for found in find_idx_files(path.parent).values()}:
         raise InputError(f"{path} is one IDX file of several.", "Pass its folder as --data.")
+    limits.check_file(path, limits.MAX_DATA_BYTES, "data file")
+    if not head_of(path).startswith(tuple(_KINDS)) or path.suffix.lower() == ".npy":
+        for is_its, read in zip((is_recording, is_image, is_sound), _READERS.values(), strict=True):
+            if is_its(path):
+                return read({"train": [File(path)]}, hints)
     kind = _kind(path)
-    if kind == "text" and path.suffix.lower() in (*IMAGE_SUFFIXES, *EVENT_SUFFIXES):
-        read = read_images if path.suffix.lower() in IMAGE_SUFFIXES else read_nmnist
-        return read({"train": [(path, None)]}, hints)
     if kind == "zip":
         return _read_zipped_folder(path, hints)
     if kind == "xlsx":
@@ -163,7 +184,12 @@ def _read_file(path: Path, hints: Hints) -> Contents:
 
 
 def _read_splits(paths: dict[str, Path], hints: Hints) -> Contents:
-    kind = _kind(next(iter(paths.values())))
+    kind, *others = map(_kind, paths.values())
+    if any(other != kind and {kind, other} & {"hdf5", "npz", "npy", "zip"} for other in others):
+        raise InputError(
+            f"{' and '.join(map(str, paths.values()))} are files of different formats.",
+            "Save them all in the same way.",
+        )
     if kind == "hdf5":
         most = limits.MAX_DATA_ELEMENTS, limits.MAX_DATA_BYTES
         trees = {split: read_hdf5(path, *most) for split, path in paths.items()}
@@ -176,13 +202,20 @@ def _read_splits(paths: dict[str, Path], hints: Hints) -> Contents:
         return read_tables({split: _table(path, hints) for split, path in paths.items()}, hints)
     if len(found) == 1:
         return next(iter(found.values()))
-    return Contents({split: _only_split(each, paths[split]) for split, each in found.items()})
+    return Contents(
+        {split: _only_split(each, paths[split]) for split, each in found.items()},
+        notes=[note for each in found.values() for note in each.notes],
+        doubts=[doubt for each in found.values() for doubt in each.doubts],
+    )
 
 
 def _table(path: Path, hints: Hints) -> Text:
     kind = _kind(path)
     if kind == "xlsx":
-        return next(iter(read_workbook(path).values()))
+        sheet, *others = read_workbook(path).values()
+        if others:
+            raise InputError(f"{path} has splits of its own.", "Pass that file alone.")
+        return sheet
     return read_parquet(path) if kind == "parquet" else text_file(path, hints.text_encoding)
 
 
@@ -201,24 +234,110 @@ def _only_split(contents: Contents, path: Path) -> Samples:
 
 
 def _read_folder(folder: Path, hints: Hints) -> Contents:
-    if find_idx_files(folder):
-        return read_idx_folder(folder)
-    if recordings := list_samples(folder, EVENT_SUFFIXES):
-        return read_nmnist(recordings, hints)
-    if images := list_samples(folder, IMAGE_SUFFIXES):
-        return read_images(images, hints)
-    files = [path for path in visible(folder) if not path.name.startswith("~$")]
-    if arrays := [path for path in files if path.suffix.lower() == ".npy"]:
-        return read_npy(arrays)
-    for suffixes in _SUFFIXES:
-        paths = [path for path in files if path.suffix.lower() in suffixes]
-        if len(paths) == 1:
-            return read_path(paths[0], hints)
-        if paths:
-            return _read_splits(_by_split(paths), hints)
+    """Whichever reader takes it, what that leaves over is accounted for here."""
+    if idx := list(find_idx_files(folder).values()):
+        return _beside_whole_sets(read_idx_folder(folder), folder, idx)
+    listings = {read: list_samples(folder, is_its) for is_its, read in _READERS.items()}
+    read, listing = max(listings.items(), key=lambda each: len(files_of(each[1])))
+    count, sets = len(files_of(listing)), _whole_sets(folder)
+    classes = {file.label for file in files_of(listing)}
+    # A few pictures beside a table illustrate it, and so does a cover beside sound that is not read.
+    if count and (not sets or count > _MOST_ILLUSTRATIONS or 1 < len(classes) < count):
+        if len(unread := files_of(list_samples(folder, is_named_format))) > 2 * count:
+            refuse_by_name(unread[0].path)
+        return _beside_samples(read(listing, hints), folder, listing)
+    if not sets:
+        return _read_wrapped(folder, hints) if wrapped_folder(folder) else _refuse_layout(folder)
+    if sets[0].suffix.lower() == ".npy":
+        contents = read_npy(sets)
+    else:
+        contents = (
+            read_path(sets[0], hints) if len(sets) == 1 else _read_splits(_by_split(sets), hints)
+        )
+    return _beside_whole_sets(contents, folder, sets)
+
+
+def _whole_sets(folder: Path) -> list[Path]:
+    """The files of the first kind that holds many samples in one file."""
+    files = [path for path in visible(folder) if not (path.is_dir() or is_event_file(path))]
+    kinds = ([x for x in files if x.suffix.lower() in each] for each in ((".npy",), *_SUFFIXES))
+    return next(filter(None, kinds), [])
+
+
+def _is_whole_set(path: Path) -> bool:
+    return path.suffix.lower() in sum(_SUFFIXES, (".npy",))
+
+
+def _is_sample(path: Path) -> bool:
+    return any(is_its(path) for is_its in _READERS)
+
+
+def _beside_whole_sets(contents: Contents, folder: Path, read: list[Path]) -> Contents:
+    def may_be_data(path: Path) -> bool:
+        if any(path.name.removesuffix(".gz") == each.name.removesuffix(".gz") for each in read):
+            return (
+                path.parent != read[0].parent
+            )  # beside it, it is the same file packed or unpacked
+        is_a_split = split_named(path.relative_to(folder).as_posix()) and path.suffix != ".pt"
+        return _is_whole_set(path) or bool(
+            is_a_split and (is_named_format(path) or _is_sample(path))
+        )
+
+    return accounted(contents, folder, read, may_be_data)
+
+
+def _beside_samples(contents: Contents, folder: Path, listing: Listing) -> Contents:
+    files = files_of(listing)
+    stems = {file.path.with_suffix("") for file in files}
+    has_classes = len({file.label for file in files}) > 1
+    tops = {folder, *(x.path.parent.parent if x.label else x.path.parent for x in files)}
+
+    def may_be_data(path: Path) -> bool:
+        if _is_sample(path):
+            return True
+        if path.parent not in tops:  # beside a sample of its name, a file only describes that
+            return not (has_classes and path.with_suffix("") in stems)
+        is_data = _is_whole_set(path) or is_named_format(path) or path.suffix.lower() == ".zip"
+        if has_classes:
+            return is_data and split_named(path.stem) is not None
+        return is_data or "label" in path.name.lower()
+
+    return accounted(contents, folder, [file.path for file in files], may_be_data)
+
+
+def _read_wrapped(folder: Path, hints: Hints) -> Contents:
+    inner = folder
+    while deeper := wrapped_folder(inner):
+        inner = deeper
+        if list_samples(inner, _is_sample):
+            break
+    contents = read_path(inner, hints)
+    return accounted(contents, folder, [inner], lambda path: "label" in path.name.lower())
+
+
+def _refuse_layout(folder: Path) -> NoReturn:
+    """By what most of its files are."""
+    files = [path for path in files_within(folder) if path.is_file()]
+    kinds = Counter(path.suffix.lower() for path in files)
+    cause = f"The folder {folder} holds no data in a known layout."
+    for path in sorted(files, key=lambda path: -kinds[path.suffix.lower()])[:1]:
+        place = path.relative_to(folder)
+        if _is_sample(path):
+            raise InputError(
+                f"{cause} Its samples, such as {place}, lie too deep.",
+                "Put them directly in a folder for each class, or pass the folder that has those.",
+            )
+        refuse_by_name(path)
+        if _is_whole_set(path) and len(place.parts) > 1:
+            raise InputError(
+                f"{cause} Tables and plain arrays, such as {place}, are not read from subfolders.",
+                f"Put all samples in one file, with their labels. If they are events: {AS_EVENTS}",
+            )
+        cause += f" It has files such as {place}."
     raise InputError(
-        f"The folder {folder} holds no data in a known layout.",
-        "Give IDX, NumPy or HDF5 files, tables, or images or event recordings in a folder for each class.",
+        cause,
+        "Give IDX, NumPy or HDF5 files or tables; or images, WAV files or event recordings in a "
+        "folder for each class.",
     )
 
 
@@ -234,22 +353,6 @@ def _by_split(paths: Sequence[Path]) -> dict[str, Path]:
 
 
 def _read_zipped_folder(path: Path, hints: Hints) -> Contents:
-    with tempfile.TemporaryDirectory(prefix="cqp-") as work:
-        folder = root = Path(work) / path.name
-        with limits.reading(path), zipfile.ZipFile(path) as archive:
-            limits.check_archive(archive, path, limits.MAX_DATA_BYTES)
-            members = archive.infolist()
-            if len(members) > _MOST_MEMBERS or any(member.flag_bits & 1 for member in members):
-                raise InputError(f"{path} has a password, or too many files.", "Unpack it.")
-            archive.extractall(root)
+    with unzipped(path) as folder:
         # Zipping a folder puts it around all that it holds.
-        while len(inside := _without_notes(folder)) == 1 and inside[0].is_dir():
-            folder = inside[0]
-        try:
-            return read_path(folder, hints)
-        except CqpError as error:
-            raise type(error)(error.cause.replace(str(root), str(path)), error.remedy) from error
-
-
-def _without_notes(folder: Path) -> list[Path]:
-    return [path for path in visible(folder) if path.suffix.lower() not in (".md", ".txt")]
+        return _read_wrapped(folder, hints) if wrapped_folder(folder) else read_path(folder, hints)

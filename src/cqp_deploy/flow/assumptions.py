@@ -55,9 +55,8 @@ def open_assumptions(
 ) -> Iterator[Assumption]:
     """Those that neither the model nor a flag has settled, in the order in which they are tried."""
     version = usual.version
-    if data.binning and not options.events:
-        doubt = Note("event_counts_untried")
-        yield Assumption(Note("with_event_counts"), {"events": "counts"}, doubt)
+    if data.binning and data.binning.is_of_events:
+        yield from _about_events(data, options)
     if (scale := data.full_scale) and not (options.normalize or version.has_whole_scaling):
         other = Note("with_division" if usual.unscaled else "without_division", scale=scale)
         yield Assumption(other, {"unscaled": not usual.unscaled})
@@ -66,6 +65,18 @@ def open_assumptions(
     is_flat = not is_spatial(input_shape(version.layers)) and version.order is None
     if is_flat and has_channels_last(data.sample_shape):
         yield Assumption(Note("with_channels_first"), {"channels_first": True})
+
+
+def _about_events(data: Dataset, options: Options) -> Iterator[Assumption]:
+    """The origin is open only if the recordings begin well after time 0."""
+    is_open = not options.event_origin and any(note.kind == "late_onsets" for note in data.notes)
+    zero, counts = {"event_origin": "zero"}, {"events": "counts"}
+    if is_open:
+        yield Assumption(Note("with_origin_zero"), zero, Note("event_origin_untried"))
+    if not options.events:
+        yield Assumption(Note("with_event_counts"), counts, Note("event_counts_untried"))
+    if is_open and not options.events:  # a model that needs both may gain nothing from either
+        yield Assumption(Note("with_origin_zero_and_counts"), zero | counts)
 
 
 def trial_of(data: Dataset, network: Network) -> Dataset:
