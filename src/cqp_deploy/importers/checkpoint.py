@@ -1,24 +1,25 @@
-"""snnTorch checkpoints. A state dict has no graph, so the order comes from names and shapes."""
+"""snnTorch checkpoints: a chain of linear layers, batch norms and neurons."""
 
-import re
-from itertools import pairwise
-from pathlib import Path
 from typing import Any
 
 import torch
 
 from cqp_deploy.importers import parts
+from cqp_deploy.importers.chain import Modules, guessed_chain
+from cqp_deploy.importers.checkpoint_file import STATED
+from cqp_deploy.importers.contents import Contents, Saved
 from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.options import Options
 from cqp_deploy.importers.parts import LIVE_MODULE, State, unsupported
-from cqp_deploy.importers.state_dict import by_module, find_state, recorded_steps
+from cqp_deploy.importers.pickled import Pickled
+from cqp_deploy.importers.state_dict import by_module
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.ir.signals import Signal
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.ledger import Ledger
+from cqp_deploy.support.limits import MAX_LAYERS
 from cqp_deploy.support.notes import Note
-
-Modules = dict[str, State]
 
 _LINEAR_KEYS = {"weight", "bias"}
 _NORM_KEYS = {"weight", "bias", "running_mean", "running_var", "num_batches_tracked"}
@@ -27,66 +28,99 @@ _NEURON_KEYS = {
     *("V", "recurrent.V", "recurrent.weight", "recurrent.bias", "mem", "syn", "spk", "reset"),
     *("R", "C", "time_step"),
 }
-_LAVA_DL_DECAYS = ("current_decay", "voltage_decay", "sin_decay", "cos_decay")
-_BATCH_NORM_EPSILON = 1e-5
+_USUAL_EPS = 1e-5
 
 
-def import_checkpoint(checkpoint: Any, options: Options, path: Path | None) -> list[Imported]:
+def import_checkpoint(contents: Contents, saved: Saved, options: Options) -> list[Imported]:
     """With snnTorch's default reset_delay; then, if a reset hangs on that, with the other."""
-    try:
-        versions = [_import(checkpoint, options, path, late) for late in (True, False)]
-    except InputError as error:
-        remedy = error.remedy.replace("MODEL", str(path or "MODEL"))
-        raise InputError(error.cause, remedy) from error
+    versions = [_import(contents, saved, options, late) for late in (True, False)]
     first, second = ([layer.listing.reset for layer in found.layers] for found in versions)
     return versions[: 1 + (first != second)]
 
 
-def _import(checkpoint: Any, options: Options, path: Path | None, late: bool) -> Imported:
-    notes: list[Note] = []
-    modules = by_module(find_state(checkpoint, notes))
-    _refuse_lava_dl(modules, path)
-    delays = {name: m.pop("reset_delay") for name, m in modules.items() if "reset_delay" in m}
+def _import(contents: Contents, saved: Saved, options: Options, late: bool) -> Imported:
+    modules, notes = by_module(saved.state), list[Note]()
+    stated = {name: _stated(state) for name, state in modules.items()}
     linears, norms, neurons = _by_kind(modules)
-    order = _linear_order(linears)
-    if neurons:
-        # Where names misled for the layers and the file's order did not, trust it for neurons too.
-        by_file = order == list(linears) != _ordered(linears)
-        after = _assign(list(neurons) if by_file else _ordered(neurons), order, modules)
-    elif options.beta is None:
+    if is_ordered := bool(saved.module and Pickled(saved.module).states_order):
+        chain, doubts = list(modules), list[Note]()
+    else:
+        chain, doubts = guessed_chain(modules, linears, norms, neurons)
+    if not neurons:
+        chain = _with_leaky_neurons(chain, norms, options, notes)
+    given = _by_layer(options, [n for n in chain if n not in linears and n not in norms])
+    first = next(linears[name] for name in chain if name in linears)
+    graph, signal = GraphBuilder(), Signal.input((first["weight"].shape[1],))
+    for name in chain:
+        if name in linears:
+            signal = signal.linear(name, linears[name]["weight"], linears[name].get("bias"))
+        elif name in norms:
+            notes += [] if "eps" in stated[name] else [Note("eps_assumed", eps=_USUAL_EPS)]
+            signal = signal.batch_norm(
+                name, norms[name], float(stated[name].get("eps", _USUAL_EPS))
+            )
+        else:
+            state = _with_beta(name, parts.from_lapicque(neurons.get(name, {})), options, notes)
+            delay = stated.get(name, {}).get("reset_delay", contents.settings.get("reset_delay"))
+            delay = None if delay is None else bool(delay)
+            reset = options.reset or _reset(name, state, delay, late, notes)
+            signal = _add_neurons(
+                graph, signal, name, state | given[name], reset, name == chain[-1]
+            )
+    if not is_ordered:
+        notes.append(Note("state_dict_order", order=" → ".join(chain)))
+    layers = graph.finish(signal)
+    if layers[-1].sends == "nothing" and chain[-1] in given:
+        notes.append(Note("readout_without_reset", name=chain[-1]))
+    if not saved.module:
+        doubts += [*_may_be_alpha(neurons), *_unused_settings(contents.settings, neurons, options)]
+    title = Note("reset_delay", late=late)
+    return Imported(layers, notes + graph.notes, contents.steps, doubts=doubts, title=title)
+
+
+def _stated(state: State) -> State:
+    """Takes out what only a pickled module states about its neurons or its batch norm."""
+    owners = {"reset_delay": "threshold", "eps": "running_var"}
+    return {key: state.pop(key) for key in STATED if key in state and owners[key] in state}
+
+
+def _with_leaky_neurons(
+    chain: list[str], norms: Modules, options: Options, notes: list[Note]
+) -> list[str]:
+    """After each linear layer, or after its batch norm."""
+    if options.beta is None:
         raise InputError(
-            f"The checkpoint has the weights of {', '.join(order)}, but no neuron parameters.",
+            f"The checkpoint has the weights of {', '.join(chain)}, but no neuron parameters.",
             "Give --beta (and --threshold, --input-gain, --reset) to put Leaky neurons after each "
             f"layer. Or, for any other network: {LIVE_MODULE}",
         )
-    else:
-        after = {name: f"{name} neurons" for name in order}
-        notes.append(Note("leaky_added" if options.threshold else "leaky_added_at_1"))
-    given = _by_layer(options, [after[name] for name in ("", *order) if name in after])
-    normalised = _assign_norms(norms, order, modules)
-    graph, signal = GraphBuilder(), Signal.input((linears[order[0]]["weight"].shape[1],))
-    for name in ("", *order):
-        if name:
-            signal = signal.linear(name, linears[name]["weight"], linears[name].get("bias"))
-        if norm := normalised.get(name):
-            signal = signal.batch_norm(norm, norms[norm], _BATCH_NORM_EPSILON)
-        if name in after:
-            group, is_last = after[name], name == order[-1]
-            state = _with_beta(group, parts.from_lapicque(neurons.get(group, {})), options, notes)
-            state |= given[group]
-            delay = bool(delays[group].any()) if group in delays else None
-            reset = options.reset or _reset(group, state, delay, late, notes)
-            reset = "none" if is_last and parts.mechanism_of(state, group) == "none" else reset
-            fires = not (is_last and parts.is_silent(state, reset))
-            signal = parts.add_neurons(graph, signal, group, state, reset, is_last, fires)
-    chain = (p for name in ("", *order) for p in (name, normalised.get(name), after.get(name)) if p)
-    notes.append(Note("state_dict_order", order=" → ".join(chain)))
-    layers = graph.finish(signal)
-    if layers[-1].sends == "nothing" and order[-1] in after:
-        notes.append(Note("readout_without_reset", name=after[order[-1]]))
-    doubts, title = [] if delays else _may_be_alpha(neurons), Note("reset_delay", late=late)
-    steps = recorded_steps(checkpoint)
-    return Imported(layers, notes + graph.notes, steps, doubts=doubts, title=title)
+    notes.append(Note("leaky_added" if options.threshold else "leaky_added_at_1"))
+    found, layer = [], None
+    for name, following in zip(chain, [*chain[1:], None], strict=True):
+        layer = layer if name in norms else name
+        found += [name, f"{layer} neurons"] if layer and following not in norms else [name]
+    return found
+
+
+def _add_neurons(
+    graph: GraphBuilder, signal: Signal, name: str, state: State, reset: Reset, is_last: bool
+) -> Signal:
+    reset = "none" if is_last and parts.mechanism_of(state, name) == "none" else reset
+    fires = not (is_last and parts.is_silent(state, reset))
+    # One positive factor on the last spikes changes no answer. Any other must be applied.
+    factor = state.get("graded_spikes_factor", torch.ones(1))
+    is_even = not fires or bool(0 < factor.min() == factor.max())
+    return parts.add_neurons(graph, signal, name, state, reset, is_last and is_even, fires)
+
+
+def _unused_settings(settings: dict[str, Any], neurons: Modules, options: Options) -> list[Note]:
+    """Settings beside the state dict that say what its tensors do not."""
+    found = [key for key in ("inhibition", "state_quant") if settings.get(key)]
+    if not (neurons or options.threshold) and settings.get("threshold", 1) != 1:
+        return [Note("threshold_unused", threshold=settings["threshold"])]
+    return Ledger(dict.fromkeys(found)).warnings(
+        "the checkpoint", "settings", Note("may_change_answers")
+    )
 
 
 def _may_be_alpha(neurons: Modules) -> list[Note]:
@@ -117,25 +151,13 @@ def _by_layer(options: Options, groups: list[str]) -> Modules:
     return given
 
 
-def _refuse_lava_dl(modules: Modules, path: Path | None) -> None:
-    """SLAYER's neurons have decays of these names, and all its weights are 3-D kernels."""
-    tensors = [item for state in modules.values() for item in state.items()]
-    has_kernels = any("weight" in key and values.ndim == 5 for key, values in tensors)
-    if has_kernels and any(key in _LAVA_DL_DECAYS for key, _ in tensors):
-        remedy = "Pass the .net file that `export_hdf5` writes: lava-dl's tutorials put it beside this one."
-        if path and path.with_suffix(".net").is_file():
-            remedy = f"Pass {path.with_suffix('.net')}."
-        raise InputError(
-            "This is a checkpoint of lava-dl, whose integers are only in its netx export.", remedy
-        )
-
-
 def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
     linears, norms, neurons, others = {}, {}, {}, {}
     for name, state in modules.items():
         keys = set(state)
-        if any("weight" in key and values.ndim > 2 for key, values in state.items()):
-            others[name] = "a convolution"
+        axes = max((values.ndim for key, values in state.items() if "weight" in key), default=0)
+        if axes > 2:
+            others[name] = "a convolution" if axes < 5 else "a layer of SLAYER, or a Conv3d"
         elif "weight" in keys and keys <= _LINEAR_KEYS and state["weight"].ndim == 2 and name:
             linears[name] = state
         elif {"running_mean", "running_var"} <= keys <= _NORM_KEYS:
@@ -147,82 +169,12 @@ def _by_kind(modules: Modules) -> tuple[Modules, Modules, Modules]:
     if others:
         remedy = f"A state dict records no stride, pooling or neuron. {LIVE_MODULE}"
         raise unsupported(others, remedy)
-    return linears, norms, neurons
-
-
-def _rank(name: str) -> tuple[int, list[int]]:
-    """Input before hidden before output, and then by the numbers in the name."""
-    words = set(re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
-    first = bool(words & {"in", "input", "first"})
-    last = bool(words & {"out", "output", "readout", "final", "head", "classifier", "last"})
-    return last - first, [int(number) for number in re.findall(r"\d+", name)]
-
-
-def _ordered(modules: Modules) -> list[str]:
-    """By name where the names tell them all apart; else as the file has them."""
-    ranks = [repr(_rank(name)) for name in modules]
-    return sorted(modules, key=_rank) if len(set(ranks)) == len(ranks) else list(modules)
-
-
-def _linear_order(linears: Modules) -> list[str]:
-    def follows(before: str, after: str) -> bool:
-        return bool(linears[before]["weight"].shape[0] == linears[after]["weight"].shape[1])
-
-    def from_shapes(order: list[str]) -> list[str]:
-        while len(after := [n for n in linears if n not in order and follows(order[-1], n)]) == 1:
-            order += after
-        return order
-
-    for order in (_ordered(linears), list(linears), *(from_shapes([name]) for name in linears)):
-        if order and len(order) == len(linears) and all(follows(*pair) for pair in pairwise(order)):
-            return order
-    shapes = ", ".join(f"'{name}' {tuple(linears[name]['weight'].shape)}" for name in linears)
-    raise InputError(f"The layers {shapes} do not form one chain.", LIVE_MODULE)
-
-
-def _assign(neurons: list[str], linears: list[str], modules: Modules) -> dict[str, str]:
-    """Which neurons follow which linear layer. The last layer may have none."""
-    if (by_position := _by_position(neurons, linears, modules)) is not None:
-        return by_position
-    if len(linears) - len(neurons) not in (0, 1):
+    if len(linears) > MAX_LAYERS:
         raise InputError(
-            f"It is not clear how the neurons {', '.join(neurons)} follow the layers {', '.join(linears)}.",
-            LIVE_MODULE,
+            f"The checkpoint has {len(linears):,} layers, over the limit of {MAX_LAYERS}.",
+            "Use a smaller network.",
         )
-    return dict(zip(linears, neurons, strict=False))
-
-
-def _assign_norms(norms: Modules, linears: list[str], modules: Modules) -> dict[str, str]:
-    """Which linear layer each BatchNorm follows; "" stands for the input."""
-    if (by_position := _by_position(list(norms), linears, modules)) is not None:
-        for linear, norm in by_position.items():
-            names = sorted(modules, key=_rank)
-            if linear and names[names.index(norm) - 1] != linear:
-                raise InputError(f"'{norm}' does not follow a linear layer directly.", LIVE_MODULE)
-        return by_position
-    widths = {name: len(modules[name]["weight"]) for name in linears}
-    widths[""] = modules[linears[0]]["weight"].shape[1]
-    assigned: dict[str, str] = {}
-    for norm in _ordered(norms):
-        size = norms[norm]["running_mean"].numel()
-        free = [name for name, width in widths.items() if width == size and name not in assigned]
-        if not free:
-            raise InputError(f"'{norm}' has the size of no layer.", LIVE_MODULE)
-        assigned[next((name for name in free if _rank(name) == _rank(norm)), free[0])] = norm
-    return assigned
-
-
-def _by_position(names: list[str], linears: list[str], modules: Modules) -> dict[str, str] | None:
-    """In a Sequential the names are positions, and each part follows the linear layer before it."""
-    if not all(re.fullmatch(r"[\d.]+", name) for name in modules):
-        return None
-    assigned = {
-        max((name for name in linears if _rank(name) < _rank(part)), key=_rank, default=""): part
-        for part in names
-    }
-    if len(assigned) < len(names):
-        raise InputError(f"Two of {', '.join(names)} follow the same layer.", LIVE_MODULE)
-    return assigned
+    return linears, norms, neurons
 
 
 def _with_beta(name: str, state: State, options: Options, notes: list[Note]) -> State:

@@ -3,7 +3,6 @@
 Stand-ins take the place of a pickle's classes and functions.
 """
 
-import inspect
 import pickle
 import re
 import warnings
@@ -16,24 +15,17 @@ from typing import Any
 
 import safetensors.torch
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from cqp_deploy.importers.parts import LIVE_MODULE, unsupported
+from cqp_deploy.importers.foreign import check_members, plain_pickle
 from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError, SetupError
 
+STATED = ("reset_delay", "eps")
 _MOST_STAND_INS = 200
 _REMEDY = "Save `model.state_dict()` instead, or pass the live module in Python."
 # Lightning's hyperparameters are filled as a dict is, which a stand-in cannot be.
 _LIGHTNING_DICT = re.compile(r"(pytorch_)?lightning[\w.]*\.AttributeDict")
-_CHAIN = ("Linear", "BatchNorm1d", "Flatten", "Dropout", "Identity")
-_IMAGES = (
-    *("Conv1d", "Conv2d", "BatchNorm2d", "Dropout2d", "Unflatten", "ZeroPad2d"),
-    *("AvgPool1d", "AvgPool2d", "AdaptiveAvgPool1d", "AdaptiveAvgPool2d"),
-    *("MaxPool1d", "MaxPool2d", "AdaptiveMaxPool1d", "AdaptiveMaxPool2d"),
-)
-_NEURONS = ("Leaky", "Synaptic", "RLeaky", "RSynaptic", "Lapicque")
-_SIZES = ("in_features", "out_features", "in_channels", "out_channels", "num_features")
 
 
 def open_checkpoint(path: Path) -> Any:
@@ -47,6 +39,8 @@ def open_checkpoint(path: Path) -> Any:
         _check_zipped_checkpoint(path)
         with suppress(Exception), path.open("rb") as file:  # loading will say what is wrong
             names += torch.serialization.get_unsafe_globals_in_checkpoint(file)
+    elif not _has_torchs_header(path):
+        raise plain_pickle(path)
     while True:
         with limits.reading(path):
             try:
@@ -64,6 +58,14 @@ def open_checkpoint(path: Path) -> Any:
                 _REMEDY,
             )
         names.append(named[1])
+
+
+def _has_torchs_header(path: Path) -> bool:
+    """Of a zip archive, also a truncated one; or the magic number of the format before 1.6."""
+    with path.open("rb") as file:
+        head = file.read(32)
+    magic = torch.serialization.MAGIC_NUMBER.to_bytes(10, "little")
+    return head.startswith(b"PK") or magic in head or len(head) < 16
 
 
 def _load(path: Path, names: list[str]) -> Any:
@@ -87,13 +89,7 @@ def _check_zipped_checkpoint(path: Path) -> None:
     with limits.reading(path), zipfile.ZipFile(path) as archive:
         limits.check_archive(archive, path, limits.MAX_MODEL_BYTES)
         names = {Path(name).name for name in archive.namelist()}
-    if "data.pkl" not in names or "constants.pkl" in names:
-        kind = "a zip archive, but no checkpoint"
-        if "constants.pkl" in names:
-            kind = "a TorchScript program, which is code"
-        raise InputError(
-            f"{path} is {kind}.", "Save the model with `torch.save(model.state_dict(), ...)`."
-        )
+    check_members(path, names)
 
 
 class StandIn:
@@ -139,12 +135,6 @@ class StandIn:
         return {str(k): v for k, v in found if isinstance(v, Tensor) and k not in passing}
 
 
-def whole_module_in(checkpoint: Any) -> StandIn | None:
-    found = checkpoint.values() if isinstance(checkpoint, dict) else [checkpoint]
-    modules = (item for item in found if isinstance(item, StandIn) and item.is_module)
-    return next((item for item in modules if item.children), None)
-
-
 def modules_in(module: StandIn) -> Iterator[tuple[str, StandIn]]:
     """Each with its prefix, in the order of a state dict. A pickle can hold itself."""
     waiting, count = [("", module)], 0
@@ -158,71 +148,12 @@ def modules_in(module: StandIn) -> Iterator[tuple[str, StandIn]]:
 
 
 def state_of(module: StandIn) -> dict[str, Any]:
-    """Its state dict, with the reset_delay and the num_steps that only a whole module has."""
+    """Its state dict, with the `STATED` attributes and the num_steps that only a whole module has."""
     state: dict[str, Any] = {"num_steps": module.attributes.get("num_steps")}
     for prefix, part in modules_in(module):
         state |= {prefix + key: values for key, values in part.tensors.items()}
         if isinstance(delay := part.attributes.get("reset_delay"), bool):
             state[f"{prefix}reset_delay"] = torch.tensor(delay or part.kind == "RSynaptic")
+        if isinstance(eps := part.attributes.get("eps"), float) and "running_var" in part.tensors:
+            state[f"{prefix}eps"] = torch.tensor(eps, dtype=torch.float64)
     return state
-
-
-def rebuilt(module: StandIn, path: Path) -> nn.Module | None:
-    """A Sequential of known parts that was saved whole, built anew from what they held.
-
-    None for a chain of linear layers, which its state dict describes.
-    """
-    parts = {prefix[:-1]: part for prefix, part in modules_in(module)}
-    leaves = {name: part for name, part in parts.items() if not _is_container(name, part, parts)}
-    others = {name: p.kind for name, p in leaves.items() if not _is_from(p, _CHAIN + _NEURONS)}
-    if not others:
-        return None
-    in_sequence = all(_is_from(p, ("Sequential",)) for n, p in parts.items() if n not in leaves)
-    unknown = {name: kind for name, kind in others.items() if not _is_from(parts[name], _IMAGES)}
-    if unknown or not in_sequence:
-        remedy = LIVE_MODULE.replace("MODEL", str(path))
-        raise unsupported(
-            unknown or others, f"No code in a pickle is run, nor its forward(). {remedy}"
-        )
-    with limits.reading(path):
-        return nn.Sequential(*map(_built, leaves.values()))
-
-
-def _is_container(name: str, part: StandIn, parts: dict[str, StandIn]) -> bool:
-    """Or a piece of a neuron or of a weight, which is read with its owner."""
-    is_piece = "parametrizations" in name or name.endswith((".recurrent", "spike_grad"))
-    return is_piece or (bool(part.children) and not part.origin.startswith("snntorch."))
-
-
-def _is_from(part: StandIn, kinds: tuple[str, ...]) -> bool:
-    packages = ("torch.nn.modules.", "snntorch._neurons.")
-    return part.kind in kinds and part.origin.startswith(packages)
-
-
-def _built(part: StandIn) -> nn.Module:
-    """By the class's own constructor, from plain numbers and tensors alone."""
-    import snntorch  # it is slow to load
-
-    kind = getattr(snntorch if part.kind in _NEURONS else nn, part.kind)
-    tensors = part.tensors
-    given = {name: value for name, value in part.attributes.items() if _is_plain(value)}
-    for name, values in tensors.items():
-        limits.check_shape(values.shape, f"'{name}'")
-    weight = tensors.get("weight")
-    sizes = [given[name] for name in _SIZES if name in given]
-    limits.check_shape(sizes, f"A {part.kind}")
-    if part.kind in _NEURONS:
-        given |= {name: tensors[name] for name in ("alpha", "beta", "threshold") if name in tensors}
-        given |= {"reset_mechanism": given["_reset_mechanism"], "init_hidden": True}
-    elif weight is not None and weight.ndim > 1:
-        given |= {"bias": "bias" in tensors, "kernel_size": weight.shape[2:]}
-    accepted = inspect.signature(kind).parameters
-    built: nn.Module = kind(**{name: value for name, value in given.items() if name in accepted})
-    built.load_state_dict(tensors)
-    return built
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, tuple):
-        return all(type(item) is int for item in value)
-    return value is None or type(value) in (bool, int, float, str)

@@ -11,19 +11,22 @@ _RECORDS = re.compile(
     r"|acc\d*|accs|accuracy|accuracies|loss|losses|scores?|metrics?|top\d|f1|auc|mse|rmse|mae|r2"
     r"|hist|history|logs?|curves?|confusion|results?|errors?|preds?|predictions|targets"
     r"|opt|optim|optimi[sz]ers?|sched|schedulers?|lr|amp|rng|random|loops|callbacks|criterion"
+    r"|labels|classes"
 )
-
-
-def words_of(name: str) -> set[str]:
-    return set(re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
+_PARAMETERS = re.compile(
+    r"(weights?|bias|scale|gain|tau|thr|thresh|threshold|mask|proj|projection|matrix|delay|reset"
+    r"|alpha|beta|exp|offset|w|init)\d*"
+)
 
 
 def is_record(name: str) -> bool:
     """Whether a name is that of a description, a score or the state of the training."""
-    return any(map(_RECORDS.fullmatch, words_of(name)))
+    words = re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
+    return any(map(_RECORDS.fullmatch, words)) and not any(map(_PARAMETERS.fullmatch, words))
 
 
 def leftovers(ledger: Ledger, source: str, parts: str) -> list[Note]:
     """The warning for all that was not used, and is no record."""
-    left = Ledger({name: None for name in ledger.unused() if not is_record(name.split("/")[-1])})
+    names = (name for name in ledger.unused() if not is_record(re.split(r"[/.]", name)[-1]))
+    left = Ledger(dict.fromkeys(names))
     return left.warnings(source, parts, Note("may_change_answers"))

@@ -6,6 +6,11 @@ WORDS: dict[str, str] = {
     # Checkpoints
     "several_state_dicts": "The checkpoint holds {count} state dicts. '{key}' was taken.",
     "state_dict_order": "A state dict has no graph. Its parts were taken in the order {order}.",
+    "order_unclear": "The names and shapes in the state dict allow more than one order. The order "
+    "{order} was taken. Give the network's class with --module to be sure.",
+    "eps_assumed": "A state dict does not store a batch norm's eps. PyTorch's default of {eps:g} is assumed.",
+    "threshold_unused": "The checkpoint's settings have a threshold of {threshold:g}, but its neurons "
+    "were given 1. If that is theirs, give --threshold {threshold:g}.",
     "leaky_added": "The checkpoint has no neurons: Leaky ones follow each layer.",
     "leaky_added_at_1": "The checkpoint has no neurons: Leaky ones with threshold 1 follow each layer.",
     "beta_replaced": "--beta {beta} replaces the checkpoint's own decays.",
@@ -21,6 +26,12 @@ WORDS: dict[str, str] = {
     # Weights for --module
     "no_weights_given": "No MODEL was given, so the module has the weights that it was built with.",
     "weights_lacking": "The file lacks {keys}, so the module's own values stay.",
+    "buffers_lacking": "The file lacks {keys}, so the values that the module was built with stay. "
+    "If those are random or were learned, the answers are wrong. Save the whole `state_dict()`.",
+    "random_attributes": "The module draws {keys} at random each time it is built, and no state dict "
+    "holds that. So it is not the network that was trained. Use `register_buffer`, and save it again.",
+    "attributes_differ": "The pickled module has {stated:list}, but the class that was named builds "
+    "other values, and those are used. Build it with the file's values.",
     # netx
     "decay_outside_12_bits": "'{name}' has a decay just outside the chip's 12 bits. It moves by 1/4096.",
     "delays_and_bias": "'{name}' has delays and a bias. Its inputs are delayed, as lava-dl's netx does; "
