@@ -4,7 +4,7 @@ import gzip
 import math
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,11 +13,15 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Contents, Samples
+from cqp_deploy.data.extras import only_describes
 from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.ledger import Ledger
+from cqp_deploy.support.notes import Note
 
 _LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
 _INPUT_WORDS = {"x", "data", "input", "inputs", "image", "images", "features", "spikes", "samples"}
+_ABOUT_OTHERS = {"name", "names", "len", "lens", "length", "lengths", "mask", "masks"}
 _SPLIT_WORDS = {
     **dict.fromkeys(("test", "testing"), "test"),
     **dict.fromkeys(("val", "valid", "validation"), "validation"),
@@ -54,16 +58,22 @@ def read_npy(paths: list[Path]) -> Contents:
 
 
 def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Contents:
+    ledger = Ledger(arrays)
+    splits = _by_name(ledger, source)
+    inputs = [samples.inputs for samples in splits.values()]
+    harmless = [name for name in ledger.unused() if only_describes(arrays[name], inputs)]
+    ledger.dismiss(*harmless)
+    notes = [Note("only_describe", source=source, names=harmless[:20])] if harmless else []
+    remedy = "Inputs and labels are called x and y, or x_train, y_test and so on. Remove all else."
+    return Contents(splits, notes=notes, doubts=ledger.warnings(source, "arrays", remedy))
+
+
+def _by_name(arrays: Ledger, source: str) -> dict[str, Samples]:
     if len(arrays) == 1:
-        return Contents({"train": Samples.of_arrays(next(iter(arrays.values())))})
+        return {"train": Samples.of_arrays(arrays[next(iter(arrays))])}
     if set(arrays) == {"arr_0", "arr_1"}:
-        return Contents({"train": Samples.of_arrays(arrays["arr_0"], arrays["arr_1"])})
-    found: dict[tuple[str, bool], list[str]] = {}
-    for name in arrays:
-        words = set(words_of(name))
-        if words & (_LABEL_WORDS | _INPUT_WORDS) and "names" not in words:
-            key = (split_named(name) or "train", bool(words & _LABEL_WORDS))
-            found.setdefault(key, []).append(name)
+        return {"train": Samples.of_arrays(arrays["arr_0"], arrays["arr_1"])}
+    found = roles_of(name for name, values in arrays.items() if np.ndim(values))
     orphans = any((split, False) not in found for split, _ in found)
     if not found or orphans or any(len(names) > 1 for names in found.values()):
         raise InputError(
@@ -72,9 +82,22 @@ def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Conten
         )
     inputs = {split: arrays[name] for (split, is_label), (name,) in found.items() if not is_label}
     labels = {split: arrays[name] for (split, is_label), (name,) in found.items() if is_label}
-    return Contents(
-        {split: Samples.of_arrays(inputs[split], labels.get(split)) for split in inputs}
-    )
+    return {split: Samples.of_arrays(inputs[split], labels.get(split)) for split in inputs}
+
+
+def roles_of(names: Iterable[str]) -> dict[tuple[str, bool], list[str]]:
+    """The names that may be a split's labels (True) or its inputs (False). `x` wins over `x_mean`."""
+    found: dict[tuple[str, bool], list[str]] = {}
+    for name in names:
+        words = set(words_of(name))
+        if words & (_LABEL_WORDS | _INPUT_WORDS) and not words & _ABOUT_OTHERS:
+            key = (split_named(name) or "train", bool(words & _LABEL_WORDS))
+            found.setdefault(key, []).append(name)
+    plain = {*_LABEL_WORDS, *_INPUT_WORDS, *_SPLIT_WORDS}
+    return {
+        key: [name for name in rivals if plain.issuperset(words_of(name))] or rivals
+        for key, rivals in found.items()
+    }
 
 
 def words_of(name: str) -> list[str]:

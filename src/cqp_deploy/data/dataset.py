@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.ir.binning import Binning
-from cqp_deploy.ir.history import Fingerprint, Gaps
+from cqp_deploy.ir.history import Category, Fingerprint, Gaps
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
@@ -24,7 +24,8 @@ Purpose = Literal["training", "scoring", "predicting"]
 class Samples:
     """`names` tell a user which sample is which, where its place in the source does not.
 
-    `lengths` and `given` are as in `Split`.
+    `lengths` and `given` are as in `Split`. `counted` says that the samples came singly or in
+    batches, so that the first axis is known to count them.
     """
 
     inputs: NDArray[Any]
@@ -32,6 +33,7 @@ class Samples:
     names: tuple[str, ...] = ()
     lengths: NDArray[np.int64] | None = None
     given: NDArray[np.object_] | None = None
+    counted: bool = False
 
     @classmethod
     def of_arrays(cls, inputs: NDArray[Any], labels: NDArray[Any] | None = None) -> "Samples":
@@ -39,7 +41,7 @@ class Samples:
         return cls(inputs, labels, given=one_by_one(inputs) if inputs.ndim > 1 else None)
 
     def where(self, kept: NDArray[np.bool_]) -> "Samples":
-        arrays = {name: v[kept] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        arrays: Any = {name: v[kept] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, names=tuple(compress(self.names, kept)), **arrays)
 
 
@@ -49,7 +51,10 @@ def one_by_one(samples: Iterable[NDArray[Any]]) -> NDArray[np.object_]:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """All that a source holds, by split. `timed` is None where the format does not say what axis 1 is."""
+    """All that a source holds, by split. `timed` is None where the format does not say what axis 1 is.
+
+    `ragged_last` says that the samples differed in length on their last axis.
+    """
 
     splits: dict[str, Samples]
     full_scale: float | None = None
@@ -59,6 +64,9 @@ class Contents:
     binning: Binning | None = None
     doubts: Sequence[Note] = ()
     test_is_ours: bool = False
+    categories: tuple[Category, ...] = ()
+    label_titles: tuple[str, ...] = ()
+    ragged_last: bool = False
 
 
 @dataclass(frozen=True)
@@ -82,6 +90,8 @@ class Hints:
     purpose: Purpose = "training"
     known: Fingerprint | None = None
     own: bool = False
+    categories: tuple[Category, ...] = ()
+    label_titles: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,6 +181,8 @@ class Dataset:
     fillers: tuple[float, ...] = ()
     sample_names: tuple[str, ...] = ()
     test_source: str | None = None  # where that is another
+    categories: tuple[Category, ...] = ()
+    label_titles: tuple[str, ...] = ()
 
     @property
     def description(self) -> str:
@@ -209,6 +221,9 @@ class Dataset:
 
     def noting(self, *notes: Note) -> "Dataset":
         return replace(self, notes=(*self.notes, *notes))
+
+    def doubting(self, *doubts: Note) -> "Dataset":
+        return replace(self, doubts=tuple(dict.fromkeys((*self.doubts, *doubts))))
 
     @property
     def steps(self) -> int | None:

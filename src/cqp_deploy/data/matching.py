@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cqp_deploy.data.checks import classes_absent
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.geometry import Shape, is_spatial, shape_text
@@ -35,6 +36,8 @@ def coding_for(
     encoding = encoding or ("direct" if data.steps is None else "spikes")
     check_time_axis(data, encoding)
     values = data.train.inputs.reshape(-1, 1 if one_scale else data.train.inputs.shape[-1])
+    if data.categories and not one_scale:
+        return _beside_categories(data, encoding, centred)
     low, high = values.min(axis=0).astype(float), values.max(axis=0).astype(float)
     if data.full_scale:
         return InputCoding.whole(encoding, data.sample_shape, gain=1 / data.full_scale)
@@ -51,6 +54,17 @@ def coding_for(
     else:
         offset, span = values.mean(axis=0, dtype=float), 2 * values.std(axis=0, dtype=float)
     return InputCoding.whole(encoding, data.sample_shape, offset, 1 / np.where(span > 0, span, 1))
+
+
+def _beside_categories(data: Dataset, encoding: Encoding, centred: bool) -> InputCoding:
+    """Categories stay 0 or 1: standardised, a rare one would dwarf all other inputs."""
+    coding = InputCoding.whole(encoding, data.sample_shape)
+    if count := coding.features - sum(len(each.values) for each in data.categories):
+        train = Split(data.train.inputs[..., :count], None)
+        numbers = replace(data, train=train, sample_shape=(count,), categories=())
+        own = coding_for(numbers, encoding, centred)
+        coding.offset[:count], coding.gain[:count] = own.offset, own.gain
+    return coding
 
 
 def check_time_axis(data: Dataset, encoding: Encoding) -> None:
@@ -77,9 +91,25 @@ def check_inputs(data: Dataset, coding: InputCoding) -> None:
     check_time_axis(data, coding.encoding)
 
 
+def with_steps_checked(data: Dataset, network: Network | ChipNetwork) -> Dataset:
+    """A cut that a pass chose was measured on series of the network's own length, and is no doubt."""
+    if (given := data.steps) is None:
+        return data
+    history, covered = network.history, network.steps * network.coding.frames_a_step
+    earlier = ("series_cut", "series_short")  # about another network, or other steps
+    data = replace(data, doubts=tuple(each for each in data.doubts if each.kind not in earlier))
+    if given > (most := history.series_steps(covered)):
+        return data.doubting(Note("series_cut", given=given, steps=most))
+    if given < min(covered, usual := history.shortest_steps or history.data_steps or 0):
+        return data.doubting(Note("series_short", given=given, usual=usual, steps=covered))
+    is_padded = given <= covered - network.coding.frames_a_step
+    return data.noting(Note("series_padded", given=given, steps=covered)) if is_padded else data
+
+
 def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
     """Check `data` against a network, and give its labels the form of the network's answers."""
     check_inputs(data, network.coding)
+    data = with_steps_checked(data, network)
     largest = float(np.abs(network.coding.scale(data.train.inputs[:500])).max())
     if not 0.02 < largest <= (1.001 if network.coding.encoding == "rate" else 50):
         data = data.noting(Note("input_range", largest=largest))
@@ -101,6 +131,10 @@ def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
         )
     if not known and names != tuple(map(str, range(outputs))):
         data = data.noting(Note("output_labels", labels=names[:20]))
+    if not known and 0 < len(data.label_titles) < outputs:
+        data = data.doubting(Note("fewer_titles", titles=data.label_titles[:20], outputs=outputs))
+    if absent := classes_absent(data.test, data.class_names, names):
+        data = data.noting(Note("classes_unscored", names=absent[:20]))
     numbers = np.array([names.index(name) for name in data.class_names], dtype=np.int64)
     return replace(_relabelled(data, lambda labels: numbers[labels]), class_names=names)
 

@@ -4,6 +4,7 @@ Readers give gaps as NaN, and labels as numbers, text, one-hot rows or continuou
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cqp_deploy.data.checks import blurred, missing_classes, other_scales
 from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples, Split, one_by_one
 from cqp_deploy.data.matching import in_model_order
 from cqp_deploy.data.splitting import divide
@@ -26,11 +28,12 @@ _FEWEST_FRACTIONS = 0.1  # fewer than this among whole numbers are mistakes, not
 def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     name, notes = source or "The data", list(contents.notes)
     check_shape([sum(s.inputs.size for s in contents.splits.values())], name, MAX_DATA_ELEMENTS)
-    parts = {}
+    parts, doubts = {}, list(contents.doubts)
     for part in filter(contents.splits.__contains__, SPLITS):
         title = f"{name} ({part} samples)" if len(contents.splits) > 1 else name
         samples = _samples_first(contents.splits[part], hints, notes)
         samples = replace(samples, labels=None) if hints.purpose == "predicting" else samples
+        doubts += _rounded(samples, title)
         parts[part] = _without_gaps(_checked(samples, title), title, hints, notes)
     shapes = {samples.inputs.shape[1:] for samples in parts.values()}
     if len(shapes) != 1:
@@ -39,11 +42,17 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
             "Give every sample the same shape.",
         )
     first = next(iter(parts.values())).inputs
+    # Without a model to say otherwise, the axis on which samples differ in length is their time.
+    is_ragged = next(iter(parts.values())).lengths is not None
+    by_lengths = is_ragged and hints.features is None and hints.encoding in (None, "spikes")
     time_last = contents.timed is None and _has_time_last(first, hints)
+    time_last = time_last or (by_lengths and contents.ragged_last)
     if time_last:
         notes.append(Note("steps_last", shape=first.shape[1:]))
-    timed = contents.timed
+    timed = by_lengths or contents.timed
     timed = time_last or (_has_time_axis(first, hints, notes) if timed is None else timed)
+    if is_ragged and (not timed or time_last != contents.ragged_last):
+        doubts.append(Note("padded_inputs", shape=first.shape[1:]))
     given = {part: samples.labels for part, samples in parts.items() if samples.labels is not None}
     labels, class_names = _read_labels(given, name)
     splits = {}
@@ -54,20 +63,40 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
         lengths = samples.lengths if timed else None
         splits[part] = Split(flat, labels.get(part), lengths=lengths, given=samples.given)
     data = divide(splits, inputs.shape[1 + timed :], hints)
+    if hints.purpose != "predicting":
+        doubts += [*missing_classes(splits, class_names), *other_scales(splits)]
+    are_pixels = not (timed or contents.categories) and _are_pixels(first)
     data = replace(
         data,
         source=source,
         class_names=class_names,
-        full_scale=contents.full_scale or (255.0 if not timed and _are_pixels(first) else None),
+        full_scale=contents.full_scale or (255.0 if are_pixels else None),
         notes=tuple(dict.fromkeys((*notes, *data.notes))),
         input_names=contents.input_names,
         binning=contents.binning,
         time_last=time_last,
         test_is_ours=data.test_is_ours or contents.test_is_ours,
-        doubts=(*contents.doubts, *data.doubts),
+        doubts=tuple(dict.fromkeys((*doubts, *data.doubts))),
+        categories=contents.categories,
+        label_titles=contents.label_titles,
         sample_names=tuple(name for samples in parts.values() for name in samples.names),
     )
     return _filled(data, hints) if hints.gaps == "fill" else data
+
+
+def _rounded(samples: Samples, name: str) -> Iterator[Note]:
+    if samples.inputs.ndim > 1 and samples.inputs.size and (found := blurred(samples.inputs)):
+        place = [int(n) for n in np.unravel_index(found[0], samples.inputs.shape[1:])]
+        yield Note("blurred", source=name, what=f"the input at {place}")
+    labels = samples.labels
+    if (
+        labels is not None
+        and labels.dtype.kind == "f"
+        and labels.ndim
+        and labels.size
+        and blurred(labels)
+    ):
+        yield Note("blurred", source=name, what="the target")
 
 
 def _are_pixels(inputs: NDArray[Any]) -> bool:
@@ -106,7 +135,7 @@ def _samples_first(samples: Samples, hints: Hints, notes: list[Note]) -> Samples
     inputs, labels = samples.inputs, samples.labels
     if hints.purpose == "predicting" and _is_one_sample(inputs.shape, hints):
         return _rearranged(samples, inputs[None], None)
-    if inputs.ndim < 3 or inputs.shape[0] == inputs.shape[1] or samples.lengths is not None:
+    if inputs.ndim < 3 or inputs.shape[0] == inputs.shape[1] or samples.counted:
         return samples
     if labels is not None and labels.shape[:1] == inputs.shape[1:2]:
         turned = _rearranged(samples, inputs.swapaxes(0, 1), labels)

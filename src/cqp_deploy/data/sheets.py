@@ -15,6 +15,7 @@ from cqp_deploy.data.arrays import split_named
 from cqp_deploy.data.table_text import Text, is_number
 from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError, SetupError
+from cqp_deploy.support.ledger import Ledger
 from cqp_deploy.support.notes import Note
 
 _READS_AS_THOUSANDS = re.compile(r"-?\d+\.\d{3}")
@@ -34,20 +35,25 @@ def read_workbook(path: Path) -> dict[str, Text]:
                 sheet.reset_dimensions()  # some writers misstate them
             tables = [sheet for sheet in sheets if _holds_a_table(sheet)] or sheets[:1]
             chosen = {split: sheet for sheet in tables if (split := split_named(sheet.title))}
-            chosen = chosen or {"train": tables[0]}
-            others = [sheet.title for sheet in tables if sheet not in chosen.values()]
-            notes = (Note("unread_sheets", file=path.name, sheets=others),) if others else ()
-            texts = {}
-            for split, sheet in chosen.items():
+            texts, ledger = {}, Ledger({sheet.title: sheet for sheet in book.worksheets})
+            for split, sheet in (chosen or {"train": tables[0]}).items():
                 name = f"{path}, sheet '{sheet.title}'" if len(sheets) > 1 else str(path)
-                texts[split] = replace(_as_text(name, sheet.values), notes=notes)
-            return texts
+                texts[split] = _as_text(name, ledger[sheet.title].values)
+            others = [title for title in ledger.unused() if not _holds_a_table(ledger.peek(title))]
+    ledger.dismiss(*others)
+    notes = (Note("no_tables", file=path.name, sheets=others),) if others else ()
+    remedy = "Put all samples on one sheet, or on sheets that are called train and test."
+    doubts = tuple(ledger.warnings(path.name, "sheets", remedy))
+    return {split: replace(text, notes=notes, doubts=doubts) for split, text in texts.items()}
 
 
 def _holds_a_table(sheet: Any) -> bool:
     rows = sheet.iter_rows(max_row=50, values_only=True)
     filled = [[str(cell) for cell in row if cell is not None] for row in rows]
-    return sum(len(cells) > 1 and any(map(is_number, cells)) for cells in filled) >= 5
+    wide = [cells for cells in filled if len(cells) > 1]
+    words = [cell for cells in wide for cell in cells]
+    has_categories = 3 * len(set(words)) < len(words)
+    return sum(has_categories or any(map(is_number, cells)) for cells in wide) >= 5
 
 
 def read_parquet(path: Path) -> Text:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cqp_deploy.data.checks import overlaps
 from cqp_deploy.data.dataset import Dataset, Hints, Split
 from cqp_deploy.ir.history import SPLITS, Fingerprint
 from cqp_deploy.support.notes import Note
@@ -21,6 +22,7 @@ _MANY_COPIES = 0.02
 _FEWEST_DISTINCT = 50  # a truth table repeats its few rows, and all must be trained on
 _SAME_DATA = 0.75  # a source with this share of a model's training samples is its data
 _MANY_SEEN = 0.01
+_NONE = np.zeros(0, np.int64)
 
 
 def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints) -> Dataset:
@@ -28,8 +30,23 @@ def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints)
         every = Split.joined(list(given.values()))
         order = [Note("sample_order", splits=", then ".join(given))] if len(given) > 1 else []
         return Dataset(None, every, every, every, sample_shape).noting(*order)
+    has_labels = any(split.labels is not None for split in given.values())
+    hashes = {name: _hashes(split) for name, split in given.items() if has_labels}
+    data = _divided(given, hashes, sample_shape, hints)
+    if unused := [name for name in given if not _is_used(name, given, data)]:
+        data = data.doubting(Note("split_unused", splits=unused))
+    for found in overlaps(hashes, data.test.inputs[0].size):
+        data = data.doubting(found) if found.kind == "splits_overlap" else data.noting(found)
+    return data
+
+
+def _divided(
+    given: dict[str, Split], every: dict[str, Numbers], sample_shape: tuple[int, ...], hints: Hints
+) -> Dataset:
     labelled = {name: split for name, split in given.items() if split.labels is not None}
-    hashes = {name: _hashes(split) for name, split in labelled.items()}
+    hashes = {name: every[name] for name in labelled}
+    # What the source's own splits share is told of once, as their overlap.
+    told = every.get("train", _NONE) if "test" in labelled else _NONE
     pool = labelled.get("train")
     if pool is None or len(pool) < _FEWEST_LABELLED or _is_only_scored(hashes, hints):
         first, scored = next(iter(given)), "test" if "test" in given else next(iter(given))
@@ -38,20 +55,26 @@ def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints)
         data = replace(data, test_is_ours=scored != "test", only_scores=first == "test")
         if hints.purpose == "training":
             data = data.noting(Note("no_labelled_training"))
-        return replace(data, doubts=_seen_before(hashes.get(scored), hints.known))
+        return replace(data, doubts=_seen_before(hashes.get(scored), hints.known, told))
     lacking = [name for name in ("test", "validation") if name not in labelled]
     cutter = _Cutter(pool, hashes["train"], lacking)
     places = cutter.keeping(hints.known, hints.purpose == "scoring")
     splits = labelled | {name: pool.select(numbers) for name, numbers in places.items()}
     hashes |= {name: hashes["train"][numbers] for name, numbers in places.items()}
     data = Dataset(None, splits["train"], splits["validation"], splits["test"], sample_shape)
-    doubts = _seen_before(hashes["test"], hints.known)
+    doubts = _seen_before(hashes["test"], hints.known, told)
     if "test" in lacking:
         data = replace(data, test_is_ours=True).noting(Note("test_set_aside", count=len(data.test)))
     else:
         # A test split of the source's own stays where it is anyway, and leaves no trace in the model.
         hashes["test"] = hashes["test"][:0]
     return replace(data.noting(*cutter.notes), fingerprint=Fingerprint.of(hashes), doubts=doubts)
+
+
+def _is_used(name: str, given: dict[str, Split], data: Dataset) -> bool:
+    if data.labelled:
+        return given[name].labels is not None
+    return any(given[name].inputs is split.inputs for split in (data.train, data.test))
 
 
 def _hashes(split: Split) -> Numbers:
@@ -67,10 +90,13 @@ def _is_only_scored(hashes: dict[str, Numbers], hints: Hints) -> bool:
     return not known or np.isin(known.hashes("train"), hashes["train"]).mean() < _SAME_DATA
 
 
-def _seen_before(scored: Numbers | None, known: Fingerprint | None) -> tuple[Note, ...]:
+def _seen_before(
+    scored: Numbers | None, known: Fingerprint | None, told: Numbers
+) -> tuple[Note, ...]:
     if scored is None or known is None:
         return ()
     seen = np.isin(scored, known.hashes("train")) & ~np.isin(scored, known.hashes("test"))
+    seen &= ~np.isin(scored, told)
     if seen.mean() < _MANY_SEEN:
         return ()
     return (Note("scored_in_training", count=int(seen.sum()), total=len(seen)),)

@@ -1,11 +1,19 @@
 """Which of a table's columns is the label, which are inputs, and which only say when or whose a row is."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from cqp_deploy.data.arrays import words_of
 from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.table_categories import (
+    category_values,
+    column_titles,
+    doubt_about_text,
+    input_names,
+    is_text,
+    tells_the_label,
+)
 from cqp_deploy.data.table_text import (
     LABEL_TITLES,
     TextTable,
@@ -14,7 +22,9 @@ from cqp_deploy.data.table_text import (
     is_number,
     to_number,
 )
+from cqp_deploy.ir.history import Category
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.ledger import Ledger
 from cqp_deploy.support.notes import Note
 
 CHOOSE_LABEL = "Name the label column with --label-column (a title, a number from 1, or 'none')."
@@ -33,18 +43,33 @@ _LONG_RUN = 30
 
 @dataclass(frozen=True)
 class ColumnRoles:
-    """`ids` may group the rows into series, which `time` puts in order."""
+    """`numbers` and `categories` are the inputs, which `names` names one by one.
 
-    inputs: list[int]
-    titles: tuple[str, ...]
+    `ids` may group the rows into series, which `time` puts in order.
+    """
+
+    numbers: list[int]
+    categories: dict[int, Category]
+    names: tuple[str, ...]
     label: int | None
     ids: list[int]
     time: int | None
-    doubts: tuple[Note, ...]
+
+    @property
+    def width(self) -> int:
+        return len(self.numbers) + sum(len(each.values) for each in self.categories.values())
 
 
-def choose_columns(table: TextTable, hints: Hints, notes: list[Note]) -> ColumnRoles:
+def choose_columns(
+    table: TextTable, hints: Hints, notes: list[Note], doubts: list[Note]
+) -> ColumnRoles:
+    """A column that gets no role is reported."""
     every, name = range(len(table.places)), table.column_name
+    columns = Ledger({name(column): column for column in every})
+    hints = replace(hints, input_names=column_titles(hints.input_names, hints.categories))
+    if hints.features and hints.categories:  # from here on, it counts columns
+        spare = sum(len(each.values) - 1 for each in hints.categories)
+        hints = replace(hints, features=hints.features - spare)
     known = {title.casefold() for title in hints.input_names}
     chosen = _chosen_label(table, hints)
     free = [c for c in every if c != chosen and table.title(c).casefold() not in known]
@@ -52,30 +77,98 @@ def choose_columns(table: TextTable, hints: Hints, notes: list[Note]) -> ColumnR
     times = [column for column in free if column not in ids and _is_time(table, column)]
     others = [column for column in every if column not in (*ids, *times)]
     label = chosen if hints.label_column else _likely_label(table, others, ids, hints, notes)
-    remarks = [c for c in others if c != label and _is_remark(table, c)]
-    inputs = [column for column in others if column not in (label, *remarks)]
+    texts = [c for c in others if c != label and c in free and is_text(table, c)]
+    numbers = [column for column in others if column not in (label, *texts)]
     aside = [column for column in (*ids, *times) if column != label]
     # A foreign model that has just so many inputs takes them.
-    if not known and aside and len(inputs) + len(aside) == hints.features:
-        inputs, ids, times, aside = sorted(inputs + aside), [], [], []
-    notes += [Note("text_column", file=table.file, column=name(c)) for c in remarks]
-    notes += [Note("time_or_id_column", file=table.file, column=name(c)) for c in aside]
-    if not inputs:
+    if not (known or hints.categories) and aside and len(numbers) + len(aside) == hints.features:
+        numbers, ids, times, aside = sorted(numbers + aside), [], [], []
+    if known and (titles := _titles(table, numbers)):
+        numbers, categories = _by_title(table, titles, hints)
+    elif hints.categories:
+        numbers, categories = _by_place(table, numbers, texts, hints)
+    else:
+        categories = _new_categories(table, numbers, texts, label, hints, notes, doubts)
+    if not (inputs := [*numbers, *categories]):
         raise InputError(f"{table.name} has no input columns.", "Give one sample a row.")
-    titles = {table.title(column).casefold(): column for column in inputs}
-    has_titles = table.header is not None and len(titles) == len(inputs)
-    if has_titles and known:
-        inputs = _by_title(table, titles, hints.input_names)
-    rising = [c for c in inputs if _is_id(table, c) or _is_time(table, c) or _only_rises(table, c)]
-    doubts = [Note("rising_input", file=table.file, column=name(c)) for c in rising[:3]]
+    for column in (column for column in texts if column not in inputs):
+        notes.append(Note("text_column", file=table.file, column=name(column)))
+        doubts += [] if known else doubt_about_text(table, column)
+    notes += [Note("time_or_id_column", file=table.file, column=name(c)) for c in aside]
+    for column in (*inputs, *texts, *aside, *(() if label is None else (label,))):
+        columns.get(name(column))
+    unused = columns.warnings(
+        table.file, "columns", "The model was made without them: remove them."
+    )
+    # Beside the inputs to answer, there is often a label that nothing marks as one.
+    (notes if hints.purpose == "predicting" else doubts).extend(unused)
+    if hints.purpose != "predicting":
+        rising = [
+            c for c in numbers if _is_id(table, c) or _is_time(table, c) or _only_rises(table, c)
+        ]
+        doubts += [Note("rising_input", file=table.file, column=name(c)) for c in rising[:3]]
+    titled = input_names([table.title(c) for c in numbers], list(categories.values()))
     return ColumnRoles(
-        inputs,
-        tuple(map(table.title, inputs)) if has_titles else (),
+        numbers,
+        categories,
+        titled if _titles(table, inputs) else (),
         None if hints.purpose == "predicting" and not ids else label,
         _series_ids(table, [column for column in ids if column != label], bool(times), hints),
         times[0] if times else None,
-        () if hints.purpose == "predicting" else tuple(doubts),
     )
+
+
+def _titles(table: TextTable, columns: list[int]) -> dict[str, int]:
+    """Empty unless each has one of its own."""
+    titles = {table.title(column).casefold(): column for column in columns}
+    return titles if table.header is not None and len(titles) == len(columns) else {}
+
+
+def _new_categories(
+    table: TextTable,
+    numbers: list[int],
+    texts: list[int],
+    label: int | None,
+    hints: Hints,
+    notes: list[Note],
+    doubts: list[Note],
+) -> dict[int, Category]:
+    """A model that takes just the numbers was made without categories."""
+    if hints.input_names or len(numbers) == hints.features:
+        return {}
+    found = {column: values for column in texts if (values := category_values(table, column))}
+    for column in [c for c in found if label is not None and tells_the_label(table, c, label)]:
+        if set(words_of(table.title(column))).isdisjoint(LABEL_TITLES):
+            doubts.append(
+                Note("tells_the_label", file=table.file, column=table.column_name(column))
+            )
+        else:  # such as class_name, beside the class's number
+            del found[column]
+    for column, values in found.items():
+        name = table.column_name(column)
+        notes.append(Note("category_column", file=table.file, column=name, values=values))
+    if found and hints.features:
+        doubts.append(Note("category_order", file=table.file))
+    places = sorted([*numbers, *found])
+    return {
+        column: Category(title=table.title(column), place=places.index(column), values=values)
+        for column, values in found.items()
+    }
+
+
+def _by_place(
+    table: TextTable, numbers: list[int], texts: list[int], hints: Hints
+) -> tuple[list[int], dict[int, Category]]:
+    columns = sorted(numbers + texts)
+    if len(columns) != hints.features:
+        columns = sorted(numbers + [c for c in texts if category_values(table, c)])
+    if any(each.place >= len(columns) for each in hints.categories):
+        raise InputError(
+            f"{table.name} has {len(columns)} input columns, fewer than the training data had.",
+            "Give it the training data's columns, in the same order.",
+        )
+    categories = {columns[each.place]: each for each in hints.categories}
+    return [column for column in columns if column not in categories], categories
 
 
 def holds_text(table: TextTable, column: int) -> bool:
@@ -135,21 +228,18 @@ def _values(table: TextTable, column: int) -> list[float]:
     return [to_number(cell.replace(",", "."), ".") or 0.0 for cell in table.sampled(column)]
 
 
-def _is_remark(table: TextTable, column: int) -> bool:
-    """A column that is nearly all gaps may have no value in the sample."""
-    sampled = table.sampled(column)
-    cells = sampled if any(sampled) else (row[column] for _, row in table.rows() if row[column])
-    return not any(is_number(cell) or to_number(cell, ".") is not None for cell in cells)
-
-
-def _by_title(table: TextTable, columns: dict[str, int], expected: tuple[str, ...]) -> list[int]:
+def _by_title(
+    table: TextTable, columns: dict[str, int], hints: Hints
+) -> tuple[list[int], dict[int, Category]]:
     """The columns in the order that the model, or the first table, has them."""
-    if missing := [title for title in expected if title.casefold() not in columns]:
+    if missing := [title for title in hints.input_names if title.casefold() not in columns]:
         raise InputError(
             f"{table.name} lacks the input column '{missing[0]}'.",
             "Give it the training data's column titles, in any order; or no header at all.",
         )
-    return [columns[title.casefold()] for title in expected]
+    found = [columns[title.casefold()] for title in hints.input_names]
+    count = len(found) - len(hints.categories)
+    return found[:count], dict(zip(found[count:], hints.categories, strict=True))
 
 
 def _chosen_label(table: TextTable, hints: Hints) -> int | None:
@@ -180,20 +270,44 @@ def _likely_label(
         columns = [column for column in columns if table.title(column).casefold() not in known]
         if hints.purpose == "predicting" or len(columns) == 1:
             return columns[0] if len(columns) == 1 else None
-    elif len(columns) == hints.features and not any(holds_text(table, c) for c in columns):
+    elif len(columns) == hints.features and (
+        hints.categories or not any(holds_text(table, c) for c in columns)
+    ):
         return None
+    elif hints.categories and len(columns) - 1 == hints.features:
+        return _beside_categories(table, columns, hints)
     candidates = _candidates(table, columns, titles.get("y"), hints)
     # A trial's number looks like a class too, but its rows have a time.
     if not candidates and not any(_is_time(table, c) for c in range(len(table.places))):
         candidates = [column for column in ids if _holds_classes(table, column)]
     if len(candidates) > 1:
-        named = " and ".join(table.column_name(column) for column in candidates[:2])
-        raise InputError(f"In {table.name}, {named} could each be the label.", CHOOSE_LABEL)
+        raise _two_labels(table, candidates)
     if not candidates:
         notes.append(Note("no_label_column", file=table.file))
         return None
     notes.append(Note("label_column", file=table.file, column=table.column_name(candidates[0])))
     return candidates[0]
+
+
+def _beside_categories(table: TextTable, columns: list[int], hints: Hints) -> int:
+    """Without titles, the label is the column that leaves each category in its place."""
+
+    def fit(label: int) -> int:
+        inputs = [column for column in columns if column != label]
+        own = {inputs[each.place]: each.values for each in hints.categories}
+        are_numbers = sum(not is_text(table, c) for c in inputs if c not in own)
+        return are_numbers + sum(not set(v).isdisjoint(table.sampled(c)) for c, v in own.items())
+
+    fits = {column: fit(column) for column in columns}
+    best = [column for column in columns if fits[column] == max(fits.values())]
+    if len(best) > 1 and len(best := [c for c in best if _holds_classes(table, c)] or best) > 1:
+        raise _two_labels(table, best)
+    return best[0]
+
+
+def _two_labels(table: TextTable, candidates: list[int]) -> InputError:
+    named = " and ".join(table.column_name(column) for column in (candidates[0], candidates[-1]))
+    return InputError(f"In {table.name}, {named} could each be the label.", CHOOSE_LABEL)
 
 
 def _candidates(table: TextTable, columns: list[int], y: int | None, hints: Hints) -> list[int]:

@@ -53,6 +53,7 @@ class Text:
     delimiter: str | None = None
     has_header: bool = False
     guessed_encoding: str | None = None
+    doubts: tuple[Note, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -117,9 +118,10 @@ def read_table(text: Text, notes: list[Note]) -> TextTable:
             ) from error
 
     top = list(islice(numbered(), _HEAD_ROWS))
-    first = next((i for i, (_, cells) in enumerate(top) if _is_data(cells, top)), None)
-    if first is None:
-        raise InputError(f"{text.name} has no rows of numbers.", "Give one sample a row.")
+    if (first := _first_sample(top)) is None:
+        raise InputError(
+            f"{text.name} has no rows of numbers or of categories.", "Give one sample a row."
+        )
     header = top[0][1] if text.has_header else _header(top, first)
     if header is None and (_counts_columns(top[first][1]) or _titles_the_label(top[first:])):
         header = top[first][1]
@@ -140,6 +142,10 @@ def read_table(text: Text, notes: list[Note]) -> TextTable:
 
     table, footers = _surveyed(text, header, body, width, delimiter)
     notes += [*text.notes, *(Note("footer", row=line, file=table.file) for line in footers)]
+    if above := [line for line, cells in top[:start] if cells != header]:
+        notes.append(Note("rows_above", rows=above, file=table.file))
+    if blank := [x for n, x in enumerate(header or ()) if x and n not in table.places]:
+        notes.append(Note("empty_columns", titles=blank, file=table.file))
     if copies and not text.has_header:
         row, file = copies[0], table.file
         notes.append(Note("header_as_row" if keeps_copies else "header_again", row=row, file=file))
@@ -173,7 +179,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _delimiter_score(text: str, delimiter: str) -> float:
-    """How well a delimiter cuts the first rows into the same number of numeric cells."""
+    """How well a delimiter cuts the first rows into the same number of numbers or plain words."""
     lines = io.StringIO(text[: 2**20], newline="")
     try:
         rows = [cells for _, cells in islice(_rows(lines, delimiter), 50)]
@@ -183,10 +189,41 @@ def _delimiter_score(text: str, delimiter: str) -> float:
     if not widths:
         return 0.0
     width, count = widths.most_common(1)[0]
-    numbers = sum(is_number(cell) for cells in rows if len(cells) == width for cell in cells)
+    found = [cell for cells in rows if len(cells) == width for cell in cells]
+    numbers = sum(map(is_number, found))
+    plain = sum(is_number(cell) or set(cell).isdisjoint("\t;|,") for cell in found)
     # One cell a row may be a label. A comma or a space that merely cuts numbers must not win.
-    share = min(1.0, numbers / count / (width - 1))
+    share = max(min(1.0, numbers / count / (width - 1)), 0.95 * plain / len(found))
     return count / len(rows) * share * (0.8 if delimiter in ", " else 1.0)
+
+
+def _first_sample(top: list[Row]) -> int | None:
+    """The first row of numbers; or an earlier one that has gaps or categories in their place."""
+    rows = [cells for _, cells in top]
+    first = next((n for n, cells in enumerate(rows) if _is_data(cells, top)), None)
+    if first is None:
+        first = next((n for n in range(len(rows)) if _is_like_later(rows, n)), None)
+    while first and (_is_like_later(rows, first - 1) or _is_mostly_gaps(rows, first - 1)):
+        first -= 1
+    return first
+
+
+def _is_like_later(rows: list[list[str]], number: int) -> bool:
+    """Most of its words come again in their columns, as those of a header or of units do not."""
+    own = rows[number]
+    later = {cell for cells in rows[number:] if cells != own for cell in enumerate(cells)}
+    words = [(n, cell) for n, cell in enumerate(own) if not (is_number(cell) or is_gap(cell))]
+    return len(own) > 1 and 2 * sum(word in later for word in words) > len(words)
+
+
+def _is_mostly_gaps(rows: list[list[str]], number: int) -> bool:
+    own, width = rows[number], max(map(len, rows[number:]))
+    is_under_a_header = any(len(cells) >= width for cells in rows[:number])
+    return (
+        is_under_a_header
+        and any(map(is_number, own))
+        and all(is_number(x) or is_gap(x) for x in own)
+    )
 
 
 def _is_data(cells: list[str], numbered: list[Row]) -> bool:

@@ -1,7 +1,7 @@
 """Tables: one sample a row, or one step of a sample a row, with the label in any column."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache, partial
@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cqp_deploy.data.checks import blurred
 from cqp_deploy.data.dataset import Contents, Hints, Samples
 from cqp_deploy.data.samples import WAYS_ON
+from cqp_deploy.data.table_categories import OneHot
 from cqp_deploy.data.table_columns import CHOOSE_LABEL, ColumnRoles, choose_columns, holds_text
 from cqp_deploy.data.table_text import (
     Row,
@@ -43,7 +45,7 @@ class _Values:
     """
 
     def __init__(self, table: TextTable, columns: ColumnRoles, hints: Hints) -> None:
-        check_shape((table.count, len(columns.inputs)), table.name, MAX_DATA_ELEMENTS)
+        check_shape((table.count, columns.width), table.name, MAX_DATA_ELEMENTS)
         self._table, self._label = table, columns.label
         self._gaps: Counter[int] = Counter()
         self._first_gap: tuple[Row, int] | None = None
@@ -52,9 +54,11 @@ class _Values:
         self._numbered = columns.label is not None and not holds_text(table, columns.label)
         self._lenient = hints.purpose == "predicting"
         targets = self._targets()
-        self._mark = _decimal_mark(table, columns.inputs + targets)
+        self._mark = _decimal_mark(table, columns.numbers + targets)
         self._number = lru_cache(_CELLS_A_BLOCK)(partial(to_number, mark=self._mark))
-        self.inputs = np.empty((table.count, len(columns.inputs)), np.float32)
+        self.inputs = np.empty((table.count, columns.width), np.float32)
+        self._categories = [OneHot(*each) for each in columns.categories.items()]
+        self._blurred: list[int] = []
         self.labels: NDArray[Any] = np.empty(table.count, np.float32 if targets else object)
         kept = [*columns.ids, columns.time] if columns.ids else []
         self.texts: dict[int, list[str]] = {column: [] for column in kept if column is not None}
@@ -62,9 +66,14 @@ class _Values:
         rows, size = table.rows(), _CELLS_A_BLOCK // len(table.places) + 1
         for start in range(0, table.count, size):
             part, block = slice(start, start + size), list(islice(rows, size))
-            self.inputs[part] = self._numbers(block, columns.inputs)
+            exact, count = self._numbers(block, columns.numbers + targets), len(columns.numbers)
+            self.inputs[part] = np.hstack(
+                [exact[:, :count], *(x.read(block) for x in self._categories)]
+            )
+            if start == 0 and exact.size:
+                self._blurred = [(columns.numbers + targets)[place] for place in blurred(exact)]
             if targets:
-                self.labels[part] = self._numbers(block, targets)[:, 0]
+                self.labels[part] = exact[:, -1]
             elif columns.label is not None:
                 self.labels[part] = [self._class(row, columns.label) for row in block]
             for column, texts in self.texts.items():
@@ -79,6 +88,16 @@ class _Values:
         if self.labels.dtype == object:
             return np.fromiter((label is None for label in self.labels), bool, len(self.labels))
         return np.asarray(np.isnan(self.labels))
+
+    def doubts(self) -> Iterator[Note]:
+        file, name = self._table.file, self._table.column_name
+        for column in self._blurred[:3]:
+            yield Note("blurred", source=file, what=name(column))
+        for each in (each for each in self._categories if each.unseen):
+            values, count = [x for x, _ in each.unseen.most_common(5)], each.unseen.total()
+            yield Note(
+                "unseen_category", file=file, column=name(each.column), values=values, count=count
+            )
 
     def _targets(self) -> list[int]:
         """The label's column, if most of its cells are numbers that are not whole."""
@@ -149,16 +168,30 @@ def read_tables(texts: Mapping[str, Text], hints: Hints) -> Contents:
     splits = {}
     for split in filter(texts.__contains__, SPLITS):
         table = read_table(texts[split], notes)
-        columns = choose_columns(table, hints, notes)
-        doubts = doubts or list(columns.doubts)
+        columns = choose_columns(table, hints, notes, doubts)
+        doubts += texts[split].doubts
         if guess := texts[split].guessed_encoding:
             # Western text is told by its few accents. Other code pages are easily mistaken for each other.
             (notes if guess == "cp1252" else doubts).append(_encoding_note(table, guess))
-        splits[split] = _samples(table, columns, hints, notes)
-        hints = replace(hints, input_names=hints.input_names or columns.titles)
+        values = _Values(table, columns, hints)
+        doubts += values.doubts()
+        splits[split] = _samples(table, columns, values, notes)
+        hints = replace(
+            hints,
+            features=hints.features or (columns.width if columns.categories else None),
+            input_names=hints.input_names or columns.names,
+            categories=tuple(columns.categories.values()),
+        )
     timed = all(samples.inputs.ndim == 3 for samples in splits.values())
     splits = _equally_long(splits) if timed else splits
-    return Contents(splits, timed=timed, notes=notes, doubts=doubts, input_names=hints.input_names)
+    return Contents(
+        splits,
+        timed=timed,
+        notes=notes,
+        doubts=doubts,
+        input_names=hints.input_names,
+        categories=hints.categories,
+    )
 
 
 def _encoding_note(table: TextTable, encoding: str) -> Note:
@@ -167,8 +200,7 @@ def _encoding_note(table: TextTable, encoding: str) -> Note:
     return Note("guessed_encoding", file=table.file, encoding=encoding, example=next(examples, ""))
 
 
-def _samples(table: TextTable, columns: ColumnRoles, hints: Hints, notes: list[Note]) -> Samples:
-    values = _Values(table, columns, hints)
+def _samples(table: TextTable, columns: ColumnRoles, values: _Values, notes: list[Note]) -> Samples:
     if series := _as_series(table, columns, values, notes):
         return series
     if not (lacking := values.lacks_label).any():

@@ -15,6 +15,7 @@ from cqp_deploy.data.matching import (
     check_same_layout,
     match,
     random_dataset,
+    with_steps_checked,
 )
 from cqp_deploy.flow.attaching import Attacher, coding_of
 from cqp_deploy.flow.readouts import ReadoutFlag, choose_readout
@@ -78,8 +79,8 @@ def open_untrained(
         coding if options.normalize else None,
         graded,
     )
-    dataset = match(dataset, network) if dataset.continuous else dataset
-    return _remembering(network, dataset, options), dataset
+    network = _remembering(network.remembering(read_steps=network.steps), dataset, options)
+    return network, (match if dataset.continuous else with_steps_checked)(dataset, network)
 
 
 def open_model(
@@ -126,7 +127,9 @@ def _open_ours(
     refuse_flags(options, (*IMPORT_FLAGS, "normalize"), "a cqp-deploy model")
     if options.encoding not in (None, network.coding.encoding):
         refuse_flags(options, ("encoding",), f"a model whose input is '{network.coding.encoding}'")
-    network = replace(network, steps=options.steps or network.steps)
+    if options.steps:
+        network = replace(network, steps=options.steps)
+        network = network.remembering(read_steps=options.steps * network.coding.frames_a_step)
     if data is None and not needs_data:
         dataset = random_dataset(network.coding, network.steps, options.seed)
     else:
@@ -191,8 +194,13 @@ def _remembering(network: Network, data: Dataset, options: Options) -> Network:
         return network
     history, known, new = network.history, network.history.fingerprint, data.fingerprint
     own_encoding = history.text_encoding if data.source == history.data else None
+    covered, lengths = network.steps * network.coding.frames_a_step, data.train.lengths
     return network.remembering(
         data=data.source,
+        read_steps=data.steps and history.series_steps(covered),
+        shortest_steps=history.shortest_steps if lengths is None else int(lengths.min()),
+        categories=data.categories or history.categories,
+        label_titles=data.label_titles or history.label_titles,
         data_steps=data.steps,
         time_last=data.time_last,
         binning=data.binning or history.binning,

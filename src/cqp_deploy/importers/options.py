@@ -91,6 +91,8 @@ class Options(Record):
             gaps=self.gaps or stored.gaps,
             fillers=stored.fillers,
             known=stored.fingerprint,
+            categories=stored.categories,
+            label_titles=stored.label_titles,
         )
 
     @classmethod

@@ -45,6 +45,17 @@ def _distinct(values: NDArray[np.int64]) -> NDArray[np.int64]:
     return np.delete(rising, repeats) if len(repeats) else rising
 
 
+class Category(Record):
+    """A table's column of text. Each of its `values` is an input, after all the columns of numbers.
+
+    `place` counts among the table's input columns, for a table that has no titles.
+    """
+
+    title: str
+    place: NonNegativeInt
+    values: tuple[str, ...] = Field(min_length=1)
+
+
 class Attempt(NamedTuple):
     """A change that a pass tried, with the scores by which it was judged."""
 
@@ -63,6 +74,10 @@ class History(Record):
     may be wrong and could not be checked: they stand in every verdict. `fillers` has the value
     that fills a gap in each input. `fingerprint` is stored as tensors, beside the header.
     `attempts` are those of this run, and are not stored.
+
+    `read_steps` is how much of a series it read before any pass cut its steps. `shortest_steps` is
+    the length of its shortest series, if they differed. `label_titles` are the names that a PyTorch
+    Dataset had for its class numbers.
     """
 
     data: str | None = None
@@ -75,6 +90,10 @@ class History(Record):
     fingerprint: Fingerprint | None = Field(default=None, exclude=True, repr=False)
     class_names: tuple[str, ...] = ()
     input_names: tuple[str, ...] = Field(default=(), exclude_if=lambda names: not names)
+    categories: tuple[Category, ...] = Field(default=(), exclude_if=lambda found: not found)
+    label_titles: tuple[str, ...] = Field(default=(), exclude_if=lambda titles: not titles)
+    read_steps: int | None = Field(default=None, exclude_if=lambda steps: not steps)
+    shortest_steps: int | None = Field(default=None, exclude_if=lambda steps: not steps)
     imported_from: str | None = None
     trained: bool = False
     rounds: NonNegativeInt = 0  # of training here
@@ -85,6 +104,10 @@ class History(Record):
     notes: tuple[Note, ...] = ()
     doubts: tuple[Note, ...] = ()
     attempts: tuple[Attempt, ...] = Field(default=(), exclude=True, repr=False)
+
+    def series_steps(self, covered: int) -> int:
+        """The longest series that it was made for, if its steps now cover `covered` frames."""
+        return max(covered, self.read_steps or self.data_steps or 0)
 
     def noting(self, *notes: Note) -> "History":
         return self.model_copy(update={"notes": tuple(dict.fromkeys((*self.notes, *notes)))})

@@ -4,8 +4,9 @@ _EACH_ROW = "--encoding direct reads each row as a sample."
 
 WORDS: dict[str, str] = {
     # Tables
-    "unread_sheets": "In {file}, these sheets were not read: {sheets:quoted}. Name those to read "
-    "train and test.",
+    "no_tables": "In {file}, these sheets hold no table, and were not read: {sheets:quoted}.",
+    "rows_above": "In {file}, these rows were taken for titles or units, and left out: {rows:list}.",
+    "empty_columns": "In {file}, these columns are empty, and were left out: {titles:quoted}.",
     "guessed_encoding": "{file} is not Unicode, and its text was guessed to be {encoding}{example}. "
     "If that is garbled, name its --text-encoding, such as cp1251 or gbk.",
     "example": ", as in '{text}'",
@@ -15,7 +16,23 @@ WORDS: dict[str, str] = {
     "were joined there, remove such rows.",
     "label_column": "In {file}, {column} was taken for the label. --label-column changes that.",
     "no_label_column": "In {file}, no column was taken for the label. --label-column changes that.",
-    "text_column": "In {file}, {column} holds only text: left out.",
+    "text_column": "In {file}, {column} holds text that is no input, and was left out.",
+    "category_column": "In {file}, {column} holds categories. Each is an input of 0 or 1: "
+    "{values:quoted}.",
+    "unseen_category": "In {file}, {column} has categories that the training data lacks, in {count:,} "
+    "of its rows: {values:quoted}. Those rows were read as having no category. Correct their "
+    "spelling, or train again on data that has them.",
+    "category_order": "The model does not say which input is which category of {file}. The numbers "
+    "were put first, and then each column's categories in sorted order, as pandas' get_dummies does. "
+    "If it was trained otherwise, give its inputs as numbers.",
+    "tells_the_label": "In {file}, {column} has one category for each label, so it gives the labels "
+    "away. If it will not be known when the model is used, remove it.",
+    "split_column": "In {file}, {column} names splits, but it was not used to split the rows. Put "
+    "each split in a file of its own, such as train.csv and test.csv.",
+    "column_with_units": "In {file}, {column} was left out, because its numbers have units, as in "
+    "'{example}'. To make it an input, remove the units.",
+    "many_categories": "In {file}, {column} was left out, because it has more than {most} "
+    "categories. To make it an input, merge them into fewer.",
     "time_or_id_column": "In {file}, {column} is a time or an ID, so it is no input. To make it one, "
     "rename it.",
     "rising_input": "The input {column} of {file} looks like a time or a row number, which can give "
@@ -31,7 +48,32 @@ WORDS: dict[str, str] = {
     "sampler_repeats": "The loader's sampler repeats samples. Each of the {count:,} was taken once, so "
     "that no copy of a training sample is scored.",
     "padded_samples": "The samples have {shortest} to {longest} steps. The shorter ones end in silence.",
+    "loader_shuffles": "The loader draws its samples in a random order. They were read in the order "
+    "of its data set instead, and answers come in that order.",
+    "last_batch_kept": "The loader has drop_last set, which would lose {count:,} samples. They were "
+    "read too.",
+    "sampler_takes_some": "The loader's sampler takes {count:,} of its data set's {total:,} samples. "
+    "Only those were read.",
+    "own_loader": "This {name} makes its batches in its own way, and it shuffles or drops samples. "
+    "So answers may not line up with its data set. Turn off shuffle and drop_last.",
+    "random_samples": "The {split} samples change at random each time that they are read, as with "
+    "augmentation. One draw of each was taken, and all figures hold for that draw.",
+    "part_left_out": "Of each sample, '{name}' was taken for {what}, and is not used.",
+    "part_as_label": "Of each sample, '{name}' was taken for the label.",
+    "only_describe": "In {source}, these arrays only describe the data, and are not used: "
+    "{names:quoted}.",
+    "classes_renumbered": "A data set numbers its classes as {titles:quoted}. Its labels were "
+    "renumbered by name, to match {known:quoted}.",
+    "other_titles": "A data set calls its classes {titles:quoted}, but the training data had "
+    "{known:quoted}. They were matched by their numbers. If they are the same, name them alike.",
+    "fewer_titles": "The data set numbers only the classes {titles:quoted}, but the network has "
+    "{outputs} outputs. If a class is missing, all later labels are wrong. Give it the training "
+    "data's class_to_idx.",
     # Axes and gaps
+    "padded_inputs": "The samples differ in size on an axis that is not read as time, and were padded "
+    "with zeros to the shape {shape}. Give them all one size.",
+    "blurred": "In {source}, {what} varies by so little for its size that 32-bit floats lose the "
+    "differences. Subtract its offset, or rescale it.",
     "steps_first": "The array of shape {shape} was read as steps × samples × inputs.",
     "steps_last": "Samples of shape {shape} were read with their steps last.",
     "read_as_steps": "Samples of shape {shape} were read as steps × inputs. --encoding direct reads "
@@ -52,7 +94,32 @@ WORDS: dict[str, str] = {
     "the splits that they were in.",
     "scored_in_training": "{count:,} of the {total:,} scored samples are in the model's training data, "
     "so the score flatters it. Give --data that it has not seen.",
+    "splits_overlap": "{count:,} of the {total:,} {later} samples are also {earlier} samples, so the "
+    "{later} score flatters the model. Give splits that share no sample, or give all the data as one.",
+    "some_equal": "{count:,} of the {total:,} {later} samples equal a {earlier} sample, which may be "
+    "by chance.",
+    "split_unused": "These splits of the data were not used: {splits:quoted}. Give labels with every "
+    "split, and at least 10 training samples.",
+    "classes_untrained": "The {split} samples have classes that no training sample has: "
+    "{names:quoted}. Check that all splits name and number their classes alike.",
+    "classes_missing": "The {split} samples lack these classes of the training data: {names:quoted}. "
+    "Their score says nothing about those. Check that all splits name and number their classes alike.",
+    "classes_unscored": "No scored sample is of these classes: {names:quoted}.",
+    "other_scale": "The {split} samples usually reach {size:.3g}, but the training samples "
+    "{usual:.3g}. Scale all splits alike.",
     # Data beside a network
+    "other_class_order": "The data seems to number its classes in another order than the network: it "
+    "mostly answers {pairs:list}. In the network's order, the accuracy would be {score:.1%}. Label "
+    "each sample with the number of its output, counted from 0.",
+    "answered_as": "'{answer}' for '{label}'",
+    "series_cut": "The samples have {given:,} steps, but the network was made for {steps:,}, so the "
+    "rest of each is cut. To keep all of it, give the model --steps {given}; a bundle must be "
+    "exported again with that.",
+    "series_short": "The samples have {given:,} steps, but those that the network was made for had at "
+    "least {usual:,}. It runs on in silence up to step {steps:,}, which can change its answers. To "
+    "stop where they end, give the model --steps {given}; a bundle must be exported again with that.",
+    "series_padded": "The samples have {given:,} steps, and the network runs on in silence up to "
+    "step {steps:,}.",
     "random_input": "No data was given, so seeded random input stands in. There is no accuracy, and the "
     "number ranges and the energy hold for that input only. Pass --data for real figures.",
     "output_labels": "The outputs were taken to stand for the labels {labels:list}.",

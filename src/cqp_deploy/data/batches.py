@@ -1,0 +1,158 @@
+"""The parts of batches and of single samples: which is the input, which the label, and what is left."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch.utils.data import DataLoader, IterableDataset
+
+from cqp_deploy.data.arrays import roles_of
+from cqp_deploy.data.extras import what_it_is
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.ledger import Ledger
+from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
+from cqp_deploy.support.notes import Note
+
+Batches = list[NDArray[Any]]
+Parts = dict[str, NDArray[Any]]
+
+FORMS = (
+    "Pass an array, an (inputs, labels) pair, a Dataset or a DataLoader, "
+    "or a dict of those with the keys 'train', 'test' and, if you have one, 'validation'."
+)
+_NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
+
+
+def as_array(values: Any) -> NDArray[Any]:
+    if isinstance(values, torch.Tensor):
+        values = values.detach().cpu().to_dense()
+        is_unknown_to_numpy = values.is_floating_point() and values.dtype not in _NUMPY_FLOATS
+        values = values.float() if is_unknown_to_numpy else values
+    if np.ma.is_masked(values) and values.dtype.kind in "biuf":
+        values = values.astype(float).filled(np.nan)  # so they count as gaps
+    try:
+        return np.asarray(values)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"The data cannot be read as arrays ({error}).", FORMS) from error
+
+
+def named(item: Any, prefix: str = "") -> dict[str, Any]:
+    """Its parts by their keys, or as 'item 1', 'item 2' and so on."""
+    if hasattr(item, "_asdict") or hasattr(item, "__dataclass_fields__"):
+        item = item._asdict() if hasattr(item, "_asdict") else vars(item)
+    if not isinstance(item, Mapping):
+        listed = item if isinstance(item, tuple | list) else [item]
+        item = {f"item {number}": part for number, part in enumerate(listed, start=1)}
+    found: dict[str, Any] = {}
+    for key, part in item.items():
+        shapes = {getattr(x, "shape", None) for x in part} if isinstance(part, tuple | list) else ()
+        is_group = (
+            len(shapes) > 1 and None not in shapes and len({len(x or ()) for x in shapes}) > 1
+        )
+        if is_group or isinstance(part, Mapping):
+            found |= named(part, f"{prefix}{key}/")
+        elif part is not None:
+            found[f"{prefix}{key}"] = part
+    return found
+
+
+def single(item: Any) -> Parts:
+    """A sample as a batch of one."""
+    is_row = isinstance(item, list) and len(item) > 2 and all(map(np.isscalar, item))
+    return {name: as_array(part)[None] for name, part in named((item,) if is_row else item).items()}
+
+
+def samples_first(
+    loader: DataLoader[Any], batches: Iterable[Any], first: int | None, notes: list[Note]
+) -> Iterator[Parts]:
+    """With the samples on the first axis, wherever the loader has them."""
+    is_batched = loader.batch_sampler is not None
+    can_ask = is_batched and not isinstance(loader.dataset, IterableDataset)
+    axes = _sample_axes(loader, first or 0) if can_ask else None
+    for batch in batches:
+        parts = {name: as_array(part) for name, part in named(batch).items()}
+        if not is_batched and not all(part.ndim for part in parts.values()):
+            yield single(batch)
+            continue
+        found = axes or _axes_by_label(parts)
+        if any(found.values()):
+            notes.append(Note("batches_transposed"))
+        yield {k: np.atleast_1d(part).swapaxes(0, found.get(k, 0)) for k, part in parts.items()}
+
+
+def _sample_axes(loader: DataLoader[Any], number: int) -> dict[str, int]:
+    """The axis that grows with the batch. Sizes alone cannot tell 16 steps from 16 samples."""
+    item = loader.dataset[number]
+    two, three = (named(loader.collate_fn([item] * count)) for count in (2, 3))
+    sizes = {
+        k: list(zip(as_array(two[k]).shape, as_array(three[k]).shape, strict=False)) for k in two
+    }
+    return {name: pairs.index((2, 3)) if (2, 3) in pairs else 0 for name, pairs in sizes.items()}
+
+
+def _axes_by_label(parts: Parts) -> dict[str, int]:
+    names = list(parts)
+    shape, last = parts[names[0]].shape, parts[names[-1]].shape
+    return {names[0]: int(len(shape) > 2 and shape[:1] != last[:1] == shape[1:2])}
+
+
+def gathered(batches: Iterable[Parts]) -> Ledger:
+    """All the batches of each part."""
+    found: dict[str, Batches] = {}
+    values = 0
+    for parts in batches:
+        if found and parts.keys() != found.keys():
+            raise InputError(
+                f"Some samples have the parts {list(found)}, and others {list(parts)}.",
+                "Give every sample the same parts.",
+            )
+        for name, part in parts.items():
+            found.setdefault(name, []).append(part)
+        values += max((part.size for part in parts.values()), default=0)
+        check_shape([values], "The data", MAX_DATA_ELEMENTS)
+    if not found:
+        raise InputError("The data has no samples.", FORMS)
+    return Ledger(found)
+
+
+def input_name(parts: Ledger) -> str:
+    """By its key; or else the first part that has several numbers for a sample."""
+    wide = [k for k, (x, *_) in parts.items() if x.ndim > 1 and x.dtype.kind in "biuf"]
+    return next(iter(_called(wide, is_label=False) or wide or parts))
+
+
+def label_name(parts: Ledger, inputs: NDArray[Any], notes: list[Note]) -> str | None:
+    """Among the parts that are still unused: by its key, or else by what the others plainly are."""
+    others = list(parts.unused())
+    called = _called(others, is_label=True)
+    if len(others) == 1 and (called or others[0].startswith("item ")):
+        return others[0]
+    for name in others:
+        if name not in called and (what := _what_it_is(parts.peek(name), inputs)):
+            notes.append(Note("part_left_out", name=name, what=what))
+            parts.dismiss(name)
+    left = called or list(parts.unused())
+    classes = [k for k in left if (x := parts.peek(k)[0]).size == len(x) and x.dtype.kind != "f"]
+    label = next(iter(classes or left), None)
+    if label and not called:
+        notes.append(Note("part_as_label", name=label))
+    return label
+
+
+def _called(names: list[str], is_label: bool) -> list[str]:
+    return [name for key, found in roles_of(names).items() if key[1] == is_label for name in found]
+
+
+def _what_it_is(batches: Batches, inputs: NDArray[Any]) -> str | None:
+    shapes = {batch.shape[1:] for batch in batches}
+    if sum(map(len, batches)) != len(inputs) or len({len(shape) for shape in shapes}) > 1:
+        return None
+    longest = [max(sizes) for sizes in zip(*shapes, strict=True)]
+    return what_it_is(np.concatenate([padded(batch, longest) for batch in batches]), inputs)
+
+
+def padded(batch: NDArray[Any], shape: list[int]) -> NDArray[Any]:
+    missing = [size - own for size, own in zip(shape, batch.shape[1:], strict=True)]
+    return np.pad(batch, [(0, 0), *((0, count) for count in missing)]) if any(missing) else batch

@@ -1,0 +1,57 @@
+"""Arrays that come beside the inputs and are plainly no labels: lengths, masks, names and settings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+_FEWEST_NAMES = 12  # fewer that all differ may be one sample of each class
+
+
+def only_describes(values: Any, splits: Sequence[NDArray[Any]]) -> bool:
+    """For an array of a file, beside the inputs of its `splits`."""
+    values = np.asarray(values)
+    if own := [x for x in splits if values.ndim and x.shape[:1] == values.shape[:1]]:
+        return any(what_it_is(values, inputs) for inputs in own)
+    # It says nothing of single samples. But it may be more samples, or number some of these.
+    is_text = values.dtype.kind not in "biuf"
+    is_like_a_sample = any(values.shape == inputs.shape[1:] for inputs in splits)
+    return values.size <= 1 or is_text or (is_like_a_sample and values.dtype.kind == "f")
+
+
+def what_it_is(values: NDArray[Any], inputs: NDArray[Any]) -> str | None:
+    """For an array with an entry for each sample. None if it may be labels, or more inputs."""
+    if (
+        values.ndim == 2
+        and inputs.ndim > 2
+        and values.shape[1] in (inputs.shape[1], inputs.shape[-1])
+    ):
+        is_mask = values.dtype == bool or _marks_padding(values, inputs)
+        return "a mask of the steps" if is_mask else None
+    if values.size != len(values):
+        return None
+    values = values.ravel()
+    if _are_lengths(values, inputs):
+        return "the samples' lengths"
+    all_differ = len(values) >= _FEWEST_NAMES and len(set(values.tolist())) == len(values)
+    return "the samples' names or numbers" if all_differ and values.dtype.kind != "f" else None
+
+
+def _marks_padding(mask: NDArray[Any], inputs: NDArray[Any]) -> bool:
+    if mask.dtype.kind not in "iuf":
+        return False
+    lengths = mask.sum(axis=1)
+    is_a_start = np.array_equal(mask, np.arange(mask.shape[1]) < lengths[:, None])
+    return is_a_start and _are_lengths(lengths, inputs)
+
+
+def _are_lengths(values: NDArray[Any], inputs: NDArray[Any]) -> bool:
+    """Each sample is silent from that step on, with its steps first or last."""
+    if inputs.ndim < 3 or values.dtype.kind not in "iuf" or (values % 1).any() or values.min() < 1:
+        return False
+    return any(
+        values.max() <= series.shape[1]
+        and not any(x[int(length) :].any() for x, length in zip(series, values, strict=True))
+        for series in (inputs, np.moveaxis(inputs, -1, 1))
+    )
