@@ -41,6 +41,8 @@ def run_sanafe(chip, placement, sent):
         neuron.set_attributes(soma_hw_name=f"loihi_inputs[{index}]", model_attributes=spikes)
         neuron.map_to_core(cores[0])
     for index, (layer, placed) in enumerate(zip(chip.layers, placement.layers, strict=True)):
+        connection = layer.incoming[0]
+        storage = placed.storage(connection)
         group = network.create_neuron_group(
             f"layer{index}",
             layer.size,
@@ -49,17 +51,18 @@ def run_sanafe(chip, placement, sent):
                 "leak_decay": 1 - float(layer.neuron.dv[0]) / 4096,
                 "reset_mode": "hard",
             },
-            default_synapse_hw_name=f"loihi_{'sparse' if placed.sparse else 'dense'}_synapse",
+            default_synapse_hw_name=f"loihi_{storage.lower()}_synapse",
             log_spikes=True,
             log_potential=True,
             soma_hw_name="loihi_lif",
         )
-        weight = layer.incoming[0].weight * 2.0 ** layer.incoming[0].exponent
-        stored = (weight != 0) | (not placed.sparse)
+        synapses = connection.pattern.synapses(connection.weight).toarray()
+        weight = torch.from_numpy(synapses) * 2.0**connection.exponent
+        stored = (weight != 0) | (storage == "Dense")
         pairs = [(source, target) for target, source in stored.nonzero().tolist()]
         before.connect_neurons_sparse(group, {"weight": weight[stored].double().tolist()}, pairs)
         for core, tile in zip(placement.core_numbers(index), placed.tiles, strict=True):
-            for neuron in tile.channels:
+            for neuron in tile.neurons(layer.shape).tolist():
                 group[neuron].map_to_core(cores[core])
         before = group
     simulator = sanafe.SpikingChip(architecture)

@@ -70,7 +70,7 @@ def test_loihi_1_energy_and_time_equal_sanafes(sizes, density, core_neurons, til
     assert (ours.hops > 0) == (tiles > 1)
 
 
-class Replay(torch.nn.Module):
+class Recorded(torch.nn.Module):
     """Gives our recorded spikes, so that NeuroBench counts on the same ones."""
 
     def __init__(self, spikes):
@@ -79,6 +79,10 @@ class Replay(torch.nn.Module):
 
     def forward(self, _):
         return next(self.steps)
+
+
+class Replay(Recorded):
+    """It stands for neurons."""
 
 
 def as_module(connection):
@@ -129,7 +133,7 @@ def test_operation_counts_equal_neurobenchs(encoding, kind, loihi2):
         first = layer.incoming[0]  # pooling has no weights in the user's network
         modules += [
             torch.nn.Identity() if first.fixed else as_module(first),
-            Replay(recorded.spikes),
+            (Recorded if first.fixed else Replay)(recorded.spikes),
         ]
     model = TorchModel(torch.nn.Sequential(*modules))
     model.add_activation_module(Replay)
@@ -148,6 +152,64 @@ def test_operation_counts_equal_neurobenchs(encoding, kind, loihi2):
     assert found.profiles["loihi2"].synops > ours.effective_macs + ours.effective_acs
     assert ours.activation_sparsity == pytest.approx(ActivationSparsity()(model, None, None))
     assert ours.connection_sparsity == pytest.approx(ConnectionSparsity()(model), abs=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("pooling", "core_neurons"), [(2, 1024), (1, 40)])
+def test_a_convolution_costs_what_it_does_in_sanafe(pooling, core_neurons, tmp_path):
+    (tmp_path / "chip.toml").write_text(f'extends = "loihi1"\n[core]\nneurons = {core_neurons}')
+    target = load_target(tmp_path / "chip.toml")
+    generator, graph = torch.Generator().manual_seed(0), GraphBuilder()
+    signal = Signal.input((2, 10, 10))
+    for name, channels in (("a", 2), ("b", 4)):
+        weight = torch.randn(4, channels, 3, 3, generator=generator) / 4 + 0.05
+        if name == "b" and pooling > 1:
+            signal = signal.sum_pool("pool", Window((pooling,) * 2, (pooling,) * 2))
+        signal = signal.conv(name, weight, None, Window((3, 3), padding=(1, 1)))
+        signal = graph.neurons("", signal, Lif.of(signal.size, membrane_decay=0.5, reset="zero"))
+    network = Network(InputCoding.whole("spikes", (2, 10, 10)), 4, graph.finish(signal))
+    chip = quantized(network, random_inputs(network))
+    sent = (torch.rand(STEPS, 200, generator=generator) < 0.3).float()
+    sent[-8:] = 0
+    theirs, activity = run_sanafe(chip, place(Topology.of(chip), target), sent)
+    meter = Meter(Topology.of(chip), target)
+    meter.add(activity)
+    ours = meter.cost()
+    energy = ours.dynamic_joules / theirs["energy"]["total"]
+    time = ours.period_seconds / theirs["sim_time"]
+    print(f"ours / SANA-FE's: energy {energy:.5f}, time {time:.3f}")
+    synaptic = ours.joules_by_operation["synaptic operations"]
+    assert synaptic == pytest.approx(theirs["energy"]["synapse"], rel=1e-6, abs=0)
+    assert energy == pytest.approx(1, rel=0.01)
+    assert time == pytest.approx(1, rel=0.4)  # our rule for queues was fitted on dense networks
+
+
+def test_ones_own_price_for_a_synapse_is_not_overruled_by_an_inherited_one(tmp_path):
+    (tmp_path / "chip.toml").write_text('extends = "loihi1"\n[energy_pj]\nsynop_dense = 2')
+    network = convolutional("rate")
+    split = Split(random_inputs(network), None)
+    first = measure(network, split, load_target(tmp_path / "chip.toml")).layers[0]
+    usual = measure(network, split, load_target("loihi1")).layers[0]
+    saved = (usual.dynamic_joules - first.dynamic_joules) / first.synops
+    assert saved * 1e12 == pytest.approx(24 - 2)
+
+
+@pytest.mark.parametrize(
+    ("value", "frames_a_step", "multiplies"),
+    [(1, 1, False), (0.4, 1, True), (3, 1, True), (-1, 1, True), (1, 2, True)],
+)
+def test_a_baseline_multiplies_a_series_unless_that_is_spikes(value, frames_a_step, multiplies):
+    network = random_network(encoding="spikes")
+    network = replace(network, coding=replace(network.coding, frames_a_step=frames_a_step))
+    split = Split(value * random_inputs(network), None)
+    profiles = [load_profile(name) for name in COMPARED]
+    costs = estimate_energy(quantized(network, split.inputs), network, split, profiles).profiles
+    products = 16 * np.count_nonzero(network.coding.frames(split.inputs, 8)) / len(split)
+    for cost in costs.values():
+        assert cost.baseline.synops_graded == pytest.approx(products * multiplies)
+    first = costs["cmos45"].baseline.layers[0]
+    assert first.dynamic_joules * 1e12 == pytest.approx(products * (4.6 if multiplies else 0.9))
+    assert measure(network, split, profiles[-1]).layers[0] == first
 
 
 def test_a_small_case_by_hand(loihi2):

@@ -25,7 +25,13 @@ if not (_FOLDER / "loihi2.toml").exists():  # a checkout has them beside src/
 
 COMPARED = ("loihi2", "loihi1", "truenorth", "spinnaker2", "cmos45")
 BUILT_IN = (*COMPARED, "loihi2-older")
-_BARRIER_LINE = {"barrier_one_tile_ns", "barrier_whole_chip_ns"}
+# A figure that a profile gives must not be overruled by a finer one that it only inherits.
+_FINER = {
+    "barrier_one_tile_ns": "barrier_by_tiles_ns",
+    "barrier_whole_chip_ns": "barrier_by_tiles_ns",
+    "synop_dense": "synop_conv",
+    "synop_dense_ns": "synop_conv_ns",
+}
 
 
 def load_profile(choice: str | os.PathLike[str]) -> Profile:
@@ -71,9 +77,10 @@ def _with_inherited(path: Path) -> dict[str, Any]:
     if parent not in BUILT_IN:
         raise InputError(f"{path}: extends = {parent!r} is unknown.", f"Use one of {BUILT_IN}.")
     inherited = _with_inherited(_FOLDER / f"{parent}.toml")
-    timing = fields.get("timing")
-    if isinstance(timing, dict) and _BARRIER_LINE & timing.keys():  # the table would overrule it
-        inherited.get("timing", {}).pop("barrier_by_tiles_ns", None)
+    for title in ("energy_pj", "timing"):
+        if isinstance(section := fields.get(title), dict):
+            for key in _FINER.keys() & section.keys():
+                inherited.get(title, {}).pop(_FINER[key], None)
     return _merged(inherited | {"description": ""}, fields)
 
 

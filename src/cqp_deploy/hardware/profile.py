@@ -68,6 +68,7 @@ class Energy(Record):
 
     synop_dense: Amount
     synop_sparse: Amount | None = None
+    synop_conv: Amount | None = None
     synop_graded: Amount | None = None
     neuron_idle: Amount | None = None
     neuron_active: Amount | None = None
@@ -86,6 +87,7 @@ class Timing(Record):
 
     synop_dense_ns: Amount
     synop_sparse_ns: Amount
+    synop_conv_ns: Amount | None = None
     neuron_idle_ns: Amount
     neuron_active_ns: Amount
     firing_ns: Amount

@@ -17,6 +17,7 @@ Operation = Literal[
     "synop_effective",
     "synop_dense",
     "synop_sparse",
+    "synop_conv",
     "synop_graded",
     "neuron_idle",
     "neuron_active",
@@ -25,9 +26,14 @@ Operation = Literal[
     "hop_east_west",
     "hop_north_south",
 ]
-"""Effective synaptic operations pair a non-zero input with a non-zero weight. Executed ones, dense
-or sparse, are what the chip pays for; graded ones are those of them that multiply."""
+"""Effective synaptic operations pair a non-zero input with a non-zero weight. Executed ones, dense,
+sparse or of a kernel, are what the chip pays for; graded ones are those of them that multiply."""
 OPERATIONS: tuple[Operation, ...] = get_args(Operation)
+EXECUTED: dict[Storage, Operation] = {
+    "Dense": "synop_dense",
+    "Sparse": "synop_sparse",
+    "Conv": "synop_conv",
+}
 
 
 def column(operation: Operation) -> int:
@@ -94,7 +100,9 @@ class OperationCounter:
         return arrivals.roll(1, dims=0) if connection.role in FEEDBACK_ROLES else arrivals
 
     def _storage(self, layer: int, connection: Connection) -> Storage:
-        return self.placement.layers[layer].storage(connection) if self.placement else "Sparse"
+        if self.placement:
+            return self.placement.layers[layer].storage(connection)
+        return "Conv" if connection.shared else "Sparse"
 
     def _operations_per_event(self, layer: int, connection: Connection) -> Tensor:
         """Sources × operations: what one spike of each source sets off."""
@@ -108,8 +116,7 @@ class OperationCounter:
             table[:, column("hop_east_west")] = np.bincount(sources, hops[:, 0], len(table))
             table[:, column("hop_north_south")] = np.bincount(sources, hops[:, 1], len(table))
         # A kernel's zeros are not executed: the chip's counter matches effective operations.
-        sparse = self._storage(layer, connection) == "Sparse"
-        table[:, column("synop_sparse" if sparse else "synop_dense")] = executed
+        table[:, column(EXECUTED[self._storage(layer, connection)])] = executed
         if self.topology.is_graded(connection):
             table[:, column("synop_graded")] = executed
         exact = table.sum(axis=0).max() < EXACT_IN_FLOAT32

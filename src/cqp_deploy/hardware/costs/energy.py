@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.costs.meter import Cost, Meter
+from cqp_deploy.hardware.costs.meter import Cost, Meter, topology_on
 from cqp_deploy.hardware.costs.neurobench import NeuroBench, NeuroBenchMeter
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
@@ -78,7 +78,7 @@ def estimate_energy(
         raise InputError(f"Two profiles share a name: {names}.", "Give each its own `name`.")
     topology = Topology.of(chip)
     deployed = [Meter(topology, profile, sparse) for profile in profiles]
-    neurobench = NeuroBenchMeter(chip)
+    neurobench = NeuroBenchMeter(chip, baseline)
     for recording in recordings(chip, split):
         neurobench.add(recording)
         for meter in deployed:
@@ -107,7 +107,7 @@ def _dense_costs(
     network: Network, split: Split, profiles: Sequence[Profile]
 ) -> list[tuple[Cost, Cost | None]]:
     """On each profile: with the input sent on every step and, if it is static, with it sent once."""
-    topology, static = Topology.of(network), network.coding.encoding == "direct"
+    topology, static = topology_on(network, split), network.coding.encoding == "direct"
     meters = [(Meter(topology, p), Meter(topology, p) if static else None) for p in profiles]
     for recording in recordings(network, split):
         sent_once = replace(recording, sending_steps=1)

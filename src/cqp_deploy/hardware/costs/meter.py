@@ -1,18 +1,27 @@
 """Price counted operations by a profile."""
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
-from cqp_deploy.hardware.costs.counting import OPERATIONS, Operation, OperationCounter, column
+from cqp_deploy.hardware.costs.counting import (
+    EXECUTED,
+    OPERATIONS,
+    Operation,
+    OperationCounter,
+    column,
+)
 from cqp_deploy.hardware.costs.timing import Clock
 from cqp_deploy.hardware.fit.check import check_fit
 from cqp_deploy.hardware.fit.placement import place
-from cqp_deploy.hardware.profile import Basis, Energy, Profile, Target
+from cqp_deploy.hardware.profile import Basis, Profile, Target
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
-from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.simulation.recording import Recording, batch_size_for
 from cqp_deploy.simulation.scoring import recordings
 from cqp_deploy.support.record import Record
 
@@ -67,11 +76,12 @@ class Cost(Counts):
     core_shares: list[float] | None = None  # the share of the time for which each core is busy
 
 
-def prices(energy: Energy, low: bool = False) -> Tensor:
+def prices(profile: Profile, low: bool = False) -> Tensor:
     """Joules for each of `OPERATIONS`."""
-    given = {name: figure.ends[low] for name, figure in energy if figure}
+    given = {name: figure.ends[low] for name, figure in profile.energy_pj if figure}
     given.setdefault("synop_sparse", given["synop_dense"])
-    # A graded operation is already counted as dense or sparse, so only its surcharge is left.
+    given.setdefault("synop_conv", given["synop_dense" if profile.chip else "synop_sparse"])
+    # A graded operation is already counted as an executed one, so only its surcharge is left.
     given["synop_graded"] = given.get("synop_graded", given["synop_dense"]) - given["synop_dense"]
     return torch.tensor([given.get(name, 0.0) for name in OPERATIONS], dtype=torch.float64) * 1e-12
 
@@ -87,7 +97,7 @@ class Meter:
         timing = profile.timing if timed else None
         self._clock = Clock(self._placement, timing) if self._placement and timing else None
         self._counter = OperationCounter(topology, self._placement)
-        self._prices = prices(profile.energy_pj)
+        self._prices = prices(profile)
         self._totals = torch.zeros(len(topology.layers), len(OPERATIONS), dtype=torch.float64)
         self._sample_joules: list[Tensor] = []
         self._padding_joules = 0.0
@@ -108,7 +118,7 @@ class Meter:
         by_layer = self._totals / samples
         total = by_layer.sum(dim=0)
         summary = self._summary(total)
-        low = float(total @ prices(self._profile.energy_pj, low=True))
+        low = float(total @ prices(self._profile, low=True))
         static, static_low = clock.static_joules(samples) if clock else (None, None)
         return Cost(
             **summary,
@@ -145,7 +155,7 @@ class Meter:
     def _summary(self, counts: Tensor) -> dict[str, float]:
         return {
             "synops": _sum(counts, "synop_effective"),
-            "synops_executed": _sum(counts, "synop_dense", "synop_sparse"),
+            "synops_executed": _sum(counts, *EXECUTED.values()),
             "neuron_updates": _sum(counts, "neuron_idle", "neuron_active"),
             "neuron_updates_active": _sum(counts, "neuron_active"),
             "spikes": _sum(counts, "firing"),
@@ -155,9 +165,19 @@ class Meter:
         }
 
 
+def topology_on(network: Network | ChipNetwork, split: Split) -> Topology:
+    """Only the data can tell whether a float network multiplies a series, or adds its spikes."""
+    topology = Topology.of(network)
+    if isinstance(network, ChipNetwork) or network.coding.encoding != "spikes":
+        return topology
+    batches = split.batches(batch_size_for(network.steps, network.sizes))
+    frames = (network.coding.frames(batch.inputs, network.steps) for batch in batches)
+    return replace(topology, graded_input=any(np.any((x != 0) & (x != 1)) for x in frames))
+
+
 def measure(network: Network | ChipNetwork, split: Split, profile: Profile) -> Cost:
     """Energy without timing, for comparing networks."""
-    meter = Meter(Topology.of(network), profile, timed=False)
+    meter = Meter(topology_on(network, split), profile, timed=False)
     for recording in recordings(network, split):
         meter.add(recording)
     return meter.cost()
@@ -169,7 +189,7 @@ def _sum(values: Tensor, *operations: Operation) -> float:
 
 def _by_kind(joules: Tensor) -> dict[str, float]:
     return {
-        "synaptic operations": _sum(joules, "synop_dense", "synop_sparse", "synop_graded"),
+        "synaptic operations": _sum(joules, *EXECUTED.values(), "synop_graded"),
         "neuron updates": _sum(joules, "neuron_idle", "neuron_active"),
         "firing": _sum(joules, "firing"),
         "messages": _sum(joules, "message"),

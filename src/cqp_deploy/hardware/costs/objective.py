@@ -11,6 +11,7 @@ Objective = Literal["dynamic", "total", "latency"]
 _TIMES = {
     "synop_dense": ("synop_dense_ns",),
     "synop_sparse": ("synop_sparse_ns",),
+    "synop_conv": ("synop_conv_ns",),
     "neuron_idle": ("neuron_idle_ns",),
     "neuron_active": ("neuron_active_ns",),
     "firing": ("firing_ns",),
@@ -40,9 +41,13 @@ def priced_for(target: Target, objective: Objective, cores: int) -> Target:
     if objective == "dynamic" or target.timing is None:
         return target
     prices: dict[str, Amount | None] = dict.fromkeys(
-        ("synop_graded", "hop_east_west", "hop_north_south")
+        ("synop_conv", "synop_graded", "hop_east_west", "hop_north_south")
     )
     for name, keys in _TIMES.items():
+        if name == "synop_conv" and not (
+            target.energy_pj.synop_conv and target.timing.synop_conv_ns
+        ):
+            continue
         own = getattr(target.energy_pj, name) if objective == "total" else None
         nanoseconds = sum(getattr(target.timing, key).value for key in keys)
         static = nanoseconds * (target.timing.static_power_mw.value or 1.0) / cores

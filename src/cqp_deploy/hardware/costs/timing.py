@@ -31,14 +31,14 @@ class Clock:
         self._queued: dict[int, Any] = defaultdict(int)
         inputs = next(outgoing(placement.topology.layers, INPUT))[1].pattern.sources
         self._entering = torch.from_numpy(self._sending_ns(INPUT, inputs)).float()
+        synop_times = {"Sparse": timing.synop_sparse_ns, "Conv": timing.synop_conv_ns}
         for index, placed in enumerate(placement.layers):
             firing = timing.firing_ns.value + self._sending_ns(index, placed.node.size)
             cells = (np.arange(placed.node.size), placed.core_of)
             self._members.append(_table(scipy.sparse.csc_matrix((np.ones_like(firing), cells))))
             self._firing.append(_table(scipy.sparse.csc_matrix((firing, cells))))
             for connection, stored in placed.stored.items():
-                sparse = placed.storage(connection) == "Sparse"
-                synop = timing.synop_sparse_ns if sparse else timing.synop_dense_ns
+                synop = synop_times.get(placed.storage(connection)) or timing.synop_dense_ns
                 nanoseconds = stored * synop.value + stored.sign() * timing.message_in_ns.value
                 self._receiving[connection] = _table(nanoseconds)
                 if timing.cores_fed_at_once and connection.source != CONTROL_LINE:

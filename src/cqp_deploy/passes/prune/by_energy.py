@@ -16,7 +16,7 @@ from cqp_deploy.hardware.costs.counting import Operation, column
 from cqp_deploy.hardware.costs.meter import prices
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.channels import ChannelGroup, channel_groups, keep_channels, without_unused
-from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.connections import INPUT, Connection
 from cqp_deploy.ir.geometry import positions
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.surgery import masked
@@ -50,7 +50,11 @@ def energy_bill(network: Network, split: Split, profile: Profile, period: int) -
             total += recording.sent_by(source)[:steps].sum(dim=(0, 1)) / len(split)
 
     def price(operation: Operation) -> float:
-        return float(prices(profile.energy_pj)[column(operation)]) * 1e12
+        return float(prices(profile)[column(operation)]) * 1e12
+
+    def synop(connection: Connection) -> float:
+        is_priced_apart = connection.shared and profile.energy_pj.synop_conv
+        return price("synop_conv" if is_priced_apart else "synop_sparse")
 
     own = {INPUT: events[INPUT] * price("message")}
     for index, layer in enumerate(network.layers):
@@ -58,15 +62,14 @@ def energy_bill(network: Network, split: Split, profile: Profile, period: int) -
         joules += period * price("neuron_active")
         for wiring in (c for c in layer.incoming if c.fixed):
             synops = wiring.pattern.apply(wiring.present, events[wiring.source])
-            joules += synops * price("synop_sparse")
+            joules += synops * synop(wiring)
         own[index] = joules.view(layer.channels, -1).sum(dim=1)
     by_group = {
         group: torch.stack([own.pop(member) for member in group.members]).sum(dim=0)
         for group in channel_groups(network)
     }
     weights = [
-        layer.side_by_side([c.pattern.load(events[c.source]) for c in layer.learned])
-        * price("synop_sparse")
+        layer.side_by_side([c.pattern.load(events[c.source]) * synop(c) for c in layer.learned])
         for layer in network.layers
     ]
     return EnergyBill(weights, by_group, _total(own.values()))
