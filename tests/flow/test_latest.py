@@ -7,7 +7,13 @@ from pathlib import Path
 import pytest
 from builders import random_network
 
-from cqp_deploy.flow.subjects import latest_bundle, latest_model, latest_report
+from cqp_deploy.flow.subjects import (
+    bundle_or_latest,
+    latest_bundle,
+    latest_model,
+    latest_report,
+    model_to_prune,
+)
 from cqp_deploy.ir.storage import network_bytes
 from cqp_deploy.support.files import write_atomically
 
@@ -61,3 +67,45 @@ def test_a_bundle_or_a_report_with_another_name_must_be_ours(write):
     write("theirs/bundle.json", "{}")
     write("theirs/report.json", "{}")
     assert (latest_bundle(), latest_report()) == (Path("first/bundle"), Path("first/report.json"))
+
+
+@pytest.mark.parametrize(
+    ("name", "is_taken"),
+    [
+        ("mine.safetensors", True),
+        ("out/deployed.safetensors", True),
+        ("imported/deployed.safetensors", False),
+        ("runs/model.safetensors", False),
+        ("out/unfinished.safetensors", False),
+    ],
+)
+def test_prune_looks_only_here_and_in_out_and_otherwise_trains(write, name, is_taken):
+    write(name, network_bytes(random_network().remembering(data="mnist")))
+    for data in ("mnist", None):
+        subject = model_to_prune(None, data, {}, False)
+        assert subject.name == (name if is_taken else "a new network")
+        assert subject.is_new != is_taken
+
+
+def test_prune_takes_no_model_that_was_trained_for_another_column(write):
+    write("model.safetensors", network_bytes(random_network().remembering(label_column="kind")))
+    assert not model_to_prune(None, None, {"label_column": "kind"}, False).is_new
+    assert model_to_prune(None, None, {"label_column": "price"}, False).is_new
+
+
+def test_a_choice_by_age_alone_is_told(write, caplog):
+    write("first/deployed.safetensors", MODEL)
+    assert (latest_model(), caplog.text) == (Path("first/deployed.safetensors"), "")
+    write("second/deployed.safetensors", MODEL)
+    assert latest_model() == Path("second/deployed.safetensors")
+    assert "To use another, such as first/deployed.safetensors, name it" in caplog.text
+
+
+def test_a_bundle_that_is_older_than_the_last_model_is_told(write, caplog):
+    write("model.safetensors", MODEL)
+    write("bundle/bundle.json", MANIFEST)
+    assert (bundle_or_latest(None, None).bundle, caplog.text) == (Path("bundle"), "")
+    write("pruned.safetensors", MODEL)
+    assert (bundle_or_latest("bundle", None).bundle, caplog.text) == (Path("bundle"), "")
+    bundle_or_latest(None, None)
+    assert "pruned.safetensors is newer than bundle" in caplog.text

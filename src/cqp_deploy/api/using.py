@@ -39,11 +39,9 @@ from cqp_deploy.reporting.results import (
     LayerSummary,
     Prediction,
 )
-from cqp_deploy.review.answers import review
 from cqp_deploy.simulation.scoring import answers_of, metrics_of
 from cqp_deploy.support.errors import InputError, SetupError
 from cqp_deploy.support.files import cache_folder
-from cqp_deploy.support.notes import Note
 
 _PROBE = (
     "import importlib.metadata as m, lava.proc.lif.process, lava.utils.loihi as l;"
@@ -141,7 +139,7 @@ def check(
     The target is, by default, a bundle's own, and Loihi 2 for a model.
     """
     subject = subjects.model_or_bundle(model, data, options)
-    bundle = open_bundle(subject.bundle) if subject.bundle else None
+    bundle = open_bundle(subject.bundle, "measuring") if subject.bundle else None
     if bundle and target is None:
         chosen = with_chips(bundle.manifest.target, chips)
     else:
@@ -149,13 +147,18 @@ def check(
     limits = ChipLimits(chosen, max_cores, max_fan_in)
     if bundle:
         subject.announce(None)
-        return place_chip(bundle.chip, ExportSettings(limits, bundle.manifest.format))[1]
+        _, fit = place_chip(bundle.chip, ExportSettings(limits, bundle.manifest.format))
+        return fit.model_copy(update={"notes": (*fit.notes, *bundle.warnings)})
     network, dataset = open_model(subject.model, subject.data, subject.options, needs_data=False)
     subject.announce(None if dataset.is_random else dataset)
     fit = estimate_fit(network, dataset, ExportSettings(limits, subtract=subtract))
     # Omit the note on random input for a model with data of its own: it barely affects the fit.
-    about_data = dataset.notes if network.history.data is None or data is not None else ()
-    return fit.model_copy(update={"notes": (*network.history.notes, *about_data, *fit.notes)})
+    history = network.history
+    about_data = (
+        (*dataset.notes, *dataset.doubts) if history.data is None or data is not None else ()
+    )
+    notes = (*history.notes, *history.doubts, *about_data, *fit.notes)
+    return fit.model_copy(update={"notes": tuple(dict.fromkeys(notes))})
 
 
 def verify(
@@ -178,7 +181,7 @@ def verify(
         bundle, data, label_column=label_column, text_encoding=text_encoding, gaps=gaps, seed=seed
     )
     count = subjects.sample_count(samples)
-    opened, dataset = subject.open_bundle()
+    opened, dataset = subject.open_bundle("verifying")
     if samples is None:
         count = opened.backend.usual_samples(opened.chip)
     python = None if lava_python is None else environment.lava_python(Path(lava_python))
@@ -187,7 +190,8 @@ def verify(
     in_lava = opened.backend.run(opened, dataset.test, python, timeout, trust_program)
     found, _ = verdict.renumbered(*in_lava, test, count)
     # On random input, skip the comparison with the baseline: pruning kept only what real data needs.
-    reviewed = review(opened.chip, dataset, None if dataset.is_random else opened.baseline)
+    baseline = None if dataset.is_random else opened.baseline
+    reviewed = verdict.review_stored(opened.chip, dataset, baseline)
     outcome = {"passed": found.passed and reviewed.passed, "warnings": reviewed.warnings}
     return found.model_copy(update=outcome | {"notes": reviewed.among(dataset.notes)})
 
@@ -210,11 +214,10 @@ def energy(
         bundle, data, label_column=label_column, text_encoding=text_encoding, gaps=gaps, seed=seed
     )
     count = subjects.sample_count(samples)
-    opened, dataset = subject.open_bundle()
+    opened, dataset = subject.open_bundle("measuring")
     subject.announce(dataset)
     found = verdict.price(opened, dataset.test.spread(count), chosen)
-    changed = [Note("file_changed", name=name) for name in opened.changed_files()]
-    return found.model_copy(update={"notes": (*dataset.notes, *changed)})
+    return found.model_copy(update={"notes": (*dataset.notes, *dataset.doubts, *opened.warnings)})
 
 
 def profiles(*names: PathLike) -> list[Profile]:

@@ -15,9 +15,11 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 Format = Literal["lava", "netx", "nir"]
+MANIFEST = "bundle.json"
 CHIP_FILE, BASELINE_FILE = "chip.safetensors", "baseline.safetensors"
 
 
@@ -44,19 +46,27 @@ class Manifest(Record):
 
 @dataclass(frozen=True, eq=False)
 class Bundle:
+    """`changed_files` no longer have the checksums that the manifest gives them."""
+
     folder: Path
     manifest: Manifest
     backend: "Backend"
     chip: ChipNetwork
     baseline: Network
+    changed_files: tuple[str, ...] = ()
 
     @property
     def files(self) -> tuple[str, ...]:
         return self.backend.files(self.manifest.format_version)
 
-    def changed_files(self) -> list[str]:
-        found = checksums(self.folder, self.files)
-        return [name for name, digest in found.items() if self.manifest.sha256.get(name) != digest]
+    @property
+    def warnings(self) -> list[Note]:
+        special = {
+            CHIP_FILE: Note("chip_changed", name=CHIP_FILE),
+            BASELINE_FILE: Note("baseline_changed", name=BASELINE_FILE),
+            MANIFEST: Note("manifest_changed", name=MANIFEST),
+        }
+        return [special.get(name) or Note("file_changed", name=name) for name in self.changed_files]
 
 
 class Backend(Dialect, ABC):

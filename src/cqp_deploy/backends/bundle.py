@@ -1,8 +1,11 @@
 """A bundle: one export, with the integer network and the baseline that it is checked against."""
 
 import json
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 from cqp_deploy.backends.backend import (
     BASELINE_FILE,
@@ -15,6 +18,7 @@ from cqp_deploy.backends.backend import (
     checksums,
     sha256,
 )
+from cqp_deploy.backends.backend import MANIFEST as MANIFEST
 from cqp_deploy.backends.lava.backend import Lava
 from cqp_deploy.backends.lava.export import README
 from cqp_deploy.backends.netx import Netx
@@ -34,10 +38,14 @@ from cqp_deploy.support.limits import (
 from cqp_deploy.support.version import __version__
 
 FORMAT_VERSION = 2
-MANIFEST = "bundle.json"
 BACKENDS: dict[Format, Backend] = {each.name: each for each in (Lava(), Netx(), Nir())}
 
-_FORMAT_1_README = "42c21e6ad618bf0252bf6ee51a98cda31c89a6ad35b2e9ec57bfb643c4a94796"
+Use = Literal["answering", "measuring", "verifying"]
+
+_RELEASED_READMES = (
+    "42c21e6ad618bf0252bf6ee51a98cda31c89a6ad35b2e9ec57bfb643c4a94796",
+    "c39bf2ea2ce3326d9f9909ddb30a84474d410a87ad5b1bdec201679e380177dd",
+)
 
 
 def write_bundle(
@@ -86,7 +94,7 @@ def replacing(folder: Path) -> AbstractContextManager[Path]:
         if path.name == MANIFEST:
             return ownership.is_ours(path, ownership.MANIFEST)
         known = [written[path.name]] if path.name in written else []
-        known += [sha256(README), _FORMAT_1_README] if path.name == README.name else []
+        known += [sha256(README), *_RELEASED_READMES] if path.name == README.name else []
         return bool(known) and path.is_file() and sha256(path) in known
 
     return atomic_folder(folder, is_as_written)
@@ -98,7 +106,19 @@ def find_bundle(path: Path) -> Path | None:
         return next((f for f in (path, path / "bundle") if (f / MANIFEST).is_file()), None)
 
 
-def open_bundle(path: Path) -> Bundle:
+def changed_files(folder: Path, digests: Mapping[str, str]) -> tuple[str, ...]:
+    """The files that are gone or have other checksums. No name leads out of the folder."""
+    with reading(folder):
+        found = {p.name: sha256(p) for p in folder.iterdir() if p.name in digests and p.is_file()}
+    return tuple(name for name, digest in digests.items() if found.get(name) != digest)
+
+
+def open_bundle(path: Path, purpose: Use = "answering") -> Bundle:
+    """Each file that has changed becomes a doubt of the integer network, and so is in every verdict.
+
+    A changed integer network is not what the bundle's program runs, so it may give no answers.
+    A verification lists the changed files itself.
+    """
     folder = find_bundle(path)
     if folder is None:
         state = f"has no {MANIFEST}" if path.exists() else "does not exist"
@@ -108,11 +128,23 @@ def open_bundle(path: Path) -> Bundle:
     check_file(folder / MANIFEST, MAX_PROFILE_BYTES, "manifest")
     manifest = read_versioned(folder / MANIFEST, Manifest, FORMAT_VERSION)
     backend = BACKENDS[manifest.format]
-    for name in backend.files(manifest.format_version):
+    names = (*backend.files(manifest.format_version), CHIP_FILE, BASELINE_FILE)
+    for name in names:
         check_file(folder / name, MAX_MODEL_BYTES, "bundle file")
+    changed = changed_files(folder, {n: manifest.sha256[n] for n in names if n in manifest.sha256})
+    changed += (MANIFEST,) if manifest.sha256.keys() != set(names) else ()
+    if CHIP_FILE in changed and purpose == "answering":
+        raise InputError(
+            f"{folder / CHIP_FILE} has changed since the export, so its answers may not be those "
+            "that the bundle gives in Lava.",
+            "Restore that file, or export the model again.",
+        )
     chip, baseline = load_chip(folder / CHIP_FILE), load_network(folder / BASELINE_FILE)
     if len({(c.features, c.encoding == "spikes") for c in (chip.coding, baseline.coding)}) > 1:
         raise InputError(
             f"The networks in {folder} take different inputs.", "Export the model again."
         )
-    return Bundle(folder, manifest, backend, chip, baseline)
+    bundle = Bundle(folder, manifest, backend, chip, baseline, changed)
+    if changed and purpose != "verifying":
+        return replace(bundle, chip=chip.doubting(*bundle.warnings))
+    return bundle

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -10,7 +11,7 @@ import torch
 from typing_extensions import Unpack
 
 from cqp_deploy.backends.backend import Bundle
-from cqp_deploy.backends.bundle import MANIFEST, find_bundle, open_bundle
+from cqp_deploy.backends.bundle import MANIFEST, Use, changed_files, find_bundle, open_bundle
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.loading import source_name
 from cqp_deploy.flow.sources import (
@@ -27,9 +28,11 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons.base import SURROGATES, Surrogate
 from cqp_deploy.ir.storage import is_our_file, load_network
 from cqp_deploy.reporting.chaining import Chainable, artifacts_of
-from cqp_deploy.reporting.results import REPORT_JSON
+from cqp_deploy.reporting.results import REPORT_JSON, Report
+from cqp_deploy.review.answers import Concern
 from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.notes import Note
 from cqp_deploy.support.progress import log
 from cqp_deploy.training.architecture import Hidden, NeuronKind
 from cqp_deploy.training.schedule import Recipe, TrainingSettings
@@ -43,7 +46,7 @@ DataLike = Any
 """A name, a path, an array, an (inputs, labels) pair, a Dataset, a DataLoader, or a dict of splits."""
 SampleCount = int | Literal["all"] | None
 
-DEPLOYED = "deployed.safetensors"
+DEPLOYED, RESCUED = "deployed.safetensors", "unfinished.safetensors"
 # Where the commands write by default, and so where later ones look first.
 _MODELS = ("model.safetensors", "pruned.safetensors")
 _BUNDLES = (f"bundle/{MANIFEST}", f"out/bundle/{MANIFEST}")
@@ -96,10 +99,10 @@ class Subject:
             )
         return network, dataset
 
-    def open_bundle(self) -> tuple[Bundle, Dataset]:
+    def open_bundle(self, purpose: Use = "answering") -> tuple[Bundle, Dataset]:
         """The bundle, and the data to score it on."""
         assert self.bundle
-        bundle = open_bundle(self.bundle)
+        bundle = open_bundle(self.bundle, purpose)
         return bundle, data_for(bundle.chip, self.data, self.options, "scoring")
 
 
@@ -117,6 +120,7 @@ def model_or_new(model: ModelLike | None, data: DataLike, options: ModelOptions)
         return Subject(None, data, given, given.module or "a new network", is_new=not given.module)
     if isinstance(model, str | os.PathLike):
         is_run = os.path.isfile(Path(model) / DEPLOYED)  # noqa: PTH113 (no error for a long name)
+        _warn_if_changed(Path(model))
         name = f"{model}, as {given.module}" if given.module else str(model)
         return Subject(Path(model) / DEPLOYED if is_run else model, data, given, name)
     return Subject(model, data, given, f"a {type(model).__name__}, from Python")
@@ -136,13 +140,21 @@ def model_or_latest(model: ModelLike | None, data: DataLike, options: ModelOptio
 def model_to_prune(
     model: ModelLike | None, data: DataLike, options: ModelOptions, shapes_a_new_one: bool
 ) -> Subject:
-    """By default the last one made here, as it was before pruning, unless the flags ask for another."""
+    """By default the last one made here, as it was before pruning, unless the flags ask for another.
+
+    Scripts rely on a new network being trained, so other folders and unfinished runs do not count.
+    """
     subject = model_or_new(model, data, options)
     has_flags = any(options.get(flag) is not None for flag in _SHAPING_FLAGS)
-    if not subject.is_new or shapes_a_new_one or has_flags or (latest := latest_model()) is None:
+    if not subject.is_new or shapes_a_new_one or has_flags:
+        return subject
+    finished = [path for path in _models("out") if not path.name.startswith(Path(RESCUED).stem)]
+    if (latest := _latest(finished, _MODELS)) is None:
         return subject
     network = load_network(latest)
     if data is not None and (source_name(data) or "") != network.history.data:
+        return subject
+    if subject.options.label_column not in (None, network.history.label_column):
         return subject
     name = f"{latest}, unpruned" if network.original else str(latest)
     return Subject(network.baseline, data, subject.options, name)
@@ -172,13 +184,51 @@ def bundle_or_latest(
             )
         bundle, data = artifacts.bundle, artifacts.data if data is None else data
     folder = (latest_bundle() or Path("bundle")) if bundle is None else Path(bundle)
+    if bundle is None:
+        _warn_of_newer_model(folder)
     return Subject(None, data, Options.of(options), str(folder), folder)
 
 
+def with_checked_bundle(report: Report, folder: Path) -> Report:
+    """A stored report no longer passes once the bundle beside it has changed."""
+    if not folder.is_dir() or not (changed := changed_files(folder, report.provenance.sha256)):
+        return report
+    warning = Concern(text=Note("bundle_not_reported", folder=folder, names=changed), fails=True)
+    verified = report.verify.model_copy(update={"passed": False, "changed_files": list(changed)})
+    warnings, notes = (*report.warnings, warning), (*report.notes, warning.text)
+    return report.model_copy(
+        update={"passed": False, "verify": verified, "warnings": warnings, "notes": notes}
+    )
+
+
 def latest_model() -> Path | None:
-    found = [*Path().glob("*.safetensors"), *Path().glob("*/*.safetensors")]
-    models = [path for path in found if is_our_file(path) and not path.with_name(MANIFEST).exists()]
-    return _latest(models, _MODELS)
+    return _latest(_models("*"), _MODELS)
+
+
+def _models(subfolders: str) -> list[Path]:
+    found = [*Path().glob("*.safetensors"), *Path().glob(f"{subfolders}/*.safetensors")]
+    return [path for path in found if is_our_file(path) and not path.with_name(MANIFEST).exists()]
+
+
+def _warn_if_changed(model: Path) -> None:
+    """A bundle's baseline, or its netx or NIR file, may be given as a model."""
+    if ownership.is_ours(model.parent / MANIFEST, ownership.MANIFEST):
+        with suppress(InputError):  # the file serves without the rest of its bundle
+            for name in open_bundle(model.parent, "verifying").changed_files:
+                log.warning("%s has changed since the export.", model.parent / name)
+
+
+def _warn_of_newer_model(bundle: Path) -> None:
+    """After `export`, `prune` and `verify`, the verdict is not about the pruned model."""
+    if not (manifest := bundle / MANIFEST).is_file():
+        return
+    models = [Path(name) for name in _MODELS if is_our_file(Path(name))]
+    if (newest := max([manifest, *models], key=_written_at)) != manifest:
+        log.warning("%s is newer than %s. To use it, export it first.", newest, bundle)
+
+
+def _written_at(path: Path) -> int:
+    return path.stat().st_mtime_ns
 
 
 def latest_bundle() -> Path | None:
@@ -198,15 +248,18 @@ def latest_report() -> Path:
 
 def _latest(paths: list[Path], default_names: tuple[str, ...]) -> Path | None:
     """One with a default name comes first, so that a script's result does not hang on other files."""
-    paths = sorted(paths, key=lambda path: path.stat().st_mtime_ns, reverse=True)
+    paths = sorted(paths, key=_written_at, reverse=True)
     chosen = next(
         (path for path in paths if path.as_posix() in default_names), next(iter(paths), None)
     )
+    shown = {path: path.parent if path.name == MANIFEST else path for path in paths}
     if chosen and chosen != paths[0]:
-        newer, used = (
-            path.parent if path.name == MANIFEST else path for path in (paths[0], chosen)
+        log.warning("%s is newer than %s. To use it, name it.", shown[paths[0]], shown[chosen])
+    elif len(paths) > 1 and paths[0].as_posix() not in (*default_names, f"out/{DEPLOYED}"):
+        log.warning(
+            "%s is taken only because it is the newest. To use another, such as %s, name it.",
+            *(shown[path] for path in paths[:2]),
         )
-        log.warning("%s is newer than %s. To use it, name it.", newer, used)
     return chosen
 
 

@@ -6,6 +6,7 @@ in training, in verification and in deployment.
 
 import math
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -17,6 +18,7 @@ Encoding = Literal["direct", "rate", "spikes"]
 MESSAGE_BITS = 16
 DELTA_UNIT = 64  # lava-dl counts an input in 64ths, and sends a change in 64ths of those
 _LARGEST_MESSAGE = 2 ** (MESSAGE_BITS - 1) - 1
+_HARMFUL_ERROR = 0.1  # of the input's size
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +93,36 @@ class InputCoding:
             stream = np.random.default_rng(zlib.crc32(sample.tobytes()))
             frames[:, index] = stream.random((steps, len(sample)), dtype=np.float32) < sample
         return frames
+
+    def losses(
+        self, raw: NDArray[Any], steps: int, levels: float | None, usual_length: int | None
+    ) -> Iterator[str]:
+        """What of these samples would not reach the chip, for a program that feeds it alone.
+
+        `usual_length` is that of the series at the export, which has told of any cut in those.
+        """
+        values = self.scale(raw)
+        if not np.isfinite(values).all():
+            raise ValueError("The samples hold NaN or infinite values. Fill those gaps first.")
+        if self.encoding == "spikes":
+            read, length = steps * self.frames_a_step, values.shape[1]
+            if values[:, max(read, usual_length or 0) :].any():
+                yield (
+                    f"Each sample has {length:,} steps, and the network reads only the first "
+                    f"{read:,}. Divide the series into samples of that length."
+                )
+            elif length < min(read, usual_length or read):
+                yield (
+                    f"Each sample has {length:,} steps, and the network runs for {read:,}. "
+                    "It gets no input on the others."
+                )
+        is_rate = self.encoding == "rate"
+        arriving = values.clip(0, 1) if is_rate else to_messages(values, levels) / (levels or 1.0)
+        if np.linalg.norm(values - arriving) > _HARMFUL_ERROR * np.linalg.norm(values):
+            yield (
+                "The samples are rounded coarsely or clipped on their way to the chip. Scale them "
+                "as the data was scaled at the export."
+            )
 
     def sending_steps(self, steps: int) -> int:
         """On how many steps, from the first, input is sent to the chip."""

@@ -112,6 +112,9 @@ def _message_bits(chip: ChipNetwork) -> int:
 
 def write_program(chip: ChipNetwork, form: Format, placement: Placement, folder: Path) -> None:
     description, arrays = describe(chip, form, placement)
+    # No process reads these two, so `verify` need not find them in older bundles.
+    description["input"]["series_steps"] = chip.history.data_steps
+    description["input"]["names"] = chip.history.input_names
     (folder / "network.json").write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
     np.savez_compressed(folder / "parameters.npz", **arrays)
     for name, source in (PROGRAM_FILES | {README.name: README}).items():

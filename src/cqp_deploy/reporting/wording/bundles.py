@@ -1,7 +1,16 @@
 """Notes on a bundle, its fit and its price."""
 
 WORDS = {
-    "file_changed": "{name} has changed since the export.",
+    "file_changed": "{name} has changed since the export. This result is for the network as it "
+    "was exported, and the bundle may no longer behave so. Restore the file, or export the model again.",
+    "chip_changed": "{name} has changed since the export. This result is for the changed network, "
+    "which may not be the one that the bundle runs. Restore the file, or export the model again.",
+    "baseline_changed": "{name} has changed since the export, so a comparison with the original "
+    "network may be wrong. Restore the file, or export the model again.",
+    "manifest_changed": "{name} no longer lists the files of its format, so not all of them can be "
+    "checked. Restore the file, or export the model again.",
+    "bundle_not_reported": "The bundle in {folder} is no longer the one that this report verified: "
+    "it differs in {names:list}. Run `cqp-deploy verify {folder}` for a verdict on it as it is now.",
     "wide_convolution": "Layer '{layer}' convolves an input of {columns} columns. From {limit} up, "
     "Intel's compiler warns that a chip may drop spikes from the columns near each multiple of "
     "{limit}. Lava's simulator drops none.",

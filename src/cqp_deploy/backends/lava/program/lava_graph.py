@@ -12,8 +12,10 @@ input was sent, and clears its own state as each sample reaches it. In a chain, 
 layer l, counted from 0, is l + 1. The input and the output are flat, in PyTorch's order.
 """
 
+import hashlib
 import json
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -130,7 +132,19 @@ class Model:
 
     def encode(self, samples: Array) -> Array:
         """The same, one sample after another, as kept inputs × time for a RingBuffer."""
+        for loss in self.coding.losses(
+            samples, self.steps, self.input_levels, self.description["input"].get("series_steps")
+        ):
+            warnings.warn(loss, stacklevel=2)
         return self.messages(samples).transpose(2, 1, 0).reshape(len(self.coding.kept), -1)
+
+    def changed_files(self) -> Iterator[str]:
+        """The files that no longer have the checksums that bundle.json gives them."""
+        manifest = self.folder / "bundle.json"
+        digests = json.loads(manifest.read_bytes()).get("sha256", {}) if manifest.exists() else {}
+        for path in sorted(path for path in self.folder.iterdir() if path.name in digests):
+            if hashlib.sha256(path.read_bytes()).hexdigest() != digests[path.name]:
+                yield path.name
 
     def run_steps(self, samples: int) -> int:
         """How long to run until the last sample has left the last layer."""
@@ -216,7 +230,8 @@ class Model:
     def _only_sums(self) -> bool:
         last, index = self.layers[-1], len(self.layers) - 1
         du, dv, bias = (self.parameters[f"{index}.{name}"] for name in ("du", "dv", "bias_mant"))
-        if self.readout["regression"] or self.readout["offset"]:  # these are in the units of v
+        needs_units = self.readout["offset"] or self.readout["over_time"] == "softmax"
+        if self.readout["regression"] or needs_units:  # these are in the units of v
             return False
         forgets = min(du.min(), dv.min()) == _FULL_DECAY
         return bool(forgets and not (last["fires"] or bias.any()) and len(last["shape"]) == 1)

@@ -6,6 +6,7 @@
 
 import argparse
 import sys
+import warnings
 
 import numpy as np
 from lava_graph import Array, Model, load
@@ -29,6 +30,8 @@ def read_samples(model: Model, path: str | None) -> Array:
         time = (model.steps,) if model.coding.encoding == "spikes" else ()
         return np.zeros((1, *time, model.coding.features))
     samples = np.load(path, allow_pickle=False)
+    if not isinstance(samples, np.ndarray):
+        raise ValueError(f"{path} holds several arrays. Save the samples alone, with numpy.save.")
     return np.moveaxis(samples, -1, 1) if model.description["input"]["time_last"] else samples
 
 
@@ -39,6 +42,10 @@ def print_answers(model: Model, scores: Array) -> None:
             print(*(f"{value:.7g}" for value in answer.ravel()))
         else:
             print(names[answer] if names else answer)
+
+
+def warn(message: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
 
 
 def main() -> None:
@@ -56,6 +63,9 @@ def main() -> None:
         model = load()
         if arguments.check:
             sys.exit(0 if check(model, arguments.hardware) else 1)
+        for name in model.changed_files():
+            warn(f"{name} has changed since the export, so the answers may have changed too.")
+        warnings.showwarning = lambda message, *_, **__: warn(message)
         samples = read_samples(model, arguments.samples)
         print_answers(model, (run_on_chip if arguments.hardware else simulate)(model, samples))
     except (OSError, ValueError) as error:

@@ -62,7 +62,7 @@ def verify_bundle(
     by_sample = whole.mismatches.copy()
     by_sample[: len(first)] = np.maximum(by_sample[: len(first)], alone.mismatches)
     shown = alone if alone.first_mismatch else whole
-    mismatches, changed = int(by_sample.sum()), bundle.changed_files()
+    mismatches, changed = int(by_sample.sum()), list(bundle.changed_files)
     leaked = alone.leaked_through_delays or whole.leaked_through_delays
     counts_equal = all(run.synops_torch == run.synops_lava for run in (alone, whole))
     library = "lava-dl" if netx else "lava-nc"
