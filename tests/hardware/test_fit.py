@@ -135,7 +135,7 @@ def test_all_violations_come_at_once_each_with_a_remedy():
         (None, "cores"),
     ]
     assert "904 over the limit of 4,096" in str(fit.violations[1])
-    assert "--max-fan-in 4096" in str(fit.violations[1])
+    assert "--max-fan-in 4093" in str(fit.violations[1])
     assert "--chips 2" in str(fit.violations[2])
 
 

@@ -86,7 +86,7 @@ def _staging(path: Path) -> Iterator[Path]:
     except OSError as error:
         cause = f"Cannot write {path}: {error.strerror or error}."
         if error.errno in _BAD_PATH:
-            raise InputError(cause, "Choose another --out.") from error
+            raise InputError(cause, "Choose another --out, as that path cannot be made.") from error
         raise SetupError(
             cause, "Free some space or choose a writable --out. Earlier outputs are unchanged."
         ) from error

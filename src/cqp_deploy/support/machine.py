@@ -34,7 +34,7 @@ def require_memory(needed: int, what: str) -> None:
     if needed > (free := free_memory()):
         raise SetupError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free.",
-            LESS_MEMORY,
+            "Use fewer --steps or smaller --hidden layers, or a machine with more memory.",
         )
 
 

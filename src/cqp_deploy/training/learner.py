@@ -48,7 +48,8 @@ class Learner:
         if split.labels is None and original is None:
             raise InputError(
                 "Training and pruning need labelled training data.",
-                "Pass it as --data, or deploy the network as it is with --sparsity 0.",
+                "Pass it as --data, or deploy the network as it is: with --sparsity 0, and with no "
+                "limit on its cores or its fan-in.",
             )
         self._network, self._split, self._schedule = network, split, schedule
         self._loss_weights = _loss_weights(split, settings.device)

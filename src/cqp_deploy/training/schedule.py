@@ -66,7 +66,8 @@ class Schedule:
 
 
 def classifies_series(network: Network) -> bool:
-    is_series = network.coding.encoding == "spikes" and not network.history.binning
+    binning = network.history.binning
+    is_series = network.coding.encoding == "spikes" and not (binning and binning.is_of_events)
     return is_series and not network.readout.regression
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
-from cqp_deploy.hardware.fit.resources import Resource, Storage, core_limits
+from cqp_deploy.hardware.fit.resources import Resource, Storage, core_limits, widest_neuron
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.connections import INPUT, OWN_ROLES, Node
 from cqp_deploy.ir.geometry import is_spatial
@@ -200,32 +200,56 @@ def _core_resource_rule(placement: Placement, limits: dict[Resource, int]) -> It
         for resource, limit in limits.items():
             worst = max(layer.usage, key=lambda used: used[resource])
             if worst[resource] > limit:
-                fan_in = max(1, worst["fan_in"] * limit // worst[resource])
-                remedy = (
-                    "Its spikes go to too many cores: shrink the next layer with `prune --max-cores`."
-                    if resource == "output_axons"
-                    else f"One neuron alone is too wide for a core: `prune --max-fan-in {fan_in}`."
-                )
                 yield Violation(
                     layer=layer.node.name,
                     resource=resource,
                     needed=worst[resource],
                     limit=limit,
-                    remedy=remedy,
+                    remedy=_core_remedy(placement, layer, resource, limits),
                 )
+
+
+def _core_remedy(
+    placement: Placement, layer: LayerPlacement, resource: Resource, limits: dict[Resource, int]
+) -> str:
+    target = placement.target
+    if resource == "output_axons":
+        return (
+            "Its spikes go to too many cores: give the next layer fewer neurons, or thin it with "
+            f"`prune --max-cores {target.cores}`.{_same_target(target)}"
+        )
+    kernels = sum(c.pattern.kernel_rows or 0 for c in layer.node.incoming if c.shared)
+    if kernels > min(limits["synapse_words"], limits.get("memory_words", kernels)):
+        return (
+            "One channel's kernel is too large for a core, however many of its weights are 0. "
+            "Use a smaller kernel or pooling, or fewer channels before it."
+        )
+    widest = widest_neuron(target)
+    fan_in = min(widest, limits.get("fan_in", widest))
+    return (
+        "One neuron alone is too wide for a core: "
+        f"`prune --max-fan-in {fan_in}`.{_same_target(target)}"
+    )
+
+
+def _same_target(target: Target) -> str:
+    is_default = (target.name, target.chips) == ("loihi2", 1)
+    return "" if is_default else " Give `prune` the same --target and --chips."
 
 
 def _core_count_rule(placement: Placement, max_cores: int | None) -> Iterator[Violation]:
     limit = min(placement.target.cores, max_cores or placement.target.cores)
     if placement.cores > limit:
         largest = max(placement.layers, key=lambda layer: layer.cores)
-        remedy = f"Run `prune --max-cores {limit}`"
-        if limit == placement.target.cores:
+        can_prune = limit >= len(placement.layers)
+        remedy = f"Run `prune --max-cores {limit}`" if can_prune else "Use fewer layers"
+        if (max_cores or placement.cores) >= placement.cores:
             remedy += f", or use a board with --chips {placement.chips}"
+        remedy += "." + _same_target(placement.target) * can_prune
         yield Violation(
             layer=None,
             resource="cores",
             needed=placement.cores,
             limit=limit,
-            remedy=f"Layer '{largest.node.name}' takes {largest.cores} of them. {remedy}.",
+            remedy=f"Layer '{largest.node.name}' takes {largest.cores} of them. {remedy}",
         )

@@ -29,6 +29,7 @@ Storage = Literal["Dense", "Sparse", "Conv"]
 
 _WORDS_A_NEURON = 2
 _WORDS_A_TILED_NEURON = 1  # as the compiler's memory totals for YOLO-KP work out
+_ADDED_AXONS = 3  # for the control lines and the reset
 _WEIGHT_WIDTHS = (1, 2, 3, 4, 5, 6, 8)
 
 
@@ -38,6 +39,15 @@ def core_limits(target: Target) -> Usage:
         for resource, figure in target.core
         if figure and resource != "synapse_fill"
     }
+
+
+def widest_neuron(target: Target) -> int:
+    """The fan-in with which one neuron fits a core, even if each synapse takes an axon and a word."""
+    limits = core_limits(target)
+    axons = min(limits["input_axons"], limits["synapse_words"])
+    if memory := limits.get("memory_words"):
+        axons = min(axons, (memory - _WORDS_A_NEURON) // 2)
+    return max(1, min(axons - _ADDED_AXONS, limits.get("fan_in", axons)))
 
 
 def words_by_axon(

@@ -1,5 +1,7 @@
 """The paper's quadratic program, as written, solved by CVXPY and OSQP. It is a baseline."""
 
+from contextlib import suppress
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -32,15 +34,17 @@ def solve_qp(
     cost += (penalty or 0.0) * (criticality.double().numpy() @ (1 - mask))
     bounds = [mask >= _PROTECTED_FLOOR * protected, mask <= 1, cvxpy.sum(1 - mask) >= removed]
     problem = cvxpy.Problem(cvxpy.Minimize(cost), bounds)
-    problem.solve(solver=cvxpy.OSQP, eps_abs=1e-7, eps_rel=1e-7, max_iter=100_000)
-    if "infeasible" in problem.status:
+    with suppress(cvxpy.SolverError):
+        problem.solve(solver=cvxpy.OSQP, eps_abs=1e-7, eps_rel=1e-7, max_iter=100_000)
+    status = problem.status or "an error"
+    if "infeasible" in status:
         raise CheckError(
             f"The QP is infeasible: tau = {tau} protects {protected.sum()} of {size} inputs, "
             f"and {removed} are to go.",
             "Raise --tau or lower --sparsity.",
         )
-    if mask.value is None or problem.status == "user_limit":
-        raise CheckError(f"OSQP stopped with '{problem.status}'.", "Try another --lambda or --tau.")
+    if mask.value is None or status == "user_limit":
+        raise CheckError(f"OSQP stopped with '{status}'.", "Use a smaller --lambda.")
     values = np.clip(mask.value, 0, 1).round(6)
     return QpOutcome(
         mask=values.tolist(),

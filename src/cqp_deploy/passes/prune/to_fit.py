@@ -9,6 +9,7 @@ from torch import Tensor
 
 from cqp_deploy.hardware.fit.check import ChipLimits, Fit, check_fit, require_fit
 from cqp_deploy.hardware.fit.placement import Placement, place, place_layer
+from cqp_deploy.hardware.fit.resources import widest_neuron
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.channels import ChannelGroup, channel_groups, is_tiled, without_unused
 from cqp_deploy.ir.connections import Node
@@ -69,22 +70,32 @@ def fitting_masks(network: Network, saliency: list[Tensor], limits: ChipLimits) 
     if limits.max_cores is None:
         return masks
     target, limit = limits.target, min(limits.max_cores, limits.target.cores)
-    while (placement := _placement(network, masks, target)).cores > limit:
+    while (placement := _placement(network, masks, target)).cores > limit or _has_too_many_routes(
+        placement
+    ):
         # Far from the limit, a tenth of the excess goes at once.
         step = max(1, (placement.cores - limit) // 10)
         options = [
             *_with_fewer_synapses(network, masks, saliency, placement, step),
             *_with_fewer_channels(network, masks, saliency, placement, step),
         ]
+        if not options and placement.cores <= limit:
+            break  # the check of the fit names the layer
         if not options:
+            chips = f" and --chips {placement.chips}" if placement.cores > target.cores else ""
             raise CheckError(
                 f"Pruning gets the network down to {placement.cores} cores, not {limit}: "
                 "its neurons and their axons need that many.",
-                f"Use --max-cores {placement.cores}, or smaller layers.",
+                f"Use --max-cores {placement.cores}{chips}, or smaller layers.",
             )
         losses = [_lost(saliency, masks, fewer) / saved for fewer, saved in options]
         masks = options[losses.index(min(losses))][0]
     return masks
+
+
+def _has_too_many_routes(placement: Placement) -> bool:
+    most = placement.target.core.output_axons.value
+    return any(used["output_axons"] > most for layer in placement.layers for used in layer.usage)
 
 
 def _lost(saliency: list[Tensor], before: _Masks, after: _Masks) -> float:
@@ -157,12 +168,7 @@ def _largest_mask(
 
 def _widest(limits: ChipLimits) -> int | None:
     """The fan-in that is asked for, or that a core can take when a fit is asked for."""
-    core = limits.target.core
-    bounds = [limits.max_fan_in]
-    if limits.max_cores is not None:
-        spare = 3  # axons for the control lines and the reset
-        bounds += [core.input_axons.value - spare, core.fan_in.value if core.fan_in else None]
-        bounds += [core.memory_words.value // 2 - 2 * spare if core.memory_words else None]
+    bounds = [limits.max_fan_in, None if limits.max_cores is None else widest_neuron(limits.target)]
     return min((bound for bound in bounds if bound is not None), default=None)
 
 

@@ -96,7 +96,7 @@ def run_children(python: Path, jobs: Sequence[LavaJob], deadline: float) -> None
         if code is None:
             raise SetupError(
                 f"Lava did not finish within the time limit. {output}",
-                "Raise --timeout, or verify fewer --samples.",
+                "Verify fewer --samples, or give `cqp-deploy verify` a longer --timeout.",
             )
         if code or not (folder / "result.json").exists():
             raise SetupError(
