@@ -193,3 +193,21 @@ def test_oxfords_output_over_2000_steps_is_lava_dls(test_data, tmp_path):
     assert (report.passed, report.verify.mismatches) == (True, 0)
     assert theirs.sum() > 1000
     assert np.array_equal(simulate_chip(open_bundle(tmp_path).chip, spikes).answers[0], theirs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("exponent", "threshold"), [(2, 160), (-1, 20)])
+def test_weight_exp_moves_the_threshold_and_keeps_the_weights(tmp_path, exponent, threshold):
+    block = {"weight": [[22.0, -8.0]], "bias": [2.0], "neuron/weight_exp": [exponent]}
+    network = opened(written(tmp_path / "network.net", ("dense", [1], block)), steps=12)
+    (layer,) = quantized(network, np.ones((1, 12, 2))).layers
+    assert (layer.incoming[0].weight * 2.0 ** layer.incoming[0].exponent).tolist() == [[22, -8]]
+    assert (layer.registers.threshold, layer.registers.bias.tolist()) == (threshold, [2])
+
+
+@pytest.mark.slow
+def test_the_readout_of_ml_genn_does_not_fire(tmp_path):
+    hidden, last = {"weight": np.full((2, 3), 21.0)}, {"weight": np.eye(2), "neuron/vThMant": 2**16}
+    blocks = ("input", [3], {}), ("dense", [2], hidden), ("dense", [2], last)
+    network = opened(written(tmp_path / "network.net", *blocks))
+    assert [layer.sends for layer in network.layers] == ["spike", "nothing"]

@@ -24,7 +24,7 @@ from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 
 _NORSE_DT = 1e-3
-_ROUND_STEPS = (USUAL_DT, 1e-3, 1e-2, 1.0, 0.1, 1e-5, 1e-6)
+_ROUND_STEPS = (USUAL_DT, 1e-3, 1e-2, 1.0, 0.1)
 _SHORTEST_IN_STEPS = 0.5  # no network's shortest time constant is that many seconds
 _MOST_USUAL_STEPS = 101  # of the shortest time constant
 _LONGEST_NORSE_TAU = 0.05  # in seconds; beyond it, a tau below dt is more likely a wrong --dt
@@ -52,6 +52,7 @@ class Convention:
     sign: Note | None = None  # by which the writer was recognised
     notes: tuple[Note, ...] = ()
     doubts: tuple[Note, ...] = ()
+    untried: tuple[Note, ...] = ()  # doubts that a trial on labels would settle
 
     @property
     def title(self) -> Note:
@@ -107,6 +108,9 @@ def conventions(
         has_own_step = convention.writer in ("snnTorch", "Sinabs") and len(signs.tau)
         if stored_dt and not options.dt and has_own_step and not _same(convention.step, stored_dt):
             continue
+        if stored_dt and not options.dt:  # the file's own word is in no doubt
+            open_doubts = (each for each in convention.untried if each.kind != "nir_other_step")
+            convention = replace(convention, untried=tuple(open_doubts))
         if signs.if_r_is_a_rate:
             convention = replace(convention, if_gain=convention.dt)
         if convention.sign:
@@ -123,8 +127,10 @@ def _with_resets(convention: Convention, signs: Signs, given: Reset | None) -> I
         usual = "zero" if is_stated else convention.reset
         yield replace(convention, reset="soft" if is_own else given or usual)
         return
-    for reset in dict.fromkeys((convention.reset, *_other_resets(convention, neurons))):
-        note = Note("nir_reset", reset=reset, other="subtract" if reset == "zero" else "zero")
+    resets = list(dict.fromkeys((convention.reset, *_other_resets(convention, neurons))))
+    subtraction = next((reset for reset in resets if reset != "zero"), "soft")
+    for reset in resets:
+        note = Note("nir_reset", reset=reset, other=subtraction if reset == "zero" else "zero")
         bursts = convention.bursts or (reset != "zero" and all(n.kind == "IF" for n in neurons))
         yield replace(convention, reset=reset, bursts=bursts, notes=(*convention.notes, note))
 
@@ -149,8 +155,8 @@ def _as_specified(graph: NodeGraph, signs: Signs, stated: float | None) -> list[
         gain = dt if signs.if_r_is_a_rate or ((signs.if_r != 1).any() and dt != USUAL_DT) else 1.0
         notes = [Note("nir_time_step", dt=dt)] if is_timed or gain != 1 else []
         notes += [Note("nir_if_gain")] if len(signs.if_r) and gain == 1 else []
-        doubts = (Note("nir_step_unclear", dt=dt, other=steps[1]),) if steps[1:] else ()
-        found.append(Convention("NIR", dt, dt, if_gain=gain, notes=tuple(notes), doubts=doubts))
+        plain = Convention("NIR", dt, dt, if_gain=gain, notes=tuple(notes))
+        found.append(replace(plain, untried=_unclear(dt, steps)))
     return [replace(found[0], is_needed=True), *found[1:]]
 
 
@@ -174,13 +180,16 @@ def _writers(signs: Signs, plain: list[Convention], dt: float | None) -> Iterato
         yield from _of_spikingjelly(signs, dt)
     elif not len(signs.tau):
         by_step = [] if signs.if_r_is_a_rate or not dt else [replace(plain[0], if_gain=1.0)]
-        unclear = (Note("nir_if_by_step", dt=dt),) if by_step and dt != 1 else plain[0].doubts
+        unclear = (Note("nir_if_by_step", dt=dt),) if by_step and dt != 1 else plain[0].untried
         for each in dict.fromkeys((*plain, *by_step)):
-            yield replace(each, fires_at_threshold=signs.of_sinabs, doubts=unclear)
+            yield replace(each, fires_at_threshold=signs.of_sinabs, untried=unclear)
     elif signs.of_snntorch:
+        own = Convention("snnTorch", USUAL_DT, USUAL_DT, sign=Note("sign_of_snntorch"))
         if dt and not _same(dt, USUAL_DT):
-            yield replace(plain[0], is_needed=False)
-        yield Convention("snnTorch", USUAL_DT, USUAL_DT, sign=Note("sign_of_snntorch"))
+            other = Note("nir_other_step", dt=dt, writer="snnTorch", implied=USUAL_DT)
+            yield replace(plain[0], is_needed=False, untried=(other,))
+            own = replace(own, notes=(Note("nir_step_unused", dt=dt),))
+        yield own
     elif (signs.w_in != 1).any() or (signs.tau <= 0).any():
         yield from plain
     elif (signs.r == 1).all():
@@ -201,12 +210,22 @@ def _of_spikingjelly(signs: Signs, stated: float | None) -> Iterator[Convention]
         fitting = [dt for dt in _ROUND_STEPS if 1 < signs.shortest_tau / dt <= _MOST_USUAL_STEPS]
         steps = fitting or [USUAL_DT]
     for dt in steps:
-        doubts = (Note("nir_step_unclear", dt=dt, other=steps[1]),) if steps[1:] else ()
-        if implied and not _same(dt, implied):
-            doubts = (Note("nir_other_step", dt=dt, implied=implied),)
-        sign = Note("sign_of_spikingjelly", dt=dt)
-        found = Convention("SpikingJelly", dt, dt, if_gain=dt, sign=sign, doubts=doubts)
-        yield replace(found, fires_at_threshold=True)
+        other = Note("nir_other_step", dt=dt, writer="SpikingJelly", implied=implied or dt)
+        yield Convention(
+            "SpikingJelly",
+            dt,
+            dt,
+            if_gain=dt,
+            fires_at_threshold=True,
+            sign=Note("sign_of_spikingjelly", dt=dt),
+            notes=() if known else (Note("nir_time_step", dt=dt),),
+            doubts=() if _same(dt, implied or dt) else (other,),
+            untried=_unclear(dt, steps),
+        )
+
+
+def _unclear(dt: float, steps: list[float]) -> tuple[Note, ...]:
+    return tuple(Note("nir_step_unclear", dt=dt, other=other) for other in steps if other != dt)[:1]
 
 
 def _with_unit_resistance(
@@ -222,14 +241,17 @@ def _with_unit_resistance(
         return
     norse_dt = dt or _NORSE_DT
     sign = Note("sign_of_norse_and_dt", dt=norse_dt)
-    norse = Convention("Norse", norse_dt, norse_dt**2, sign=sign)
+    assumed = () if dt else (Note("nir_time_step", dt=norse_dt),)
+    norse = Convention("Norse", norse_dt, norse_dt**2, sign=sign, notes=assumed)
     if shortest < first.dt and shortest <= _LONGEST_NORSE_TAU * norse_dt:
         yield norse
         return
     for each in plain:
-        yield replace(each, doubts=(*each.doubts, *[Note("nir_may_be_norse")] * is_cuba))
+        yield replace(each, untried=(*each.untried, *[Note("nir_may_be_norse")] * is_cuba))
         if is_cuba:
-            yield Convention("Norse", each.dt, each.dt, sign=Note("sign_of_norse"))
+            yield Convention(
+                "Norse", each.dt, each.dt, sign=Note("sign_of_norse"), notes=each.notes
+            )
     if shortest < norse_dt:
         yield norse
 

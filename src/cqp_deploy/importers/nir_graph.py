@@ -83,8 +83,8 @@ def _import(
         scaling,
         readout=_stored_readout(metadata) if scaling and "readout" in metadata else None,
         nearest_forms=[Note("one_spike_a_step")] if convention.bursts else [],
-        doubts=[doubt for doubt in convention.doubts if doubt.kind == "nir_other_step"],
-        untried=[doubt for doubt in convention.doubts if doubt.kind != "nir_other_step"],
+        doubts=list(convention.doubts),
+        untried=list(convention.untried),
         title=convention.title,
     )
 

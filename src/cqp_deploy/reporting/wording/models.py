@@ -63,12 +63,14 @@ WORDS: dict[str, str] = {
     "nir_step_unclear": "The file does not state its time step. It is read with dt = {dt:g}, but its "
     "numbers also suit {other:g}. Give the network's own with --dt, in the unit of its time "
     "constants: that is 1 if they are in steps.",
-    "nir_other_step": "The file is read with dt = {dt:g}, but SpikingJelly wrote its numbers for "
+    "nir_other_step": "The file is read with dt = {dt:g}, but {writer} wrote its numbers for "
     "{implied:g}. Give --dt {implied:g}.",
+    "nir_step_unused": "The time step of {dt:g} that was given is not used: snnTorch writes every "
+    "network for 0.0001 s, however long its steps really are.",
     "nir_if_by_step": "With dt = {dt:g}, NIR's IF neurons add dt × r × input a step. Sinabs and Norse "
     "mean r × input. If one of them wrote the file, give --dt 1.",
     "nir_if_gain": "IF neurons add r × input on each step. With --dt, they add dt × r × input.",
-    "nir_writer": "The file is read as {writer} writes NIR: it has {sign}. --dt gives another time step.",
+    "nir_writer": "The file is read as {writer} writes NIR: it has {sign}.",
     "sign_of_snntorch": "r = tau / 0.0001 s",
     "sign_of_rockpool": "r = tau · exp(−dt / tau) / dt for dt = {dt:g} s, and w_in left at 1",
     "sign_of_sinabs": "r = 1, and tau in steps",
