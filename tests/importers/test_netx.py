@@ -202,7 +202,8 @@ def test_weight_exp_moves_the_threshold_and_keeps_the_weights(tmp_path, exponent
     network = opened(written(tmp_path / "network.net", ("dense", [1], block)), steps=12)
     (layer,) = quantized(network, np.ones((1, 12, 2))).layers
     assert (layer.incoming[0].weight * 2.0 ** layer.incoming[0].exponent).tolist() == [[22, -8]]
-    assert (layer.registers.threshold, layer.registers.bias.tolist()) == (threshold, [2])
+    assert layer.registers.threshold == threshold
+    assert int(layer.neuron.bias) << layer.neuron.bias_exponent == 2 * 64
 
 
 @pytest.mark.slow
