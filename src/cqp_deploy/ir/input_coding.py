@@ -120,8 +120,8 @@ class InputCoding:
         arriving = values.clip(0, 1) if is_rate else to_messages(values, levels) / (levels or 1.0)
         if np.linalg.norm(values - arriving) > _HARMFUL_ERROR * np.linalg.norm(values):
             yield (
-                "The samples are rounded coarsely or clipped on their way to the chip. Scale them "
-                "as the data was scaled at the export."
+                "The samples are rounded coarsely or clipped on their way to the chip. If the data "
+                "had another scale at the export, give them that scale."
             )
 
     def sending_steps(self, steps: int) -> int:

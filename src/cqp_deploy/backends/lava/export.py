@@ -113,7 +113,8 @@ def _message_bits(chip: ChipNetwork) -> int:
 def write_program(chip: ChipNetwork, form: Format, placement: Placement, folder: Path) -> None:
     description, arrays = describe(chip, form, placement)
     # No process reads these two, so `verify` need not find them in older bundles.
-    description["input"]["series_steps"] = chip.history.data_steps
+    covered = chip.steps * chip.coding.frames_a_step
+    description["input"]["series_steps"] = chip.history.series_steps(covered)
     description["input"]["names"] = chip.history.input_names
     (folder / "network.json").write_text(json.dumps(description, indent=2) + "\n", encoding="utf-8")
     np.savez_compressed(folder / "parameters.npz", **arrays)
