@@ -1,5 +1,7 @@
 """Loaders and arrays in other layouts give the same samples, and no sample lands in two splits."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -100,3 +102,45 @@ def test_each_sample_keeps_its_own_length_and_form_in_every_split(purpose, steps
             assert length == np.count_nonzero(inputs[:, 0]) == own.size // 3
             assert given.dtype == np.float64
             assert np.array_equal(given, own)
+
+
+class Frame(SimpleNamespace):
+    """As much of pandas' DataFrame as is read."""
+
+    shape = (48, 2)
+    columns = property(lambda self: list(vars(self)))
+
+    def __getitem__(self, title):
+        return vars(self)[title]
+
+
+def test_a_data_frames_columns_are_found_by_title():
+    a, b = TRAINS[:, 0, 0], TRAINS[:, 0, 1]
+    assert load_dataset((Frame(a=a, b=b), LABELS)).input_names == ("a", "b")
+    hints = Hints(2, input_names=("a", "b"), purpose="predicting")
+    found = load_dataset(Frame(b=b, c=LABELS, a=a), hints)
+    assert np.array_equal(found.test.inputs, TRAINS[:, 0, :2])
+    assert "'c'" in found.doubts[0]
+    with pytest.raises(InputError, match="lacks the input column 'b'"):
+        load_dataset(Frame(a=a, c=b), hints)
+
+
+def test_loaders_of_events_keep_to_their_samplers():
+    kinds = [("x", int), ("t", int), ("p", int)]
+    items = [(np.array([(n, 0, 0), (n, 9, 0)], kinds), n % 2) for n in range(30)]
+    parts = {"train": range(20), "test": range(20, 30)}
+    found = load_dataset({name: DataLoader(items, sampler=part) for name, part in parts.items()})
+    assert found.test.inputs.any(axis=1).argmax(axis=1).tolist() == list(parts["test"])
+    assert not found.doubts
+
+
+def test_masked_values_are_gaps():
+    masked = np.ma.masked_array(TRAINS.numpy(), TRAINS.numpy() == TRAINS[7, 0, 0].item())
+    with pytest.raises(InputError, match="first in sample 7"):
+        load_dataset((masked, LABELS))
+
+
+def test_samples_that_differ_on_their_last_axis_have_their_steps_there():
+    ragged = [sample[: 3 + n % 6] for n, sample in enumerate(TRAINS)]
+    assert_read(([x.T for x in ragged], LABELS), pad_sequence(ragged, batch_first=True), Hints())
+    assert "not read as time" in load_dataset((ragged, LABELS), Hints(encoding="direct")).doubts[0]

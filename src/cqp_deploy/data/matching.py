@@ -71,12 +71,12 @@ def check_time_axis(data: Dataset, encoding: Encoding) -> None:
     if encoding == "spikes" and data.steps is None:
         raise InputError(
             "The network takes given spikes, but the data has no time axis.",
-            "Give samples × steps × inputs, or use --encoding direct or rate.",
+            "Give samples × steps × inputs, or train or import it with --encoding direct or rate.",
         )
     if encoding != "spikes" and data.steps is not None:
         raise InputError(
             f"The network takes static input ({encoding}), but the data has {data.steps} steps.",
-            "Give samples × inputs, or use --encoding spikes.",
+            "Give samples × inputs, or train or import it with --encoding spikes.",
         )
 
 
@@ -96,14 +96,17 @@ def with_steps_checked(data: Dataset, network: Network | ChipNetwork) -> Dataset
     if (given := data.steps) is None:
         return data
     history, covered = network.history, network.steps * network.coding.frames_a_step
-    earlier = ("series_cut", "series_short")  # about another network, or other steps
+    earlier = ("series_long", "series_short")  # about another network, or other steps
     data = replace(data, doubts=tuple(each for each in data.doubts if each.kind not in earlier))
+    needed = math.ceil(given / network.coding.frames_a_step)
     if given > (most := history.series_steps(covered)):
-        return data.doubting(Note("series_cut", given=given, steps=most))
-    if given < min(covered, usual := history.shortest_steps or history.data_steps or 0):
-        return data.doubting(Note("series_short", given=given, usual=usual, steps=covered))
-    is_padded = given <= covered - network.coding.frames_a_step
-    return data.noting(Note("series_padded", given=given, steps=covered)) if is_padded else data
+        return data.doubting(Note("series_long", given=given, steps=most, needed=needed))
+    if needed >= network.steps:
+        return data
+    if given < (usual := history.shortest_steps or history.data_steps or 0):
+        short = Note("series_short", given=given, usual=usual, steps=covered, needed=needed)
+        return data.doubting(short)
+    return data.noting(Note("series_padded", given=given, steps=covered))
 
 
 def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
@@ -146,7 +149,7 @@ def as_targets(data: Dataset, outputs: int) -> Dataset:
     if not all(name.removeprefix("-").isdecimal() for name in data.class_names):
         raise InputError(
             f"The network answers with values, but the data has the label '{data.class_names[0]}'.",
-            "Give numbers as targets, or another --readout.",
+            "Give numbers as targets, or use --readout count for classes.",
         )
     values = np.array(data.class_names, dtype=np.float32)[:, None]
     values = values if outputs == 1 else (values == np.arange(outputs)).astype(np.float32)
@@ -165,7 +168,8 @@ def _with_fitting_targets(data: Dataset, network: Network | ChipNetwork) -> Data
             raise InputError(
                 f"The network answers with {' × '.join(map(str, shape))} values a sample, but the "
                 f"targets have the shape {given}.",
-                "Check --steps. --readout regression answers once, and every-step on each step.",
+                "For one answer a sample, use --readout regression. For one on each step, use --readout "
+                "every-step, with as many --steps as the targets have.",
             )
         return targets.reshape(-1, *shape)
 

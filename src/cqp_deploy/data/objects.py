@@ -42,9 +42,9 @@ def read_object(data: Any, hints: Hints) -> Contents:
             {"train": data[0], "test": data[1]} if is_two else {"train": data}, hints
         )
     keys = Ledger({str(key): value for key, value in data.items() if value is not None})
-    arrays = {name for names in roles_of(keys).values() for name in names}
     names = {split: key for key in reversed(keys) if (split := split_named(key))}
-    if not names or not all(key not in arrays or _is_split(keys.peek(key)) for key in keys):
+    has_splits = any(_is_split(keys.peek(key)) for key in names.values())
+    if not has_splits and (roles_of(keys) or not names):
         return from_named_arrays({key: as_array(value) for key, value in keys.items()}, "The data")
     contents = _read_splits(
         {split: keys[names[split]] for split in SPLITS if split in names}, hints
@@ -55,10 +55,13 @@ def read_object(data: Any, hints: Hints) -> Contents:
 
 def _read_splits(given: dict[str, Any], hints: Hints) -> Contents:
     sources = {name: x.dataset if isinstance(x, DataLoader) else x for name, x in given.items()}
-    if any(map(holds_events, sources.values())) and all(map(_gives_its_items, given.values())):
-        return read_tonic(sources, hints)
     notes: list[Note] = []
     doubts: list[Note] = []
+    if any(map(holds_events, sources.values())) and all(map(_gives_its_items, given.values())):
+        found = read_tonic({name: _taken(x, notes, doubts) for name, x in given.items()}, hints)
+        return replace(found, notes=[*notes, *found.notes], doubts=[*doubts, *found.doubts])
+    names = hints.input_names or next(filter(None, map(_column_titles, given.values())), ())
+    given = {name: _by_title(data, names, doubts) for name, data in given.items()}
     read = {name: _read(data, notes, doubts) for name, data in given.items()}
     varying = [name for name, each in read.items() if _varies(each)]
     notes += [Note("random_samples", split=SPLIT_WORDS[name]) for name in varying]
@@ -83,9 +86,44 @@ def _read_splits(given: dict[str, Any], hints: Hints) -> Contents:
         timed=(framed and _are_frames(inputs)) or None,
         notes=notes,
         doubts=doubts,
+        input_names=names,
         label_titles=titles,
         ragged_last=bool(axis),
     )
+
+
+def _taken(data: Any, notes: list[Note], doubts: list[Note]) -> Any:
+    """The part of its data set that a loader stands for."""
+    if not isinstance(data, DataLoader):
+        return data
+    _, numbers = loaders.in_known_order(data, notes, doubts)
+    return data.dataset if numbers is None else torch_data.Subset(data.dataset, numbers)
+
+
+def _column_titles(data: Any) -> tuple[str, ...]:
+    """Of a data frame, alone or beside its labels."""
+    frame = data[0] if isinstance(data, tuple) and data else data
+    titles = tuple(getattr(frame, "columns", ())) if hasattr(frame, "shape") else ()
+    are_titles = all(isinstance(title, str) for title in titles) and len(set(titles)) == len(titles)
+    return titles if are_titles else ()
+
+
+def _by_title(data: Any, names: tuple[str, ...], doubts: list[Note]) -> Any:
+    """With a data frame's columns in the order that the model, or the first split, has them."""
+    if not (titles := _column_titles(data)):
+        return data
+    if missing := [name for name in names if name not in titles]:
+        raise InputError(
+            f"The data frame lacks the input column '{missing[0]}'.",
+            "Give it the training data's columns, or save it as a CSV file if it has categories.",
+        )
+    frame, *rest = data if isinstance(data, tuple) else (data,)
+    columns = Ledger({title: frame[title] for title in titles})
+    inputs = np.stack([as_array(columns[name]) for name in names], axis=1)
+    doubts += columns.warnings(
+        "the data frame", "columns", "Give only the training data's columns."
+    )
+    return (inputs, *rest) if rest else inputs
 
 
 def _samples(

@@ -21,7 +21,6 @@ from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 from cqp_deploy.support.notes import Note
 
-WAYS_ON = "--gaps drop leaves out such samples, and --gaps fill puts in each input's median."
 _FEWEST_FRACTIONS = 0.1  # fewer than this among whole numbers are mistakes, not targets
 
 
@@ -99,6 +98,12 @@ def _rounded(samples: Samples, name: str) -> Iterator[Note]:
         yield Note("blurred", source=name, what="the target")
 
 
+def ways_past_gaps(hints: Hints) -> str:
+    if hints.purpose == "predicting":
+        return "Every sample needs an answer: --gaps fill puts in each input's median."
+    return "--gaps drop leaves out such samples, and --gaps fill puts in each input's median."
+
+
 def _are_pixels(inputs: NDArray[Any]) -> bool:
     """Bytes; or, as in a table of images, many whole numbers that span a byte."""
     if inputs.dtype == np.uint8:
@@ -110,7 +115,10 @@ def _are_pixels(inputs: NDArray[Any]) -> bool:
 def _checked(samples: Samples, name: str) -> Samples:
     inputs = samples.inputs
     if inputs.dtype.kind not in "biuf":
-        raise InputError(f"{name} holds {inputs.dtype} values.", "Inputs must be real numbers.")
+        raise InputError(
+            f"{name} holds {inputs.dtype} values.",
+            "Inputs must be real numbers. To have categories read, give them in a CSV file.",
+        )
     if inputs.ndim < 2 or inputs.size == 0:
         raise InputError(
             f"{name} has shape {inputs.shape}.",
@@ -196,7 +204,8 @@ def _without_gaps(samples: Samples, name: str, hints: Hints, notes: list[Note]) 
     if hints.gaps is None:
         sample, *position = np.argwhere(gaps)[0].tolist()
         raise InputError(
-            f"{name} has NaN in {counts}, first in sample {sample}, at {position}.", WAYS_ON
+            f"{name} has NaN in {counts}, first in sample {sample}, at {position}.",
+            ways_past_gaps(hints),
         )
     if hints.purpose == "predicting" or not whole.any():
         raise InputError(f"{name} has gaps in {counts}, and those cannot go.", "Use --gaps fill.")

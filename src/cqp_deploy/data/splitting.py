@@ -138,19 +138,21 @@ class _Cutter:
         for name in self._lacking:
             count = max(len(rest) // 10, min(500, round(0.15 * len(rest))))
             count = round(_TEST_SHARE * len(rest)) if name == "test" else count
-            rest, places[name] = self._cut(rest, count) if count else (rest, rest[:0])
+            rest, places[name] = self._cut(rest, count, name) if count else (rest, rest[:0])
         return {"train": rest, **places}
 
-    def _cut(self, numbers: Numbers, count: int) -> tuple[Numbers, Numbers]:
+    def _cut(self, numbers: Numbers, count: int, name: str) -> tuple[Numbers, Numbers]:
         """The rest, and about `count` samples of which the rest has no copy."""
         hashes = self._hashes[numbers]
         distinct = 1 + np.count_nonzero(np.diff(np.sort(hashes)))
         if distinct > (1 - _MANY_COPIES) * len(numbers) or distinct < _FEWEST_DISTINCT:
             return self._in_proportion(numbers, count)
-        self.notes.append(Note("copies_kept_together"))
         firsts = numbers[np.sort(np.unique(hashes, return_index=True)[1])]
         _, chosen = self._in_proportion(firsts, round(count * distinct / len(numbers)))
-        return numbers[~np.isin(hashes, self._hashes[chosen])], chosen
+        rest = numbers[~np.isin(hashes, self._hashes[chosen])]
+        copies = len(numbers) - len(rest) - len(chosen)
+        self.notes.append(Note("copies_left_out", count=copies, split=name))
+        return rest, chosen
 
     def _in_proportion(self, numbers: Numbers, count: int) -> tuple[Numbers, Numbers]:
         """The rest, and `count` samples that span the classes or the targets."""

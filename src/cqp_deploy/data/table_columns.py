@@ -27,7 +27,7 @@ from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.ledger import Ledger
 from cqp_deploy.support.notes import Note
 
-CHOOSE_LABEL = "Name the label column with --label-column (a title, a number from 1, or 'none')."
+_CHOOSE_LABEL = "Name the label column with --label-column (a title, a number from 1, or 'none')."
 _TIMES = {"time", "timestamp", "timestep", "date", "datetime"}
 _MAYBE_TIMES = {"t", "ts", "step", "frame", "tick", "sample"}
 _SERIES = {"trial", "sequence", "seq", "series", "recording", "episode"}
@@ -201,8 +201,8 @@ def _is_time(table: TextTable, column: int) -> bool:
     words = set(_plain_words(table, column))
     if not words or words - _TIMES - _MAYBE_TIMES - _INDICES or _is_one_of_many(table, column):
         return False
-    if words & _TIMES:
-        return True
+    if words & _TIMES:  # but 'lunch' and 'dinner' are categories
+        return any(map(str.isdigit, "".join(table.sampled(column))))
     values = _values(table, column)
     is_on_a_grid = len(table.sample) < table.count and 2 * len(set(values)) < len(values)
     rises = sum(a < b for a, b in pairwise(values)) > 0.7 * len(values)
@@ -253,7 +253,7 @@ def _chosen_label(table: TextTable, hints: Hints) -> int | None:
         return None
     if choice.isdecimal() and int(choice) - 1 in table.places:
         return table.places.index(int(choice) - 1)
-    raise InputError(f"{table.name} has no column '{choice}'.", CHOOSE_LABEL)
+    raise InputError(f"{table.name} has no column '{choice}'.", _CHOOSE_LABEL)
 
 
 def _likely_label(
@@ -307,7 +307,7 @@ def _beside_categories(table: TextTable, columns: list[int], hints: Hints) -> in
 
 def _two_labels(table: TextTable, candidates: list[int]) -> InputError:
     named = " and ".join(table.column_name(column) for column in (candidates[0], candidates[-1]))
-    return InputError(f"In {table.name}, {named} could each be the label.", CHOOSE_LABEL)
+    return InputError(f"In {table.name}, {named} could each be the label.", _CHOOSE_LABEL)
 
 
 def _candidates(table: TextTable, columns: list[int], y: int | None, hints: Hints) -> list[int]:

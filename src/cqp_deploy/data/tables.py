@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from cqp_deploy.data.checks import blurred
 from cqp_deploy.data.dataset import Contents, Hints, Samples
-from cqp_deploy.data.samples import WAYS_ON
+from cqp_deploy.data.samples import ways_past_gaps
 from cqp_deploy.data.table_categories import OneHot
-from cqp_deploy.data.table_columns import CHOOSE_LABEL, ColumnRoles, choose_columns, holds_text
+from cqp_deploy.data.table_columns import ColumnRoles, choose_columns, holds_text
 from cqp_deploy.data.table_text import (
     Row,
     Text,
@@ -79,7 +79,7 @@ class _Values:
             for column, texts in self.texts.items():
                 texts.extend(shared(cells[column]) for _, cells in block)
         if not hints.gaps:
-            self._refuse_gaps()
+            self._refuse_gaps(ways_past_gaps(hints))
 
     @property
     def lacks_label(self) -> NDArray[np.bool_]:
@@ -100,11 +100,12 @@ class _Values:
             )
 
     def _targets(self) -> list[int]:
-        """The label's column, if most of its cells are numbers that are not whole."""
+        """The label's column, if more than a few of its cells are numbers that are not whole."""
         if self._label is None or not self._numbered:
             return []
         cells = [as_whole(cell) for cell in self._table.sampled(self._label) if not is_gap(cell)]
-        return [self._label] if 2 * sum(map(_is_whole, cells)) < len(cells) else []
+        fractions = sum(not _is_whole(cell) for cell in cells)
+        return [self._label] if fractions > min(len(cells) / 2, 2 + len(cells) / 10) else []
 
     def _numbers(self, block: list[Row], columns: list[int]) -> NDArray[np.float64]:
         texts = [cells[column] for _, cells in block for column in columns]
@@ -121,7 +122,7 @@ class _Values:
             self._count_gap(row, column)
             return np.nan
         if value is None:
-            remedy = f"Give every input a number with '{self._mark}' as its decimal mark, or remove the row."
+            remedy = f"Give a number with '{self._mark}' as its decimal mark, or remove the row or column."
             raise self._table.cell_error(row, column, "is not a number", remedy)
         if abs(value) > _LARGEST:
             raise self._table.cell_error(row, column, "is too large", "Correct or remove the row.")
@@ -137,7 +138,9 @@ class _Values:
         label = as_whole(cell)
         if self._numbered and not _is_whole(label):
             problem = "is not a class like the others"
-            raise self._table.cell_error(row, column, problem, CHOOSE_LABEL)
+            raise self._table.cell_error(
+                row, column, problem, "Correct it, so that all are classes."
+            )
         first = self._spellings.setdefault(" ".join(label.casefold().split()), label)
         if first != label:
             problem = f"differs from the label '{first}' only in case or spacing"
@@ -149,7 +152,7 @@ class _Values:
             self._gaps[column] += 1
             self._first_gap = self._first_gap or (row, column)
 
-    def _refuse_gaps(self) -> None:
+    def _refuse_gaps(self, remedy: str) -> None:
         if self._first_gap is None:
             return
         table, (row, column) = self._table, self._first_gap
@@ -158,7 +161,7 @@ class _Values:
         what = "an empty label" if column == self._label else "a gap"
         gaps = f"{self._gaps.total():,} gaps" if self._gaps.total() > 1 else "1 gap"
         problem = f"is {what}. The file has {gaps} in {rows:,} of {table.count:,} rows ({worst})"
-        raise table.cell_error(row, column, problem, WAYS_ON)
+        raise table.cell_error(row, column, problem, remedy)
 
 
 def read_tables(texts: Mapping[str, Text], hints: Hints) -> Contents:

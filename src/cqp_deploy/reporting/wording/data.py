@@ -14,7 +14,8 @@ WORDS: dict[str, str] = {
     "header_again": "Row {row} of {file} equals its header, so such rows were left out.",
     "header_as_row": "Row {row} of {file} equals its header, and was read as a sample. If files "
     "were joined there, remove such rows.",
-    "label_column": "In {file}, {column} was taken for the label. --label-column changes that.",
+    "label_column": "In {file}, {column} seems to be the label, and was taken for it. "
+    "--label-column changes that.",
     "no_label_column": "In {file}, no column was taken for the label. --label-column changes that.",
     "text_column": "In {file}, {column} holds text that is no input, and was left out.",
     "category_column": "In {file}, {column} holds categories. Each is an input of 0 or 1: "
@@ -39,8 +40,8 @@ WORDS: dict[str, str] = {
     "the labels away. If it is one, give it the title 'time' or 'id', and it is left out.",
     "rows_without_label": "In {file}, rows without a label were left out: {count:,}.",
     "no_series": "In {file}, {ids} does not mark series of one class each, so each row is a sample.",
-    "series": "{file} was read as {count:,} series of {steps[0]} steps, one for each value of {ids}. "
-    + _EACH_ROW,
+    "series": "{file} was read as {count:,} series of one length, {steps[0]} steps, one for each "
+    "value of {ids}. " + _EACH_ROW,
     "ragged": "{file} was read as {count:,} series of {steps[0]} to {steps[1]} steps, one for "
     "each value of {ids}. The shorter ones end in zeros. " + _EACH_ROW,
     # Loaders
@@ -89,7 +90,8 @@ WORDS: dict[str, str] = {
     "no_labelled_training": "The data has no labelled training samples, or too few, so nothing is "
     "tuned on labels. Its inputs set the number ranges.",
     "test_set_aside": "The data has no labelled test split, so {count:,} samples were set aside as one.",
-    "copies_kept_together": "The data repeats samples. Copies were kept together, so none is in two splits.",
+    "copies_left_out": "The data repeats samples. So that none is in two splits, {count:,} copies of "
+    "the {split} samples were left out.",
     "new_samples": "The data has changed: {count:,} samples are new to the model. The others stay in "
     "the splits that they were in.",
     "scored_in_training": "{count:,} of the {total:,} scored samples are in the model's training data, "
@@ -112,18 +114,18 @@ WORDS: dict[str, str] = {
     "mostly answers {pairs:list}. In the network's order, the accuracy would be {score:.1%}. Label "
     "each sample with the number of its output, counted from 0.",
     "answered_as": "'{answer}' for '{label}'",
-    "series_cut": "The samples have {given:,} steps, but the network was made for {steps:,}, so the "
-    "rest of each is cut. To keep all of it, give the model --steps {given}; a bundle must be "
+    "series_long": "The samples have {given:,} steps, but the network was made for {steps:,}, so the "
+    "rest of each is cut. To keep all of it, give the model --steps {needed}; a bundle must be "
     "exported again with that.",
     "series_short": "The samples have {given:,} steps, but those that the network was made for had at "
     "least {usual:,}. It runs on in silence up to step {steps:,}, which can change its answers. To "
-    "stop where they end, give the model --steps {given}; a bundle must be exported again with that.",
+    "stop where they end, give the model --steps {needed}; a bundle must be exported again with that.",
     "series_padded": "The samples have {given:,} steps, and the network runs on in silence up to "
     "step {steps:,}.",
     "random_input": "No data was given, so seeded random input stands in. There is no accuracy, and the "
     "number ranges and the energy hold for that input only. Pass --data for real figures.",
     "output_labels": "The outputs were taken to stand for the labels {labels:list}.",
     "input_range": "After the model's own scaling, the inputs reach {largest:.3g}, where about 1 is "
-    "usual. Check that the data has the units that the model was made for (see --normalize).",
+    "usual. Give the data the units that the model was made for, or import it with --normalize.",
     "steering_samples": "The other samples showed how the model is to be read, so they are not scored.",
 }
