@@ -115,7 +115,7 @@ def test_scaling_and_rate_coding_inside_forward_are_found():
 @pytest.mark.parametrize(
     ("module", "message"),
     [
-        (Looping(between=torch.tanh), r"'tanh' \(the function tanh\)"),
+        (Looping(between=torch.tanh), r"'tanh' \(the function tanh, at test_module.py:\d+\)"),
         (Looping(between=lambda x: x * torch.rand(1)), "differ at 'lif_out'"),
         (Looping(feed=lambda x, step: x.square()), "changes its input"),
         (Looping(snn.Alpha(alpha=0.9, beta=0.8)), r"'lif' \(Alpha\)"),

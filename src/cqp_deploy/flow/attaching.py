@@ -6,14 +6,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from cqp_deploy.data.dataset import Dataset, Purpose, Split
+from cqp_deploy.data.dataset import Dataset, Purpose
 from cqp_deploy.data.loading import DataSource
 from cqp_deploy.data.matching import as_image, check_inputs, in_network_order, match, random_dataset
 from cqp_deploy.flow.assumptions import Interpretation, hold_trial, open_assumptions, trial_of
+from cqp_deploy.flow.comparing import Comparison
 from cqp_deploy.flow.readouts import Chosen, choose_readout
 from cqp_deploy.importers.imported import Imported
+from cqp_deploy.importers.live.original import Feed
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.graph import input_shape, sends_values
 from cqp_deploy.ir.history import History
@@ -39,11 +40,28 @@ class _Attempt:
     data: Dataset
     outer: InputCoding
 
-    def answers_of_module(self, split: Split) -> Tensor:
-        original, reading = self.assumed.version.original, self.chosen.original
+    def comparison(self, normalize: _Normalize, scale: float | None) -> Comparison:
+        """`scale` divides the module's input, where its user must have done so too."""
+        original, network, data = self.assumed.version.original, self.chosen.network, self.data
         assert original is not None
-        assert reading.form is not None
-        return original.answers(split, self.outer, self.chosen.network, reading.form, reading.outer)
+        steps, axis = network.steps, original.layout.time
+        offset, gain = float(self.outer.offset[0]), float(self.outer.gain[0])
+        converted = Feed(
+            self.outer, steps, data.time_last, offset, gain, steps, steps, own_axes=False
+        )
+        # In a square sample, the steps are where a module that takes its samples first has them.
+        is_square = data.steps == math.prod(data.sample_shape) and axis in ("second", "last")
+        plain = coding_of("direct", (1,), scale, normalize)
+        given = Feed(
+            self.outer,
+            steps,
+            axis == "last" if is_square else data.time_last,
+            float(plain.offset[0]),
+            float(plain.gain[0]),
+        )
+        if network.readout.over_time == "each":  # later steps cannot change the earlier answers
+            given = replace(given, shortest=steps, longest=steps)
+        return Comparison(original, self.chosen.original, network, given, converted)
 
 
 @dataclass(frozen=True)
@@ -67,17 +85,35 @@ class Attacher:
             untried = open_assumptions(best.assumed, data, options)
             doubts += [*version.untried, *(each.doubt for each in untried if each.doubt)]
         if version.original and not data.is_random:
-            version.original.check(trial.train, best.outer, network.steps)
+            version.original.check(data.train, best.outer, network.steps)
+        comparison = self._comparison(best, options.normalize) if version.original else None
         if version.nearest_forms:
-            network = _with_nearest_forms(network, trial, best)
-        if version.original and compare and options.normalize and data.labelled:
-            best = _or_without_normalising(best, trial, doubts)
+            network = _with_nearest_forms(network, trial, version, comparison)
+        if comparison and compare and options.normalize and data.labelled:
+            plain = replace(
+                best, outer=_outer_coding(best.assumed, best.data, best.outer.encoding, None)
+            )
+            comparison = _or_without_normalising(
+                comparison, self._comparison(plain, None), trial, doubts
+            )
         if only_scoring and data.labelled and data.test_is_ours:
             data = self._whole_if_unsteered(versions[0], best, data)
-        if version.original and compare:
-            answers = best.answers_of_module(data.test).numpy()
-            data = replace(data, test=replace(data.test, original=answers))
+        if comparison and compare:
+            data = replace(data, test=comparison.with_answers(data.test))
+            harmless, harmful = comparison.measured(data.test)
+            network, doubts = network.noting(*harmless), doubts + harmful
         return network.doubting(*doubts), data
+
+    def _comparison(self, best: _Attempt, normalize: _Normalize) -> Comparison:
+        """The module gets pixels divided only if a flag, its type or a file's labels call for it."""
+        data, original = best.data, best.assumed.version.original
+        assert original is not None
+        scale = None if best.assumed.unscaled else data.full_scale
+        is_tried = self.source and self.source.is_stored and data.labelled
+        samples = data.test.given
+        if scale and not (normalize or is_tried or samples is None):
+            scale = None if original.runs_on(samples[0].dtype) else scale
+        return best.comparison(normalize, scale)
 
     def _settled(self, versions: list[Imported]) -> tuple[_Attempt, list[Note]]:
         """First the versions of the file are tried, and then each open assumption in turn."""
@@ -162,12 +198,14 @@ class Attacher:
         return self.datasets.get(key)
 
 
-def _or_without_normalising(best: _Attempt, trial: Dataset, doubts: list[Note]) -> _Attempt:
+def _or_without_normalising(
+    normalised: Comparison, plain: Comparison, trial: Dataset, doubts: list[Note]
+) -> Comparison:
     """A wrong --normalize would spoil the module as it spoils ours, and so look faithful."""
-    plain = replace(best, outer=_outer_coding(best.assumed, best.data, best.outer.encoding, None))
     labels = torch.as_tensor(trial.train.labels)
     scores = {
-        each: sample_scores(each.answers_of_module(trial.train), labels) for each in (best, plain)
+        each: sample_scores(each.answers(trial.train, each.given), labels)
+        for each in (normalised, plain)
     }
     outcome = hold_trial(scores, trial.continuous)
     if outcome.winner is plain:
@@ -175,12 +213,13 @@ def _or_without_normalising(best: _Attempt, trial: Dataset, doubts: list[Note]) 
     return outcome.winner
 
 
-def _with_nearest_forms(network: Network, trial: Dataset, best: _Attempt) -> Network:
+def _with_nearest_forms(
+    network: Network, trial: Dataset, version: Imported, comparison: Comparison | None
+) -> Network:
     """Brought as close as it can be to the module's answers, or else to the labels, and measured."""
-    split, version = trial.train, best.assumed.version
-    changes = "; ".join(version.nearest_forms)
+    split, changes = trial.train, "; ".join(version.nearest_forms)
     labels = None if split.labels is None else torch.tensor(split.labels)
-    theirs = best.answers_of_module(split) if version.original else labels
+    theirs = comparison.answers(split, comparison.converted) if comparison else labels
     if theirs is None or trial.is_random:
         hint = Note("would_fire_more") if needed_factors(network, split) else ""
         return network.noting(Note("nearest_form", changes=changes, raised="", outcome=hint))

@@ -116,6 +116,11 @@ def choose_readout(
     if not (usual and fires) or evidence:
         note = Note("answer_by_flag" if flag.kind else "answer", readout=readout, evidence=evidence)
         chosen = chosen.noting(note)
+    if (
+        original.form and original.form.keeps_values and original.form.left_out
+    ):  # it can change values, but hardly a class
+        note = Note("output_step_left_out", calls=original.form.left_out)
+        chosen = chosen.doubting(note) if regression else chosen.noting(note)
     return Chosen(chosen, original, scores[best], not is_driven or (fires and peak <= 1))
 
 
@@ -147,20 +152,26 @@ def _readings(
     regression = regression or (bool(stored) and stored[0].regression and not flag.kind)
     if outputs == 1 and not names and forms and forms[0].link in ("sigmoid", "class"):
         regression = flag.wants_values or data.continuous
-    with_values = [f for f in forms if f.link == "linear" and f.readout.over_time != "first"]
+    with_values = [f for f in forms if f.keeps_values]
     if forms and regression and not with_values:
         raise InputError(
-            "forward() passes its values through a function that a bundle's decoding lacks.",
+            "forward() passes its values through a function that a bundle's decoding lacks"
+            + (f": {forms[0].left_out}." if forms[0].left_out else "."),
             "Return them before it, and apply it to the bundle's answer.",
         )
     of_module = [(form.readout, form) for form in (with_values if regression else forms)]
     for inner, form in (*of_module, *((readout, None) for readout in bare)):
-        for outer in _outer_readouts(inner, network, data, regression, flag):
+        for outer in _outer_readouts(inner, form, network, data, regression, flag):
             yield Reading(_composed(inner, outer, last.size), outer, form)
 
 
 def _outer_readouts(
-    inner: Readout, network: Network, data: Dataset, regression: bool, flag: ReadoutFlag
+    inner: Readout,
+    form: OutputForm | None,
+    network: Network,
+    data: Dataset,
+    regression: bool,
+    flag: ReadoutFlag,
 ) -> Iterator[Readout]:
     """What people do with a model's result outside its forward pass."""
     outputs, is_trace = inner.outputs(network.layers[-1].size), inner.over_time == "each"
@@ -175,12 +186,16 @@ def _outer_readouts(
     elif is_trace:
         total: Reduction = "mean" if outputs == 1 or len(inner.offset) > 1 else "sum"
         reductions = (total, "last", "max") if inner.reads_voltage else (total, "first")
+        if form and form.link == "softmax":  # it returns each step's chances, to be added up
+            yield Readout(over_time="softmax")
     classes = flag.classes or len(data.class_names)
     mixings: list[tuple[tuple[float, ...], ...]] = [()]
     if 1 < classes < outputs and outputs % classes == 0 and not regression:
         pooled = (populations(outputs, classes, interleaved) for interleaved in (False, True))
         mixings += [tuple(map(tuple, matrix.tolist())) for matrix in pooled]
-    for mixing in mixings if is_trace or inner.over_time not in ("max", "first") else [()]:
+    for mixing in (
+        mixings if is_trace or inner.over_time not in ("max", "first", "softmax") else [()]
+    ):
         for over_time in reductions:
             outer = Readout(over_time=over_time, mixing=mixing, regression=regression)
             cuts = _cuts(inner, network) if outputs == 1 and not regression else [0.0]
@@ -207,7 +222,7 @@ def _composed(inner: Readout, outer: Readout, neurons: int) -> Readout:
     offsets = shortest(offset + sum(outer.offset))
     whole = inner.changed(over_time=over_time, mixing=mixing, regression=outer.regression)
     whole = whole.changed(offset=offsets if any(offsets) else ())
-    if whole.regression or whole.outputs(neurons) == 1:
+    if whole.regression or whole.outputs(neurons) == 1 or over_time == "softmax":
         return whole.changed(gain=()) if whole.gain == (1.0,) and whole.has_units else whole
     if over_time == "first":
         return whole.changed(gain=(), offset=())

@@ -12,7 +12,7 @@ from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.record import Record
 
 Source = Literal["spikes", "voltage", "voltage after reset"]
-Reduction = Literal["sum", "mean", "last", "max", "first", "each"]
+Reduction = Literal["sum", "mean", "last", "max", "first", "softmax", "each"]
 
 _NAMES: dict[Reduction, str] = {
     "sum": "the sum of the {}",
@@ -20,8 +20,11 @@ _NAMES: dict[Reduction, str] = {
     "last": "the {} on the last step",
     "max": "the peak of the {}",
     "first": "the earliest of the {}",
+    "softmax": "the sum of each step's softmax of the {}",
     "each": "the {} on every step",
 }
+# Sums of softmaxes that are this close are equal. Otherwise each processor's rounding would choose.
+_TIE = 1e-4
 
 
 class Readout(Record):
@@ -32,7 +35,8 @@ class Readout(Record):
 
     `gain` has one value, or one a neuron; `offset` has one, or one an output; `mixing` has a row
     for each output. Where one is empty, that part is left out. "first" counts the steps from an
-    output's first spike to the end, and "each" keeps all steps.
+    output's first spike to the end, and "each" keeps all steps. "softmax" has the offset inside:
+    it sums softmax(y[t] + offset) over the steps.
 
     For a regression the scores are the answer. Otherwise the class with the highest score wins,
     the first of equals; and a single score means the second class if it is above 0.
@@ -58,7 +62,7 @@ class Readout(Record):
     @property
     def has_units(self) -> bool:
         """Whether the size of the scores matters, and not only their order."""
-        return bool(self.regression or self.offset)
+        return bool(self.regression or self.offset or self.over_time == "softmax")
 
     @property
     def description(self) -> str:
@@ -105,6 +109,8 @@ class Readout(Record):
     def running_scores(self, trace: Tensor) -> Tensor:
         """The scores if the network had stopped after each step."""
         y = self._mixed(trace)
+        if self.over_time == "softmax":
+            return self._shifted(y).softmax(dim=-1).cumsum(dim=0)
         if self.over_time == "first":
             y = y.cumsum(dim=0).clamp(max=1)
         if self.over_time in ("sum", "mean", "first"):
@@ -115,6 +121,8 @@ class Readout(Record):
 
     def answers(self, scores: Tensor) -> Tensor:
         """The number of a class for each sample, or a regression's values."""
+        if self.over_time == "softmax" and not self.regression:
+            return (scores >= scores.amax(dim=-1, keepdim=True) - _TIE).byte().argmax(dim=-1)
         return scores if self.regression else by_class(scores).argmax(dim=-1)
 
     def loss(
@@ -131,6 +139,8 @@ class Readout(Record):
         return cross_entropy(self.logits(scores, trace, logit_range), targets, weights)
 
     def logits(self, scores: Tensor, trace: Tensor, logit_range: float | None) -> Tensor:
+        if self.over_time == "softmax":
+            return (scores / len(trace) + _TIE).log()
         if self.reads_voltage:  # a gain gives the logits that the model was trained on
             summed = self.over_time == "sum" and not self.gain
             return by_class(scores / len(trace) if summed else scores)

@@ -3,7 +3,6 @@
 import copy
 import inspect
 import re
-from collections import OrderedDict, defaultdict, deque
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, is_dataclass
@@ -13,10 +12,11 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_leaves
 
 from cqp_deploy.importers.live.frameworks import kind_of, put_at_rest
+from cqp_deploy.importers.live.isolation import left_as_it_was
+from cqp_deploy.support.failures import call_users_code
 
 TimeAxis = Literal["none", "first", "second", "merged", "last"]
 """Where a module's input has its steps. "merged" is Sinabs' (samples · steps) × inputs."""
@@ -35,6 +35,12 @@ class InputLayout:
     length: int
     time: TimeAxis
     batch: int
+
+    @property
+    def full_shape(self) -> tuple[int, ...]:
+        """Of what one call gets."""
+        frames = torch.empty(self.length, self.batch, *self.shape, device="meta")
+        return tuple(self.arranged(frames).shape)
 
     def arranged(self, frames: Tensor) -> Tensor:
         """From steps × samples × features."""
@@ -63,21 +69,25 @@ class Caller:
         self.module = module
         self.carried: set[tuple[nn.Module, str]] = set()
         # Every tape keeps the weights that it saw, so all runs share one copy of them.
-        self._weights = {id(p): copy.deepcopy(p) for p in module.parameters() if not is_lazy(p)}
+        self.weights = {id(p): copy.deepcopy(p) for p in module.parameters()}
+
+    def anew(self) -> "Caller":
+        """With new copies of the weights, in case the runs so far have changed them."""
+        caller = Caller(self.module)
+        caller.carried = set(self.carried)
+        return caller
 
     @contextmanager
-    def at_rest(self) -> Iterator[None]:
+    def at_rest(self, seed: int = 0) -> Iterator[None]:
         """Evaluation mode and cleared state inside the block; the module as it was after it."""
-        saved: list[tuple[Any, Any]] = []
-        try:
-            _with_copies(self.module, dict(self._weights), saved)
+        with left_as_it_was(self.module, self.weights, seed):
             before = [(p, dict(vars(p))) for p in self.module.modules() if not kind_of(p)]
             for part in self.module.modules():
                 put_at_rest(part)
             for part, name in self.carried:
                 value = getattr(part, name, None)
                 setattr(part, name, 0 * value if torch.is_tensor(value) else None)
-            self.module.eval()
+            call_users_code(self.module.eval)
             with torch.no_grad():
                 yield
             self.carried |= {
@@ -86,10 +96,6 @@ class Caller:
                 for name, value in attributes.items()
                 if _is_state(name, value) and vars(part).get(name) is not value
             }
-        finally:
-            for container, content in saved:
-                container.clear()
-                (container.update if hasattr(container, "update") else container.extend)(content)
 
     def stepper(self, steps: int, batch: int) -> Callable[[Tensor], Any]:
         """Calls `forward` with the further arguments that it needs, and hands its state back to it."""
@@ -99,7 +105,7 @@ class Caller:
 
         def call(argument: Tensor) -> Any:
             argument = argument.to(like) if argument.is_floating_point() else argument
-            result = self.module(argument, **fixed, **state)
+            result = call_users_code(self.module, argument, **fixed, **state)
             if states and isinstance(result, tuple | list):
                 handed = result[-1] if len(result) <= len(states) else result
                 handed = handed if isinstance(handed, tuple | list) else result
@@ -131,7 +137,7 @@ class Caller:
         method = next(methods, None)
         if not count or not callable(method):
             return [None] * count
-        state = method(*[batch][: len(inspect.signature(method).parameters)])
+        state = call_users_code(method, *[batch][: len(inspect.signature(method).parameters)])
         return [state] if count == 1 or state is None else list(state)
 
 
@@ -139,6 +145,8 @@ def tensors_in(result: Any, steps: int, join: Callable[..., Tensor] = torch.stac
     """What a call returned. A list with a tensor for each step counts as one, made by `join`."""
     if isinstance(result, Tensor | np.ndarray):
         return [torch.as_tensor(result)]
+    if is_dataclass(result) or isinstance(result, SimpleNamespace):
+        result = getattr(result, "__dict__", None)
     parts = list(result.values()) if isinstance(result, Mapping) else result
     if not isinstance(parts, tuple | list):
         return []
@@ -146,31 +154,6 @@ def tensors_in(result: Any, steps: int, join: Callable[..., Tensor] = torch.stac
     if isinstance(result, list) and len(parts) == steps > 1 and alike:
         return [join(parts)]
     return [tensor for part in parts for tensor in tensors_in(part, steps, join)]
-
-
-def _with_copies(value: Any, done: dict[int, Any], saved: list[tuple[Any, Any]]) -> Any:
-    """`value` with a copy in place of each tensor in it, since a forward pass may write to any.
-
-    Containers stay the same objects, as hooks may refer to them. `saved` gets each with its content.
-    """
-    if id(value) in done:
-        return done[id(value)]
-    done[id(value)] = value
-    if isinstance(value, Tensor) and not is_lazy(value):
-        done[id(value)] = value.detach().clone()
-    elif isinstance(value, np.ndarray):
-        done[id(value)] = value.copy()
-    elif type(value) is tuple or (isinstance(value, tuple) and hasattr(value, "_make")):
-        items = [_with_copies(item, done, saved) for item in value]
-        done[id(value)] = getattr(value, "_make", tuple)(items)
-    elif isinstance(value, nn.Module | SimpleNamespace) or is_dataclass(value):
-        _with_copies(getattr(value, "__dict__", None), done, saved)
-    elif type(value) in (dict, OrderedDict, defaultdict, list, deque, set):
-        saved.append((value, content := copy.copy(value)))
-        for key, item in content.items() if isinstance(value, dict) else enumerate(content):
-            if not isinstance(value, set):
-                value[key] = _with_copies(item, done, saved)
-    return done[id(value)]
 
 
 def _is_state(name: str, value: Any) -> bool:

@@ -1,10 +1,12 @@
 """The neurons of snnTorch, SpikingJelly, Sinabs and Norse. None of these packages is imported."""
 
+import sys
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_map_only
 
 from cqp_deploy.importers.parts import State, from_lapicque, reset_of, unsupported
@@ -21,6 +23,7 @@ _NEURON_BASES = {
         *("LILinearCell", "ConstantCurrentLIFEncoder"),
     ),
 }
+PACKAGES = tuple(_NEURON_BASES)
 _SILENT_NORSE = ("LI", "LICell", "LIBoxCell", "LILinearCell")
 _KNOWN = {
     "snntorch": ("Leaky", "Synaptic", "RLeaky", "RSynaptic", "Lapicque"),
@@ -62,6 +65,8 @@ def problem_with(part: nn.Module) -> str | None:
         return type(part).__name__
     if isinstance(part, nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.RNNBase):
         return type(part).__name__
+    if any(map(is_lazy, part.parameters())):
+        return "a lazy layer that has never run, and so has no weights"
     options = (option for option in ("inhibition", "state_quant") if getattr(part, option, False))
     return next((f"neurons with {option}" for option in options), None)
 
@@ -69,9 +74,9 @@ def problem_with(part: nn.Module) -> str | None:
 def parameters_of(part: nn.Module, name: str) -> NeuronParameters:
     package, kind = kind_of(part) or ("", "")
     if package == "snntorch":
-        return _snntorch(part, kind)
+        return _snntorch(part, kind, name)
     if package == "spikingjelly":
-        return _spikingjelly(part, kind)
+        return _spikingjelly(part, kind, name)
     return _sinabs(part, name) if package == "sinabs" else _norse(part, kind, name)
 
 
@@ -87,6 +92,18 @@ def by_step(part: Any, values: Tensor) -> Tensor:
     return values if getattr(part, "step_mode", "s") == "m" else values[None]
 
 
+def neuron_registries() -> list[list[Any]]:
+    """The lists in which snnTorch keeps the neurons of all networks, to reset them together."""
+    kinds = vars(sys.modules["snntorch"]).values() if "snntorch" in sys.modules else ()
+    found = (vars(kind).get("instances") for kind in kinds if isinstance(kind, type))
+    return [registry for registry in found if isinstance(registry, list)]
+
+
+def is_observing(part: nn.Module) -> bool:
+    """Whether it is one of PyTorch's fake quantisers, and still adapts its scale on every call."""
+    return torch.is_tensor(flag := getattr(part, "observer_enabled", None)) and bool(flag.any())
+
+
 def put_at_rest(part: Any) -> None:
     package, _ = kind_of(part) or ("", "")
     if hasattr(part, "_memories_rv"):  # any of SpikingJelly's modules that has a state
@@ -96,7 +113,7 @@ def put_at_rest(part: Any) -> None:
             setattr(part, key, state.new_zeros(0) if package == "sinabs" else 0 * state)
 
 
-def _snntorch(part: Any, kind: str) -> NeuronParameters:
+def _snntorch(part: Any, kind: str, name: str) -> NeuronParameters:
     """What these classes do, which is not always what their arguments say."""
     state = dict(part.state_dict())
     if hasattr(recurrent := getattr(part, "recurrent", None), "weight"):
@@ -104,11 +121,20 @@ def _snntorch(part: Any, kind: str) -> NeuronParameters:
     # RSynaptic discards the result of its immediate reset, and so always resets late.
     late = getattr(part, "reset_delay", True) or kind == "RSynaptic"
     reset = reset_of(part.reset_mechanism, late, kind == "Leaky")
-    return NeuronParameters(from_lapicque(state), reset)
+    state = from_lapicque(state)
+    if kind == "Lapicque" and (state["beta"] < 0).any():
+        what = "a Lapicque whose time step is longer than R·C, so that its voltage changes sign"
+        raise unsupported({name: what}, "Raise R·C above the time step, or beta above 0.37.")
+    return NeuronParameters(state, reset)
 
 
-def _spikingjelly(part: Any, kind: str) -> NeuronParameters:
+def _spikingjelly(part: Any, kind: str, name: str) -> NeuronParameters:
     """Voltages are measured from v_reset, at which these neurons start and to which they leak."""
+    if (
+        getattr(part, "_memories_rv", {}).get("v", part.v_reset) != (part.v_reset or 0.0)
+        and part.v_reset
+    ):
+        raise unsupported({name: "neurons that do not start at their v_reset"}, "Make it 0.")
     leak = 0.0 if "LIF" not in kind else part.w.sigmoid() if hasattr(part, "w") else 1 / part.tau
     state = {
         "beta": 1 - leak,
@@ -133,8 +159,8 @@ def _sinabs(part: Any, name: str) -> NeuronParameters:
         state["recurrent.weight"] = loop.weight
     reset = part.reset_fn
     subtracted = getattr(reset, "subtract_value", None)
-    subtracts_another_value = subtracted and (subtracted != part.spike_threshold).any()
-    if getattr(reset, "reset_value", 0) or subtracts_another_value:
+    subtracts_another_value = subtracted is not None and (subtracted != part.spike_threshold).any()
+    if torch.as_tensor(getattr(reset, "reset_value", 0)).any() or subtracts_another_value:
         raise unsupported({name: str(reset)}, "Reset to zero, or subtract the threshold.")
     if getattr(part.spike_fn, "__name__", "") != "SingleSpike":
         nearest["spike_fn"] = _OneSpike, Note("one_spike_a_step")

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from cqp_deploy.importers.live.lineage import THRESHOLDS, UNCHANGING, ancestors, named, nonlinear
 from cqp_deploy.importers.live.probing import Trace
+from cqp_deploy.importers.live.tape import Value
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.support.errors import InputError
 
@@ -70,18 +72,30 @@ class InputTransform:
         frames = seen.frames
         expected = self.applied(seen.given[: len(frames)])
         tolerance = max(1e-3, 10 * seen.precision) * float(expected.abs().max())
-        if self.encoding != "rate" and not torch.allclose(expected, frames, atol=tolerance):
-            raise _changed_input()
+        if self.encoding == "rate":
+            is_same = _are_drawn_at(expected.expand_as(frames), frames)
+        else:
+            is_same = torch.allclose(expected, frames, atol=tolerance)
+        if not is_same:
+            raise _changed_input(seen)
+
+    def left_out(self, seen: Trace) -> list[Value]:
+        """Steps such as a clipping, which did nothing to the values that were tried."""
+        drawing = (*THRESHOLDS, "bernoulli", "clamp") if self.encoding == "rate" else ()
+        steps = nonlinear(_steps_on_input(seen))
+        return [step for step in steps if step.operation == "sign" or step.operation not in drawing]
 
 
-def first_readable(traces: Iterator[Trace]) -> tuple[Trace, InputTransform]:
+def readable(first: Trace, others: Iterator[Trace]) -> Iterator[tuple[Trace, InputTransform]]:
     """Where sizes happen to be equal a module also runs on a layout that it then misreads."""
-    first = next(traces)
+    is_any = False
     with suppress(InputError):  # it runs on no further layout
-        for seen in itertools.chain([first], itertools.islice(traces, 3)):
+        for seen in itertools.chain([first], itertools.islice(others, 3)):
             if transform := _transform_of(seen):
-                return seen, transform
-    raise _changed_input()
+                is_any = True
+                yield seen, transform
+    if not is_any:
+        raise _changed_input(first)
 
 
 def _transform_of(seen: Trace) -> InputTransform | None:
@@ -104,10 +118,33 @@ def _transform_of(seen: Trace) -> InputTransform | None:
     return None
 
 
-def _changed_input() -> InputError:
+def _steps_on_input(seen: Trace) -> list[Value]:
+    currents = (calls.last_input for calls in seen.tape.neurons.values())
+    used = ancestors([*currents, *(() if seen.tape.neurons else seen.results[:1])])
+    return [value for value in reversed(used) if value.raw and value.operation != "input"]
+
+
+def _changed_input(seen: Trace) -> InputError:
+    remedy = "Move that step out of forward(), and apply it to the data."
+    if not seen.tape.frames:
+        return InputError(
+            "The input does not reach the module's first layer through PyTorch's operations. It may "
+            "go through NumPy or a list, or not be used.",
+            remedy,
+        )
+    steps, calls = len(seen.given), len(seen.tape.frames)
+    if 1 < steps < calls:
+        return InputError(
+            f"The module runs its first layer {calls} times for {steps} steps of input, and a bundle "
+            "runs it once a step.",
+            "Take one step for each frame in forward(), and repeat the frames in the data.",
+        )
+    made = _steps_on_input(seen)
+    calls_named = named(nonlinear(made) or [x for x in made if x.operation not in UNCHANGING])
     return InputError(
-        "The module changes its input before the first layer, by more than a scaling or a rate code.",
-        "Move that step out of forward(), and apply it to the data.",
+        "The module changes its input before the first layer in a way that a bundle cannot"
+        + (f", with {calls_named}." if calls_named else "."),
+        f"{remedy} A bundle can scale its input, reorder its axes, or draw spikes of 0 and 1 from it.",
     )
 
 
@@ -133,10 +170,19 @@ def _rate_code(seen: Trace, given: Tensor, spikes: Tensor) -> InputTransform | N
         inside = (drawn > 0) & (drawn < 1)  # others may have been clipped
         if drawn.shape == spikes.shape and not torch.allclose(drawn, chances) and inside.any():
             scaling = _line(chances[inside][:, None], drawn[inside][:, None])
+            if not scaling:
+                return None
     transform = InputTransform("rate", scaling)
-    rates = transform.applied(chances).clamp(0, 1)
-    quarters = [(chances >= low) & (chances < low + 0.25) for low in (0, 0.25, 0.5, 0.75)]
-    errors = [(spikes - rates)[part] for part in quarters if part.any()]
-    in_proportion = all(abs(each.mean()) < 2.5 / math.sqrt(len(each)) for each in errors)
-    is_drawn_once = len(given) == 1 < len(spikes) and (spikes == spikes[:1]).all()
-    return transform if in_proportion and not is_drawn_once else None
+    return transform if _are_drawn_at(transform.applied(chances), spikes) else None
+
+
+def _are_drawn_at(rates: Tensor, spikes: Tensor) -> bool:
+    """Whether the spikes look like independent draws: for low and high rates, and on each step."""
+    rates = rates.clamp(0, 1)
+    errors = spikes - rates
+    if not ((spikes == 0) | (spikes == 1)).all() or (errors.abs() == 1).float().mean() > 1e-4:
+        return False
+    quarters = (errors[(rates >= low) & (rates <= low + 0.25)] for low in (0, 0.25, 0.5, 0.75))
+    # Regular spikes, and those that are drawn only once, say something about the next step's.
+    parts = (*quarters, *errors, 2 * errors[1:] * errors[:-1])
+    return all(abs(x.mean()) < 2.5 / math.sqrt(x.numel()) for x in parts if x.numel())

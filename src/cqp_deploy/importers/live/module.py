@@ -11,12 +11,15 @@ from torch import Tensor, nn
 
 from cqp_deploy.importers.imported import Imported, ShapeOfData
 from cqp_deploy.importers.live import translation as translating
+from cqp_deploy.importers.live.accounting import unused_outputs, unused_parameters
 from cqp_deploy.importers.live.calling import STEP_NAMES
 from cqp_deploy.importers.live.frameworks import kind_of
-from cqp_deploy.importers.live.input_transform import InputTransform, first_readable, input_shapes
+from cqp_deploy.importers.live.input_transform import InputTransform, input_shapes, readable
+from cqp_deploy.importers.live.lineage import ancestors, hand_written_spikes, named, nonlinear
 from cqp_deploy.importers.live.original import Original
 from cqp_deploy.importers.live.output_forms import Axes, OutputForm, form_of
 from cqp_deploy.importers.live.probing import Prober, Trace
+from cqp_deploy.importers.live.tracing import hand_written
 from cqp_deploy.importers.live.translation import Translation
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.geometry import shape_text
@@ -27,6 +30,7 @@ from cqp_deploy.support.notes import Note
 _Read = tuple[Translation, list[OutputForm]]
 _STRONG_PROBE = 8.0  # it reaches layers that the first probe leaves silent
 _PROBE_STEPS = 25
+_RUNS_FOR_AN_ORDER = 4  # further ones, where a module returns only a class or an order
 
 
 def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData) -> Imported:
@@ -35,37 +39,97 @@ def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData
     raw = sample_shape(steps)
     lengths = [steps or options.steps or _PROBE_STEPS]
     lengths += (raw[0], raw[-1]) if raw and len(raw) > 1 else ()
-    traces = prober.traces(input_shapes(prober.parts.values(), raw), lengths)
-    seen, transform = first_readable(traces)
+    refusals = []
+    for seen, transform in _first_runs(prober, input_shapes(prober.parts.values(), raw), lengths):
+        try:
+            return _imported(prober, seen, transform, options, raw, steps)
+        except translating.OtherCurrentError as refusal:
+            refusals.append(refusal)
+            if seen.layout.time == "none":  # otherwise it may have taken the steps for samples
+                break
+    raise refusals[0]
+
+
+def _imported(
+    prober: Prober,
+    seen: Trace,
+    transform: InputTransform,
+    options: Options,
+    raw: tuple[int, ...] | None,
+    steps: int | None,
+) -> Imported:
+    """`raw` is the shape of a sample of the data, and `steps` what the module records."""
     runs = _probes(prober, seen, transform)
     translation, forms = _spiking(prober, runs, options) if prober.models else _graded(prober, runs)
     fixed_steps, layout = _fixed_steps(prober, seen), seen.layout
-    original = Original(prober, layout, transform, translation, forms, seen.own_loop, fixed_steps)
+    axes = [tensor.ndim for tensor in seen.returned[0]]
+    original = Original(
+        prober, layout, transform, translation, forms, seen.own_loop, fixed_steps, axes
+    )
     steps_of_data = math.prod(raw or ()) // math.prod(layout.shape)
     length = options.steps or (steps_of_data if steps_of_data > 1 else seen.steps)
     notes = [*translation.notes, *_subclass_notes(prober, seen)]
     if raw is None and any(isinstance(p, nn.Conv1d | nn.Conv2d) for p in prober.parts.values()):
         notes.insert(0, Note("shape_assumed", shape=shape_text(layout.shape)))
+    if prober.observers:
+        notes.append(Note("observers_stopped", names=list(prober.observers)[:6]))
+    if steps_left_out := transform.left_out(seen):
+        notes.append(Note("input_step_left_out", calls=named(steps_left_out)))
+    records, doubts = unused_outputs(seen, translation, forms)
     used = (prober.models[name] for name in seen.tape.neurons)
     nearest = dict.fromkeys(change for model in used for _, change in model.nearest.values())
     return Imported(
         translation.layers,
-        notes,
+        notes + records,
         fixed_steps or steps,
         transform.encoding,
         transform.scaling,
         order=transform.order,
         is_module=True,
         nearest_forms=list(nearest),
+        doubts=doubts + unused_parameters(prober, runs),
         original=replace(original, forms=[_sum_or_mean(original, f, seen, length) for f in forms]),
     )
+
+
+def _first_runs(
+    prober: Prober, shapes: list[tuple[int, ...]], lengths: list[int]
+) -> Iterator[tuple[Trace, InputTransform]]:
+    traces = prober.traces(shapes, lengths, with_time=bool(prober.models))
+    try:
+        first = next(traces)
+    except InputError:
+        if prober.models:
+            raise
+        # Without neurons that we know, it is run with a time axis only to learn what it is.
+        _refuse_other_neurons(prober, next(prober.traces(shapes[:3], lengths, with_time=True)))
+        raise InputError(
+            "The module takes a time axis, but has only ReLUs, which keep no state.",
+            "Import a module that takes one step, as a batch of samples.",
+        ) from None
+    _refuse_other_neurons(prober, first)
+    return readable(first, traces)
+
+
+def _refuse_other_neurons(prober: Prober, seen: Trace) -> None:
+    if prober.models:
+        return
+    if spikes := hand_written_spikes(seen.tape.values):
+        raise hand_written(spikes)
+    if not any(value.operation == "relu" for value in seen.tape.values):
+        others = named(nonlinear(seen.tape.values))
+        raise InputError(
+            "The module has no ReLU, and no neurons of snnTorch, SpikingJelly, Sinabs or Norse, "
+            f"only {others or ', '.join(list(prober.parts)[:20])}.",
+            "Import a network that is built from those.",
+        )
 
 
 def _recorded_steps(module: nn.Module) -> int | None:
     """From an attribute such as num_steps or T, or from the default of such an argument."""
     defaults = {p.name: p.default for p in inspect.signature(module.forward).parameters.values()}
-    for named in (defaults, *map(vars, module.modules())):
-        for name, value in named.items():
+    for values in (defaults, *map(vars, module.modules())):
+        for name, value in values.items():
             is_count = type(value) is int and value > 1
             if is_count and STEP_NAMES.fullmatch(name) and name not in ("t", "step"):
                 return int(value)
@@ -75,8 +139,10 @@ def _recorded_steps(module: nn.Module) -> int | None:
 def _probes(prober: Prober, seen: Trace, transform: InputTransform) -> list[Trace]:
     """`seen`, a run on stronger input, and one with random spikes."""
     gain = min(1.0, float(transform.scaling[1].abs().median())) if transform.scaling else 1.0
-    strong = prober.trace(seen.layout, seen.given * _STRONG_PROBE / gain)
-    return [seen, strong, prober.trace(seen.layout, seen.given / gain, scrambled=True)]
+    is_rate = transform.encoding == "rate"  # a chance above 1 may be an error
+    stronger = seen.given.sqrt() if is_rate else seen.given * _STRONG_PROBE / gain
+    scrambled = prober.trace(seen.layout, seen.given / (1.0 if is_rate else gain), scramble=0)
+    return [seen, prober.trace(seen.layout, stronger), scrambled]
 
 
 def _fixed_steps(prober: Prober, seen: Trace) -> int | None:
@@ -111,6 +177,16 @@ def _sum_or_mean(original: Original, form: OutputForm, seen: Trace, length: int)
 
 
 def _spiking(prober: Prober, runs: list[Trace], options: Options) -> _Read:
+    """Of a module with several heads, the first is imported."""
+    try:
+        return _with_all_results(prober, runs, options)
+    except InputError:
+        if not (first := runs[0].with_one_answer()).set_aside:
+            raise
+    return _with_all_results(prober, [first, *runs[1:]], options)
+
+
+def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _Read:
     first, matrices = runs[0], translating.last_matrices(runs[0])
     refusals, unread = [], []
     for output in translating.possible_outputs(first):
@@ -121,7 +197,13 @@ def _spiking(prober: Prober, runs: list[Trace], options: Options) -> _Read:
         except InputError as refusal:
             refusals.append(refusal)
             continue
-        if forms := _forms(translation, runs, matrices if output == "neurons" else []):
+        after = matrices if output == "neurons" else []
+        forms = _forms(translation, runs, after)
+        if forms and forms[0].rests_on_order:
+            seeds = range(1, 1 + _RUNS_FOR_AN_ORDER)
+            more = [prober.trace(first.layout, runs[-1].given, seed) for seed in seeds]
+            forms = _forms(translation, runs + more, after)
+        if forms:
             return translation, forms
         unread.append(translation)
     if unread and options.readout and first.returned[0][0].shape[:1] == (first.layout.batch,):
@@ -131,7 +213,8 @@ def _spiking(prober: Prober, runs: list[Trace], options: Options) -> _Read:
         raise refusals[0]
     raise InputError(
         "What forward() returns is none of the readouts that a bundle has: a sum, a mean, a peak, the "
-        "last step or every step of the last layer's spikes or voltage, or its first spike.",
+        "last step or every step of the last layer's spikes or voltage, its first spike, or a sum of "
+        "softmaxes." + _made_with(first),
         "Return one of those, scaled or pooled as you like. Or name the nearest with --readout, and "
         "the verdict shows what that costs.",
     )
@@ -142,9 +225,16 @@ def _graded(prober: Prober, runs: list[Trace]) -> _Read:
     if form := form_of(runs, 0, _last_layer(translation, runs), []):
         return translation, [form]
     raise InputError(
-        "Run side by side, the module and its import give other outputs.",
+        "Run side by side, the module and its import give other outputs." + _made_with(runs[0]),
         "Return the last layer's values, scaled or through a softmax if you like.",
     )
+
+
+def _made_with(seen: Trace) -> str:
+    """The calls after the last layer, as a sentence: those that are not linear, if there are any."""
+    made = [value for value in ancestors(seen.results) if value.line and not value.raw]
+    calls = named(nonlinear(made) or made)
+    return f" It is made with {calls}." if calls else ""
 
 
 def _forms(translation: Translation, runs: list[Trace], matrices: list[Tensor]) -> list[OutputForm]:
@@ -153,6 +243,8 @@ def _forms(translation: Translation, runs: list[Trace], matrices: list[Tensor]) 
     found: list[OutputForm] = []
     unread: list[Tensor] = []
     for position, value in enumerate(runs[0].results):
+        if value is None and runs[0].set_aside:
+            continue
         if form := form_of(runs, position, traces, matrices):
             found.append(form)
         elif not found and value and translation.groups[-1].name in value.neurons:
@@ -169,7 +261,7 @@ def _last_layer(translation: Translation, runs: list[Trace]) -> dict[Source, Ten
     """Its spikes and voltages in all runs. Random spikes spoil the voltage if they are fed back."""
     layers, last = translation.layers, translation.layers[-1]
     ours = [translation.run_beside(seen).layers[-1] for seen in runs]
-    ours = ours[:-1] if last.is_recurrent else ours
+    ours = ours[:2] if last.is_recurrent else ours
     voltage = torch.cat([recorded.voltage for recorded in ours], dim=1)
     if last.sends == "nothing":
         return {"voltage": voltage}

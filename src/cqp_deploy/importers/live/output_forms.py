@@ -1,5 +1,7 @@
 """What `forward` returns, as a readout of the last layer. Each form is tried on recorded runs."""
 
+import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import permutations, product
@@ -8,14 +10,18 @@ from typing import Literal, get_args
 import torch
 from torch import Tensor
 
+from cqp_deploy.importers.live.lineage import ancestors, named, nonlinear
 from cqp_deploy.importers.live.probing import Trace
+from cqp_deploy.importers.live.tape import WEIGHTS, Value
 from cqp_deploy.ir.readout import Readout, Reduction, Source, populations, shortest
 
 Link = Literal["linear", "sigmoid", "softmax", "log-softmax", "order", "reversed order", "class"]
 """How a returned tensor follows from a readout's scores. All but the first keep only the class."""
 
 _ORDERS = ("order", "reversed order", "class")
+_PEAKS = ("max", "amax", "maximum")
 _MATCHING_SHARE = 0.75  # a voltage that tips at its threshold may spoil the other samples
+_SAME_ORDER_SHARE = 0.97
 
 
 @dataclass(frozen=True)
@@ -37,15 +43,29 @@ class Axes:
 
 @dataclass(frozen=True)
 class OutputForm:
-    """The `position`-th tensor that `forward` returns is `readout`'s scores, through `link`."""
+    """The `position`-th tensor that `forward` returns is `readout`'s scores, through `link`.
+
+    `left_out` names the calls that the readout lacks: the link's, or a clipping that the probes
+    hardly reached.
+    """
 
     position: int
     axes: Axes
     link: Link
     readout: Readout
+    left_out: str = ""
 
     def scores(self, returned: Tensor, batch: int, outputs: int) -> Tensor:
         return _unlinked(self.axes.arranged(returned, batch), self.link, outputs)
+
+    @property
+    def keeps_values(self) -> bool:
+        """Whether the readout gives the tensor's very values, as a regression needs."""
+        return self.link == "linear" and self.readout.over_time not in ("first", "softmax")
+
+    @property
+    def rests_on_order(self) -> bool:
+        return self.link in _ORDERS
 
     @property
     def may_be_a_mean(self) -> bool:
@@ -82,23 +102,110 @@ def form_of(
 
     `matrices` are weights that the forward pass applies after its last neurons.
     """
-    batches = [returned[position] for seen in runs for returned in seen.returned]
-    batch, tolerance = runs[0].layout.batch, max(1e-3, 30 * runs[0].precision)
-    steps, _, neurons = next(iter(traces.values())).shape
-    for link, axes in product(get_args(Link), _axes_of(batches[0], batch, steps)):
-        returned = torch.cat([axes.arranged(values, batch) for values in batches], dim=1).double()
-        reductions = ["each"] if axes.steps is not None else get_args(Reduction)[:-1]
-        mixings = list(_mixings(neurons, returned.shape[-1], matrices, link))
-        for mixing, (source, trace), over_time in product(mixings, traces.items(), reductions):
-            if over_time == "first" and source != "spikes":
-                continue
-            readout = Readout(source=source, over_time=over_time, mixing=mixing, regression=True)
-            scores = readout.scores(trace.double())
-            scores = scores.transpose(0, 1) if over_time == "each" else scores[None]
-            theirs = _unlinked(returned[:, : trace.shape[1]], link, scores.shape[-1])
-            if found := _fitted(readout, scores, theirs, link, tolerance):
-                return OutputForm(position, axes, link, found)
+    returned = [tensors[position] for seen in runs for tensors in seen.returned]
+    fitter = _Fitter(runs, traces, matrices)
+    bends = _bends(runs[0], position)
+    on_each_step = _on_each_step(bends, runs[0])
+    if any(value.operation == "softmax" for value in on_each_step) and (
+        form := fitter.sum_of_softmaxes(returned)
+    ):
+        return replace(form, position=position)
+    for link in get_args(Link):
+        reductions: tuple[Reduction, ...] = ("sum", "mean", "last", "max", "first")
+        # An order alone is weak evidence. So it counts only where the calls explain the rest.
+        if link in _ORDERS and not bends:
+            continue
+        if link in _ORDERS and on_each_step:
+            peaks = any(value.operation in _PEAKS for value in bends)
+            mixes = any("softmax" in value.operation for value in on_each_step)
+            reductions = ("last", "max", "first") if peaks and not mixes else ("last", "first")
+        if form := fitter.form(returned, link, reductions):
+            own = _PEAKS if form.readout.over_time == "max" else ()
+            left_out = [value for value in bends if value.operation not in own]
+            return replace(form, position=position, left_out=named(left_out))
     return None
+
+
+def _bends(seen: Trace, position: int) -> list[Value]:
+    """The calls that are not linear, between the last weights or neurons and a returned tensor."""
+    made = ancestors(seen.results[position : position + 1])
+    weighted = set(ancestors(value for value in made if value.operation in WEIGHTS))
+    if not seen.tape.neurons:  # a last ReLU is a layer
+        weighted.update(value for value in made if value.operation == "relu")
+    return nonlinear(value for value in made if not value.raw and value not in weighted)
+
+
+def _on_each_step(calls: list[Value], seen: Trace) -> list[Value]:
+    """Those that are repeated, or that keep a time axis."""
+    counts, per_step = Counter(value.call for value in calls), seen.steps * seen.layout.batch
+    return [
+        value
+        for value in calls
+        if counts[value.call] > 2
+        or (len(value.shape) > 2 and math.prod(value.shape) % per_step == 0)
+    ]
+
+
+@dataclass(frozen=True)
+class _Fitter:
+    """Its methods take a tensor for each batch of `runs`."""
+
+    runs: Sequence[Trace]
+    traces: dict[Source, Tensor]
+    matrices: Sequence[Tensor]
+
+    def form(
+        self, batches: list[Tensor], link: Link, reductions: Sequence[Reduction]
+    ) -> OutputForm | None:
+        neurons = next(iter(self.traces.values())).shape[-1]
+        for axes, returned in self._arranged(batches):
+            mixings = list(_mixings(neurons, returned.shape[-1], self.matrices, link))
+            kinds: Sequence[Reduction] = reductions if axes.steps is None else ("each",)
+            for mixing, source, over_time in product(mixings, self.traces, kinds):
+                if over_time == "first" and source != "spikes":
+                    continue
+                readout = Readout(
+                    source=source, over_time=over_time, mixing=mixing, regression=True
+                )
+                if found := self._fitted(readout, returned, link):
+                    return OutputForm(0, axes, link, found)
+        return None
+
+    def sum_of_softmaxes(self, batches: list[Tensor]) -> OutputForm | None:
+        """What goes into the softmax is fitted first, and then what becomes of its sum."""
+        found = (tape.logits for seen in self.runs for tape in seen.tapes)
+        steps = self.runs[0].steps
+        logits = [
+            torch.stack(x[:steps]) if len(x) >= steps and x[0].shape == x[steps - 1].shape else x[0]
+            for x in found
+        ]
+        if not (inner := self.form(logits, "linear", ())):
+            return None
+        readout = inner.readout.changed(over_time="softmax")
+        for link, (axes, returned) in product(get_args(Link), self._arranged(batches)):
+            scores = readout.scores(self.traces[readout.source].double())[None]
+            theirs = _unlinked(returned[:, : scores.shape[1]], link, scores.shape[-1])
+            # Only the class is kept, so what follows the sum must treat all outputs alike.
+            line = _fitted(Readout(), scores, theirs, link, self._tolerance)
+            if line and len(line.gain) < 2 and len(line.offset) < 2 and sum(line.gain) >= 0:
+                return OutputForm(0, axes, link, readout)
+        return None
+
+    @property
+    def _tolerance(self) -> float:
+        return max(1e-3, 30 * self.runs[0].precision)
+
+    def _arranged(self, batches: list[Tensor]) -> Iterator[tuple[Axes, Tensor]]:
+        batch, steps = self.runs[0].layout.batch, len(next(iter(self.traces.values())))
+        if len({values.shape for values in batches}) == 1:
+            for axes in _axes_of(batches[0], batch, steps):
+                yield axes, torch.cat([axes.arranged(x, batch) for x in batches], dim=1).double()
+
+    def _fitted(self, readout: Readout, returned: Tensor, link: Link) -> Readout | None:
+        scores = readout.scores(self.traces[readout.source].double())
+        scores = scores.transpose(0, 1) if readout.over_time == "each" else scores[None]
+        theirs = _unlinked(returned[:, : scores.shape[1]], link, scores.shape[-1])
+        return _fitted(readout, scores, theirs, link, self._tolerance)
 
 
 def _mixings(
@@ -189,4 +296,6 @@ def _same_order(ours: Tensor, theirs: Tensor, winner_only: bool) -> bool:
         noise = 1e-6 * theirs.nan_to_num(0, 0, 0).abs().max()
         same = (rises >= -noise).all(-1) & (rises > 0).any(-1)
         same |= (ours == ours[..., :1]).all(-1)
-    return float(same.double().mean()) >= 0.95 and bool((theirs != theirs[:, :1]).any())
+    return float(same.double().mean()) >= _SAME_ORDER_SHARE and bool(
+        (theirs != theirs[:, :1]).any()
+    )

@@ -5,7 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any, get_args
 
@@ -14,10 +14,18 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from cqp_deploy.importers.live.calling import Caller, InputLayout, TimeAxis, parts_of, tensors_in
-from cqp_deploy.importers.live.frameworks import by_step, kind_of, parameters_of, problem_with
+from cqp_deploy.importers.live.frameworks import (
+    by_step,
+    is_observing,
+    kind_of,
+    parameters_of,
+    problem_with,
+)
+from cqp_deploy.importers.live.lineage import is_record
 from cqp_deploy.importers.live.tape import Tape, Value
 from cqp_deploy.importers.parts import refuse_problems
 from cqp_deploy.support.errors import CqpError, InputError
+from cqp_deploy.support.failures import described, explained, explaining_failures, is_users
 
 PROBE_SAMPLES = 13
 _LONG_PROBES = (128, 1024)
@@ -29,6 +37,11 @@ _BATCH_IN_ERROR = re.compile(
     r"shape '\[(\d+),|\((\d+)x\d+ and|tensor [ab] \((\d+)\)(?=.*dimension 0)"
 )
 _MOST_BATCH_SIZES = 6
+_NOISE_SEED = 2**31  # no run has it, or a module's own draws would be the very numbers that it gets
+
+
+class _WrongLayoutError(Exception):
+    """The module runs, but does not take the probe's axes for what they are."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +49,7 @@ class Trace:
     """A module's run on `given`: steps × samples × features, or one frame.
 
     There is a tape, and a list of the tensors that `forward` returned, for each batch. `results`
-    are those tensors on the first tape.
+    are those tensors on the first tape, but for those that are `set_aside`.
     """
 
     layout: InputLayout
@@ -47,10 +60,17 @@ class Trace:
     own_loop: bool
     steps: int
     precision: float  # of the module's floats
+    set_aside: tuple[Value, ...] = ()
 
     @property
     def tape(self) -> Tape:
         return self.tapes[0]
+
+    def with_one_answer(self) -> "Trace":
+        """The first result that is computed from the neurons stays, and so do their traces."""
+        others = [x for x in self.results if x and x.neurons and not is_record(x)][1:]
+        results = [None if value in others else value for value in self.results]
+        return replace(self, results=results, set_aside=tuple(others))
 
     def inputs(self, name: str) -> Tensor:
         """What the neurons `name` got, as steps × samples × neurons."""
@@ -92,65 +112,80 @@ class Prober:
         self.parts = dict(parts_of(module))
         refuse_problems({name: problem_with(part) for name, part in self.parts.items()})
         self.caller = Caller(module)
-        self.models = {name: parameters_of(p, name) for name, p in self.parts.items() if kind_of(p)}
+        with self.caller.at_rest():  # to read a computed weight may change a buffer
+            self.models = {
+                name: parameters_of(p, name) for name, p in self.parts.items() if kind_of(p)
+            }
+        self.observers = {name: part for name, part in module.named_modules() if is_observing(part)}
 
-    def traces(self, shapes: Sequence[tuple[int, ...]], lengths: Sequence[int]) -> Iterator[Trace]:
+    def traces(
+        self, shapes: Sequence[tuple[int, ...]], lengths: Sequence[int], with_time: bool
+    ) -> Iterator[Trace]:
         """One for each layout in which the module's neurons see whole batches. Then an error."""
         # How many parts the best run called before it failed, and why it failed.
-        furthest = (-1, "it has no weights")
+        furthest = (
+            (-1, False),
+            InputError("No layer of the module shows the shape of its input.", "Pass --data."),
+        )
         own = (getattr(part, "batch_size", None) for part in self.caller.module.modules())
         batches = [PROBE_SAMPLES - 2 * (PROBE_SAMPLES in lengths)]
         batches += dict.fromkeys(size for size in own if isinstance(size, int) and size > 0)
+        has_run, misfits = False, set[InputLayout]()
         for batch in itertools.islice(batches, _MOST_BATCH_SIZES):
-            for layout in _layouts(shapes, lengths, batch):
-                if layout.time != "none" and not self.models:
+            for layout in _layouts(shapes, lengths, batch, with_time):
+                # A longer probe is for a loop that ran out of steps, not for a layer that did not fit.
+                is_futile = has_run or replace(layout, length=lengths[0]) in misfits
+                if is_futile and layout.length not in lengths:
                     continue
-                tape = Tape()
+                tape = Tape(layout.length)
                 try:
-                    found = self._record(layout, self.noise(layout), tape, scrambled=False)
-                except (CqpError, MemoryError):
-                    raise
+                    found = self._record(layout, self.noise(layout), tape, None)
                 except Exception as error:  # the user's forward pass, on a layout not its own
-                    where = f", in '{next(reversed(tape.called))}'" if tape.called else ""
-                    failure = f"with samples of {layout.shape}{where}: {error}"
-                    furthest = max(furthest, (len(tape.called), failure), key=itemgetter(0))
+                    if isinstance(error, CqpError | MemoryError):
+                        raise
+                    if tape.is_inside_a_part:
+                        misfits.add(layout)
+                    reached = len(tape.called), not isinstance(error, _WrongLayoutError)
+                    if reached > furthest[0]:
+                        furthest = reached, _failure(error, layout, tape)
                     named = (int("".join(groups)) for groups in _BATCH_IN_ERROR.findall(str(error)))
                     if layout.time == "none" or not tape.called:
                         batches += [n for n in named if n not in batches and 0 < n <= 4096]
                 else:  # that run may have begun from a state that training left behind
+                    has_run = True
                     yield self.trace(layout, found.given) if self.caller.carried else found
             batches += [] if 1 in batches else [1]
-        raise InputError(
-            f"The module runs neither on a batch of samples nor with a time axis ({furthest[1]}).",
-            "Pass --data of the shape that it takes, and give defaults to any further arguments of "
-            "forward() that are neither its steps nor its state.",
-        )
+        raise furthest[1]
 
     def noise(self, layout: InputLayout) -> Tensor:
         steps = 1 if layout.time == "none" else layout.length
         shape = (steps, probe_samples(layout), math.prod(layout.shape))
-        return torch.rand(shape, generator=torch.Generator().manual_seed(0))
+        return torch.rand(shape, generator=torch.Generator().manual_seed(_NOISE_SEED))
 
-    def trace(self, layout: InputLayout, given: Tensor, scrambled: bool = False) -> Trace:
-        """With `scrambled`, all neurons' spikes are replaced by random ones, so that none is silent."""
-        with running_users_code("on a probe"):
-            return self._record(layout, given, Tape(), scrambled)
+    def trace(self, layout: InputLayout, given: Tensor, scramble: int | None = None) -> Trace:
+        """With the seed `scramble`, all spikes are replaced by random ones, so that no layer is silent."""
+        with explaining_failures(f"running the module on a batch of {layout.full_shape}"):
+            return self._record(layout, given, Tape(layout.length), scramble)
 
-    def _record(self, layout: InputLayout, given: Tensor, first: Tape, scrambled: bool) -> Trace:
+    def _record(
+        self, layout: InputLayout, given: Tensor, first: Tape, scramble: int | None
+    ) -> Trace:
         tapes: list[Tape] = []
         returned = []
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
-            for frames in given.split(layout.batch, dim=1):
-                tapes.append(tape := Tape() if tapes else first)
-                with self.caller.at_rest(), self._watching(tape, scrambled):
-                    calls = self._calls(layout, frames, tape)
-                    steps = min((len(seen.outputs) for seen in tape.neurons.values()), default=1)
-                    found = [tensors_in(result, steps) for result in calls]
-                    if tape is first:  # a list of steps is not on the tape, but its last one is
-                        last = tensors_in(calls[-1], steps, join=itemgetter(-1))
-                        results = [tape.value_of(tensor) for tensor in last]
-                returned.append(stacked(found))
+        for frames in given.split(layout.batch, dim=1):
+            tapes.append(tape := Tape(layout.length) if tapes else first)
+            seed = PROBE_SAMPLES * (scramble or 0) + len(tapes)
+            with (
+                self.caller.at_rest(seed),
+                self._watching(tape, layout.batch, scramble is not None),
+            ):
+                calls = self._calls(layout, frames, tape)
+                steps = min((len(seen.outputs) for seen in tape.neurons.values()), default=1)
+                found = [tensors_in(result, steps) for result in calls]
+                if tape is first:  # a list of steps is not on the tape, but its last one is
+                    last = tensors_in(calls[-1], steps, join=itemgetter(-1))
+                    results = [tape.value_of(tensor) for tensor in last]
+            returned.append(stacked(found))
         kinds = (next(self.caller.module.parameters(), given).dtype, torch.float32)
         precision = max(torch.finfo(kind).eps for kind in kinds)
         return Trace(layout, given, tapes, returned, results, len(calls) == 1, steps, precision)
@@ -168,23 +203,25 @@ class Prober:
         if not self.models:  # a ReLU network answers at once
             return results
         shapes = [seen.outputs[0].shape for seen in neurons]
-        if not shapes or any(len(shape) < 2 or shape[0] != layout.batch for shape in shapes):
-            raise ValueError("its neurons do not get one batch a step")
+        if not shapes:
+            raise _WrongLayoutError("it calls none of its neurons, or only their forward()")
         if min(len(seen.outputs) for seen in neurons) > 1 or layout.time != "none":
             return results
         cheap = sum(math.prod(shape[1:]) for shape in shapes) <= _CHEAP_NEURONS
         return results + [call(n) for n in range(1, _MANY_CALLS if cheap else _FEW_CALLS)]
 
     @contextmanager
-    def _watching(self, tape: Tape, scrambled: bool) -> Iterator[None]:
+    def _watching(self, tape: Tape, batch: int, scrambled: bool) -> Iterator[None]:
         with ExitStack() as hooks:
             for name, part in self.parts.items():
                 model = self.models.get(name)
                 for attribute, (value, _) in model.nearest.items() if model else ():
                     setattr(part, attribute, value)
                 fires = model.fires if model else None
-                for hook in _hooks(part, name, fires, tape, scrambled):
+                for hook in _hooks(part, name, fires, tape, batch, scrambled):
                     hooks.enter_context(hook)
+            for part in self.observers.values():  # the first call sets its scale for good
+                hooks.enter_context(part.register_forward_hook(_stop_observing))
             yield
 
 
@@ -193,17 +230,21 @@ def probe_samples(layout: InputLayout) -> int:
     return layout.batch * (math.ceil(PROBE_SAMPLES / layout.batch) if layout.batch < 8 else 1)
 
 
-@contextmanager
-def running_users_code(doing: str) -> Iterator[None]:
-    try:
-        yield
-    except (CqpError, MemoryError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The module failed {doing}: {type(error).__name__}: {error}.",
-            "Check that it runs in evaluation mode, on inputs of any value.",
-        ) from error
+def _stop_observing(part: Any, *_: Any) -> None:
+    part.observer_enabled.zero_()
+
+
+def _failure(error: Exception, layout: InputLayout, tape: Tape) -> InputError:
+    is_misread = isinstance(error, _WrongLayoutError)
+    if not (is_misread or is_users(error)):
+        return explained(error, f"running the module on a batch of {layout.full_shape}")
+    where = f", in '{next(reversed(tape.called))}'" if tape.called and not is_misread else ""
+    return InputError(
+        "The module runs neither on a batch of samples nor with a time axis. It came furthest on "
+        f"a batch of {layout.full_shape}{where}: {error if is_misread else described(error)}.",
+        "Pass --data of the shape that it takes, and give defaults to any further arguments of "
+        "forward() that are neither its steps nor its state.",
+    )
 
 
 def stacked(calls: list[list[Tensor]]) -> list[Tensor]:
@@ -218,17 +259,20 @@ def _over_calls(values: Sequence[Tensor]) -> Tensor:
 
 
 def _layouts(
-    shapes: Sequence[tuple[int, ...]], lengths: Sequence[int], batch: int
+    shapes: Sequence[tuple[int, ...]], lengths: Sequence[int], batch: int, with_time: bool
 ) -> Iterator[InputLayout]:
     for shape in shapes:
         yield InputLayout(shape, lengths[0], "none", batch)
-        for length in dict.fromkeys((*lengths, *_LONG_PROBES)):
+        for length in dict.fromkeys((*lengths, *_LONG_PROBES)) if with_time else ():
             if length == lengths[0] or length * batch * math.prod(shape) <= _MOST_PROBE_VALUES:
                 for time in get_args(TimeAxis)[1:]:
-                    yield InputLayout(shape, length, time, batch)
+                    if time != "merged" or length in lengths:  # merged steps fit any length
+                        yield InputLayout(shape, length, time, batch)
 
 
-def _hooks(part: Any, name: str, fires: bool | None, tape: Tape, scrambled: bool) -> list[Any]:
+def _hooks(
+    part: Any, name: str, fires: bool | None, tape: Tape, batch: int, scrambled: bool
+) -> list[Any]:
     """`fires` is None for a part that is no neurons."""
 
     def leave(_: nn.Module, arguments: Any, keywords: Any, result: Any) -> Any:
@@ -240,6 +284,10 @@ def _hooks(part: Any, name: str, fires: bool | None, tape: Tape, scrambled: bool
             output = spikes * getattr(part, "graded_spikes_factor", 1.0)
             result = (output, *result[1:]) if isinstance(result, tuple) else output
         outputs = by_step(part, output)
+        if outputs.ndim < 3 or outputs.shape[1] != batch:
+            raise _WrongLayoutError(
+                f"'{name}' does not get one batch a step, but {tuple(output.shape)}"
+            )
         # An encoder gets one frame for all steps.
         inputs = by_step(part, current) if current.ndim == output.ndim else current[None]
         # A forward pass can also read a voltage from the neurons themselves.

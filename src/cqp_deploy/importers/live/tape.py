@@ -4,10 +4,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.weak import WeakTensorKeyDictionary
+
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.failures import call_users_code, running_line
 
 WEIGHTS = ("linear", "matmul", "conv1d", "conv2d", "batch_norm")
 POOLS = tuple(
@@ -17,6 +20,8 @@ POOLS = tuple(
     for axes in (1, 2)
 )
 _DRAWS = ("bernoulli", "lt", "le", "gt", "ge")
+# No forward pass that ends makes more calls than these. A loop may wait for a spike for ever.
+_MOST_CALLS, _MORE_CALLS_A_STEP = 300_000, 1_000
 _OPERATORS = {
     **dict.fromkeys(("iadd", "radd"), "add"),
     **dict.fromkeys(("imul", "rmul", "multiply"), "mul"),
@@ -33,7 +38,7 @@ class Value:
     Among the arguments, other such tensors stand as their `Value`. `position` says which of
     several results it is, and `scope` in which submodule the call was made. `neurons` names those
     whose spikes are in it, and `oldest` is the earliest step of those spikes. A value that is
-    `raw` is still the input, with no weight applied.
+    `raw` is still the input, with no weight applied. `line` is that of the user's code.
     """
 
     operation: str
@@ -46,6 +51,11 @@ class Value:
     neurons: frozenset[str] = frozenset()
     oldest: int = 0
     raw: bool = False
+    line: str = ""
+
+    @property
+    def call(self) -> str:
+        return f"{self.operation} ({self.line})" if self.line else self.operation
 
     @property
     def name(self) -> str:
@@ -69,11 +79,15 @@ class NeuronCalls:
 class Tape(TorchFunctionMode):
     """`frames` is the input as it first met a weight or a neuron, on each call of that place.
 
-    `chances` is the input as it was turned into random spikes, if it was.
+    `chances` is the input as it was turned into random spikes, if it was. `logits` went into a
+    softmax after neurons. `parameters` has the ids of those that were used outside neurons.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, steps: int) -> None:
         super().__init__()
+        self.logits: list[Tensor] = []
+        self.parameters: set[int] = set()
+        self._calls_left = _MOST_CALLS + _MORE_CALLS_A_STEP * steps
         self.values: list[Value] = []
         self.neurons: dict[str, NeuronCalls] = {}
         self.frames: list[Tensor] = []
@@ -83,6 +97,10 @@ class Tape(TorchFunctionMode):
         self._scopes: list[str] = []
         self._inside_neurons = False
         self._entry: tuple[Any, ...] | None = None
+
+    @property
+    def is_inside_a_part(self) -> bool:
+        return bool(self._scopes)
 
     def give(self, tensor: Tensor) -> Tensor:
         self._made[tensor] = Value("input", tuple(tensor.shape), raw=True)
@@ -117,11 +135,18 @@ class Tape(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        self._calls_left -= 1
+        if not self._calls_left:
+            raise InputError(
+                f"forward() does not seem to end: it is still running at {running_line()}.",
+                "Give its loop a fixed number of steps, whatever the input is.",
+            )
         if self._inside_neurons:
-            return func(*args, **kwargs)
+            return call_users_code(func, *args, **kwargs)
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         traced = [self._made[tensor] for tensor in tensors if tensor in self._made]
-        result = func(*args, **kwargs)
+        self.parameters.update(id(each) for each in tensors if isinstance(each, nn.Parameter))
+        result = call_users_code(func, *args, **kwargs)
         name = getattr(func, "__name__", "").strip("_")
         # These take only a shape from their argument.
         if not traced or name.endswith("_like") or name.startswith("new_"):
@@ -131,12 +156,18 @@ class Tape(TorchFunctionMode):
         raw = all(value.raw for value in traced) and operation not in (*WEIGHTS, *POOLS, "pad")
         if raw and operation in _DRAWS and len(traced) == 1:
             self.chances += [_copy(t.expand_as(result)) for t in tensors if t in self._made]
+        if spiking and operation == "softmax":
+            self.logits.append(_copy(tensors[0]))
         if not raw:
             self._note_frame((operation, scope, *(tensor.shape for tensor in tensors)), tensors)
         arguments, keywords = tree_map(self._stand_in, (args, kwargs))
+        if not arguments and "input" in keywords:
+            arguments = (keywords.pop("input"),)
         neurons = frozenset[str]().union(*(value.neurons for value in spiking))
         oldest = min((value.oldest for value in spiking), default=0)
-        call = Value(operation, (), scope, func, arguments, keywords, 0, neurons, oldest, raw)
+        call = Value(
+            operation, (), scope, func, arguments, keywords, 0, neurons, oldest, raw, running_line()
+        )
         for position, tensor in enumerate(tree_leaves(args[0] if name == "setitem" else result)):
             if isinstance(tensor, Tensor):
                 self._add(tensor, replace(call, shape=tuple(tensor.shape), position=position))

@@ -16,23 +16,15 @@ from torch import Tensor, nn
 from torch.nn.functional import batch_norm
 from torch.utils._pytree import tree_leaves, tree_map
 
+from cqp_deploy.importers.live.lineage import ARITHMETIC, MOVING, THRESHOLDS, UNCHANGING
 from cqp_deploy.importers.live.tape import Value
 from cqp_deploy.importers.parts import convolved, image_shape, unsupported, window_of
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Window, shape_text
 from cqp_deploy.ir.signals import Signal, total
+from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.failures import explaining_failures
 
-_UNCHANGING = (
-    *("clone", "contiguous", "detach", "to", "type", "type_as", "float", "double", "half", "cpu"),
-    *("bfloat16", "cuda", "dropout", "dropout1d", "dropout2d", "alpha_dropout", "requires_grad"),
-)
-_MOVING = (
-    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "unsqueeze"),
-    *("permute", "transpose", "swapaxes", "movedim", "moveaxis", "t", "get", "roll", "flip"),
-    *("getitem", "setitem", "select", "narrow", "unbind", "chunk", "split", "copy"),
-    *("stack", "cat", "concat", "concatenate", "repeat", "expand", "expand_as"),
-)
-_ARITHMETIC = ("add", "sub", "rsub", "mul", "div", "neg")
 _DEEPEST = 100  # calls between two groups of neurons; a running total over the steps has more
 
 
@@ -62,6 +54,8 @@ class Tracer:
         self.visited: set[Value] = set()
         self._graph, self._parts, self._input, self._spikes_of = graph, parts, entering, spikes_of
         self._images: dict[tuple[Value, int], Signal] = {}
+        # A running total is used twice on each step, so its paths double with each.
+        self._followed: dict[tuple[Value, bytes], list[_Piece]] = {}
         self._depth = 0
 
     def last_row(self, value: Value, size: int) -> Signal:
@@ -71,7 +65,9 @@ class Tracer:
     def refusal(self, value: Value, what: str | None = None) -> Exception:
         part = self._parts.get(value.scope)
         kind = f"the function {value.operation}" if part is None else type(part).__name__
-        return unsupported({value.name: what or kind})
+        if value.operation in THRESHOLDS and not what:
+            return hand_written(value)
+        return unsupported({value.name: (what or kind) + _at(value)})
 
     def _whole(self, value: Any, wanted: Tensor, reader: Value) -> Signal:
         first, *others = self._pieces(value, wanted)
@@ -90,15 +86,28 @@ class Tracer:
             return [_Piece(places, signal, wanted % signal.size)]
         if self._depth > _DEEPEST:
             raise over_time(value)
-        self._depth += 1
-        try:
-            if value.operation in _UNCHANGING:
-                return self._pieces(value.operands[0], wanted)
-            if value.operation in _MOVING:
-                return self._moved(value, wanted)
-            return [_Piece(places, *self._computed(value, wanted))]
-        finally:
+        if (key := (value, wanted.numpy().tobytes())) not in self._followed:
+            self._depth += 1
+            with explaining_failures(f"reading {value.call}"):
+                self._followed[key] = self._follow(value, wanted)
             self._depth -= 1
+        return self._followed[key]
+
+    def _follow(self, value: Value, wanted: Tensor) -> list[_Piece]:
+        if (
+            "dropout" in value.operation
+            and value.keywords.get("training")
+            and value.keywords.get("p")
+        ):
+            raise unsupported(
+                {value.name: f"dropout that stays on in evaluation mode{_at(value)}"},
+                "Pass it training=self.training.",
+            )
+        if value.operation in UNCHANGING:
+            return self._pieces(value.operands[0], wanted)
+        if value.operation in MOVING:
+            return self._moved(value, wanted)
+        return [_Piece(torch.arange(len(wanted)), *self._computed(value, wanted))]
 
     def _moved(self, value: Value, wanted: Tensor) -> list[_Piece]:
         sources: list[tuple[Any, int]] = []
@@ -129,7 +138,7 @@ class Tracer:
         """A signal, and where in it the wanted elements are."""
         if value.operation == "voltage":
             raise self.refusal(value, "passes on its voltage, where the chip sends only spikes")
-        if value.operation in (*_ARITHMETIC, "batch_norm"):
+        if value.operation in (*ARITHMETIC, "batch_norm"):
             row, taken = wanted.unique(return_inverse=True)
             each = self._normalised if value.operation == "batch_norm" else self._arithmetic
             return each(value, row), taken
@@ -312,6 +321,21 @@ class _ImageOperations:
 
 def over_time(value: Value) -> Exception:
     return unsupported(
-        {value.name: "a sum over steps, samples or channels, with weights or neurons after it"},
+        {
+            value.name: f"a sum over steps, samples or channels, with weights or neurons after it{_at(value)}"
+        },
         "Apply the weights on each step, and sum their results.",
     )
+
+
+def hand_written(spikes: Value) -> Exception:
+    return InputError(
+        f"The module makes spikes itself, with {spikes.call}. Neurons that are written by hand "
+        "cannot be imported.",
+        "Use those of snnTorch, SpikingJelly, Sinabs or Norse. Keep them as submodules or in an "
+        "nn.ModuleList, and call them as functions, not by their forward().",
+    )
+
+
+def _at(value: Value) -> str:
+    return f", at {value.line}" if value.line else ""

@@ -8,6 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
+from cqp_deploy.importers.live.lineage import ancestors
 from cqp_deploy.importers.live.probing import Prober, Trace
 from cqp_deploy.importers.live.tape import POOLS, WEIGHTS, Value
 from cqp_deploy.importers.live.tracing import Tracer, over_time
@@ -30,6 +31,10 @@ AnswerSource = Literal["neurons", "layer", "layer on totals"]
 or weights that follow a sum over the steps, which are the same as weights on each step."""
 
 
+class OtherCurrentError(InputError):
+    """Neurons get another input in the import than in the module."""
+
+
 @dataclass(frozen=True, eq=False)
 class NeuronGroup:
     """The module's neurons `name`, the layer that gives their spikes, and what feeds them."""
@@ -42,11 +47,12 @@ class NeuronGroup:
 
 @dataclass(frozen=True, eq=False)
 class Translation:
-    """A module as layers. A ReLU network has no `groups`."""
+    """A module as layers. A ReLU network has no `groups`. The layers stand for the calls in `followed`."""
 
     layers: tuple[Layer, ...]
     groups: list[NeuronGroup]
     notes: list[Note]
+    followed: set[Value]
 
     def run_beside(self, seen: Trace) -> Recording:
         """Each layer gets the spikes that the module's own neurons gave."""
@@ -66,12 +72,18 @@ class Translation:
             wrong = (own[group.layer] != spikes).any(dim=0)
             few_samples = float(wrong.any(dim=1).float().mean()) <= _SAMPLES_THAT_MAY_DIFFER
             few_neurons = float(wrong.float().mean()) <= _NEURONS_THAT_MAY_DIFFER
-            if not (same and (few_samples or few_neurons)):
+            differ = f"Run side by side, the module and its import differ at '{group.name}' ({group.kind})"
+            if not same:
+                raise OtherCurrentError(
+                    f"{differ}: it gets other input. The weights or the layers before it change from "
+                    "step to step or from sample to sample, or draw random numbers.",
+                    "Apply the same layers with the same weights on every step.",
+                )
+            if not (few_samples or few_neurons):
                 raise InputError(
-                    f"Run side by side, the module and its import differ at '{group.name}' "
-                    f"({group.kind}). Its forward pass does something that changes from step to step, "
-                    "or that these neurons do not.",
-                    "Apply the same layers on every step, and leave the neurons' state to them.",
+                    f"{differ}: it gets the same input, but fires otherwise. Either forward() sets "
+                    "its state, or it has an option or a method of its own that the import lacks.",
+                    "Start the neurons at rest and leave their state to them, or use their plain class.",
                 )
 
     def _spikes(self, seen: Trace) -> dict[int, Tensor]:
@@ -146,7 +158,9 @@ class SpikingTranslator:
             self._tracer.visited.update(weighted)
             signal = signal if self._last else signal.linear(weighted[0].name, matrices[0])
         self._refuse_unused(weighted)
-        return Translation(self._graph.finish(signal), self._groups, self._graph.notes)
+        return Translation(
+            self._graph.finish(signal), self._groups, self._graph.notes, self._tracer.visited
+        )
 
     def _add(self, name: str) -> None:
         if name in self._spikes:
@@ -202,7 +216,7 @@ class SpikingTranslator:
         for value in weighted:
             if value not in visited:
                 raise self._tracer.refusal(value, "one of several outputs")
-        used = {value.scope for value in visited}
+        used = {value.scope for value in (*visited, *ancestors(self._seen.set_aside))}
         for name in self._seen.tape.called:
             has_weights = isinstance(self._parts[name], nn.Linear | nn.Conv1d | nn.Conv2d)
             if has_weights and name not in used:
@@ -244,9 +258,8 @@ def translate_relus(prober: Prober, seen: Trace) -> Translation:
     needed = [value for value in reversed(_made_from(seen, seen.results[:1])) if not value.raw]
     if not (relus := [value for value in needed if value.operation == "relu"]):
         raise InputError(
-            "The module has no ReLU, and no neurons of snnTorch, SpikingJelly, Sinabs or Norse, "
-            f"only {', '.join(list(prober.parts)[:20])}.",
-            "Import a network that is built from those.",
+            "No ReLU of the module is on the way to the first tensor that forward() returns.",
+            "Return the answer first, as a tensor.",
         )
     graph, entering = GraphBuilder(), Signal.input((seen.frames.shape[-1],))
     tracer = _ReluTracer(graph, prober.parts, entering, lambda _: entering)
@@ -254,7 +267,7 @@ def translate_relus(prober: Prober, seen: Trace) -> Translation:
     # In order, so that no trace has to go back further than to the ReLU before.
     for value in [*relus, last]:
         signal = tracer.last_row(value, math.prod(value.shape[1:]))
-    return Translation(graph.finish(signal), [], graph.notes)
+    return Translation(graph.finish(signal), [], graph.notes, tracer.visited)
 
 
 class _ReluTracer(Tracer):

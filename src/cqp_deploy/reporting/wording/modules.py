@@ -7,6 +7,26 @@ WORDS: dict[str, str] = {
     # Modules
     "shape_assumed": "The module runs on samples of {shape}, so those are assumed; --data settles it.",
     "subclass": "'{name}' is a {own}. It ran as a {known} does, and is read as one.",
+    "observers_stopped": "The observers of {names:quoted} were still on. The import has the scales "
+    "that they set on the first call.",
+    "outputs_left_out": "forward() also reports on hidden layers, which the bundle does not: {names:quoted}.",
+    "input_step_left_out": "forward() passes its input through {calls}. That changed none of the "
+    "values that were tried, so the bundle leaves it out: apply it to any other input first.",
+    "output_step_left_out": "forward() passes its answer through {calls}, which the bundle leaves out. "
+    "Where that step changes a value, the bundle's differs: apply it to the bundle's answer.",
+    # What the import does to the samples, and the module does not
+    "conversion_effect": "With that change alone, the agreement with the module is {agreement}.",
+    "import_pads": "Series as short as {shortest} steps are padded with silence to {steps}, and the "
+    "network runs on through it. {effect} Give series of one length, and train the module on those.",
+    "import_cuts": "Series of up to {longest} steps are cut to {steps}. {effect} --steps {longest} "
+    "keeps them whole.",
+    "import_overrules_loop": "The module's own loop runs {own} steps, and the import {steps}. {effect} "
+    "--steps {own} runs as many as the module.",
+    "import_divides": "The import divides the inputs by {scale:.6g}, but the module was run on them as "
+    "they are. {effect} If it was trained on divided inputs, say so with --normalize 0,1. If not, "
+    "--normalize 0,{gain:.7g} leaves them undivided.",
+    "import_reorders": "The import puts the samples' axes in another order than the module reads them "
+    "in. {effect} Transpose the samples to the order that the module was trained on.",
     # Neurons that the chip lacks
     "nearest_form": "Nearest form: {changes}.{raised}{outcome}",
     "one_spike_a_step": "each neuron fires at most once a step",

@@ -3,7 +3,8 @@
     y[t] = mixing · (gain · x[t])        x is the layer's spikes, or its voltage
     scores = over_time(y) + offset
 
-Where `gain`, `mixing` or `offset` is empty, that part is left out.
+Where `gain`, `mixing` or `offset` is empty, that part is left out. "softmax" has the offset inside:
+it sums softmax(y[t] + offset) over the steps.
 """
 
 from typing import Any
@@ -15,12 +16,18 @@ Array = NDArray[Any]
 
 STATE_UNIT = 64
 _DECAY_UNITY, _LARGEST_VOLTAGE = 4096, 2**23 - 1
+_TIE = 1e-4  # sums of softmaxes that are this close are equal, and the first class wins
 
 
 def scores(readout: dict[str, Any], trace: Array) -> Array:
     """From samples × steps × neurons to samples × outputs. "each" keeps the steps."""
     y = trace * np.array(readout["gain"]) if readout["gain"] else trace
     y = y @ np.array(readout["mixing"]).T if readout["mixing"] else y
+    if readout["over_time"] == "softmax":
+        logits = y + np.array(readout["offset"] or 0.0)
+        odds = np.exp(logits - logits.max(axis=2, keepdims=True))
+        total: Array = (odds / odds.sum(axis=2, keepdims=True)).sum(axis=1)
+        return total
     reductions = {
         "sum": lambda: y.sum(axis=1),
         "mean": lambda: y.mean(axis=1),
@@ -37,6 +44,8 @@ def answers(readout: dict[str, Any], scored: Array) -> Array:
     """A regression's values, or the number of each sample's class."""
     if readout["regression"]:
         return scored
+    if readout["over_time"] == "softmax":
+        scored = scored >= scored.max(axis=1, keepdims=True) - _TIE
     chosen: Array = (
         (scored[:, 0] > 0).astype(int) if scored.shape[1] == 1 else scored.argmax(axis=1)
     )

@@ -1,0 +1,62 @@
+"""Which calls on a tape a tensor was made from, and which of those are not linear."""
+
+from collections import Counter
+from collections.abc import Iterable
+
+from cqp_deploy.importers.live.tape import POOLS, WEIGHTS, Value
+
+UNCHANGING = (
+    *("clone", "contiguous", "detach", "to", "type", "type_as", "float", "double", "half", "cpu"),
+    *("bfloat16", "cuda", "dropout", "dropout1d", "dropout2d", "alpha_dropout", "requires_grad"),
+)
+MOVING = (
+    *("view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "squeeze", "unsqueeze"),
+    *("permute", "transpose", "swapaxes", "movedim", "moveaxis", "t", "get", "roll", "flip"),
+    *("getitem", "setitem", "select", "narrow", "unbind", "chunk", "split", "copy"),
+    *("stack", "cat", "concat", "concatenate", "repeat", "expand", "expand_as"),
+)
+ARITHMETIC = ("add", "sub", "rsub", "mul", "div", "neg")
+THRESHOLDS = ("gt", "ge", "lt", "le", "greater", "greater_equal", "heaviside", "sign")
+_SOURCES = ("input", "spikes", "voltage")
+_LINEAR = (
+    *(*_SOURCES, *UNCHANGING, *MOVING, *ARITHMETIC, *WEIGHTS, *POOLS),
+    *("sum", "mean", "cumsum", "einsum", "pad", "tile", "repeat_interleave", "vstack", "hstack"),
+)
+
+
+def ancestors(values: Iterable[Value | None]) -> list[Value]:
+    """Themselves and all that they were made from, back to the input or to neurons."""
+    found = dict.fromkeys(value for value in values if value)
+    waiting = list(found)
+    while waiting:
+        for operand in waiting.pop().operands:
+            if operand not in found:
+                found[operand] = None
+                waiting.append(operand)
+    return list(found)
+
+
+def is_record(value: Value | None) -> bool:
+    """Whether it only holds what neurons gave or were given, as a trace or a state does."""
+    return all(each.operation in (*_SOURCES, *UNCHANGING, *MOVING) for each in ancestors([value]))
+
+
+def nonlinear(values: Iterable[Value]) -> list[Value]:
+    def has_two_signals(value: Value) -> bool:
+        divides_by_one = value.operation == "div" and not isinstance(value.arguments[0], Value)
+        return divides_by_one or (value.operation in ("mul", "div") and len(value.operands) > 1)
+
+    return [value for value in values if value.operation not in _LINEAR or has_two_signals(value)]
+
+
+def named(values: Iterable[Value]) -> str:
+    """The first few kinds of call, as in "clamp (model.py:12), tanh (model.py:13)"."""
+    return ", ".join(list(dict.fromkeys(value.call for value in values))[:4])
+
+
+def hand_written_spikes(values: list[Value]) -> Value | None:
+    """A threshold on weighted input, which is applied again and again, or has weights after it."""
+    thresholds = [value for value in values if value.operation in THRESHOLDS and not value.raw]
+    weighted = set(ancestors(value for value in values if value.operation in WEIGHTS))
+    calls = Counter(value.call for value in thresholds)
+    return next((x for x in thresholds if x in weighted or calls[x.call] > 1), None)
