@@ -270,7 +270,7 @@ def test_without_data_the_image_size_is_found_and_noted():
 
 def two_heads(m, x):
     spikes = m.lif(m.conv(x)).flatten(1)
-    return m.one(spikes), m.two(spikes)
+    return m.lif1(m.one(spikes)), m.lif2(m.two(spikes))
 
 
 def back_to_an_earlier_layer(m, x):
@@ -299,9 +299,15 @@ def back_to_an_earlier_layer(m, x):
         ((conv(2), leaky(), *tail(255)), "in '3'.*255"),
         (
             Stepper(
-                two_heads, conv=conv(2), lif=leaky(), one=nn.Linear(256, 2), two=nn.Linear(256, 2)
+                two_heads,
+                conv=conv(2),
+                lif=leaky(),
+                one=nn.Linear(256, 2),
+                two=nn.Linear(256, 2),
+                lif1=leaky(),
+                lif2=leaky(),
             ),
-            "'one'.*several outputs",
+            "'lif1'.*several outputs",
         ),
         (
             Looped(back_to_an_earlier_layer, conv1=conv(2), conv2=conv(), **lifs(2)),

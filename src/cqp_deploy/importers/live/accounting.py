@@ -37,7 +37,8 @@ def unused_outputs(
             outputs.get(names[form.position])
     last = translation.groups[-1] if translation.groups else None
     answering = last.name if last and last.layer == len(translation.layers) - 1 else None
-    imported = {(each.scope, each.call) for each in translation.followed}
+    currents = (calls.last_input for calls in seen.tape.neurons.values())
+    imported = {(x.scope, x.call) for x in ancestors([seen.results[answer.position], *currents])}
     for position, (name, value) in enumerate(outputs.items()):
         if name not in outputs.unused():
             continue

@@ -47,12 +47,11 @@ class NeuronGroup:
 
 @dataclass(frozen=True, eq=False)
 class Translation:
-    """A module as layers. A ReLU network has no `groups`. The layers stand for the calls in `followed`."""
+    """A module as layers. A ReLU network has no `groups`."""
 
     layers: tuple[Layer, ...]
     groups: list[NeuronGroup]
     notes: list[Note]
-    followed: set[Value]
 
     def run_beside(self, seen: Trace) -> Recording:
         """Each layer gets the spikes that the module's own neurons gave."""
@@ -158,9 +157,7 @@ class SpikingTranslator:
             self._tracer.visited.update(weighted)
             signal = signal if self._last else signal.linear(weighted[0].name, matrices[0])
         self._refuse_unused(weighted)
-        return Translation(
-            self._graph.finish(signal), self._groups, self._graph.notes, self._tracer.visited
-        )
+        return Translation(self._graph.finish(signal), self._groups, self._graph.notes)
 
     def _add(self, name: str) -> None:
         if name in self._spikes:
@@ -267,7 +264,7 @@ def translate_relus(prober: Prober, seen: Trace) -> Translation:
     # In order, so that no trace has to go back further than to the ReLU before.
     for value in [*relus, last]:
         signal = tracer.last_row(value, math.prod(value.shape[1:]))
-    return Translation(graph.finish(signal), [], graph.notes, tracer.visited)
+    return Translation(graph.finish(signal), [], graph.notes)
 
 
 class _ReluTracer(Tracer):
