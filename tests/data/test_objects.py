@@ -5,10 +5,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from torch.nn.utils.rnn import pad_sequence
+from torch.nn.utils.rnn import pack_sequence, pad_sequence
 from torch.utils.data import (
     ConcatDataset,
     DataLoader,
+    IterableDataset,
     RandomSampler,
     TensorDataset,
     WeightedRandomSampler,
@@ -144,3 +145,47 @@ def test_samples_that_differ_on_their_last_axis_have_their_steps_there():
     ragged = [sample[: 3 + n % 6] for n, sample in enumerate(TRAINS)]
     assert_read(([x.T for x in ragged], LABELS), pad_sequence(ragged, batch_first=True), Hints())
     assert "not read as time" in load_dataset((ragged, LABELS), Hints(encoding="direct")).doubts[0]
+
+
+@pytest.mark.parametrize("form", ["sorted", "packed", "padded with -1"])
+def test_batches_for_recurrent_networks_keep_their_order_and_labels(form):
+    ragged = [sample[: 3 + n % 6] for n, sample in enumerate(TRAINS)]
+    filler = -1 if form == "padded with -1" else 0
+
+    def collate(items):
+        items = sorted(items, key=lambda item: -len(item[0])) if form == "sorted" else items
+        inputs, labels = [x for x, _ in items], torch.stack([y for _, y in items])
+        if form == "packed":
+            return pack_sequence(inputs, enforce_sorted=False), labels
+        return pad_sequence(inputs, True, filler), torch.tensor(list(map(len, inputs))), labels
+
+    loader = DataLoader(list(zip(ragged, LABELS, strict=True)), 6, collate_fn=collate)
+    assert_read(loader, pad_sequence(ragged, True, filler))
+    assert not load_dataset(loader, HINTS).doubts
+
+
+def test_answers_to_a_stream_that_shuffles_are_warned_of():
+    class Shuffling(IterableDataset):
+        def __iter__(self):
+            return iter(TRAINS[torch.randperm(48)])
+
+    assert (
+        "another sample each time"
+        in load_dataset(Shuffling(), Hints(5, purpose="predicting")).doubts[0]
+    )
+
+
+def test_training_samples_are_known_again_with_less_padding():
+    pairs = [(sample[: 3 + n % 6], n % 3) for n, sample in enumerate(TRAINS)]
+    known = load_dataset(pairs, HINTS).fingerprint
+    found = load_dataset({"test": pairs[::6]}, Hints(5, steps=8, known=known, purpose="scoring"))
+    assert "in the model's training data" in found.doubts[0]
+
+
+def test_rows_that_are_equal_by_chance_are_no_leak():
+    x = np.random.default_rng(0).integers(0, 3, (900, 6))
+    found = load_dataset({"train": (x[:600], x[:600, 0]), "test": (x[600:], x[600:, 0])})
+    assert not found.doubts
+    assert any("by chance" in note for note in found.notes)
+    found = load_dataset({"train": (x[:600], x[:600, 0]), "test": (x[:300], x[:300, 0])})
+    assert "300 of the 300 test samples" in found.doubts[0]

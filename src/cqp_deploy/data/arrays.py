@@ -61,7 +61,11 @@ def from_named_arrays(arrays: Mapping[str, NDArray[Any]], source: str) -> Conten
     ledger = Ledger(arrays)
     splits = _by_name(ledger, source)
     inputs = [samples.inputs for samples in splits.values()]
-    harmless = [name for name in ledger.unused() if only_describes(arrays[name], inputs)]
+    harmless = [
+        name
+        for name in ledger.unused()
+        if only_describes(arrays[name], bool(split_named(name)), inputs)
+    ]
     ledger.dismiss(*harmless)
     notes = [Note("only_describe", source=source, names=harmless[:20])] if harmless else []
     remedy = "Inputs and labels are called x and y, or x_train, y_test and so on. Remove all else."
@@ -77,7 +81,7 @@ def _by_name(arrays: Ledger, source: str) -> dict[str, Samples]:
     orphans = any((split, False) not in found for split, _ in found)
     if not found or orphans or any(len(names) > 1 for names in found.values()):
         raise InputError(
-            f"{source} holds the arrays {sorted(arrays)}, and it is not clear which is which.",
+            f"Of the arrays {sorted(arrays)} in {source}, it is not clear which is which.",
             "Name them x and y, or x_train, y_train, x_test and y_test.",
         )
     inputs = {split: arrays[name] for (split, is_label), (name,) in found.items() if not is_label}

@@ -6,10 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from scipy.sparse import issparse
+from torch.nn.utils.rnn import PackedSequence, pad_packed_sequence
 from torch.utils.data import DataLoader, IterableDataset
 
-from cqp_deploy.data.arrays import roles_of
+from cqp_deploy.data.arrays import roles_of, words_of
 from cqp_deploy.data.extras import what_it_is
+from cqp_deploy.data.table_text import LABEL_TITLES
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.ledger import Ledger
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
@@ -22,6 +25,7 @@ FORMS = (
     "Pass an array, an (inputs, labels) pair, a Dataset or a DataLoader, "
     "or a dict of those with the keys 'train', 'test' and, if you have one, 'validation'."
 )
+_TRIED = 16
 _NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
 
 
@@ -30,6 +34,9 @@ def as_array(values: Any) -> NDArray[Any]:
         values = values.detach().cpu().to_dense()
         is_unknown_to_numpy = values.is_floating_point() and values.dtype not in _NUMPY_FLOATS
         values = values.float() if is_unknown_to_numpy else values
+    if issparse(values):
+        check_shape(values.shape, "The data", MAX_DATA_ELEMENTS)
+        values = values.toarray()
     if np.ma.is_masked(values) and values.dtype.kind in "biuf":
         values = values.astype(float).filled(np.nan)  # so they count as gaps
     try:
@@ -46,7 +53,8 @@ def named(item: Any, prefix: str = "") -> dict[str, Any]:
         listed = item if isinstance(item, tuple | list) else [item]
         item = {f"item {number}": part for number, part in enumerate(listed, start=1)}
     found: dict[str, Any] = {}
-    for key, part in item.items():
+    for key, given in item.items():
+        part = pad_packed_sequence(given, True)[0] if isinstance(given, PackedSequence) else given
         shapes = {getattr(x, "shape", None) for x in part} if isinstance(part, tuple | list) else ()
         is_group = (
             len(shapes) > 1 and None not in shapes and len({len(x or ()) for x in shapes}) > 1
@@ -92,6 +100,18 @@ def _sample_axes(loader: DataLoader[Any], number: int) -> dict[str, int]:
     return {name: pairs.index((2, 3)) if (2, 3) in pairs else 0 for name, pairs in sizes.items()}
 
 
+def reorders(loader: DataLoader[Any], numbers: list[int]) -> bool:
+    """A `collate_fn` for recurrent networks often sorts each batch by length."""
+    items = [loader.dataset[number] for number in numbers[:: len(numbers) // _TRIED + 1]]
+    name, axis = next(iter(_sample_axes(loader, numbers[0]).items()))
+    forward, backward, alone = (
+        as_array(named(loader.collate_fn(some))[name])
+        for some in (items[:], items[::-1], items[:1])
+    )
+    can_go_singly = alone.ndim == forward.ndim > axis
+    return can_go_singly and forward.tobytes() != np.flip(backward, axis).tobytes()
+
+
 def _axes_by_label(parts: Parts) -> dict[str, int]:
     names = list(parts)
     shape, last = parts[names[0]].shape, parts[names[-1]].shape
@@ -123,22 +143,30 @@ def input_name(parts: Ledger) -> str:
     return next(iter(_called(wide, is_label=False) or wide or parts))
 
 
-def label_name(parts: Ledger, inputs: NDArray[Any], notes: list[Note]) -> str | None:
-    """Among the parts that are still unused: by its key, or else by what the others plainly are."""
+def label_name(
+    parts: Ledger, inputs: NDArray[Any], earlier: str | None, notes: list[Note]
+) -> str | None:
+    """Among the unused parts: an `earlier` split's, one that is called so, or the likeliest."""
     others = list(parts.unused())
-    called = _called(others, is_label=True)
+    called = [name for name in others if name == earlier] or _called(others, is_label=True)
     if len(others) == 1 and (called or others[0].startswith("item ")):
         return others[0]
     for name in others:
         if name not in called and (what := _what_it_is(parts.peek(name), inputs)):
             notes.append(Note("part_left_out", name=name, what=what))
             parts.dismiss(name)
-    left = called or list(parts.unused())
-    classes = [k for k in left if (x := parts.peek(k)[0]).size == len(x) and x.dtype.kind != "f"]
-    label = next(iter(classes or left), None)
+    left = called or parts.unused()
+    label = max(left, key=lambda name: _likeness(name, parts.peek(name)), default=None)
     if label and not called:
         notes.append(Note("part_as_label", name=label))
     return label
+
+
+def _likeness(name: str, batches: Batches) -> tuple[bool, bool, bool]:
+    """To a class: by its name, as one word or whole number, and as numbers that start at 0 or 1."""
+    is_class = all(x.size == len(x) and x.dtype.kind in "biuSU" for x in batches)
+    starts_low = is_class and (batches[0].dtype.kind in "SU" or min(x.min() for x in batches) <= 1)
+    return not set(words_of(name)).isdisjoint(LABEL_TITLES), is_class, bool(starts_low)
 
 
 def _called(names: list[str], is_label: bool) -> list[str]:

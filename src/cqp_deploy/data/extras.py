@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 _FEWEST_NAMES = 12  # fewer that all differ may be one sample of each class
 
 
-def only_describes(values: Any, splits: Sequence[NDArray[Any]]) -> bool:
+def only_describes(values: Any, is_of_a_split: bool, splits: Sequence[NDArray[Any]]) -> bool:
     """For an array of a file, beside the inputs of its `splits`."""
     values = np.asarray(values)
     if own := [x for x in splits if values.ndim and x.shape[:1] == values.shape[:1]]:
@@ -17,7 +17,11 @@ def only_describes(values: Any, splits: Sequence[NDArray[Any]]) -> bool:
     # It says nothing of single samples. But it may be more samples, or number some of these.
     is_text = values.dtype.kind not in "biuf"
     is_like_a_sample = any(values.shape == inputs.shape[1:] for inputs in splits)
-    return values.size <= 1 or is_text or (is_like_a_sample and values.dtype.kind == "f")
+    return (
+        values.size <= 1
+        or is_text
+        or (not is_of_a_split and (values.ndim == 1 or is_like_a_sample))
+    )
 
 
 def what_it_is(values: NDArray[Any], inputs: NDArray[Any]) -> str | None:
@@ -47,11 +51,17 @@ def _marks_padding(mask: NDArray[Any], inputs: NDArray[Any]) -> bool:
 
 
 def _are_lengths(values: NDArray[Any], inputs: NDArray[Any]) -> bool:
-    """Each sample is silent from that step on, with its steps first or last."""
+    """Each sample holds only padding from that step on, with its steps first or last."""
     if inputs.ndim < 3 or values.dtype.kind not in "iuf" or (values % 1).any() or values.min() < 1:
         return False
-    return any(
-        values.max() <= series.shape[1]
-        and not any(x[int(length) :].any() for x, length in zip(series, values, strict=True))
-        for series in (inputs, np.moveaxis(inputs, -1, 1))
+    return any(_is_padded(series, values) for series in (inputs, np.moveaxis(inputs, -1, 1)))
+
+
+def _is_padded(series: NDArray[Any], lengths: NDArray[Any]) -> bool:
+    shortest = series[lengths.argmin(), int(lengths.min()) :].ravel()
+    filler = (
+        shortest[0] if shortest.size and (shortest[: series[0, 0].size] == shortest[0]).all() else 0
     )
+    ends = (x[int(length) :] for x, length in zip(series, lengths, strict=True))
+    # A loader may pad each batch with one value, and we the batches with zeros.
+    return lengths.max() <= series.shape[1] and all(((x == 0) | (x == filler)).all() for x in ends)

@@ -11,6 +11,8 @@ import torch
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, IterableDataset
 
+from cqp_deploy.data.batches import FORMS, reorders
+from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 
 _RANDOM = (
@@ -50,11 +52,16 @@ def in_known_order(
             doubts.append(Note("own_loader", name=type(loader).__name__))
         return loader, None
     workers: Any = {"num_workers": loader.num_workers, "worker_init_fn": loader.worker_init_fn}
-    if is_stream:
+    if is_stream:  # each worker would give all of it, or a part in no fixed order
+        workers = workers if loader.worker_init_fn else {}
         return DataLoader(dataset, size, collate_fn=collate, **workers), None
     drawn, again = list(map(int, keys)), list(map(int, again))
     numbers = _each_once(loader, drawn, again, notes)
-    if size and drops and (dropped := len(drawn) % size):
+    if not numbers:
+        raise InputError("The loader has no samples.", FORMS)
+    if size and collate is not torch_data.default_collate and reorders(loader, numbers):
+        size = 1
+    elif size and drops and (dropped := len(drawn) % size):
         notes.append(Note("last_batch_kept", count=dropped))
     elif numbers == drawn == again and not isinstance(_sampler(loader), _RANDOM):
         return loader, numbers

@@ -128,8 +128,10 @@ def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
     outputs, known = max(2, network.outputs), network.history.class_names
     names = known or _output_names(data.class_names, outputs)
     if unknown := [name for name in data.class_names if name not in names]:
+        titles = {str(number): title for number, title in enumerate(data.label_titles)}
+        label = titles.get(unknown[0], unknown[0])
         raise InputError(
-            f"The data has the label '{unknown[0]}', which the network does not know.",
+            f"The data has the label '{label}', which the network does not know.",
             f"Use its labels: {', '.join(names[:20])}.",
         )
     if not known and names != tuple(map(str, range(outputs))):

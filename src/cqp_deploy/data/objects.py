@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -45,7 +46,7 @@ def read_object(data: Any, hints: Hints) -> Contents:
     names = {split: key for key in reversed(keys) if (split := split_named(key))}
     has_splits = any(_is_split(keys.peek(key)) for key in names.values())
     if not has_splits and (roles_of(keys) or not names):
-        return from_named_arrays({key: as_array(value) for key, value in keys.items()}, "The data")
+        return from_named_arrays({key: as_array(value) for key, value in keys.items()}, "the data")
     contents = _read_splits(
         {split: keys[names[split]] for split in SPLITS if split in names}, hints
     )
@@ -67,11 +68,12 @@ def _read_splits(given: dict[str, Any], hints: Hints) -> Contents:
     notes += [Note("random_samples", split=SPLIT_WORDS[name]) for name in varying]
     pieces = {name: each.parts[batches.input_name(each.parts)] for name, each in read.items()}
     inputs, axis = _joined(pieces, notes)
-    labelled = {}
+    labelled, label = {}, None
     for name, each in read.items():
-        if label := batches.label_name(each.parts, inputs[name], notes):
+        if label := batches.label_name(each.parts, inputs[name], label, notes):
             labelled[name] = each.parts[label]
-        doubts += each.parts.warnings("each sample", "parts", _TWO_PARTS)
+        taken = f"'{label}' was taken for the label. " if label else ""
+        doubts += each.parts.warnings("each sample", "parts", taken + _TWO_PARTS)
     labels, _ = _joined(labelled, [])
     titles = _renumber(labels, read, hints.label_titles, notes, doubts)
     splits = {
@@ -80,6 +82,8 @@ def _read_splits(given: dict[str, Any], hints: Hints) -> Contents:
     }
     if hints.purpose != "predicting":
         doubts += _shared(read, splits)
+    elif any(map(_starts_anew, sources.values())):
+        doubts.append(Note("stream_varies"))
     framed = any(hasattr(source, "sensor_size") for source in sources.values())
     return Contents(
         splits,
@@ -146,8 +150,12 @@ def _are_frames(inputs: dict[Any, NDArray[Any]]) -> bool:
     return all(x.ndim > 4 or (x.ndim == 4 and x.shape[2] == 1) for x in inputs.values())
 
 
+def _is_loader(data: Any) -> bool:
+    return isinstance(data, Dataset | DataLoader)
+
+
 def _is_split(data: Any) -> bool:
-    return isinstance(data, tuple | Dataset | DataLoader) or hasattr(data, "sensor_size")
+    return isinstance(data, tuple) or _is_loader(data) or hasattr(data, "sensor_size")
 
 
 def _gives_its_items(data: Any) -> bool:
@@ -167,8 +175,8 @@ def _read(data: Any, notes: list[Note], doubts: list[Note]) -> _Read:
         indexed: Any = data
         items = (batches.single(indexed[number]) for number in range(len(indexed)))
         return _Read(batches.gathered(items), True, _origins(data, range(len(indexed))))
-    if not hasattr(data, "__len__"):
-        raise InputError(f"A {type(data).__name__} is not data.", FORMS)
+    if not hasattr(data, "__len__") or (isinstance(data, tuple) and any(map(_is_loader, data))):
+        raise InputError(f"This {type(data).__name__} is not data in a known form.", FORMS)
     has_parts = isinstance(data, Mapping) or (isinstance(data, tuple) and _has_parts(data))
     parts = batches.named(data) if has_parts else {"x": data}
     if isinstance(data, tuple) and _is_pair(data):
@@ -201,6 +209,14 @@ def _varies(read: _Read) -> bool:
         if hasattr(one, "shape") and as_array(one).tobytes() != as_array(other).tobytes():
             return True
     return False
+
+
+def _starts_anew(source: Any) -> bool:
+    """Whether a stream, which has no order of its own, begins with another sample each time."""
+    if not isinstance(source, IterableDataset):
+        return False
+    starts = [batches.single(item) for _ in range(3) for item in islice(source, 1)]
+    return len({next(iter(parts.values())).tobytes() for parts in starts}) > 1
 
 
 def _shared(read: dict[str, _Read], splits: dict[str, Samples]) -> Iterator[Note]:

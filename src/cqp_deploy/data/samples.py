@@ -64,6 +64,7 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     data = divide(splits, inputs.shape[1 + timed :], hints)
     if hints.purpose != "predicting":
         doubts += [*missing_classes(splits, class_names), *other_scales(splits)]
+    told = set(filter(None, map(_pair, doubts)))  # the reader saw more than equal values show
     are_pixels = not (timed or contents.categories) and _are_pixels(first)
     data = replace(
         data,
@@ -75,12 +76,18 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
         binning=contents.binning,
         time_last=time_last,
         test_is_ours=data.test_is_ours or contents.test_is_ours,
-        doubts=tuple(dict.fromkeys((*doubts, *data.doubts))),
+        doubts=tuple(dict.fromkeys((*doubts, *(x for x in data.doubts if _pair(x) not in told)))),
         categories=contents.categories,
         label_titles=contents.label_titles,
         sample_names=tuple(name for samples in parts.values() for name in samples.names),
     )
     return _filled(data, hints) if hints.gaps == "fill" else data
+
+
+def _pair(doubt: Note) -> tuple[str, str] | None:
+    return (
+        (doubt.facts["later"], doubt.facts["earlier"]) if doubt.kind == "splits_overlap" else None
+    )
 
 
 def _rounded(samples: Samples, name: str) -> Iterator[Note]:

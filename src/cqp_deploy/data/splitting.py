@@ -30,8 +30,9 @@ def divide(given: dict[str, Split], sample_shape: tuple[int, ...], hints: Hints)
         every = Split.joined(list(given.values()))
         order = [Note("sample_order", splits=", then ".join(given))] if len(given) > 1 else []
         return Dataset(None, every, every, every, sample_shape).noting(*order)
+    steps = hints.steps if hints.known and hints.purpose == "scoring" else None
     has_labels = any(split.labels is not None for split in given.values())
-    hashes = {name: _hashes(split) for name, split in given.items() if has_labels}
+    hashes = {name: _hashes(split, steps) for name, split in given.items() if has_labels}
     data = _divided(given, hashes, sample_shape, hints)
     if unused := [name for name in given if not _is_used(name, given, data)]:
         data = data.doubting(Note("split_unused", splits=unused))
@@ -77,9 +78,13 @@ def _is_used(name: str, given: dict[str, Split], data: Dataset) -> bool:
     return any(given[name].inputs is split.inputs for split in (data.train, data.test))
 
 
-def _hashes(split: Split) -> Numbers:
-    """Of the values, whichever type of number holds them."""
-    digests = (hashlib.sha256(x.astype("<f4", order="C").data).digest()[:8] for x in split.inputs)
+def _hashes(split: Split, steps: int | None) -> Numbers:
+    """Of the values, whichever type of number holds them; and as if padded to the model's `steps`."""
+    samples: Any = split.inputs
+    if steps and samples.ndim == 3 and samples.shape[1] != steps:
+        missing = ((0, max(0, steps - samples.shape[1])), (0, 0))
+        samples = (np.pad(x[:steps], missing) for x in split.inputs)
+    digests = (hashlib.sha256(x.astype("<f4", order="C").data).digest()[:8] for x in samples)
     return np.fromiter(digests, "S8", len(split)).view("<i8")
 
 

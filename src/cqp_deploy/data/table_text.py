@@ -193,7 +193,8 @@ def _delimiter_score(text: str, delimiter: str) -> float:
     numbers = sum(map(is_number, found))
     plain = sum(is_number(cell) or set(cell).isdisjoint("\t;|,") for cell in found)
     # One cell a row may be a label. A comma or a space that merely cuts numbers must not win.
-    share = max(min(1.0, numbers / count / (width - 1)), 0.95 * plain / len(found))
+    share = min(1.0, numbers / count / (width - 1)) * (1.0 if plain == len(found) else 0.9)
+    share = max(share, 0.95 * plain / len(found))
     return count / len(rows) * share * (0.8 if delimiter in ", " else 1.0)
 
 
@@ -209,11 +210,11 @@ def _first_sample(top: list[Row]) -> int | None:
 
 
 def _is_like_later(rows: list[list[str]], number: int) -> bool:
-    """Most of its words come again in their columns, as those of a header or of units do not."""
+    """Half of its words come again in their columns, as those of a header or of units do not."""
     own = rows[number]
     later = {cell for cells in rows[number:] if cells != own for cell in enumerate(cells)}
     words = [(n, cell) for n, cell in enumerate(own) if not (is_number(cell) or is_gap(cell))]
-    return len(own) > 1 and 2 * sum(word in later for word in words) > len(words)
+    return len(own) > 1 and 2 * sum(word in later for word in words) >= len(words) > 0
 
 
 def _is_mostly_gaps(rows: list[list[str]], number: int) -> bool:

@@ -57,6 +57,8 @@ WORDS: dict[str, str] = {
     "Only those were read.",
     "own_loader": "This {name} makes its batches in its own way, and it shuffles or drops samples. "
     "So answers may not line up with its data set. Turn off shuffle and drop_last.",
+    "stream_varies": "The IterableDataset starts with another sample each time, so these answers "
+    "cannot be matched to its samples. Turn off its shuffling, or give a list of the samples.",
     "random_samples": "The {split} samples change at random each time that they are read, as with "
     "augmentation. One draw of each was taken, and all figures hold for that draw.",
     "part_left_out": "Of each sample, '{name}' was taken for {what}, and is not used.",
