@@ -49,7 +49,16 @@ def prophesee(path: str, encoding: str, start: int) -> _Arrays:
 def wav(path: str) -> _Arrays:
     import soundfile
 
-    with soundfile.SoundFile(os.fsencode(path)) as file:
+    try:
+        file = soundfile.SoundFile(os.fsencode(path))
+    except soundfile.LibsndfileError as error:
+        if "unimplemented" not in error.error_string:
+            raise ValueError(error.error_string) from error
+        from scipy.io import wavfile  # for whole numbers of more than 32 bits
+
+        rate, values = wavfile.read(path)
+        return {"values": np.float32(values.reshape(len(values), -1) / 2.0**63), "rate": rate}
+    with file:
         _check_size((file.frames, file.channels))
         values = file.read(file.frames, dtype="float32", always_2d=True)
         return {"values": values, "rate": file.samplerate}

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from cqp_deploy.data.dataset import Contents, Hints
 from cqp_deploy.data.decoding import Decoder
 from cqp_deploy.data.event_frames import binned
+from cqp_deploy.data.event_sources import from_fields, names_events
 from cqp_deploy.data.event_times import Events
-from cqp_deploy.data.events import from_fields, names_events
 from cqp_deploy.data.folders import File, Listing, files_of
 from cqp_deploy.data.formats import AS_EVENTS, head_of, refuse_by_content
 from cqp_deploy.support import limits
@@ -169,16 +169,16 @@ def _aedat(file: File, decoder: Decoder, notes: set[Note]) -> Events:
         streams.remove("events")
         others = ["a second camera's events" if name == "events" else name for name in streams]
         return _stream(file, found, 63, found["size"], others)
-    if version not in ("2.0", "3.1"):
+    if version not in ("2.0", "2.1", "3.1"):
         raise _unread(path, f"AEDAT {version}")
     content = path.read_bytes()
-    lines = rb"(#[^\x00-\x08\n]*\n)*" if version == "2.0" else rb"(?s).*?#!END-HEADER\r?\n"
+    lines = rb"(#[^\x00-\x08\n]*\n)*" if version < "3" else rb"(?s).*?#!END-HEADER\r?\n"
     header = found_lines[0] if (found_lines := re.match(lines, content)) else b""
     named = re.search(rb"(?m)^# ?(?:AEChip|Source \d+): *(\S*)", header)
     chip = named[1].decode(errors="replace").rpartition(".")[2] if named else ""
     size = next((size for names, size in _CHIPS.items() if re.search(names, chip.lower())), None)
     body = content[len(header) :]
-    if version == "3.1":
+    if version > "3":
         with limits.reading(path):
             if not header:
                 raise ValueError("its header does not end")

@@ -60,7 +60,7 @@ class Sensor:
             if outside > _FEW_OUTSIDE * len(inside):
                 raise InputError(
                     f"{events.name} has {outside:,} of its {len(inside):,} events outside a sensor of "
-                    f"{_text(self.shape)}, the size that the model or the other recordings have.",
+                    f"{_text(self.shape)}, the size that its header, the model or the other recordings give.",
                     "Crop or scale the events to that sensor, or leave the recording out.",
                 )
             findings.add(

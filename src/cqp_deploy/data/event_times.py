@@ -50,12 +50,12 @@ def checked(events: Events, findings: Findings) -> Events:
             )
     if not np.isfinite(events.times).all():
         raise InputError(f"{events.name} has events with no time.", "Remove those events.")
-    is_whole = all(x.dtype.kind != "f" or (x == np.floor(x)).all() for x in given)
-    if not is_whole or any(
-        x.min(initial=0) < 0 or x.max(initial=0) >= 2**31 for x in events.places
-    ):
+    is_whole = all(
+        x.dtype.kind != "f" or (np.isfinite(x) & (x == np.floor(x))).all() for x in given
+    )
+    if not is_whole or any(max(-int(x.min()), int(x.max())) >= 2**31 for x in given if len(x)):
         raise InputError(
-            f"{events.name} has events whose place or polarity is no whole number, or off the sensor.",
+            f"{events.name} has events whose place or polarity is no whole number, or far too large.",
             "Count pixels from 0. If these are measurements and no events, give them as a table.",
         )
     places = tuple(axis.astype(np.int32) for axis in events.places)

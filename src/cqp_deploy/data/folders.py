@@ -140,7 +140,9 @@ def training_part(splits: Mapping[Any, Any]) -> Any:
     return splits.get("train") or next(iter(splits.values()))
 
 
-def stacked(listing: Listing, read: Callable[[File], NDArray[Any]]) -> dict[str, Samples]:
+def stacked(
+    listing: Listing, read: Callable[[File], NDArray[Any]], advice: str = ""
+) -> dict[str, Samples]:
     first = files_of(listing)[0]
     sample = read(first)
     shape, dtype = sample.shape, sample.dtype
@@ -152,8 +154,9 @@ def stacked(listing: Listing, read: Callable[[File], NDArray[Any]]) -> dict[str,
             if (sample := read(file)).shape != shape:
                 raise InputError(
                     f"{file.path} has shape {sample.shape}, but {first.path} has {shape}.",
-                    "Resize all samples to one size.",
+                    f"Resize all samples to one size.{advice}",
                 )
+            inputs = inputs.astype(np.result_type(inputs, sample), copy=False)
             inputs[index] = sample
         labels = None if files[0].label is None else np.array([file.label for file in files])
         splits[split] = Samples(inputs, labels, tuple(file.name for file in files))

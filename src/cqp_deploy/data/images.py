@@ -211,8 +211,13 @@ def _picture(path: Path, decoder: Decoder) -> _Picture:
                     "Convert it to PNG or TIFF.",
                 )
             return _from_pillow(image, frames)
-    except InputError:
+    except InputError as error:
         refuse_by_content(path)
+        if re.match("Unsupported|cannot identify|conversion", reason := str(error.__cause__)):
+            raise InputError(
+                f"{path} is no image of a kind that is read ({reason}).",
+                "If it opens elsewhere, save it as PNG or TIFF. If not, copy it again.",
+            ) from error
         raise
 
 

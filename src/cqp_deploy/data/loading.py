@@ -5,11 +5,10 @@ A file's reader is chosen by its content, and a folder's by what it holds.
 
 import os
 import zipfile
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from cqp_deploy.data.arrays import (
     find_idx_files,
@@ -22,19 +21,15 @@ from cqp_deploy.data.arrays import (
 from cqp_deploy.data.builtin import BUILT_IN
 from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples
 from cqp_deploy.data.event_files import is_event_file, is_recording, read_event_files
-from cqp_deploy.data.events import is_shd, read_shd
+from cqp_deploy.data.event_sources import is_shd, read_shd
 from cqp_deploy.data.folders import (
     File,
-    Listing,
     accounted,
     files_of,
-    files_within,
     list_samples,
-    visible,
     wrapped_folder,
 )
 from cqp_deploy.data.formats import (
-    AS_EVENTS,
     SAVE_AGAIN,
     head_of,
     is_named_format,
@@ -42,7 +37,15 @@ from cqp_deploy.data.formats import (
     refuse_unless_text,
 )
 from cqp_deploy.data.images import is_image, read_images
+from cqp_deploy.data.layouts import (
+    beside_samples,
+    beside_whole_sets,
+    is_sample,
+    refuse_layout,
+    whole_sets,
+)
 from cqp_deploy.data.objects import read_object
+from cqp_deploy.data.sample_arrays import is_array, read_arrays
 from cqp_deploy.data.samples import assemble
 from cqp_deploy.data.sheets import read_parquet, read_workbook
 from cqp_deploy.data.sound import is_sound, read_sound
@@ -56,7 +59,6 @@ from cqp_deploy.support.failures import explaining_failures
 from cqp_deploy.support.hdf5 import Tree, read_hdf5
 
 _NO_HINTS = Hints()
-_SUFFIXES = ((".csv", ".tsv"), (".xlsx",), (".parquet",), (".h5", ".hdf5"), (".npz",))
 _KINDS = {b"\x93NUMPY": "npy", b"\x89HDF": "hdf5", b"PAR1": "parquet"}
 _READERS = {is_event_file: read_event_files, is_image: read_images, is_sound: read_sound}
 """For folders with a file for each sample."""
@@ -236,109 +238,38 @@ def _only_split(contents: Contents, path: Path) -> Samples:
 def _read_folder(folder: Path, hints: Hints) -> Contents:
     """Whichever reader takes it, what that leaves over is accounted for here."""
     if idx := list(find_idx_files(folder).values()):
-        return _beside_whole_sets(read_idx_folder(folder), folder, idx)
+        return beside_whole_sets(read_idx_folder(folder), folder, idx)
     listings = {read: list_samples(folder, is_its) for is_its, read in _READERS.items()}
     read, listing = max(listings.items(), key=lambda each: len(files_of(each[1])))
-    count, sets = len(files_of(listing)), _whole_sets(folder)
+    count, sets = len(files_of(listing)), whole_sets(folder)
     classes = {file.label for file in files_of(listing)}
     # A few pictures beside a table illustrate it, and so does a cover beside sound that is not read.
     if count and (not sets or count > _MOST_ILLUSTRATIONS or 1 < len(classes) < count):
         if len(unread := files_of(list_samples(folder, is_named_format))) > 2 * count:
             refuse_by_name(unread[0].path)
-        return _beside_samples(read(listing, hints), folder, listing)
+        return beside_samples(read(listing, hints), folder, listing)
+    arrays = {} if sets else list_samples(folder, is_array)
+    if len({file.label for file in files_of(arrays)}) > 1:
+        return beside_samples(read_arrays(arrays), folder, arrays)
     if not sets:
-        return _read_wrapped(folder, hints) if wrapped_folder(folder) else _refuse_layout(folder)
+        return _read_wrapped(folder, hints) if wrapped_folder(folder) else refuse_layout(folder)
     if sets[0].suffix.lower() == ".npy":
         contents = read_npy(sets)
     else:
         contents = (
             read_path(sets[0], hints) if len(sets) == 1 else _read_splits(_by_split(sets), hints)
         )
-    return _beside_whole_sets(contents, folder, sets)
-
-
-def _whole_sets(folder: Path) -> list[Path]:
-    """The files of the first kind that holds many samples in one file."""
-    files = [path for path in visible(folder) if not (path.is_dir() or is_event_file(path))]
-    kinds = ([x for x in files if x.suffix.lower() in each] for each in ((".npy",), *_SUFFIXES))
-    return next(filter(None, kinds), [])
-
-
-def _is_whole_set(path: Path) -> bool:
-    return path.suffix.lower() in sum(_SUFFIXES, (".npy",))
-
-
-def _is_sample(path: Path) -> bool:
-    return any(is_its(path) for is_its in _READERS)
-
-
-def _beside_whole_sets(contents: Contents, folder: Path, read: list[Path]) -> Contents:
-    def may_be_data(path: Path) -> bool:
-        if any(path.name.removesuffix(".gz") == each.name.removesuffix(".gz") for each in read):
-            return (
-                path.parent != read[0].parent
-            )  # beside it, it is the same file packed or unpacked
-        is_a_split = split_named(path.relative_to(folder).as_posix()) and path.suffix != ".pt"
-        return _is_whole_set(path) or bool(
-            is_a_split and (is_named_format(path) or _is_sample(path))
-        )
-
-    return accounted(contents, folder, read, may_be_data)
-
-
-def _beside_samples(contents: Contents, folder: Path, listing: Listing) -> Contents:
-    files = files_of(listing)
-    stems = {file.path.with_suffix("") for file in files}
-    has_classes = len({file.label for file in files}) > 1
-    tops = {folder, *(x.path.parent.parent if x.label else x.path.parent for x in files)}
-
-    def may_be_data(path: Path) -> bool:
-        if _is_sample(path):
-            return True
-        if path.parent not in tops:  # beside a sample of its name, a file only describes that
-            return not (has_classes and path.with_suffix("") in stems)
-        is_data = _is_whole_set(path) or is_named_format(path) or path.suffix.lower() == ".zip"
-        if has_classes:
-            return is_data and split_named(path.stem) is not None
-        return is_data or "label" in path.name.lower()
-
-    return accounted(contents, folder, [file.path for file in files], may_be_data)
+    return beside_whole_sets(contents, folder, sets)
 
 
 def _read_wrapped(folder: Path, hints: Hints) -> Contents:
     inner = folder
     while deeper := wrapped_folder(inner):
         inner = deeper
-        if list_samples(inner, _is_sample):
+        if list_samples(inner, is_sample):
             break
     contents = read_path(inner, hints)
     return accounted(contents, folder, [inner], lambda path: "label" in path.name.lower())
-
-
-def _refuse_layout(folder: Path) -> NoReturn:
-    """By what most of its files are."""
-    files = [path for path in files_within(folder) if path.is_file()]
-    kinds = Counter(path.suffix.lower() for path in files)
-    cause = f"The folder {folder} holds no data in a known layout."
-    for path in sorted(files, key=lambda path: -kinds[path.suffix.lower()])[:1]:
-        place = path.relative_to(folder)
-        if _is_sample(path):
-            raise InputError(
-                f"{cause} Its samples, such as {place}, lie too deep.",
-                "Put them directly in a folder for each class, or pass the folder that has those.",
-            )
-        refuse_by_name(path)
-        if _is_whole_set(path) and len(place.parts) > 1:
-            raise InputError(
-                f"{cause} Tables and plain arrays, such as {place}, are not read from subfolders.",
-                f"Put all samples in one file, with their labels. If they are events: {AS_EVENTS}",
-            )
-        cause += f" It has files such as {place}."
-    raise InputError(
-        cause,
-        "Give IDX, NumPy or HDF5 files or tables; or images, WAV files or event recordings in a "
-        "folder for each class.",
-    )
 
 
 def _by_split(paths: Sequence[Path]) -> dict[str, Path]:

@@ -59,7 +59,9 @@ def open_assumptions(
         yield from _about_events(data, options)
     if (scale := data.full_scale) and not (options.normalize or version.has_whole_scaling):
         other = Note("with_division" if usual.unscaled else "without_division", scale=scale)
-        yield Assumption(other, {"unscaled": not usual.unscaled})
+        is_guessed = data.binning and scale not in (1, 2**16 - 1)
+        doubt = Note("white_untried", white=scale) if is_guessed else None
+        yield Assumption(other, {"unscaled": not usual.unscaled}, doubt)
     if not data.binning and data.steps == math.prod(data.sample_shape):
         yield Assumption(Note("with_axes_swapped"), {"time_last": not usual.time_last})
     is_flat = not is_spatial(input_shape(version.layers)) and version.order is None

@@ -12,6 +12,8 @@ WORDS: dict[str, str] = {
     "laid_on_white": "Transparent images were laid on white.",
     "deep_images": "The images have {pixels} pixels, and {white:,.0f} was taken for white.",
     "raw_images": "The images have {pixels} pixels of up to {white:g}, which were read as they are.",
+    "white_untried": "The images' largest values suggest that white is {white:,.0f}, and no training "
+    "samples could show whether the model expects that. --normalize states the scale that it expects.",
     "cut_to_bytes": "pixels of 16 bits were divided by 257, since the model or most images have 8 "
     "bits. That leaves {levels} grey levels. To keep them all, train on images of one depth.",
     "depth_changed": "the pixels are {pixels}, unlike those of the model or of most images. They were "
