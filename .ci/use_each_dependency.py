@@ -5,13 +5,21 @@ import sys
 from importlib.metadata import version
 from pathlib import Path
 
+import imagecodecs
+import numpy as np
 import openpyxl
 import pyarrow.parquet
 import snntorch
+import soundfile
+import tifffile
 import torch
 from safetensors.torch import save_file
 
 import cqp_deploy
+from cqp_deploy.data.loading import load_dataset
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+from recording_files import EVENT_FILES, random_events, tones, write_classes, write_events
 
 for words in (["--help"], ["run", "--help"], ["profiles", "loihi2"]):
     subprocess.run([sys.executable, "-m", "cqp_deploy", *words], check=True, capture_output=True)
@@ -38,6 +46,21 @@ for row in (list(columns), *zip(*columns.values(), strict=True)):
 book.save("table.xlsx")
 small = cqp_deploy.train(data="table.parquet", hidden=[4], epochs=1, out="small")
 assert len(cqp_deploy.predict(small, data="table.xlsx").predictions) == 30
+
+for form, (_, _, sensor) in EVENT_FILES.items():
+    write_events(Path(f"events-{form}"), [random_events(n) for n in range(8)], form)
+    assert load_dataset(f"events-{form}").sample_shape == (2, *sensor)
+deep = np.random.default_rng(0).integers(0, 4096, (8, 5, 5, 3), np.uint16)
+write_classes(
+    Path("tiff"), deep, ".tif", lambda path, x: tifffile.imwrite(path, x, compression="lzw")
+)
+write_classes(
+    Path("png"), deep, ".png", lambda path, x: path.write_bytes(imagecodecs.png_encode(x))
+)
+assert load_dataset("tiff").full_scale == load_dataset("png").full_scale == 4095
+rates = [8000] * 7 + [16_000]
+write_classes(Path("wav"), rates, ".wav", lambda path, x: soundfile.write(path, tones(500, x), x))
+assert load_dataset("wav").train.inputs.max() > 0.8
 
 report = cqp_deploy.run(model, sparsity=0)
 assert report.verify.mismatches == 0

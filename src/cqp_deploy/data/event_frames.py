@@ -173,8 +173,9 @@ def _on_time(
     if not len(ends):
         return notes, [Note("no_events_at_all")]
     first, last = ends.T
+    width = 1000 * window_ms if window_ms else (last - first) / steps
     # A clock that has run for more than a minute was not started by the trial.
-    is_late = (first > _LATE_ONSET * last) & (first < _USUAL_SPANS[1])
+    is_late = (first > np.minimum(_LATE_ONSET * last, width)) & (first < _USUAL_SPANS[1])
     if binning.origin == "first" and is_late.mean() > _MANY_LATE:
         notes.append(Note("late_onsets", ms=float(first[is_late].max()) / 1000))
     length = float(np.median(last - first))
@@ -189,7 +190,7 @@ def _on_time(
 def _steps_of_longest(ends: NDArray[Any], window: int, binning: Binning) -> int:
     lengths = ends[:, 1] - ends[:, 0] * (binning.origin == "first")
     steps = round(lengths.max(initial=0)) // window + 1
-    if steps > limits.MAX_STEPS >= np.ptp(ends, axis=1).max() // window + 1:
+    if steps > limits.MAX_STEPS >= np.ptp(ends, axis=1).max(initial=0) // window + 1:
         raise InputError(
             f"The recordings begin up to {ends[:, 0].max() / 1e6:,.0f} s after time 0, so their clock "
             "did not start with them.",

@@ -23,7 +23,7 @@ from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 
 _USUAL_BANDS, _MOST_BANDS = 32, 128
-_USUAL_WINDOW_MS, _MOST_USUAL_STEPS = 20, 128
+_USUAL_WINDOW_MS, _MOST_USUAL_STEPS = 20, 64
 _LOWEST_RATE, _HIGHEST_RATE = 100, 2**20
 _FEWEST_POINTS_A_BAND = 8
 _DECIBELS = 80  # below full scale, where a band's value is 0
@@ -66,7 +66,8 @@ def read_sound(listing: Listing, hints: Hints) -> Contents:
     )
     is_foreign = hints.features and not (hints.binning and hints.binning.sound)
     doubts = [*([Note("sound_features_unknown")] if is_foreign else []), *findings.doubts]
-    notes = [note, *findings.notes]
+    is_told = hints.steps or (hints.binning and hints.binning.window_ms)
+    notes = [note, *([] if is_told else [Note("sound_steps_chosen")]), *findings.notes]
     return Contents(splits, timed=True, notes=notes, binning=binning, doubts=doubts)
 
 

@@ -29,7 +29,9 @@ WORDS: dict[str, str] = {
     # Sound
     "sound_as_bands": "Each sound was read at {rate:,} Hz, as {steps} steps of {ms:.4g} ms with {bands} "
     "log-mel bands, in which 0 to 1 stands for −{decibels} to 0 dB. The model takes these bands, and not "
-    "the sound itself. --steps and --window change the steps.",
+    "the sound itself.",
+    "sound_steps_chosen": "The steps were chosen to hold the longest training sound. --steps sets their "
+    "number, and --window their length.",
     "sound_features_unknown": "The model does not say which features of sound it was trained on, and the "
     "log-mel bands that were computed here may be others. Compute them as in training, and pass them as "
     "an .npz file.",
@@ -44,14 +46,13 @@ WORDS: dict[str, str] = {
     "resampled_up": "the sound was resampled from {own:,} to {rate:,} Hz, so it lacks the highest tones "
     "that the model hears.",
     # Events: the steps
-    "binned": "Each event recording was binned into {steps} {spans} from {origin}, as {values}. "
-    "--steps, --window, --event-origin and --events change that.",
+    "binned": "Each event recording was binned into {steps} {spans}, as {values}. {origin}",
     "window": "steps of {ms:g} ms",
-    "equal_spans": "equal spans",
-    "from_first": "its first event",
-    "from_zero": "time 0",
+    "equal_spans": "equal spans (--steps sets their number, and --window a fixed length)",
     "as_counts": "counts of events",
-    "as_spikes": "plain spikes, so counts of events are cut to 0 or 1",
+    "as_spikes": "plain spikes, so counts of events are cut to 0 or 1 (--events counts keeps them)",
+    "from_first": "The steps begin at its first event, unless you give --event-origin zero.",
+    "from_zero": "The steps begin at time 0.",
     "late_onsets": "Recordings begin up to {ms:,.1f} ms after time 0, and that wait was left out. If it "
     "tells the classes apart, use --event-origin zero.",
     "with_origin_zero": "steps that begin at time 0",
