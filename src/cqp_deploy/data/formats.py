@@ -92,7 +92,7 @@ def refuse_by_content(path: Path) -> None:
 
 def refuse_by_name(path: Path) -> None:
     """By its content, or else by its suffix."""
-    if path.is_file():
+    if path.is_file() and path.suffix.lower() != ".gz":  # its name says more, as in scan.nii.gz
         refuse_by_content(path)
     _refuse(path, _by_suffix(path))
 
