@@ -2,17 +2,24 @@
 
 import json
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
-from builders import SEED
+from builders import SEED, random_inputs, random_network
 from modules import DIGITS, STEPS, XT, YT, TwoLayers, X, Y, our_answers, share_equal, trained
 from torch import nn
 
 import cqp_deploy
+from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.flow.attaching import Attacher
 from cqp_deploy.ir.readout import Readout
+from cqp_deploy.ir.storage import save_network
+from cqp_deploy.ir.surgery import with_layer
+from cqp_deploy.reporting.facts import against, fidelity_fact
+from cqp_deploy.review.answers import review
+from cqp_deploy.simulation.scoring import answers_of
 
 MODULE_FILE = "from modules import TwoLayers as Net\n"
 
@@ -190,3 +197,67 @@ def test_tuning_keeps_the_balance_that_a_model_was_trained_with(weight, gap, tmp
     )
     assert (before > 0.5, after > 0.5) == (weight > 1, weight > 1)
     assert float(after) == pytest.approx(float(before), abs=0.2)
+
+
+def reviewed(flipped, samples=200, own=None, pruned=False):
+    """The original gives another answer on `flipped` samples, and its second run on `own` others."""
+    network = random_network()
+    x = random_inputs(network, samples)
+    ours = answers_of(network, Split(x, None)).numpy()
+    theirs, again = ours.copy(), None
+    theirs[:flipped] = (theirs[:flipped] + 1) % 4
+    if own is not None:
+        again = theirs.copy()
+        again[-own:] = (again[-own:] + 1) % 4
+    if pruned:
+        last = network.layers[1]
+        denser = with_layer(network, 1, replace(last, incoming=last.incoming * 2))
+        network = replace(network, original=denser)
+    split = Split(x, None, theirs, original_again=again)
+    return review(network, Dataset(None, split, split, split, (12,)))
+
+
+def test_an_unpruned_network_must_agree_on_95_percent():
+    assert (texts(reviewed(10)), texts(reviewed(30, pruned=True))) == ("", "")
+    assert texts(reviewed(11)) == "Only 94.5% of the decisions are the original's."
+    assert (reviewed(11).passed, reviewed(101).passed) == (True, False)
+
+
+def test_a_modules_own_randomness_is_allowed_for():
+    assert (texts(reviewed(44, own=40)), reviewed(44, own=40).fidelity.own_agreement) == ("", 0.8)
+    assert "Two runs of the original agree by 80.00%" in texts(reviewed(70, own=40))
+
+
+def test_too_few_samples_are_said():
+    assert "Only 12 samples were compared" in texts(reviewed(0, samples=12))
+    some, enough = reviewed(0, samples=40), reviewed(0, samples=59)
+    assert (some.warnings, len(some.notes), enough.notes) == ((), 1, ())
+    assert fidelity_fact(some.fidelity, ()).good is None
+    assert fidelity_fact(enough.fidelity, ()).good
+
+
+@pytest.mark.slow
+def test_a_bundle_that_costs_more_than_its_baseline_says_so_and_warns(cli):
+    """Feedback takes a step more, so 8 steps need a period of 16."""
+    network = random_network((12, 32, 4), recurrent=True, encoding="spikes")
+    np.save("x.npy", random_inputs(network, 64))
+    save_network(network, Path("model"))
+    done = cli("run", "model", "--data", "x.npy", "--json")
+    report, shown = json.loads(done.stdout), " ".join(done.stderr.split())
+    share = f"{1 / report['energy_reduction'] - 1:.0%}"
+    assert f"takes {share} more energy" in report["warnings"][-1]["text"]
+    assert "the 8 steps that fill its period of 16" in report["warnings"][-1]["text"]
+    assert "% more energy than the dense baseline" in shown.split("Dynamic energy")[1]
+
+
+@pytest.mark.parametrize(
+    ("reductions", "words"),
+    [
+        ((2.0, 3.5), "2.00× to 3.50× less"),
+        ((0.81, 0.7), "23% to 43% more"),
+        ((0.8, 1.2), "25% more to 1.20× less"),
+        ((1.001, None), "the same"),
+    ],
+)
+def test_energy_is_compared_in_plain_words(reductions, words):
+    assert against(*reductions) == words

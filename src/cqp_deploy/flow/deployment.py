@@ -44,7 +44,7 @@ class ExportSettings:
 
     def __post_init__(self) -> None:
         one_of(self.form, tuple(BACKENDS), "format")
-        one_of(self.subtract, get_args(Subtract), "choice for --subtract")
+        one_of(self.subtract, get_args(Subtract), "way to subtract")
         require_timing(self.limits.target, one_of(self.objective, get_args(Objective), "objective"))
         if self.objective != "dynamic" and not self.backend.spreads:
             raise InputError(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from cqp_deploy.ir.connections import INPUT
@@ -10,6 +11,8 @@ from cqp_deploy.ir.folding import fold
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.patterns import OneToOne, PatternError, per_channel
 from cqp_deploy.support.errors import InputError
+
+_TIE_MARGIN = 2**-16
 
 
 def with_layer(network: Network, index: int, layer: Layer) -> Network:
@@ -38,11 +41,21 @@ def with_unit_thresholds(network: Network) -> Network:
 
     The chip has one threshold for a whole layer, and learning rates assume that it is near 1.
     """
-    last, readout = network.layers[-1].neuron.firing_level, network.chosen_readout
-    if readout and (last != 1).any():
-        readout = readout.scaled(last)
-    layers = tuple(map(_with_unit_threshold, network.layers))
+    layers, readout = tuple(map(_with_unit_threshold, network.layers)), network.chosen_readout
+    if readout and layers[-1] is not network.layers[-1]:
+        readout = readout.scaled(network.layers[-1].neuron.firing_level)
     return replace(network, layers=layers, chosen_readout=readout)
+
+
+def grid_of(weight: Tensor) -> int | None:
+    """The least n of seven bits for which the weights are multiples of 1/n, as ternary ones are.
+
+    Their sums often equal the threshold, so it matters whether such a tie is a spike.
+    """
+    few, counts = weight.flatten()[:: max(1, weight.numel() // 1000)], torch.arange(1, 128)
+    multiples = counts[:, None] * few
+    is_whole = ((multiples - multiples.round()).abs() <= 1e-6 * multiples.abs()).all(dim=1)
+    return int(counts[is_whole][0]) if is_whole.any() and few.any() else None
 
 
 def with_silent_output(network: Network) -> Network:
@@ -55,7 +68,8 @@ def with_silent_output(network: Network) -> Network:
 
 def _with_unit_threshold(layer: Layer) -> Layer:
     threshold = layer.neuron.firing_level
-    if (threshold == 1).all():
+    is_near = ((threshold - 1).abs() <= _TIE_MARGIN).all()
+    if (threshold == 1).all() or (is_near and grid_of(layer.incoming[0].weight)):
         return layer
     gain = 1 / threshold.double()
     try:
@@ -65,11 +79,18 @@ def _with_unit_threshold(layer: Layer) -> Layer:
             f"Layer '{layer.name}' {error}, but a channel shares one kernel on the chip.",
             "Give each channel one threshold.",
         ) from error
+    neuron = layer.neuron.normalised()
+    if grid_of(weights[0]):
+        # The division rounds, which must not decide a tie. Neurons that fire on one were imported
+        # with their threshold just below its round number.
+        shortfall = 1 - threshold / threshold.half().float()
+        fires_on_ties = ((shortfall > 0) & (shortfall < _TIE_MARGIN)).all()
+        neuron = neuron.slowed(1 - _TIE_MARGIN if fires_on_ties else 1 + _TIE_MARGIN)
     return replace(
         layer,
         incoming=tuple(replace(c, weight=w) for c, w in zip(layer.incoming, weights, strict=True)),
         bias=per_channel(layer.neuron_bias / threshold, layer.shape),
-        neuron=layer.neuron.normalised(),
+        neuron=neuron,
         chip_scale=None,
     )
 

@@ -27,9 +27,8 @@ def recover(before: Network, adapted: Network, bench: Workbench, *, is_ours: boo
         # Random input would teach it to answer on random input.
         best = _imitating(before, adapted, bench) if learns and not data.is_random else adapted
         same = agreement(before, best, data.validation)
-        return best.noting(
-            Note("changed_unlabelled" if best is adapted else "imitated_unlabelled", same=same)
-        )
+        tuning = "" if best is adapted else Note("and_imitation")
+        return best.noting(Note("changed_unlabelled", same=same, tuning=tuning))
     trial = bench.trial(adapted)
     was, became = weighted_score(before, data.validation), trial.score
     if pools_currents := any(layer.neuron.reads_currents for layer in before.layers):

@@ -205,7 +205,7 @@ def spreading_facts(found: Spreading | None) -> list[Fact]:
         return []
     chosen, packed = found.chosen, found.points[0]
     if chosen == packed:
-        text = f"no placement on more cores is better for --objective {found.objective}"
+        text = f"no placement on more cores is better for the objective '{found.objective}'"
         return [Fact("Spread", text)]
     text = (
         f"over {chosen.cores} cores in place of {packed.cores}. Packed, it would take "

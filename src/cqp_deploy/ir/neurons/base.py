@@ -63,7 +63,7 @@ class Lowering:
     scale: float  # the weight that stands for 1.0
     holds_input: bool  # the input is sent once, so the neurons must keep it for the whole period
     bias_exponent: int | None  # None leaves the choice to the neurons
-    fires_on_ties: bool  # a voltage that equals the threshold is a spike
+    threshold_shift: int  # to be added to the scale, where that is the threshold
 
 
 @dataclass(frozen=True, eq=False)

@@ -235,7 +235,7 @@ class Lif(Listing, Neuron):
             into_current, into_voltage = bias + self.drive, zeros
         own_bias = into_voltage * scale * STATE_UNIT
         exponent = _bias_exponent(own_bias) if exponent is None else exponent
-        du, threshold = _du(synaptic), round(scale) - lowering.fires_on_ties
+        du, threshold = _du(synaptic), round(scale) + lowering.threshold_shift
         neuron = (ChipLif if self.sends == "spike" else ChipIntegrator)(
             # With the least decay, u holds an input for the whole period.
             du=torch.zeros_like(du) if lowering.holds_input else du,

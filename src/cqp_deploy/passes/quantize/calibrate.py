@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
@@ -14,6 +13,7 @@ from cqp_deploy.ir.graph import aligned, outgoing, sends_values
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.base import Peaks
 from cqp_deploy.ir.numbers import HEADROOM, WEIGHT, WEIGHT_EXPONENT, WHOLE_EXPONENT, NumberFormat
+from cqp_deploy.ir.surgery import grid_of
 from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.passes.care import USUAL_CARE, Care
 from cqp_deploy.passes.quantize.ranges import Ranges, largest_scale, measure_ranges
@@ -43,7 +43,7 @@ class LayerFormat:
     exact_bias: bool = False
     lost: float = 0.0
     levels: float = 1.0  # the message that stands for 1.0 in what it sends
-    fires_on_ties: bool = False
+    threshold_shift: int = 0  # decides whether a voltage that equals the threshold is a spike
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,11 @@ def calibrate(
     if finest or not ranges.binary_input:
         levels = _input_levels(layers, ranges, limits, formats, finest)
         formats = replace(formats, input_levels=levels)
-    for index, (layer, limit) in enumerate(zip(layers, limits, strict=True)):
+    for layer, limit in zip(layers, limits, strict=True):
         choose = _format_for_values if layer.sends == "value" else _layer_format
         chosen = choose(layer, limit, ranges, formats)
-        chosen = replace(chosen, fires_on_ties=ranges.fires_on_ties(index))
+        if layer is layers[-1] and network.readout.source == "voltage after reset":
+            chosen = replace(chosen, threshold_shift=0)  # the decoding takes the threshold off
         formats = replace(formats, layers=(*formats.layers, chosen))
     return formats
 
@@ -178,7 +179,7 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
     )
     top = min(gain * 2**exponent, limit)
     candidates = thresholds_below(top, layer.sends == "spike")
-    if (parts := _grid(weights[0])) and parts <= top:
+    if (parts := grid_of(weights[0])) and parts <= top:
         candidates.append(parts * _power_of_two_below(top / parts))
     scale = min(candidates, key=lambda scale: _error(leading, scale / 2**exponent))
     exponents = (
@@ -187,18 +188,24 @@ def _layer_format(layer: Layer, limit: float, ranges: Ranges, formats: Formats) 
         else _best_exponent(pair, scale, allowed)
         for pair in weighed
     )
-    return LayerFormat(scale, tuple(exponents), limit)
+    shift = _threshold_shift(layer, scale, any(graded)) if parts else 0
+    return LayerFormat(scale, tuple(exponents), limit, threshold_shift=shift)
 
 
-def _grid(weight: Tensor) -> int | None:
-    """The least n of seven bits for which the weights are multiples of 1/n, as ternary ones are.
+def _threshold_shift(layer: Layer, scale: float, has_graded_input: bool) -> int:
+    """For weights on a grid. The chip fires only above its threshold.
 
-    Their sums often equal the threshold, and only a multiple of n as the scale keeps that so.
+    A membrane that the chip keeps in u leaks by 1/4096 a step, even if the original's does not. But
+    then its voltages are on the grid too, and a threshold halfway between two of them is safe.
     """
-    few, counts = weight.flatten()[:: max(1, weight.numel() // 1000)], torch.arange(1, 128)
-    multiples = counts[:, None] * few
-    is_whole = ((multiples - multiples.round()).abs() <= 1e-5 * multiples.abs()).all(dim=1)
-    return int(counts[is_whole][0]) if is_whole.any() and few.any() else None
+    fires_on_ties, listing = bool((layer.neuron.firing_level < 1).all()), layer.listing
+    leaks_on_chip_only = layer.neuron.kept_current == 1 and (listing.membrane_decay == 1).all()
+    if leaks_on_chip_only and not (has_graded_input or layer.neuron.current_based):
+        added = (*(c.weight for c in layer.incoming), layer.bias, listing.drive)
+        grids = [grid_of(values) for values in added if values.any()]
+        if all(grids) and (half := int(scale / math.lcm(*filter(None, grids)) / 2)):
+            return -half if fires_on_ties else half
+    return -fires_on_ties
 
 
 def _format_for_values(layer: Layer, limit: float, ranges: Ranges, formats: Formats) -> LayerFormat:

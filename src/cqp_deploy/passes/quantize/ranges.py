@@ -22,35 +22,23 @@ CALIBRATION_SAMPLES = 2000
 
 _STRONGEST_FLUSH = 2**14  # half the accumulator, so that other inhibition still has room
 _EXAMPLE_FRAMES = 64
-_TIE = 1e-5  # of the threshold: more than float32 loses in a sum
 
 
 @dataclass
 class Ranges:
-    """`power` is, for each source, the mean square of what each of its neurons sends.
-
-    `ties` has a row for each layer: its spikes, and how often a voltage that equals the threshold
-    was and was not one of them.
-    """
+    """`power` is, for each source, the mean square of what each of its neurons sends."""
 
     peaks: list[Peaks]
     power: dict[int, Tensor]
     example_frames: Tensor
-    ties: Tensor
     largest_input: float = 0.0
     binary_input: bool = True
-
-    def fires_on_ties(self, index: int) -> bool:
-        """By chance, far fewer than a thousandth of the spikes would be so close to the threshold."""
-        spikes, fired, unfired = self.ties[index].tolist()
-        return bool(fired > max(unfired, spikes / 1000, 2))
 
 
 def measure_ranges(network: Network, split: Split, dialect: Dialect, tight: bool = False) -> Ranges:
     """With `tight`, a flush need only silence the voltages that are left when it comes."""
     power = {source: torch.zeros(size) for source, size in enumerate(network.sizes, start=INPUT)}
-    ties = torch.zeros(len(network.layers), 3)
-    found = Ranges([Peaks() for _ in network.layers], power, torch.empty(0), ties)
+    found = Ranges([Peaks() for _ in network.layers], power, torch.empty(0))
     found.binary_input = network.coding.encoding != "direct"
     for recording in _recordings(network, split.select(slice(CALIBRATION_SAMPLES)), dialect, tight):
         frames = recording.frames
@@ -65,8 +53,6 @@ def measure_ranges(network: Network, split: Split, dialect: Dialect, tight: bool
         for index, (recorded, peaks) in enumerate(zip(recording.layers, found.peaks, strict=True)):
             flushed = slice(-flush_steps(network.layers, index) - 1 if tight else 0, None)
             _observe(network.layers[index], signals, recorded, peaks, flushed)
-            if network.layers[index].sends == "spike":
-                ties[index] += _ties(recorded)
     return found
 
 
@@ -120,11 +106,6 @@ def _observe(
     peaks.current = max(peaks.current, _largest(layer.neuron.currents(accumulated, steps)))
     peaks.voltage = max(peaks.voltage, _largest(recorded.voltage))
     peaks.positive_voltage = max(peaks.positive_voltage, float(recorded.voltage[flushed].max()))
-
-
-def _ties(recorded: Activity) -> Tensor:
-    on_ties = recorded.spikes[(recorded.voltage - 1).abs_() < _TIE]
-    return torch.stack([recorded.spikes.sum(), on_ties.sum(), (1 - on_ties).sum()])
 
 
 def _largest(values: Tensor) -> float:

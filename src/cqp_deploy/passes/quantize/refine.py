@@ -103,7 +103,8 @@ def _can_divide(network: Network, index: int) -> bool:
 def _in_two_parts(
     layer: Layer, form: LayerFormat, formats: Formats, usage: _Usage
 ) -> tuple[Layer, LayerFormat]:
-    if layer.chip_scale or any(c.shared for c in layer.incoming):  # a kernel has no exponent
+    is_whole = layer.chip_scale or form.threshold_shift
+    if is_whole or any(c.shared for c in layer.incoming):  # a kernel has no exponent
         return replace(layer, incoming=tuple(replace(c, wait=0) for c in layer.incoming)), form
     scale = thresholds_below(form.limit, layer.sends == "spike")[0]
     parts: list[tuple[Connection, int]] = []
@@ -122,7 +123,7 @@ def _in_two_parts(
     lost = sum(usage.sending[c.source] * max(0.0, 0.5 - 2.0**exponent) for c, exponent in parts)
     incoming, exponents = zip(*parts, strict=True)
     layer = _with_whole_bias(replace(layer, incoming=incoming), scale, lost, usage)
-    return layer, replace(form, scale=scale, exponents=exponents, exact_bias=True, lost=lost)
+    return layer, LayerFormat(scale, exponents, form.limit, exact_bias=True, lost=lost)
 
 
 def _with_whole_bias(layer: Layer, scale: float, lost: float, usage: _Usage) -> Layer:

@@ -76,7 +76,7 @@ def _chip_layer(network: Network, index: int, layer: Layer, formats: Formats) ->
         )
     ]
     holds = holds_input(network, layer)
-    lowering = Lowering(bias, form.scale, holds, dialect.bias_exponent, form.fires_on_ties)
+    lowering = Lowering(bias, form.scale, holds, dialect.bias_exponent, form.threshold_shift)
     neuron, weights = layer.neuron.lower(lowering)
     for role in extra_roles(network.layers, index):
         wiring = chip_wiring(layer, index, role)

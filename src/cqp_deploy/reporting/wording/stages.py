@@ -11,8 +11,8 @@ WORDS = {
     "hurried": "Training was cut short to keep within the time budget.",
     "interrupted": "Its training was interrupted.",
     # Pruning
-    "pruned_while_free": "Without --sparsity, {sparsity:.0%} of the columns were pruned: the most "
-    "that was tried and that validation showed to keep the score.",
+    "pruned_while_free": "{sparsity:.0%} of the columns were pruned: the most that was tried and that "
+    "validation showed to keep the score. --sparsity sets another share.",
     "nothing_pruned": "Nothing was pruned: {samples:,} validation samples did not show that even "
     "{sparsity:.0%} of the columns can go. They scored {before} before and {after} after. "
     "--sparsity prunes whatever that costs.",
@@ -25,12 +25,10 @@ WORDS = {
     "decays_grouped": "Layer '{layer}': {before} different decays became {after}, one for each "
     "Lava process.",
     "rate_coded": "The target has no graded spikes, so the input is now rate-coded.",
-    "changed_unlabelled": "After those changes, {same.decisions:.1%} of the decisions and "
+    "changed_unlabelled": "After those changes{tuning}, {same.decisions:.1%} of the decisions and "
     "{same.spikes:.1%} of the spikes are as before. With labelled --data the network would be "
     "tuned on that.",
-    "imitated_unlabelled": "After those changes, and tuning toward the old outputs, "
-    "{same.decisions:.1%} of the decisions and {same.spikes:.1%} of the spikes are as before. "
-    "With labelled --data the network would be tuned on that.",
+    "and_imitation": ", and tuning toward the old outputs",
     "not_recovered": "Those changes took {measure} from {was} to {became}, and tuning did not "
     "raise it.",
     "recovered": "Those changes took {measure} from {was} to {became}, and tuning to {reached}.",

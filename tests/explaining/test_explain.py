@@ -1,0 +1,138 @@
+"""A loss is planted in each layer and of each cause. `explain` names it, and its remedy works."""
+
+import json
+import re
+from dataclasses import replace
+
+import pytest
+from builders import SEED, random_inputs, random_network
+from planted_losses import (
+    PLANTS,
+    decays,
+    input_levels,
+    overflow,
+    planted,
+    sound_network,
+    thresholds,
+    weights,
+)
+
+import cqp_deploy
+from cqp_deploy.ir.storage import save_network
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory):
+    return sound_network(SEED, tmp_path_factory.mktemp("sound"))
+
+
+def texts(result):
+    return " ".join(warning.text for warning in result.warnings)
+
+
+def flags_in(remedy):
+    found = dict(re.findall(r"--(keep|headroom) ([\w,]+)", remedy))
+    return {"keep": found.get("keep"), "headroom": float(found.get("headroom", 2))}
+
+
+@pytest.mark.parametrize(("plant", "index"), PLANTS)
+def test_the_planted_loss_comes_first(sound, plant, index, tmp_path):
+    model, data, wanted = planted(sound, plant, index, index == 1, tmp_path)
+    found = cqp_deploy.explain(model, data=data)
+    costs = [loss.cost for loss in found.losses]
+    assert (found.losses[0].cause, found.losses[0].layer) == wanted
+    assert costs == sorted(costs, reverse=True)
+    assert found.measure == ("accuracy" if index == 1 else "decisions")
+    assert list(tmp_path.iterdir()) == [model]
+
+
+@pytest.mark.parametrize(
+    ("plant", "index"),
+    [(weights, 1), (thresholds, 2), (decays, 0), (input_levels, 0), (overflow, 0), (overflow, 2)],
+)
+def test_the_flag_that_it_gives_mends_the_loss(sound, plant, index, tmp_path):
+    model, data, wanted = planted(sound, plant, index, False, tmp_path)
+    before = cqp_deploy.explain(model, data=data).losses[0]
+    after = cqp_deploy.explain(model, data=data, **flags_in(before.remedy)).losses
+    (left,) = (loss for loss in after if (loss.cause, loss.layer) == wanted)
+    assert left.cost < before.cost / 2
+    assert left.remedy != before.remedy
+
+
+def test_a_warning_names_the_loss_that_tuning_has_left_and_the_bundle_keeps_it(sound, tmp_path):
+    """netx has no second synapses, so nothing mends this, and no flag may be advised."""
+    model, data, _ = planted(sound, weights, 1, False, tmp_path)
+    done = cqp_deploy.export(model, data=data, format="netx", out=tmp_path / "bundle")
+    cause = "The largest cause is the rounded weights in layer 'fc2'. No flag mended it"
+    assert cause in texts(done)
+    assert "--" not in texts(done)
+    labelled = planted(sound, weights, 1, True, tmp_path)[1]
+    assert cause in texts(cqp_deploy.evaluate(done.bundle, data=labelled))
+
+
+def test_a_bundle_on_stronger_data_names_the_layer_that_overflows(sound, tmp_path):
+    network, train, test = sound
+    bundle = cqp_deploy.export(network, data=train, out=tmp_path / "bundle").bundle
+    strong = planted(sound, overflow, 0, True, tmp_path)[1]["test"]
+    assert "overflow in layer 'fc1'" in texts(cqp_deploy.evaluate(bundle, data={"test": strong}))
+
+
+def test_a_kept_subtraction_is_not_advised_again(tmp_path):
+    network = random_network(reset="subtract", synaptic_decay=0.6, encoding="spikes", steps=12)
+    layers = tuple(x.with_matrix(3 * x.matrix) for x in network.layers)
+    data = random_inputs(network, 300)
+    done = cqp_deploy.export(
+        replace(network, layers=layers), data=data, subtract="keep", out=tmp_path / "b"
+    )
+    assert "the nearest form" in texts(done)
+    assert "--subtract" not in texts(done)
+    assert "--sparsity" not in texts(done)
+
+
+def test_the_command_explains_a_model_its_bundle_and_a_run(sound, cli, tmp_path):
+    model, data, _ = planted(sound, weights, 2, False, tmp_path)
+    report = cqp_deploy.run(model, data=data, samples=8, out="out")
+    assert (report.explanation.losses[0].cause, report.explanation.losses[0].layer) == (
+        "weights",
+        "fc3",
+    )
+    assert [layer.name for layer in report.explanation.layers] == ["fc1", "fc2", "fc3"]
+    first, _, last = (layer.r2 for layer in report.explanation.layers)
+    assert first > 0.95 > 0.8 > last
+    page = (tmp_path / "out/report.html").read_text().split('<section id="losses"')[1]
+    assert page.split("</section>")[0].count("<img") == 4
+    for name in (model, "out", "out/bundle"):
+        done = cli("explain", name, "--data", "digits", "--json")
+        first = json.loads(done.stdout)["losses"][0]
+        assert (done.exit_code, first["layer"], first["cause"]) == (0, "fc3", "weights")
+        assert "For the rounded weights in layer 'fc3': Export with --keep" in done.stderr
+
+
+def test_a_pruned_bundle_cannot_be_explained_without_its_model(easy_model, tmp_path):
+    pruned = cqp_deploy.prune(easy_model, sparsity=0.9, epochs=0, out=tmp_path / "pruned")
+    assert cqp_deploy.explain(pruned).losses[0].cause == "pruning"
+    bundle = cqp_deploy.export(pruned, out=tmp_path / "bundle").bundle
+    with pytest.raises(cqp_deploy.InputError, match="Pass the model that it was exported from"):
+        cqp_deploy.explain(bundle)
+
+
+def test_a_regression_is_measured_in_r2(tmp_path):
+    network = random_network(readout=True)
+    network = replace(network, chosen_readout=network.readout.changed(regression=True))
+    first = network.layers[0].matrix.clone()
+    first[:, 0] = 300
+    x = random_inputs(network, 200)
+    x[:, 0] = 0
+    save_network(
+        replace(network, layers=(network.layers[0].with_matrix(first), network.layers[1])),
+        tmp_path / "m",
+    )
+    found = cqp_deploy.explain(tmp_path / "m", data=x)
+    assert (found.measure, found.losses[0].cause, found.losses[0].layer) == (
+        "values",
+        "weights",
+        "fc1",
+    )
+    assert found.losses[0].cost > 0.5

@@ -1,0 +1,276 @@
+"""The advice of the verdict's warnings and of the passes, followed."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from advice import assert_mended
+from builders import SEED, easy_arrays, random_inputs, random_network
+from modules import DIGITS, STEPS, XT, YT, TwoLayers, X, Y, trained
+from netx_files import written
+from planted_losses import cut_steps, decays, overflow, planted, sound_network, weights
+
+import cqp_deploy
+from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.connections import Delay
+from cqp_deploy.ir.surgery import with_layer
+from cqp_deploy.simulation.scoring import answers_of
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(cli):
+    pass
+
+
+@pytest.fixture(scope="module")
+def sound(tmp_path_factory):
+    return sound_network(SEED, tmp_path_factory.mktemp("sound"))
+
+
+@pytest.fixture(scope="module")
+def module():
+    return trained(TwoLayers())
+
+
+def export(*model, **options):
+    return partial(cqp_deploy.export, *model, **options)
+
+
+def explain(*model, **options):
+    return partial(cqp_deploy.explain, *model, **options)
+
+
+def evaluate(*model, **options):
+    return partial(cqp_deploy.evaluate, *model, **options)
+
+
+def driven(**kind):
+    """A network that fires often, so that its reset matters; and input for it."""
+    network = random_network(**kind)
+    layers = tuple(layer.with_matrix(4 * layer.matrix) for layer in network.layers)
+    return replace(network, layers=layers), random_inputs(network, 300)
+
+
+def test_refusals_of_an_export():
+    network, x = driven()
+    done = export(network, data=x)
+    wide = partial(done, format="nir", objective="latency")
+    assert_mended("how its layers are spread", "--format", wide, partial(wide, format="lava"))
+    assert_mended("how its layers are spread", "--objective", wide, partial(done, format="nir"))
+    assert_mended(
+        "cannot keep", "--keep", partial(done, keep="all"), partial(done, keep="steps,input")
+    )
+    assert_mended(
+        "a factor of 1", "--headroom", partial(done, headroom=0), partial(done, headroom=1)
+    )
+    late = replace(network.layers[0].incoming[0], delay=Delay.of(1))
+    delayed = with_layer(network, 0, replace(network.layers[0], incoming=(late,)))
+    signed = export(delayed, data=2 * x - 1, target="loihi1")
+    assert_mended("cannot be rate-coded", "--target", signed, partial(signed, target="loihi2"))
+
+
+def test_graded_layers_on_a_chip_with_plain_spikes(easy_file):
+    train = partial(cqp_deploy.train, data=easy_file, hidden=[8], epochs=1)
+    graded = export(train(neurons="graded"), target="loihi1")
+    assert_mended("has plain spikes only", "--target", graded, partial(graded, target="loihi2"))
+    lif = export(train(neurons="lif"), target="loihi1")
+    assert_mended("has plain spikes only", "--neurons", graded, lif)
+
+
+def test_a_converted_reset():
+    network, x = driven(reset="subtract")
+    converted = export(network, data=x, subtract="convert")
+    kept = assert_mended(
+        "one more synapse a neuron", "--subtract", converted, partial(converted, subtract="keep")
+    )
+    assert kept.fidelity.agreement > 0.9
+    in_nir = partial(converted, format="nir")
+    assert_mended(
+        "cannot subtract a threshold",
+        "--format --subtract",
+        in_nir,
+        partial(converted, format="lava", subtract="keep"),
+    )
+
+
+def test_a_nearest_form_without_labels():
+    network, x = driven(reset="zero-delayed")
+    labelled = export(network, data=(x, answers_of(network, Split(x, None)).numpy()))
+    assert_mended("would be tuned on that", "--data", export(network, data=x), labelled)
+    assert_mended("That is on random input", "--data", export(network), export(network, data=x))
+
+
+def test_a_rate_code_for_a_chip_with_plain_spikes():
+    network, x = driven()
+    coded = explain(network, data=x, target="loihi1")
+    assert_mended("takes only plain spikes", "--target", coded, partial(coded, target="loihi2"))
+
+
+def test_grouped_decays(sound, tmp_path):
+    model, data, _ = planted(sound, decays, 0, False, tmp_path)
+    grouped = explain(model, data=data)
+    assert_mended("32 different ones", "--keep", grouped, partial(grouped, keep="decays"))
+
+
+def test_a_series_that_is_longer_than_the_network_runs(sound, tmp_path):
+    model, data, _ = planted(sound, cut_steps, None, False, tmp_path)
+    short = explain(model, data=data)
+    assert_mended("longer than the network runs", "--steps", short, partial(short, steps=16))
+
+
+def test_steps_that_only_the_test_samples_need(sound):
+    network, train, test = sound
+    network = replace(network, coding=replace(network.coding, encoding="spikes"))
+    early, late = (np.repeat(x[:, None], 16, axis=1) for x in (train, test))
+    early[:, 4:], late[:, :8] = 0, 0
+    pairs = ((x, answers_of(network, Split(x, None)).numpy()) for x in (early, late))
+    cut = export(network, data=dict(zip(("train", "test"), pairs, strict=True)))
+    whole = assert_mended("which runs every step", "--keep", cut, partial(cut, keep="steps"))
+    assert (whole.truncation.steps, whole.accuracy > 0.85) == (16, True)
+    assert_mended("keeps them all", "--keep", cut, lambda: whole)
+
+
+def test_second_synapses(sound, tmp_path):
+    model, data, _ = planted(sound, weights, 1, False, tmp_path)
+    finer = export(model, data=data)
+    cores = cqp_deploy.check(model, data=data).cores
+    assert_mended("got a second synapse", "--max-cores", finer, partial(finer, max_cores=cores))
+
+
+def test_a_bundle_that_was_made_for_other_values(sound, tmp_path):
+    network, train, _ = sound
+    strong = planted(sound, overflow, 0, True, tmp_path)[1]["test"]
+
+    def made_for(x, test):
+        return evaluate(cqp_deploy.export(network, data=x, out="b").bundle, data={"test": test})()
+
+    before, after = (partial(made_for, x, strong) for x in (train, 40 * train))
+    assert_mended("whose training samples are like these", "--data", before, after)
+    weak = (strong[0] / 40_000, strong[1])
+    before, after = (partial(made_for, x, weak) for x in (train, train / 1000))
+    assert_mended("rounded coarsely, or clipped", "--data", before, after)
+
+
+def test_input_that_the_chip_rounds():
+    network, spikes = driven(encoding="spikes")
+    values = export(network, data={"train": spikes, "test": spikes[:80] * 0.3})
+    assert_mended("rounded to 0 and 1", "--keep", values, partial(values, keep="input"))
+    train = X.clone()
+    train[0, 0] = 500
+    extreme = export(TwoLayers(), data={"train": train, "test": XT})
+    assert_mended("rounded coarsely, or clipped", "--keep", extreme, partial(extreme, keep="input"))
+
+
+def test_pruning_that_goes_too_far(easy_model):
+    prune = partial(cqp_deploy.prune, easy_model, epochs=0)
+    assert_mended(
+        "Prune less", "--sparsity", partial(prune, sparsity=0.95), partial(prune, sparsity=0.05)
+    )
+    assert_mended(
+        "Prune less", "--max-fan-in", partial(prune, max_fan_in=1), partial(prune, max_fan_in=60)
+    )
+
+
+def test_the_default_sparsity():
+    labels = torch.arange(600) % 2
+    noise = torch.randn(600, 8, generator=torch.Generator().manual_seed(SEED))
+    run = partial(cqp_deploy.run, hidden=[8], samples=4, seed=SEED)
+    easy = partial(run, data=(noise + 8 * labels[:, None], labels))
+    assert_mended("sets another share", "--sparsity", easy, partial(easy, sparsity=0.25))
+    few = partial(run, data=(noise[:60], labels[:60]))
+    found = assert_mended("Nothing was pruned", "--sparsity", few, partial(few, sparsity=0.25))
+    assert found.stages[-1].inputs == 6
+
+
+def test_a_netx_file_that_stays_dense(tmp_path):
+    stream = np.random.default_rng(0)
+    weight = 20 * (stream.random((900, 900)) < 0.01)
+    blocks = ("dense", [900], {"weight": weight}), ("dense", [4], {"weight": 20 + weight[:4]})
+    model = written(tmp_path / "sparse.net", *blocks)
+    x = (stream.random((12, 4, 900)) < 0.3).astype(np.float32)
+    data = x, np.arange(12) % 4
+
+    def pruned():
+        return cqp_deploy.check(cqp_deploy.prune(model, data=data, max_cores=4, epochs=0))
+
+    assert (
+        assert_mended(
+            "stay Dense", "--max-cores", partial(cqp_deploy.check, model, data=x), pruned
+        ).cores
+        <= 4
+    )
+
+
+def test_a_file_that_is_misread(module):
+    file = partial(evaluate, module.state_dict(), steps=STEPS)
+    dim = file(data={"test": (XT / 255, YT)})
+    lit = partial(dim, normalize=(0, 1 / 255))
+    assert assert_mended("may be misread", "--normalize", dim, lit).accuracy > 0.8
+    assert_mended(
+        "never fires, so every answer",
+        "--normalize",
+        file(data={"test": (XT - 3, YT)}),
+        partial(file(data={"test": (XT - 3, YT)}), normalize=(-3, 1)),
+    )
+    right = file(data={"test": (XT, YT)})
+    assert_mended("may be misread", "--steps", partial(right, steps=1), right)
+    assert_mended("never fires, so every answer", "--steps", partial(right, steps=1), right)
+    below = file(data={"test": (XT - 1, YT)}, normalize=None)
+    assert_mended("may be misread", "--encoding", partial(below, encoding="rate"), below)
+
+
+def test_signs_in_the_data(module):
+    file = partial(evaluate, module.state_dict(), steps=STEPS)
+    right = file(data=DIGITS)
+    assert_mended(
+        "may have been trained on these",
+        "--data",
+        partial(export(module, data=(X, Y))),
+        export(module, data=DIGITS),
+    )
+    assert_mended("the same input", "--data", file(data={"test": (0 * XT + 0.5, YT)}), right)
+    assert_mended(
+        "scores no better",
+        "--data",
+        evaluate(module, data={"test": (XT, YT.roll(1))}),
+        evaluate(module, data=DIGITS),
+    )
+    swapped = YT.where(YT != 3, 4).where(YT != 4, 3)
+    assert_mended("may be rare in the", "--data", file(data={"test": (XT, swapped)}), right)
+    clipped = file(data={"test": (5 * XT, YT)}, encoding="rate")
+    assert_mended(
+        "the rate code clips it", "--normalize", clipped, partial(clipped, normalize=(0, 5))
+    )
+    assert_mended(
+        "the rate code clips it", "--encoding", clipped, partial(clipped, encoding="direct")
+    )
+    few, enough = (export(module, data={"train": X, "test": XT[:n]}) for n in (12, 59))
+    assert_mended("too few to", "--data", few, enough)
+
+
+def test_a_network_that_has_not_learnt(tmp_path):
+    arrays = easy_arrays()
+    x, y = arrays["x_train"][:600], arrays["y_train"][:600]
+    unrelated = np.random.default_rng(0).permutation(y)
+    header = ",".join([*(f"p{n}" for n in range(64)), "digit", "label"])
+    np.savetxt("t.csv", np.c_[x, y, unrelated], "%g", ",", header=header, comments="")
+    train = partial(cqp_deploy.train, hidden=[32], epochs=4, seed=SEED)
+    table = partial(train, data="t.csv")
+    assert_mended("has not learnt", "--label-column", table, partial(table, label_column="digit"))
+    assert_mended(
+        "has not learnt", "--data", partial(train, data=(x, unrelated)), partial(train, data=(x, y))
+    )
+
+
+def test_a_file_is_compared_through_its_module(module, cli, tmp_path):
+    torch.save(module.state_dict(), "net.pt")
+    (tmp_path / "net.py").write_text("from modules import TwoLayers as Net\n")
+    np.savez("data.npz", x_train=X[:100], x_test=XT)
+    command = partial(cli, "export", "net.pt", "--data", "data.npz")
+    assert_mended(
+        "a file cannot be run", "--module", command, partial(command, "--module", "net.py:Net")
+    )
