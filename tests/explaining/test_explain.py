@@ -73,7 +73,7 @@ def test_a_warning_names_the_loss_that_tuning_has_left_and_the_bundle_keeps_it(s
 
 
 def test_a_bundle_on_stronger_data_names_the_layer_that_overflows(sound, tmp_path):
-    network, train, test = sound
+    network, train, _ = sound
     bundle = cqp_deploy.export(network, data=train, out=tmp_path / "bundle").bundle
     strong = planted(sound, overflow, 0, True, tmp_path)[1]["test"]
     assert "overflow in layer 'fc1'" in texts(cqp_deploy.evaluate(bundle, data={"test": strong}))

@@ -10,7 +10,7 @@ from advice import assert_mended
 from builders import SEED, easy_arrays, random_inputs, random_network
 from modules import DIGITS, STEPS, XT, YT, TwoLayers, X, Y, trained
 from netx_files import written
-from planted_losses import cut_steps, decays, overflow, planted, sound_network, weights
+from planted_losses import cut_steps, decays, overflow, planted, sound_network
 
 import cqp_deploy
 from cqp_deploy.data.dataset import Split
@@ -124,7 +124,8 @@ def test_a_series_that_is_longer_than_the_network_runs(sound, tmp_path):
 
 def test_steps_that_only_the_test_samples_need(sound):
     network, train, test = sound
-    network = replace(network, coding=replace(network.coding, encoding="spikes"))
+    layers = tuple(replace(layer, bias=0 * layer.bias) for layer in network.layers)
+    network = replace(network, layers=layers, coding=replace(network.coding, encoding="spikes"))
     early, late = (np.repeat(x[:, None], 16, axis=1) for x in (train, test))
     early[:, 4:], late[:, :8] = 0, 0
     pairs = ((x, answers_of(network, Split(x, None)).numpy()) for x in (early, late))
@@ -134,11 +135,14 @@ def test_steps_that_only_the_test_samples_need(sound):
     assert_mended("keeps them all", "--keep", cut, lambda: whole)
 
 
-def test_second_synapses(sound, tmp_path):
-    model, data, _ = planted(sound, weights, 1, False, tmp_path)
-    finer = export(model, data=data)
-    cores = cqp_deploy.check(model, data=data).cores
-    assert_mended("got a second synapse", "--max-cores", finer, partial(finer, max_cores=cores))
+def test_second_synapses(sound):
+    """A neuron whose voltage runs away gets a layer of its own, and so a core."""
+    network, train, _ = sound
+    layer = network.layers[1]
+    matrix = layer.matrix.clone()
+    matrix[0] = -100
+    finer = export(with_layer(network, 1, layer.with_matrix(matrix)), data=train)
+    assert_mended("got a second synapse", "--max-cores", finer, partial(finer, max_cores=3))
 
 
 def test_a_bundle_that_was_made_for_other_values(sound, tmp_path):
@@ -150,8 +154,8 @@ def test_a_bundle_that_was_made_for_other_values(sound, tmp_path):
 
     before, after = (partial(made_for, x, strong) for x in (train, 40 * train))
     assert_mended("whose training samples are like these", "--data", before, after)
-    weak = (strong[0] / 40_000, strong[1])
-    before, after = (partial(made_for, x, weak) for x in (train, train / 1000))
+    usual = (strong[0] / 40, strong[1])
+    before, after = (partial(made_for, x, usual) for x in (1000 * train, train))
     assert_mended("rounded coarsely, or clipped", "--data", before, after)
 
 
@@ -175,15 +179,50 @@ def test_pruning_that_goes_too_far(easy_model):
     )
 
 
+def test_pruning_to_too_few_cores():
+    network = random_network((900, 900, 4), readout=True)
+    x = 4 * random_inputs(network, 200) - 2
+    data = x, answers_of(network, Split(x, None)).numpy()
+    prune = partial(cqp_deploy.prune, network, data=data, epochs=0)
+    assert_mended(
+        "Prune less", "--max-cores", partial(prune, max_cores=2), partial(prune, max_cores=40)
+    )
+
+
+def test_a_rare_class():
+    labels = torch.arange(3000) % 3
+    centres = torch.tensor([[0.0, 0], [1, 0], [0, 6]])[labels]
+    x = torch.randn(3000, 2, generator=torch.Generator().manual_seed(SEED)) + centres
+    few = torch.arange(2000)[(labels[:2000] != 1) | (torch.arange(2000) < 60)]
+    train = partial(cqp_deploy.train, hidden=[8], neurons="graded", epochs=5, seed=SEED)
+    rare, even = (
+        partial(train, data={"train": (x[rows], labels[rows]), "test": (x[2000:], labels[2000:])})
+        for rows in (few, slice(2000))
+    )
+    assert_mended("is rare in the training", "--data", rare, even)
+
+
 def test_the_default_sparsity():
-    labels = torch.arange(600) % 2
-    noise = torch.randn(600, 8, generator=torch.Generator().manual_seed(SEED))
-    run = partial(cqp_deploy.run, hidden=[8], samples=4, seed=SEED)
-    easy = partial(run, data=(noise + 8 * labels[:, None], labels))
-    assert_mended("sets another share", "--sparsity", easy, partial(easy, sparsity=0.25))
-    few = partial(run, data=(noise[:60], labels[:60]))
-    found = assert_mended("Nothing was pruned", "--sparsity", few, partial(few, sparsity=0.25))
-    assert found.stages[-1].inputs == 6
+    labels = torch.arange(400) % 2
+    x = torch.randn(400, 4, generator=torch.Generator().manual_seed(SEED)) + 8 * labels[:, None]
+    run = partial(cqp_deploy.run, hidden=[8], neurons="graded", samples=2, seed=SEED)
+    asked = run(data=(x[:60], labels[:60]), sparsity=0.25)
+    assert asked.stages[-1].inputs == 3
+    assert_mended("sets another share", "--sparsity", partial(run, data=(x, labels)), lambda: asked)
+    centred = x - 8 * labels[:, None]
+    all_needed = centred, (centred.sum(1) > 0).long()
+    assert_mended("Nothing was pruned", "--sparsity", partial(run, data=all_needed), lambda: asked)
+
+
+def test_a_search_that_was_allowed_to_lose_much(easy_model):
+    search = partial(cqp_deploy.optimize, easy_model, samples=2)
+    loose = search(max_drop=60)
+    assert_mended(
+        "Ask the search for more", "--max-drop", lambda: loose, partial(search, max_drop=0)
+    )
+    strict = partial(search, min_accuracy=0.999, spiking_output=True)
+    spiking = assert_mended("Ask the search for more", "--min-accuracy", lambda: loose, strict)
+    assert_mended("gives the sums of its input", "--spiking-output", lambda: loose, lambda: spiking)
 
 
 def test_a_netx_file_that_stays_dense(tmp_path):
@@ -210,17 +249,29 @@ def test_a_file_that_is_misread(module):
     dim = file(data={"test": (XT / 255, YT)})
     lit = partial(dim, normalize=(0, 1 / 255))
     assert assert_mended("may be misread", "--normalize", dim, lit).accuracy > 0.8
-    assert_mended(
-        "never fires, so every answer",
-        "--normalize",
-        file(data={"test": (XT - 3, YT)}),
-        partial(file(data={"test": (XT - 3, YT)}), normalize=(-3, 1)),
-    )
     right = file(data={"test": (XT, YT)})
     assert_mended("may be misread", "--steps", partial(right, steps=1), right)
-    assert_mended("never fires, so every answer", "--steps", partial(right, steps=1), right)
-    below = file(data={"test": (XT - 1, YT)}, normalize=None)
+    state = module.state_dict()  # for inputs from -1 to 0, all of which a rate code makes 0
+    state["first.bias"] = state["first.bias"] + state["first.weight"].sum(dim=1)
+    below = evaluate(state, data={"test": (XT - 1, YT)}, steps=STEPS)
     assert_mended("may be misread", "--encoding", partial(below, encoding="rate"), below)
+
+
+def test_an_output_that_is_silent(module):
+    unbiased = {key: 0 * v if "bias" in key else v for key, v in module.state_dict().items()}
+    file = partial(evaluate, unbiased, steps=STEPS, readout="count")
+    dim, right = (file(data={"test": (XT / scale, YT)}) for scale in (255, 1))
+    assert_mended(
+        "so every answer is the same", "--normalize", dim, partial(dim, normalize=(0, 1 / 255))
+    )
+    short = file(data={"test": (XT / 8, YT)}, steps=1)
+    assert_mended("so every answer is the same", "--steps", short, partial(short, steps=40))
+    high = partial(right, threshold=(0.5, 500))
+    by_voltage = partial(high, readout="voltage")
+    assert (
+        assert_mended("so every answer is the same", "--readout", high, by_voltage).accuracy > 0.8
+    )
+    assert_mended("may be misread", "--readout", high, by_voltage)
 
 
 def test_signs_in_the_data(module):
@@ -239,8 +290,6 @@ def test_signs_in_the_data(module):
         evaluate(module, data={"test": (XT, YT.roll(1))}),
         evaluate(module, data=DIGITS),
     )
-    swapped = YT.where(YT != 3, 4).where(YT != 4, 3)
-    assert_mended("may be rare in the", "--data", file(data={"test": (XT, swapped)}), right)
     clipped = file(data={"test": (5 * XT, YT)}, encoding="rate")
     assert_mended(
         "the rate code clips it", "--normalize", clipped, partial(clipped, normalize=(0, 5))
@@ -264,6 +313,16 @@ def test_a_network_that_has_not_learnt(tmp_path):
     assert_mended(
         "has not learnt", "--data", partial(train, data=(x, unrelated)), partial(train, data=(x, y))
     )
+
+
+def test_a_network_that_needs_more_epochs():
+    """The label is whether two inputs differ in sign, which a few updates cannot learn."""
+    x = torch.randn(4000, 2, generator=torch.Generator().manual_seed(SEED))
+    x = torch.cat([x.sign() + x / 10, torch.randn(4000, 30)], dim=1)
+    train = partial(
+        cqp_deploy.train, data=(x, (x[:, 0] * x[:, 1] > 0).long()), hidden=[16], seed=SEED
+    )
+    assert_mended("has not learnt", "--epochs", partial(train, epochs=1), partial(train, epochs=30))
 
 
 def test_a_file_is_compared_through_its_module(module, cli, tmp_path):

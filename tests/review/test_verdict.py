@@ -142,7 +142,12 @@ def test_without_a_sparsity_run_prunes_only_what_is_free(tmp_path):
         ((XT, YT.roll(1)), {}, ["near chance", "--normalize"]),
         ((0 * XT + 0.5, YT), {}, ["the same input"]),
         ((5 * XT, YT), {"encoding": "rate"}, ["clips it to 0 and 1"]),
-        ((XT, YT.where(YT != 3, 4).where(YT != 4, 3)), {}, ["recall of class", "1 more"]),
+        ((XT, YT.where(YT != 3, 4).where(YT != 4, 3)), {}, ["in another order", "'3' for '4'"]),
+        (
+            (XT, YT.where(torch.arange(200) % 12 > 0, 10 - 1).where(YT != 9, 0)),
+            {},
+            ["recall of class '9'"],
+        ),
     ],
 )
 def test_signs_of_failure_in_a_file(module, data, options, signs):

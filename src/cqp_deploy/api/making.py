@@ -168,7 +168,8 @@ def prune(
 ) -> Pruning:
     """Prune by criticality. A share of the inputs goes, and as many synapses as the limits need.
 
-    Without a model, it takes the last one made here; or trains one, if there is none for this data.
+    Without a model, it takes the last one made in this folder or in out/. If there is none for this
+    data, it trains one.
     """
     limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
     share = (0.0 if limits.is_set else DEFAULT_SPARSITY) if sparsity is None else sparsity
@@ -252,7 +253,7 @@ def report(
     """Show a report again, and rebuild its page. It is one that `run` or `optimize` wrote."""
     place = subjects.latest_report() if folder is None else Path(folder)
     source = place if place.is_file() else place / REPORT_JSON
-    found = load_report(source)
+    found = subjects.with_checked_bundle(load_report(source), source.with_name("bundle"))
     page = source.with_name(REPORT_HTML) if out is None else Path(out)
     ownership.claim(page, ownership.PAGE, force)
     write_atomically(page, render_page(found))

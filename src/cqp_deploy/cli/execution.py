@@ -79,6 +79,8 @@ def _exit_code(command: str, result: Any) -> int:
         return SetupError.exit_code if result.skipped else 0
     if command in ("run", "optimize", "export", "verify"):
         return 0 if result.passed else CheckError.exit_code
+    if command == "report":  # it only shows a result, unless the bundle is no longer that result
+        return CheckError.exit_code if result.verify.changed_files else 0
     return CheckError.exit_code if command == "check" and not result.fits else 0
 
 

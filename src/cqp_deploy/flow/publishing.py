@@ -13,7 +13,7 @@ from cqp_deploy.backends.lava.verify.environment import lava_python
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.flow import command_line
 from cqp_deploy.flow.deployment import ExportSettings, estimate_fit
-from cqp_deploy.flow.subjects import DEPLOYED, PathLike, SampleCount, sample_count
+from cqp_deploy.flow.subjects import DEPLOYED, RESCUED, PathLike, SampleCount, sample_count
 from cqp_deploy.flow.verdict import remarks
 from cqp_deploy.hardware.fit.check import ChipLimits
 from cqp_deploy.ir.network import Network
@@ -31,8 +31,6 @@ from cqp_deploy.support.ownership import claim, is_ours
 from cqp_deploy.support.progress import log
 from cqp_deploy.support.version import __version__
 from cqp_deploy.training.loop import Interrupted
-
-RESCUED = "unfinished.safetensors"
 
 
 @dataclass(frozen=True)

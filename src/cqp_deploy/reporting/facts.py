@@ -222,7 +222,7 @@ def goal_fact(found: Optimization, test_accuracy: float | None) -> Fact:
         text += ", which is within sampling error"
     missed = found.goal_met and found.misses_on_test(test_accuracy)
     if missed:
-        text += ", but NOT on test data. A higher --min-accuracy resumes from this search"
+        text += ", but NOT on test data. More validation samples would make the two agree better"
     if found.out_of_time:
         text += " (the time budget ran out)"
     return Fact("Goal", text, found.goal_met and not missed)

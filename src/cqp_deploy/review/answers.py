@@ -10,6 +10,7 @@ from torch import Tensor
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
+from cqp_deploy.review.class_order import other_class_order
 from cqp_deploy.review.inputs import input_problems
 from cqp_deploy.simulation.scoring import answers_of, recordings, sample_scores, score_text
 from cqp_deploy.support.notes import Note
@@ -19,6 +20,7 @@ _LOSS, _RECALL_LOSS = 0.02, 0.15
 _CHANCE_MARGIN = 0.1  # of the way from chance to a perfect score
 _FEWEST_COMPARED = 10
 _FEWEST_OF_A_CLASS = 5
+_RARE = 0.5  # of a class's even share
 _FAITHFUL = 0.95
 # Among fewer than the first, one sample is over 5%. Among fewer than the second, no sample differs
 # in one trial of twenty, even if 5% of all do.
@@ -175,6 +177,10 @@ class _Comparison:
             cause = self.cause(bool(in_score))
             text = " ".join(filter(None, (*(each.text for each in losses), cause)))
             found.append(Concern(text=text, fails=any(each.fails for each in losses)))
+        # A loss of ours may look like another order too, so only the original's answers can show one.
+        original = self.ours if self.theirs is None else self.theirs
+        if order := other_class_order(original, self.labels, self.data.class_names):
+            return [*found, Concern(text=order)]
         if at_chance and (self.theirs is None or was_at_chance):
             score, why = self._text(self.score(self.ours)), self._why_at_chance()
             found.append(Concern(text=Note("near_chance", score=score, why=why)))
@@ -219,7 +225,7 @@ class _Comparison:
     def _why_at_chance(self) -> Note:
         if self.data.test.original is not None:
             return Note("module_at_chance")
-        return Note("import_at_chance" if self.network.history.imported_from else "unlearned")
+        return Note("may_be_misread" if self.network.history.imported_from else "unlearned")
 
     def _collapse(self, fallen: bool) -> Iterator[Concern]:
         """The worst class among those whose recall has fallen; or among those for which it was low."""
@@ -235,11 +241,26 @@ class _Comparison:
             worst, others = int(now.where(found, torch.inf).argmin()), int(found.sum()) - 1
             more = f", and that of {others} more" if others else ""
             name, recall = self.data.class_names[worst], float(now[worst])
-            was = float(before[worst])
-            text = Note(
-                "recall_fell" if fallen else "recall_low", name=name, now=recall, was=was, more=more
-            )
+            if fallen:
+                text = Note(
+                    "recall_fell", name=name, now=recall, was=float(before[worst]), more=more
+                )
+            else:
+                text = Note(
+                    "recall_low", name=name, now=recall, more=more, why=self._why_missed(worst)
+                )
             yield Concern(text=text)
+
+    def _why_missed(self, label: int) -> Note:
+        trained_on = self.data.train.labels
+        if trained_on is not None and (trained_on == label).mean() < _RARE / len(
+            self.data.class_names
+        ):
+            return Note("class_is_rare")
+        if self.network.history.imported_from and self.data.test.original is None:
+            return Note("may_be_misread")
+        instead = self.ours[(self.labels == label) & (self.ours != label)].mode().values
+        return Note("taken_for", name=self.data.class_names[int(instead)])
 
     def _lead(self, answers: Tensor | None) -> float:
         if answers is None or self.labels is None:

@@ -45,8 +45,8 @@ WORDS = {
     "finer ones are used.",
     "second_synapses": "With 8 bits a weight, only {same.decisions:.1%} of the decisions and "
     "{same.spikes:.1%} of the spikes stayed. So large weights got a second synapse, and any neurons "
-    "with extreme voltages a layer of their own. That costs cores and energy: pruning, or "
-    "--max-cores, avoids it.",
+    "with extreme voltages a layer of their own. That costs energy, and may cost cores. It is left "
+    "out where the network would then take more than --max-cores.",
     "never_fires": "Layer '{layer}' never fires on {samples:,} samples. Check the input's scaling "
     "and the steps.",
     "overflows": "Layer '{layer}' overflows its accumulator or current {count:,} times on "

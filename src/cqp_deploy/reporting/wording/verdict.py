@@ -60,12 +60,13 @@ WORDS = {
     "near_chance": "The score, {score}, is near chance. {why}",
     "module_at_chance": "Your module scores no better on these samples. Check that its weights were "
     "loaded, and that --data is scaled and labelled as its training data was.",
-    "import_at_chance": "The file may be misread, since it does not say how it was fed and read: check "
+    "may_be_misread": "The file may be misread, since it does not say how it was fed and read: check "
     "--normalize, --encoding, --steps and --readout.",
     "unlearned": "The network has not learnt these labels. Check that --label-column and --data are "
     "right, or train for more --epochs.",
-    "recall_low": "The recall of class '{name}' is only {now:.0%}{more}. The class may be rare in the "
-    "training --data, or have another output than its label says.",
+    "recall_low": "The recall of class '{name}' is only {now:.0%}{more}. {why}",
+    "class_is_rare": "That class is rare in the training --data: train on more samples of it.",
+    "taken_for": "It is most often taken for '{name}'.",
     "silent_output": "The output layer never fires, so every answer is the same. Its input may be too "
     "weak or too short: check --normalize and --steps. If its voltage is the answer, use --readout voltage.",
     "may_have_seen": "The model may have been trained on these test samples, which would flatter its "
