@@ -114,11 +114,11 @@ def test_a_format_that_cannot_express_a_reset():
 def test_a_delay_that_is_long_only_under_the_wrong_time_step():
     one = np.ones(2)
     neurons = nir.LIF(tau=0.01 * one, r=10 * one, v_leak=0 * one, v_threshold=one, v_reset=0 * one)
-    graph = nir.NIRGraph.from_list(nir.Delay(np.full(6, 0.008)), nir.Linear(X[:2]), neurons)
+    graph = nir.NIRGraph.from_list(nir.Delay(np.full(6, 0.08)), nir.Linear(X[:2]), neurons)
     nir.write("late.nir", graph)
     checked = partial(check, "late.nir", steps=100)
-    fit = assert_mended("Shorten the delay", "--dt", checked, lambda: checked(dt=1e-3))
-    assert fit.layers[0].incoming[0].delay == 8
+    fit = assert_mended("Shorten the delay", "--dt", checked, lambda: checked(dt=5e-3))
+    assert fit.layers[0].incoming[0].delay == 16
 
 
 def test_places_where_no_bundle_can_go():
