@@ -1,14 +1,16 @@
 """What one decision costs: the answers with it, held against the answers without it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.network import Network
 from cqp_deploy.review.answers import lead_over_chance
-from cqp_deploy.simulation.scoring import sample_scores
+from cqp_deploy.simulation.scoring import answers_of, sample_scores
 from cqp_deploy.support.notes import Note
 
 Cause = Literal[
@@ -55,6 +57,9 @@ class Cost:
     remedy: Note | None = None
     excess: float = 1.0
 
+    def size(self, of_score: bool) -> float:
+        return self.lost if of_score else self.changed
+
     def plus(self, other: "Cost") -> "Cost":
         """The larger of the two gives the remedy."""
         larger = max(self, other, key=lambda cost: cost.changed)
@@ -63,17 +68,27 @@ class Cost:
 
 @dataclass(frozen=True, eq=False)
 class Yardstick:
-    """Without `labels`, all that a decision changes counts as lost."""
+    """Without `labels`, all that a decision changes counts as lost. Each network is run only once."""
 
     split: Split
     labels: Tensor | None
+    _found: dict[Network | ChipNetwork, Tensor] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, split: Split, original: Tensor, classes: int) -> "Yardstick":
+    def of(cls, split: Split, original: Network) -> "Yardstick":
         """An original that only guesses has no score to lose, so its labels are left out."""
-        labels = None if split.labels is None else torch.from_numpy(split.labels)
-        knows = labels is not None and lead_over_chance(original, labels, classes) >= 1
-        return cls(split, labels if knows else None)
+        unlabelled = cls(split, None)
+        if split.labels is None:
+            return unlabelled
+        labels, own = torch.from_numpy(split.labels), split.original
+        answers = unlabelled.answers(original) if own is None else torch.tensor(own)
+        knows = lead_over_chance(answers, labels, max(2, original.outputs)) >= 1
+        return replace(unlabelled, labels=labels if knows else None)
+
+    def answers(self, network: Network | ChipNetwork) -> Tensor:
+        if network not in self._found:
+            self._found[network] = answers_of(network, self.split)
+        return self._found[network]
 
     def between(
         self, before: Tensor, after: Tensor, exact: Tensor | None = None

@@ -1,18 +1,21 @@
 """All losses on the way from a model to its bundle, and the sentence that names the largest."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from itertools import pairwise
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from itertools import chain
 from typing import Literal
-
-import torch
-from torch import Tensor
 
 from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.explaining.activity import LayerMatch, layer_matches
 from cqp_deploy.explaining.costs import Cause, Cost, Yardstick, described
-from cqp_deploy.explaining.mending import Mender, pruning_remedy
+from cqp_deploy.explaining.form_costs import (
+    adapting_costs,
+    cutting_costs,
+    import_costs,
+    pruning_costs,
+)
+from cqp_deploy.explaining.mending import Mender
 from cqp_deploy.explaining.rounding_costs import RUNS_A_LAYER, rounding_costs
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
@@ -21,7 +24,6 @@ from cqp_deploy.passes.quantize.audit import Rounding
 from cqp_deploy.passes.quantize.quantize import Quantized
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.remedies import Workbench
-from cqp_deploy.simulation.scoring import answers_of
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
@@ -45,7 +47,7 @@ class Loss(Record):
     cause: Cause
     cost: float
     changed: float
-    remedy: str
+    remedy: str = str(Note("needs_no_remedy"))
 
     @property
     def needs_remedy(self) -> bool:
@@ -86,181 +88,100 @@ class Explainer:
     adds_synapses: bool
 
     def explanation(self) -> Explanation:
-        first, merged = self.quantized.first, dict[tuple[Cause, str | None], Cost]()
-        for cost in (
-            *self._import(),
-            *self._pruning(),
-            *self._form(),
-            *self._steps(),
-            *self._first,
-        ):
+        merged: dict[tuple[Cause, str | None], Cost] = {}
+        for cost in chain(*self._before_rounding.values(), self._first_rounding):
             key = cost.cause, cost.layer
             merged[key] = merged[key].plus(cost) if key in merged else cost
-        rounded = self._answers(first.chip)
-
-        def loss(cost: Cost) -> Loss:
-            found = Loss(
-                layer=cost.layer, cause=cost.cause, cost=cost.lost, changed=cost.changed, remedy=""
-            )
-            remedy = (
-                self._mender.remedy(cost, rounded)
-                if found.needs_remedy
-                else Note("needs_no_remedy")
-            )
-            return found.model_copy(update={"remedy": str(remedy)})
-
         ranked = sorted(merged.values(), key=lambda cost: (-cost.lost, -cost.changed))
         return Explanation(
-            losses=list(map(loss, ranked)),
+            losses=list(map(self._loss, ranked)),
             measure=self._measure,
             samples=len(self._yardstick.split),
-            layers=layer_matches(first, self._yardstick.split),
+            layers=layer_matches(self.quantized.first, self._yardstick.split),
         )
 
     def cause(self, of_score: bool, stage: _Stage | None = None) -> str:
-        """Of the loss that tuning has left, in the score or else in equal answers; by default, of all."""
+        """Of the loss that tuning has left: in the score, or else in equal answers.
 
-        def size(cost: Cost) -> float:
-            return cost.lost if of_score else cost.changed
-
-        by_stage = {stage: costs[not of_score] for stage, costs in self._by_stage.items()}
-        stage = stage or max(by_stage, key=by_stage.__getitem__)
-        if by_stage[stage] <= 0:
+        By default it looks in the stage that lost most, since tuning may have undone a larger cost.
+        """
+        left = self._left_by_stage()
+        stage = stage or max(left, key=lambda stage: left[stage].size(of_score))
+        if (whole := left[stage]).size(of_score) <= 0:
             return ""
-        worst = max(self._within(stage), key=size)
-        final = self._answers(self.quantized.chip)
-        if stage == "rounding" and size(worst) < _LEADING_SHARE * by_stage[stage]:
-            whole = Cost("weights", None, *self._by_stage[stage])
-            return Note("lost_all_over", remedy=self._mender.remedy(whole, final))
-        return Note(
-            "mostly_lost_to",
-            what=described(worst.cause, worst.layer),
-            remedy=self._mender.remedy(worst, final),
-        )
+        costs = self._last_rounding() if stage == "rounding" else self._before_rounding[stage]
+        worst = max(costs, key=lambda cost: cost.size(of_score), default=whole)
+        chip = self.quantized.chip
+        if stage == "rounding" and worst.size(of_score) < _LEADING_SHARE * whole.size(of_score):
+            return Note("lost_all_over", remedy=self._mender.remedy(whole, chip))
+        what = described(worst.cause, worst.layer)
+        return Note("mostly_lost_to", what=what, remedy=self._mender.remedy(worst, chip))
 
-    def _within(self, stage: _Stage) -> Iterable[Cost]:
-        if stage == "rounding":
-            return (*self._last, *self._tuning_in_integers())
-        found = {"import": self._import, "pruning": self._pruning, "form": self._form}
-        # A stage with no decision of its own was tuning, for a nearest form of the import or for speed.
-        tuning = Cost("tuning", None, *self._by_stage[stage], Note("keep_all_steps"))
-        approximation = replace(tuning, cause="nearest form", remedy=Note("no_such_neuron"))
-        return [*found.get(stage, self._steps)()] or [approximation if stage == "form" else tuning]
+    def _loss(self, cost: Cost) -> Loss:
+        loss = Loss(layer=cost.layer, cause=cost.cause, cost=cost.lost, changed=cost.changed)
+        if not loss.needs_remedy:
+            return loss
+        remedy = self._mender.remedy(cost, self.quantized.first.chip)
+        return loss.model_copy(update={"remedy": str(remedy)})
 
-    @cached_property
-    def _by_stage(self) -> dict[_Stage, tuple[float, float]]:
-        forms, between = self.forms, self._yardstick.between
-        in_order: tuple[Network | ChipNetwork, ...] = (
-            forms.given.baseline,
-            forms.given,
-            forms.adapted,
-            forms.final,
-            self.quantized.chip,
-        )
-        stages: tuple[_Stage, ...] = ("pruning", "form", "steps", "rounding")
-        answers = list(map(self._answers, in_order))
-        found = {
-            s: between(*pair, answers[0]) for s, pair in zip(stages, pairwise(answers), strict=True)
+    def _left_by_stage(self) -> dict[_Stage, Cost]:
+        """The cause of each holds if the stage made no decision, and only tuned the network."""
+        forms, yardstick = self.forms, self._yardstick
+
+        def between(before: Network, after: Network | ChipNetwork) -> tuple[float, float]:
+            return yardstick.between(yardstick.answers(before), yardstick.answers(after))
+
+        nothing, earlier = Cost("import", None, 0.0, 0.0), self._before_rounding
+        adapting, cutting = between(forms.given, forms.adapted), between(forms.adapted, forms.final)
+        return {
+            "import": reduce(Cost.plus, earlier["import"], nothing),
+            "pruning": reduce(Cost.plus, earlier["pruning"], nothing),
+            "form": Cost("nearest form", None, *adapting, Note("no_such_neuron")),
+            "steps": Cost("tuning", None, *cutting, Note("keep_all_steps")),
+            "rounding": Cost("weights", None, *between(forms.final, self.quantized.chip)),
         }
-        importing = max(self._import(), key=lambda cost: cost.changed, default=None)
-        return found | {"import": (importing.lost, importing.changed) if importing else (0.0, 0.0)}
 
-    def _import(self) -> Iterator[Cost]:
-        baseline, split = self.forms.given.baseline, self._yardstick.split
-        ours, frames = self._answers(baseline), self.bench.data.steps or 0
-        if (steps := -(-frames // baseline.coding.frames_a_step)) > baseline.steps:
-            whole = answers_of(replace(baseline, steps=steps), split)
-            remedy = Note("run_whole_series", steps=steps)
-            yield Cost("cut steps", None, *self._yardstick.between(whole, ours), remedy)
-            ours = whole if whole.shape == ours.shape else ours
-        if split.original is not None:
-            theirs = torch.tensor(split.original)
-            # What a module that draws random numbers changes by itself is no loss.
-            again = theirs if split.original_again is None else torch.tensor(split.original_again)
-            costs = self._yardstick.between(again, ours, theirs)
-            if any(note.kind == "nearest_form" for note in baseline.history.notes):
-                yield Cost("nearest form", None, *costs, Note("no_such_neuron"))
-            else:
-                yield Cost("import", None, *costs, Note("check_the_import"))
+    @cached_property
+    def _before_rounding(self) -> dict[_Stage, list[Cost]]:
+        forms, yardstick, care = self.forms, self._yardstick, self.bench.care
+        adapting = adapting_costs(forms.given, forms.changes, yardstick, care, self.adds_synapses)
+        return {
+            "import": [*import_costs(forms.given.baseline, yardstick)],
+            "pruning": [*pruning_costs(forms.given, yardstick, forms.is_searched)],
+            "form": [*adapting],
+            "steps": [*cutting_costs(forms.adapted, forms.final.steps, yardstick)],
+        }
 
-    def _pruning(self) -> Iterator[Cost]:
-        given = self.forms.given
-        costs = self._yardstick.between(self._answers(given.baseline), self._answers(given))
-        if self.forms.is_searched:
-            yield Cost("pruning", None, *costs, Note("search_for_more"))
-        elif not given.unpruned:
-            yield Cost("pruning", None, *costs, pruning_remedy(given))
-        elif costs[1]:
-            yield Cost("tuning", None, *costs, Note("start_from_the_original"))
+    @cached_property
+    def _first_rounding(self) -> list[Cost]:
+        return self._costs_of(self.quantized.first)
 
-    def _form(self) -> Iterator[Cost]:
-        exact = self._answers(self.forms.given)
-        for change in self.forms.changes:
-            cause, remedy = self._of_change(change.note.kind)
-            costs = self._yardstick.between(exact, self._answers(change.alone))
-            yield Cost(cause, change.note.facts.get("layer"), *costs, remedy)
-
-    def _of_change(self, kind: str) -> tuple[Cause, Note]:
-        if kind == "rate_coded":
-            return "input levels", Note("use_graded_spikes")
-        if kind == "decays_grouped":
-            is_kept = "decays" in self.bench.care.keep
-            return "decays", Note("share_the_decays" if is_kept else "keep_more_decays")
-        if kind == "reset_converted":
-            return "nearest form", Note(
-                "keep_subtraction" if self.adds_synapses else "subtract_in_lava"
-            )
-        return "nearest form", Note("pool_spikes" if kind == "pooling_spikes" else "no_such_neuron")
-
-    def _steps(self) -> Iterator[Cost]:
-        whole = self.forms.adapted
-        if self.quantized.chip.steps < whole.steps:
-            cut = answers_of(replace(whole, steps=self.quantized.chip.steps), self._yardstick.split)
-            costs = self._yardstick.between(self._answers(whole), cut)
-            yield Cost("cut steps", None, *costs, Note("keep_all_steps"))
-
-    def _tuning_in_integers(self) -> Iterator[Cost]:
-        last = self.quantized.last
+    def _last_rounding(self) -> Iterator[Cost]:
+        first, last, yardstick = self.quantized.first, self.quantized.last, self._yardstick
+        yield from self._first_rounding if last.formats is first.formats else self._costs_of(last)
         if last.fine_tuned:
-            before, after = self._answers(last.chip), self._answers(self.quantized.chip)
-            yield Cost(
-                "tuning", None, *self._yardstick.between(before, after, self._answers(last.network))
-            )
+            before, after = yardstick.answers(last.chip), yardstick.answers(self.quantized.chip)
+            costs = yardstick.between(before, after, yardstick.answers(last.network))
+            yield Cost("tuning", None, *costs)
 
-    @cached_property
-    def _first(self) -> list[Cost]:
-        return self._rounding(self.quantized.first)
-
-    @cached_property
-    def _last(self) -> list[Cost]:
-        first, last = self.quantized.first, self.quantized.last
-        return self._first if last.formats is first.formats else self._rounding(last)
-
-    def _rounding(self, rounding: Rounding) -> list[Cost]:
+    def _costs_of(self, rounding: Rounding) -> list[Cost]:
         thresholds = {x.name: x.neuron.firing_level for x in self.forms.given.layers}
         return list(rounding_costs(rounding, thresholds, self._yardstick))
 
     @cached_property
     def _mender(self) -> Mender:
-        network = self.forms.final
-        exact = self._answers(network)
-        return Mender(network, exact, self.bench, self._yardstick, self.fits, self.adds_synapses)
+        return Mender(self.forms.final, self.bench, self._yardstick, self.fits, self.adds_synapses)
 
     @cached_property
     def _yardstick(self) -> Yardstick:
-        baseline = self.forms.given.baseline
-        split = self.bench.data.test.spread(_sample_count(baseline, self.bench.data))
-        return Yardstick.of(split, answers_of(baseline, split), max(2, baseline.outputs))
+        baseline, data = self.forms.given.baseline, self.bench.data
+        return Yardstick.of(data.test.spread(_sample_count(baseline, data)), baseline)
 
     @property
     def _measure(self) -> Measure:
         if self.quantized.chip.readout.regression:
             return "values" if self._yardstick.labels is None else "r2"
         return "decisions" if self._yardstick.labels is None else "accuracy"
-
-    @cached_property
-    def _answers(self) -> Callable[[Network | ChipNetwork], Tensor]:
-        return cache(lambda network: answers_of(network, self._yardstick.split))
 
 
 def _sample_count(network: Network, data: Dataset) -> int:

@@ -20,26 +20,24 @@ _MENDED_SHARE = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Mender:
-    """`network` is the float network that was rounded, and `exact` has its answers."""
+    """`network` is the float network that was rounded. No labels are used."""
 
     network: Network
-    exact: Tensor
     bench: Workbench
     yardstick: Yardstick
     fits: Callable[[ChipNetwork], bool]
     may_grow: bool
     tried: dict[Care, Tensor | None] = field(default_factory=dict)
 
-    def remedy(self, cost: Cost, rounded: Tensor) -> Note:
-        """`rounded` has the answers that are to be mended."""
+    def remedy(self, cost: Cost, chip: ChipNetwork) -> Note:
+        """`chip` has the loss that is to be mended."""
         if cost.remedy:
             return cost.remedy
-        now = self.bench.care
+        now, exact = self.bench.care, self.yardstick.answers(self.network)
+        rounded = self.yardstick.answers(chip)
         for care in _candidates(cost, now):
             if care != now and (answers := self._answers(care)) is not None:
-                before, after = (
-                    self.yardstick.between(self.exact, x)[1] for x in (rounded, answers)
-                )
+                before, after = (self.yardstick.between(exact, x)[1] for x in (rounded, answers))
                 if before - after >= _MENDED_SHARE * min(before, cost.changed) > 0:
                     return Note(
                         "export_with", flags=care.flags_beyond(now), before=before, after=after
@@ -53,12 +51,6 @@ class Mender:
             is_usable = self.fits(chip) and all(layer.is_fed for layer in chip.layers)
             self.tried[care] = answers_of(chip, self.yardstick.split) if is_usable else None
         return self.tried[care]
-
-
-def pruning_remedy(network: Network) -> Note:
-    """A model that `run` stored has been through an export too."""
-    forms = ((x.steps, x.layers[-1].listing.reset) for x in (network, network.baseline))
-    return Note("prune_less" if len(set(forms)) == 1 else "pruned_and_exported")
 
 
 def _candidates(cost: Cost, care: Care) -> Iterator[Care]:

@@ -1,21 +1,20 @@
 """The cause of a loss in a stored model or bundle, which lacks most of the forms that it once took."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.explaining.costs import Cost, Yardstick, described
-from cqp_deploy.explaining.mending import pruning_remedy
+from cqp_deploy.explaining.form_costs import cutting_costs, import_costs, pruning_costs
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.input_coding import to_messages
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.numbers import STATE_LIMIT
 from cqp_deploy.simulation.float_model import run_layers
 from cqp_deploy.simulation.recording import Recording, batch_size_for
-from cqp_deploy.simulation.scoring import answers_of, recordings
+from cqp_deploy.simulation.scoring import recordings
 from cqp_deploy.support.notes import Note
 
 _SAMPLES = 500
@@ -29,41 +28,33 @@ def stored_cause(
     baseline = before or (network if isinstance(network, Network) else None)
     if baseline is None:
         return ""
-    split = test.spread(_SAMPLES)
-    exact, ours = answers_of(baseline, split), answers_of(network, split)
-    yardstick = Yardstick.of(split, exact, max(2, baseline.outputs))
-    whole = yardstick.between(exact, ours)[not of_score]
-    theirs = exact if split.original is None else torch.tensor(split.original)
-    if yardstick.between(theirs, exact)[not of_score] > max(0.0, whole):
-        return Note("mostly_lost_to", what="the import", remedy=Note("check_the_import"))
-    for cost in sorted(_costs(network, baseline, yardstick, exact, ours), key=lambda c: -c.changed):
-        if (cost.lost if of_score else cost.changed) > _LEADING_SHARE * whole > 0:
-            return Note(
-                "mostly_lost_to", what=described(cost.cause, cost.layer), remedy=cost.remedy
-            )
-    if isinstance(network, ChipNetwork):
-        return (
-            Note("cause_at_export", cause=network.cause) if network.cause else Note("ask_explain")
-        )
-    if network.unpruned:
-        return Note("ask_explain")
-    return Note("mostly_lost_to", what="pruning", remedy=pruning_remedy(network))
+    yardstick = Yardstick.of(test.spread(_SAMPLES), baseline)
+    since_import = yardstick.between(yardstick.answers(baseline), yardstick.answers(network))
+    importing = [*import_costs(baseline, yardstick)] if test.original is not None else []
+    whole = since_import[not of_score] + sum(cost.size(of_score) for cost in importing)
+    for cost in (*importing, *_costs(network, baseline, yardstick)):
+        if cost.size(of_score) > _LEADING_SHARE * whole > 0:
+            what = described(cost.cause, cost.layer)
+            return Note("mostly_lost_to", what=what, remedy=cost.remedy)
+    cause = network.cause if isinstance(network, ChipNetwork) else ""
+    return Note("cause_at_export", cause=cause) if cause else Note("ask_explain")
 
 
 def _costs(
-    network: Network | ChipNetwork,
-    baseline: Network,
-    yardstick: Yardstick,
-    exact: Tensor,
-    ours: Tensor,
+    network: Network | ChipNetwork, baseline: Network, yardstick: Yardstick
 ) -> Iterator[Cost]:
-    split = yardstick.split
+    """The more specific first."""
     # The search changes the steps together with all else, so there their cost cannot be told apart.
-    if network.unpruned and network.steps < baseline.steps:
-        cut = answers_of(replace(baseline, steps=network.steps), split)
-        yield Cost("cut steps", None, *yardstick.between(exact, cut), Note("keep_all_steps"))
-    if not isinstance(network, ChipNetwork) or baseline.is_stand_in:
-        return
+    if network.unpruned:
+        yield from cutting_costs(baseline, network.steps, yardstick)
+    if isinstance(network, Network):
+        yield from pruning_costs(network, yardstick)
+    elif not baseline.is_stand_in:
+        yield from _out_of_range(network, baseline, yardstick)
+
+
+def _out_of_range(network: ChipNetwork, baseline: Network, yardstick: Yardstick) -> Iterator[Cost]:
+    exact, ours, split = yardstick.answers(baseline), yardstick.answers(network), yardstick.split
     remedy = Note("export_for_this_data")
     if "rate" not in (network.coding.encoding, baseline.coding.encoding):
         rounded = _on_rounded_input(baseline, network.input_levels, split)

@@ -109,7 +109,10 @@ def review(
     is_unsure = theirs is not None and network.unpruned and len(test) < TOO_FEW_TO_TELL
     unsure = [Note("too_few_compared", samples=len(test))] if is_unsure else []
     plain += unsure if len(test) < _FAR_TOO_FEW and not data.is_random else []
-    warnings = (*found.concerns(), *(Concern(text=text) for text in plain))
+    concerns = found.concerns()
+    # A doubt that is the cause of a loss has been said with that loss.
+    unsaid = [text for text in plain if not any(text in each.text for each in concerns)]
+    warnings = (*concerns, *(Concern(text=text) for text in dict.fromkeys(unsaid)))
     compared = theirs is not None and (test.original is not None or not is_import)
     fidelity = Fidelity(
         compared=compared,
