@@ -37,7 +37,7 @@ from cqp_deploy.support.limits import (
 )
 from cqp_deploy.support.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 BACKENDS: dict[Format, Backend] = {each.name: each for each in (Lava(), Netx(), Nir())}
 
 Use = Literal["answering", "measuring", "verifying"]

@@ -42,7 +42,7 @@ from cqp_deploy.support.limits import (
 )
 from cqp_deploy.support.record import Record
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _HEADER_KEY = "cqp_deploy"
 _NEURON_FIELDS = ("synaptic_decay", "membrane_decay", "threshold", "drive")
 _REGISTERS = ("du", "dv", "bias_mantissa")

@@ -20,7 +20,7 @@ from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.record import Record
 
 REPORT_JSON = "report.json"
-REPORT_VERSION = 2
+REPORT_VERSION = 3
 
 
 class Stage(Scored):
@@ -160,7 +160,7 @@ class PruningChoice(Record):
 class Report(Chainable):
     """All that `run` or `optimize` found. `energy_reduction` is baseline ÷ deployed, on the target."""
 
-    format_version: Literal[1, 2] = 2
+    format_version: Literal[1, 2, 3] = 3
     passed: bool
     fidelity: Fidelity | None = None  # format 1 had none
     warnings: tuple[Concern, ...] = ()

@@ -18,7 +18,8 @@ from cqp_deploy.ir.numbers import DECAY_UNITY
 from cqp_deploy.ir.patterns import OneToOne, per_neuron
 from cqp_deploy.support.notes import Note
 
-MAX_DELAY = 62  # as in lava-dl, whose networks ran on Loihi 2. Only Lava's simulator takes 63
+MAX_DELAY = 62  # lava-dl's limit, whose networks ran on Loihi 2
+_MAX_SIMULATED_DELAY = 63  # a bundle of format 2 may have this
 _SCALING_RELAYS = 2
 _USUAL_GROUPS, _FINE_GROUPS = 4, 32  # each distinct (du, dv) in a layer is a process of its own
 
@@ -28,15 +29,15 @@ def power_of_two_period(steps: int) -> int:
     return 1 << (steps - 1).bit_length()
 
 
-def long_delays(layers: Sequence[Node]) -> Iterator[str]:
+def long_delays(layers: Sequence[Node], longest: int = _MAX_SIMULATED_DELAY) -> Iterator[str]:
     for layer in aligned([layer.bare() for layer in layers]):
         for connection in layer.incoming:
             wait = connection.wait
-            if (steps := connection.delay.longest + wait) > MAX_DELAY:
+            if (steps := connection.delay.longest + wait) > longest:
                 share = f", of which {wait} are a skip's wait for the longer path" if wait else ""
                 yield (
                     f"layer '{layer.name}' has a delay of {steps} steps{share}, "
-                    f"and the chip allows {MAX_DELAY}"
+                    f"and the chip allows {longest}"
                 )
 
 

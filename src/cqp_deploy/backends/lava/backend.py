@@ -26,7 +26,7 @@ class Lava(Backend):
     run = staticmethod(verify_bundle)
 
     def problems(self, network: Network, calibration: Split) -> Iterator[str]:
-        return adapting.long_delays(network.layers)
+        return adapting.long_delays(network.layers, adapting.MAX_DELAY)
 
     def files(self, format_version: int) -> tuple[str, ...]:
         newest = (*PROGRAM_FILES, "network.json", "parameters.npz", CHECK_FILE)
