@@ -237,3 +237,36 @@ def test_sinabs_frame_of_flatten_time_is_read_with_its_samples_first():
     module = nn.Sequential(layers.FlattenTime(), *inner, layers.UnflattenTime(20))
     ours, _, _ = opened(module, 5 * X[:20])
     assert share_equal(ours, module(5 * X[:20]).sum(1).argmax(1)) >= 0.9
+
+
+def test_a_loop_over_the_last_steps_is_named():
+    _, _, history = opened(Series(before=lambda x: x[:, -LENGTH:]), series(length=20))
+    assert [doubt.kind for doubt in history.doubts] == ["import_takes_first"]
+
+
+def test_a_class_is_read_from_the_scores_that_chose_it():
+    scales, fading = (
+        torch.tensor([1.0, 1.3, 0.8, 1.1]),
+        torch.linspace(0.9, 1, LENGTH).view(-1, 1, 1),
+    )
+    module = Series(answer=lambda _, volts: (scales * volts.sum(0)).argmax(1))
+    assert share_equal(opened(module, X)[0], module(X)) > 0.96
+    with pytest.raises(InputError, match=r"none of the readouts.*mul"):
+        opened(Series(answer=lambda _, volts: (fading * volts).sum(0).argmax(1)), X)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    ("make", "cause"),
+    [
+        (lambda: torch.jit.trace(Series(), X), "TorchScript"),
+        (lambda: Series().to("meta"), "meta device"),
+        (lambda: nn.Sequential(nn.LazyLinear(3), nn.ReLU()), "lazy layer"),
+        (lambda: Series(answer=lambda _, volts: volts.tolist()), "returns no tensor"),
+        (lambda: Series(before=lambda x: torch.tensor(x.tolist())), "NumPy or a list"),
+        (lambda: Series(before=lambda x: x.repeat_interleave(2, 1)), "16 times for 8 steps"),
+    ],
+)
+def test_a_refusal_names_its_own_cause(make, cause):
+    with pytest.raises(InputError, match=cause):
+        opened(make(), X)

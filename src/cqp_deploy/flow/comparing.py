@@ -77,6 +77,7 @@ class Comparison:
         conversions = {
             "import_pads": (min(lengths) < steps, replace(given, shortest=steps)),
             "import_cuts": (max(lengths) > steps and not fixed, replace(given, longest=steps)),
+            "import_takes_first": (max(lengths) > steps == fixed, replace(given, longest=steps)),
             "import_divides": (given.gain != ours.gain, replace(given, gain=ours.gain)),
             "import_reorders": (
                 is_reordered and split.given is not None,

@@ -116,10 +116,9 @@ def choose_readout(
     if not (usual and fires) or evidence:
         note = Note("answer_by_flag" if flag.kind else "answer", readout=readout, evidence=evidence)
         chosen = chosen.noting(note)
-    if (
-        original.form and original.form.keeps_values and original.form.left_out
-    ):  # it can change values, but hardly a class
-        note = Note("output_step_left_out", calls=original.form.left_out)
+    form = original.form
+    if form and form.left_out and (form.keeps_values or form.link == "order"):
+        note = Note("output_step_left_out", calls=form.left_out)
         chosen = chosen.doubting(note) if regression else chosen.noting(note)
     return Chosen(chosen, original, scores[best], not is_driven or (fires and peak <= 1))
 

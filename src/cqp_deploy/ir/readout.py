@@ -24,7 +24,7 @@ _NAMES: dict[Reduction, str] = {
     "each": "the {} on every step",
 }
 # Sums of softmaxes that are this close are equal. Otherwise each processor's rounding would choose.
-_TIE = 1e-4
+_TIE = 1e-6
 
 
 class Readout(Record):
@@ -122,7 +122,7 @@ class Readout(Record):
     def answers(self, scores: Tensor) -> Tensor:
         """The number of a class for each sample, or a regression's values."""
         if self.over_time == "softmax" and not self.regression:
-            return (scores >= scores.amax(dim=-1, keepdim=True) - _TIE).byte().argmax(dim=-1)
+            return (scores >= scores.amax(dim=-1, keepdim=True) * (1 - _TIE)).byte().argmax(dim=-1)
         return scores if self.regression else by_class(scores).argmax(dim=-1)
 
     def loss(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from cqp_deploy.importers.live.lineage import ancestors, is_record
 from cqp_deploy.importers.live.output_forms import OutputForm
 from cqp_deploy.importers.live.probing import Prober, Trace
-from cqp_deploy.importers.live.tape import WEIGHTS
+from cqp_deploy.importers.live.tape import WEIGHTS, Value
 from cqp_deploy.importers.live.translation import Translation
 from cqp_deploy.support.ledger import Ledger
 from cqp_deploy.support.notes import Note
@@ -35,8 +35,14 @@ def unused_outputs(
     for form in forms:  # the spikes and the voltage of one layer are one output
         if form.readout.mixing in ((), answer.readout.mixing):
             outputs.get(names[form.position])
-    last = translation.groups[-1] if translation.groups else None
-    answering = last.name if last and last.layer == len(translation.layers) - 1 else None
+
+    def may_be_the_answer(position: int, value: Value) -> bool:
+        """It comes from the last neurons, and these are the last layer, or it is returned first."""
+        last = translation.groups[-1] if translation.groups else None
+        if not last or last.name not in value.neurons:
+            return False
+        return last.layer == len(translation.layers) - 1 or position < answer.position
+
     currents = (calls.last_input for calls in seen.tape.neurons.values())
     imported = {(x.scope, x.call) for x in ancestors([seen.results[answer.position], *currents])}
     for position, (name, value) in enumerate(outputs.items()):
@@ -47,9 +53,7 @@ def unused_outputs(
         is_head = any((each.scope, each.call) not in imported for each in weights)
         if not (value and has_samples) or value.raw or is_record(value):
             outputs.dismiss(name)
-        elif not is_head and (
-            not last or (position > answer.position and answering not in value.neurons)
-        ):
+        elif not is_head and not may_be_the_answer(position, value):
             outputs.dismiss(name)
             reports.append(name)
     remedy = f"The bundle gives {names[answer.position]}. Return only the answer that you want."

@@ -3,8 +3,9 @@
 import copy
 import inspect
 import re
+import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, is_dataclass
 from types import SimpleNamespace
 from typing import Any, Literal
@@ -88,7 +89,7 @@ class Caller:
                 value = getattr(part, name, None)
                 setattr(part, name, 0 * value if torch.is_tensor(value) else None)
             call_users_code(self.module.eval)
-            with torch.no_grad():
+            with torch.no_grad(), _uncompiled():
                 yield
             self.carried |= {
                 (part, name)
@@ -113,6 +114,11 @@ class Caller:
             return result
 
         return call
+
+    @property
+    def state_arguments(self) -> list[str]:
+        """Those of `forward` that are taken for its state."""
+        return self._further_arguments(1, 1)[1]
 
     def _further_arguments(self, steps: int, batch: int) -> tuple[dict[str, Any], list[str]]:
         fixed: dict[str, Any] = {}
@@ -154,6 +160,16 @@ def tensors_in(result: Any, steps: int, join: Callable[..., Tensor] = torch.stac
     if isinstance(result, list) and len(parts) == steps > 1 and alike:
         return [join(parts)]
     return [tensor for part in parts for tensor in tensors_in(part, steps, join)]
+
+
+def _uncompiled() -> AbstractContextManager[Any]:
+    """The compiler would compile our hooks too. It takes seconds to load, so only if it is there."""
+    set_stance = getattr(torch.compiler, "set_stance", None)  # since PyTorch 2.6
+    return (
+        set_stance("force_eager")
+        if set_stance and "torch._dynamo" in sys.modules
+        else nullcontext()
+    )
 
 
 def _is_state(name: str, value: Any) -> bool:

@@ -65,6 +65,12 @@ def problem_with(part: nn.Module) -> str | None:
         return type(part).__name__
     if isinstance(part, nn.Conv3d | nn.ConvTranspose1d | nn.ConvTranspose2d | nn.RNNBase):
         return type(part).__name__
+    if isinstance(part, torch.jit.ScriptModule):
+        return "TorchScript, whose steps cannot be watched; pass the module that it was made from"
+    if "_packed_params" in vars(part):
+        return "a layer of PyTorch's integer kernels; pass the module before it was converted"
+    if any(values.is_meta for values in part.parameters()):
+        return "a layer on the meta device, which has no weights"
     if any(map(is_lazy, part.parameters())):
         return "a lazy layer that has never run, and so has no weights"
     options = (option for option in ("inhibition", "state_quant") if getattr(part, option, False))

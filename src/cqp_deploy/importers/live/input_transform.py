@@ -9,7 +9,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from cqp_deploy.importers.live.lineage import THRESHOLDS, UNCHANGING, ancestors, named, nonlinear
+from cqp_deploy.importers.live.lineage import (
+    MOVING,
+    THRESHOLDS,
+    UNCHANGING,
+    ancestors,
+    named,
+    nonlinear,
+)
 from cqp_deploy.importers.live.probing import Trace
 from cqp_deploy.importers.live.tape import Value
 from cqp_deploy.ir.input_coding import Encoding
@@ -140,7 +147,10 @@ def _changed_input(seen: Trace) -> InputError:
             "Take one step for each frame in forward(), and repeat the frames in the data.",
         )
     made = _steps_on_input(seen)
-    calls_named = named(nonlinear(made) or [x for x in made if x.operation not in UNCHANGING])
+    changing = [x for x in made if x.operation not in UNCHANGING or "dropout" in x.operation]
+    calls_named = named(
+        nonlinear(made) or [x for x in changing if x.operation not in MOVING] or changing
+    )
     return InputError(
         "The module changes its input before the first layer in a way that a bundle cannot"
         + (f", with {calls_named}." if calls_named else "."),

@@ -139,10 +139,13 @@ def _recorded_steps(module: nn.Module) -> int | None:
 def _probes(prober: Prober, seen: Trace, transform: InputTransform) -> list[Trace]:
     """`seen`, a run on stronger input, and one with random spikes."""
     gain = min(1.0, float(transform.scaling[1].abs().median())) if transform.scaling else 1.0
-    is_rate = transform.encoding == "rate"  # a chance above 1 may be an error
-    stronger = seen.given.sqrt() if is_rate else seen.given * _STRONG_PROBE / gain
-    scrambled = prober.trace(seen.layout, seen.given / (1.0 if is_rate else gain), scramble=0)
-    return [seen, prober.trace(seen.layout, stronger), scrambled]
+    runs = [seen]
+    for given, scramble in ((seen.given * _STRONG_PROBE / gain, None), (seen.given / gain, 0)):
+        try:
+            runs.append(prober.trace(seen.layout, given, scramble))
+        except InputError:  # it may insist on values up to 1, as a chance must be
+            runs.append(prober.trace(seen.layout, seen.given.sqrt(), scramble))
+    return runs
 
 
 def _fixed_steps(prober: Prober, seen: Trace) -> int | None:
@@ -187,6 +190,8 @@ def _spiking(prober: Prober, runs: list[Trace], options: Options) -> _Read:
 
 
 def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _Read:
+    if not runs[0].results:
+        raise InputError("forward() returns no tensor.", "Return the answer as a tensor.")
     first, matrices = runs[0], translating.last_matrices(runs[0])
     refusals, unread = [], []
     for output in translating.possible_outputs(first):
@@ -231,9 +236,9 @@ def _graded(prober: Prober, runs: list[Trace]) -> _Read:
 
 
 def _made_with(seen: Trace) -> str:
-    """The calls after the last layer, as a sentence: those that are not linear, if there are any."""
+    """The calls after the last layer, as a sentence: first those that are not linear."""
     made = [value for value in ancestors(seen.results) if value.line and not value.raw]
-    calls = named(nonlinear(made) or made)
+    calls = named(nonlinear(made) + made)
     return f" It is made with {calls}." if calls else ""
 
 

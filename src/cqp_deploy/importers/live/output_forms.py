@@ -18,7 +18,9 @@ from cqp_deploy.ir.readout import Readout, Reduction, Source, populations, short
 Link = Literal["linear", "sigmoid", "softmax", "log-softmax", "order", "reversed order", "class"]
 """How a returned tensor follows from a readout's scores. All but the first keep only the class."""
 
-_ORDERS = ("order", "reversed order", "class")
+_ORDERS: tuple[Link, ...] = ("order", "reversed order", "class")
+_EXACT: tuple[Link, ...] = ("linear", "sigmoid", "softmax", "log-softmax")
+_TOTALS: tuple[Reduction, ...] = ("sum", "mean", "last", "max", "first")
 _PEAKS = ("max", "amax", "maximum")
 _MATCHING_SHARE = 0.75  # a voltage that tips at its threshold may spoil the other samples
 _SAME_ORDER_SHARE = 0.97
@@ -69,8 +71,10 @@ class OutputForm:
 
     @property
     def may_be_a_mean(self) -> bool:
-        """On one length, a mean fits as a sum with a smaller gain. An order has no gain."""
-        return self.readout.over_time == "sum" and self.link not in _ORDERS
+        """On one length, a mean fits as a sum with a smaller gain. That keeps an order."""
+        return self.readout.over_time == "sum" and (
+            self.link not in _ORDERS or bool(self.readout.offset)
+        )
 
     def as_mean(self, steps: int) -> "OutputForm":
         """The mean that equals this sum on a run of `steps`."""
@@ -106,24 +110,16 @@ def form_of(
     fitter = _Fitter(runs, traces, matrices)
     bends = _bends(runs[0], position)
     on_each_step = _on_each_step(bends, runs[0])
-    if any(value.operation == "softmax" for value in on_each_step) and (
-        form := fitter.sum_of_softmaxes(returned)
-    ):
-        return replace(form, position=position)
-    for link in get_args(Link):
-        reductions: tuple[Reduction, ...] = ("sum", "mean", "last", "max", "first")
-        # An order alone is weak evidence. So it counts only where the calls explain the rest.
-        if link in _ORDERS and not bends:
-            continue
-        if link in _ORDERS and on_each_step:
-            peaks = any(value.operation in _PEAKS for value in bends)
-            mixes = any("softmax" in value.operation for value in on_each_step)
-            reductions = ("last", "max", "first") if peaks and not mixes else ("last", "first")
-        if form := fitter.form(returned, link, reductions):
-            own = _PEAKS if form.readout.over_time == "max" else ()
-            left_out = [value for value in bends if value.operation not in own]
-            return replace(form, position=position, left_out=named(left_out))
-    return None
+    has_softmaxes = any(value.operation == "softmax" for value in on_each_step)
+    form = fitter.sum_of_softmaxes(returned) if has_softmaxes else None
+    form = form or fitter.form(returned, _EXACT)
+    if not form and (bends or runs[0].results[position] is None):
+        form = fitter.by_order(returned, bends, on_each_step)
+    if not form:
+        return None
+    own = _PEAKS if form.readout.over_time == "max" else ()
+    left_out = named(value for value in bends if value.operation not in own)
+    return replace(form, position=position, left_out=left_out)
 
 
 def _bends(seen: Trace, position: int) -> list[Value]:
@@ -155,10 +151,13 @@ class _Fitter:
     matrices: Sequence[Tensor]
 
     def form(
-        self, batches: list[Tensor], link: Link, reductions: Sequence[Reduction]
+        self,
+        batches: list[Tensor],
+        links: Sequence[Link],
+        reductions: Sequence[Reduction] = _TOTALS,
     ) -> OutputForm | None:
         neurons = next(iter(self.traces.values())).shape[-1]
-        for axes, returned in self._arranged(batches):
+        for link, (axes, returned) in product(links, self._arranged(batches)):
             mixings = list(_mixings(neurons, returned.shape[-1], self.matrices, link))
             kinds: Sequence[Reduction] = reductions if axes.steps is None else ("each",)
             for mixing, source, over_time in product(mixings, self.traces, kinds):
@@ -179,13 +178,39 @@ class _Fitter:
             torch.stack(x[:steps]) if len(x) >= steps and x[0].shape == x[steps - 1].shape else x[0]
             for x in found
         ]
-        if not (inner := self.form(logits, "linear", ())):
-            return None
-        readout = inner.readout.changed(over_time="softmax")
-        for link, (axes, returned) in product(get_args(Link), self._arranged(batches)):
+        inner = self.form(logits, ["linear"], ())
+        return inner and self._after(
+            inner.readout.changed(over_time="softmax"), batches, get_args(Link)
+        )
+
+    def by_order(
+        self, batches: list[Tensor], bends: list[Value], on_each_step: list[Value]
+    ) -> OutputForm | None:
+        """An order is weak evidence. So what goes into the first bend must fit exactly, if it can."""
+        peaks = any(value.operation in _PEAKS for value in bends)
+        if on_each_step:  # no sum survives a bend on each step, and no peak a softmax
+            mixes = any("softmax" in value.operation for value in on_each_step)
+            kept: list[Reduction] = (
+                ["last", "max", "first"] if peaks and not mixes else ["last", "first"]
+            )
+            return self.form(batches, _ORDERS, kept)
+        first = next((x for x in bends if not set(ancestors(x.operands)) & set(bends)), None)
+        tapes = [tape for seen in self.runs for tape in seen.tapes]
+        if not first or not all(first.call in tape.operands for tape in tapes):
+            return self.form(batches, _ORDERS)
+        inner = self.form([tape.operands[first.call].cpu() for tape in tapes], ["linear"])
+        if inner and inner.readout.over_time == "each":  # the bend itself joins the steps
+            return self.form(batches, _ORDERS, ("max", "first"))
+        return inner and self._after(inner.readout, batches, _ORDERS)
+
+    def _after(
+        self, readout: Readout, batches: list[Tensor], links: Sequence[Link]
+    ) -> OutputForm | None:
+        """For a tensor that has the class which `readout` gives."""
+        for link, (axes, returned) in product(links, self._arranged(batches)):
             scores = readout.scores(self.traces[readout.source].double())[None]
             theirs = _unlinked(returned[:, : scores.shape[1]], link, scores.shape[-1])
-            # Only the class is kept, so what follows the sum must treat all outputs alike.
+            # Only the class is kept, so what follows must treat all outputs alike.
             line = _fitted(Readout(), scores, theirs, link, self._tolerance)
             if line and len(line.gain) < 2 and len(line.offset) < 2 and sum(line.gain) >= 0:
                 return OutputForm(0, axes, link, readout)
@@ -294,7 +319,8 @@ def _same_order(ours: Tensor, theirs: Tensor, winner_only: bool) -> bool:
     else:
         rises = theirs.gather(-1, ours.argsort(dim=-1)).diff(dim=-1).nan_to_num()
         noise = 1e-6 * theirs.nan_to_num(0, 0, 0).abs().max()
-        same = (rises >= -noise).all(-1) & (rises > 0).any(-1)
+        is_flat = ~(rises > 0).any(-1)  # a squashing may saturate, but not on most samples
+        same = (rises >= -noise).all(-1) & (is_flat.double().mean() < 0.5)
         same |= (ours == ours[..., :1]).all(-1)
     return float(same.double().mean()) >= _SAME_ORDER_SHARE and bool(
         (theirs != theirs[:, :1]).any()

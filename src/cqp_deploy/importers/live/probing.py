@@ -130,7 +130,7 @@ class Prober:
         own = (getattr(part, "batch_size", None) for part in self.caller.module.modules())
         batches = [PROBE_SAMPLES - 2 * (PROBE_SAMPLES in lengths)]
         batches += dict.fromkeys(size for size in own if isinstance(size, int) and size > 0)
-        has_run, misfits = False, set[InputLayout]()
+        has_run, misfits, errors = False, set[InputLayout](), set[str]()
         for batch in itertools.islice(batches, _MOST_BATCH_SIZES):
             for layout in _layouts(shapes, lengths, batch, with_time):
                 # A longer probe is for a loop that ran out of steps, not for a layer that did not fit.
@@ -143,6 +143,7 @@ class Prober:
                 except Exception as error:  # the user's forward pass, on a layout not its own
                     if isinstance(error, CqpError | MemoryError):
                         raise
+                    errors.add(described(error) if is_users(error) else "")
                     if tape.is_inside_a_part:
                         misfits.add(layout)
                     reached = len(tape.called), not isinstance(error, _WrongLayoutError)
@@ -155,7 +156,15 @@ class Prober:
                     has_run = True
                     yield self.trace(layout, found.given) if self.caller.carried else found
             batches += [] if 1 in batches else [1]
-        raise furthest[1]
+        raise self._same_failure(*errors) if len(errors) == 1 and all(errors) else furthest[1]
+
+    def _same_failure(self, error: str) -> InputError:
+        states = ", ".join(f"'{name}'" for name in self.caller.state_arguments)
+        return InputError(
+            f"The module fails in the same way on every shape of input that was tried: {error}.",
+            "Check that it runs on this machine, in evaluation mode."
+            + (f" Unless {states} is its state, give that a default value." if states else ""),
+        )
 
     def noise(self, layout: InputLayout) -> Tensor:
         steps = 1 if layout.time == "none" else layout.length
@@ -204,7 +213,10 @@ class Prober:
             return results
         shapes = [seen.outputs[0].shape for seen in neurons]
         if not shapes:
-            raise _WrongLayoutError("it calls none of its neurons, or only their forward()")
+            raise InputError(
+                f"forward() never calls the module's neurons, such as '{next(iter(self.models))}'.",
+                "Call them as functions, and not by their own forward(), which cannot be watched.",
+            )
         if min(len(seen.outputs) for seen in neurons) > 1 or layout.time != "none":
             return results
         cheap = sum(math.prod(shape[1:]) for shape in shapes) <= _CHEAP_NEURONS

@@ -80,12 +80,14 @@ class Tape(TorchFunctionMode):
     """`frames` is the input as it first met a weight or a neuron, on each call of that place.
 
     `chances` is the input as it was turned into random spikes, if it was. `logits` went into a
-    softmax after neurons. `parameters` has the ids of those that were used outside neurons.
+    softmax after neurons. `operands` has what each `Value.call` after neurons last got.
+    `parameters` has the ids of those that were used outside neurons.
     """
 
     def __init__(self, steps: int) -> None:
         super().__init__()
         self.logits: list[Tensor] = []
+        self.operands: dict[str, Tensor] = {}
         self.parameters: set[int] = set()
         self._calls_left = _MOST_CALLS + _MORE_CALLS_A_STEP * steps
         self.values: list[Value] = []
@@ -168,6 +170,8 @@ class Tape(TorchFunctionMode):
         call = Value(
             operation, (), scope, func, arguments, keywords, 0, neurons, oldest, raw, running_line()
         )
+        if spiking:
+            self.operands[call.call] = tensors[0]
         for position, tensor in enumerate(tree_leaves(args[0] if name == "setitem" else result)):
             if isinstance(tensor, Tensor):
                 self._add(tensor, replace(call, shape=tuple(tensor.shape), position=position))

@@ -60,6 +60,7 @@ class Tracer:
 
     def last_row(self, value: Value, size: int) -> Signal:
         """The last `size` elements: the last sample on the last step."""
+        self._followed.clear()  # it holds copies of the last layer's weights
         return self._whole(value, torch.arange(size) + math.prod(value.shape) - size, value)
 
     def refusal(self, value: Value, what: str | None = None) -> Exception:

@@ -10,7 +10,7 @@ WORDS: dict[str, str] = {
     "observers_stopped": "The observers of {names:quoted} were still on. The import has the scales "
     "that they set on the first call.",
     "outputs_left_out": "forward() also reports on hidden layers, which the bundle does not: {names:quoted}.",
-    "input_step_left_out": "forward() passes its input through {calls}. That changed none of the "
+    "input_step_left_out": "forward() passes its input through {calls}. That hardly changed the "
     "values that were tried, so the bundle leaves it out: apply it to any other input first.",
     "output_step_left_out": "forward() passes its answer through {calls}, which the bundle leaves out. "
     "Where that step changes a value, the bundle's differs: apply it to the bundle's answer.",
@@ -20,6 +20,8 @@ WORDS: dict[str, str] = {
     "network runs on through it. {effect} Give series of one length, and train the module on those.",
     "import_cuts": "Series of up to {longest} steps are cut to {steps}. {effect} --steps {longest} "
     "keeps them whole.",
+    "import_takes_first": "The import takes the first {steps} steps of a series, and the module takes "
+    "others. {effect} Cut the series to the steps that the module takes.",
     "import_overrules_loop": "The module's own loop runs {own} steps, and the import {steps}. {effect} "
     "--steps {own} runs as many as the module.",
     "import_divides": "The import divides the inputs by {scale:.6g}, but the module was run on them as "

@@ -16,7 +16,7 @@ Array = NDArray[Any]
 
 STATE_UNIT = 64
 _DECAY_UNITY, _LARGEST_VOLTAGE = 4096, 2**23 - 1
-_TIE = 1e-4  # sums of softmaxes that are this close are equal, and the first class wins
+_TIE = 1e-6  # sums of softmaxes that are this close are equal, and the first class wins
 
 
 def scores(readout: dict[str, Any], trace: Array) -> Array:
@@ -45,7 +45,7 @@ def answers(readout: dict[str, Any], scored: Array) -> Array:
     if readout["regression"]:
         return scored
     if readout["over_time"] == "softmax":
-        scored = scored >= scored.max(axis=1, keepdims=True) - _TIE
+        scored = scored >= scored.max(axis=1, keepdims=True) * (1 - _TIE)
     chosen: Array = (
         (scored[:, 0] > 0).astype(int) if scored.shape[1] == 1 else scored.argmax(axis=1)
     )
