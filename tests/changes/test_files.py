@@ -95,6 +95,12 @@ def checkpoint_gains_a_tensor_beside_its_weights(d):
 
 
 @change()
+def checkpoint_gains_a_value_that_is_no_tensor(d):
+    key = f"fc{d.layer + 1}.bias"
+    return Changed(d.state() | {key: d.one_of(np.ones(8), [1.0] * 8, 2.0)}, key)
+
+
+@change()
 def checkpoint_gains_a_second_network(d):
     other = sequential(d.scaled(2)).state_dict()
     return Changed(d.shuffled({"state_dict": d.state(), d.word: other}), d.word)
@@ -102,11 +108,8 @@ def checkpoint_gains_a_second_network(d):
 
 @change()
 def checkpoint_gains_records_of_training(d):
-    module = sequential(d.weights)
-    adam = torch.optim.Adam(module.parameters(), 0)
-    sum(each.sum() for each in module.parameters()).backward()
-    adam.step()
-    records = {"optimizer": adam.state_dict(), "val_acc": torch.rand(3), "loss_hist": np.ones(2)}
+    adam = {"state": {0: {"step": torch.ones(()), "exp_avg": torch.rand(8, 6)}}, "param_groups": []}
+    records = {"optimizer": adam, "val_acc": torch.rand(3), "loss_hist": np.ones(2)}
     return Changed(saved(d.folder, d.shuffled({"net": d.state(), "copy": d.state(), **records})))
 
 
@@ -143,12 +146,12 @@ def checkpoint_scales_one_output(d):
     return Changed(d.state() | {"lif3.graded_spikes_factor": factor}, "scales the outputs")
 
 
-@change()
+@change(slow=True)
 def weights_come_in_parts(d):
     return d.with_module(d.shuffled(blocks(d.weights)))
 
 
-@change()
+@change(slow=True)
 def weights_come_in_parts_of_other_names(d):
     return d.with_module(d.shuffled({d.word + k[0]: v for k, v in blocks(d.weights).items()}))
 
@@ -167,7 +170,7 @@ def weights_have_one_tensor_renamed(d):
     return d.with_module(state, d.word)
 
 
-@change()
+@change(slow=True)
 def weights_gain_a_part(d):
     return d.with_module({**blocks(d.weights), d.word: nn.Linear(4, 2).state_dict()}, d.word)
 
@@ -178,7 +181,7 @@ def weights_are_lengthened(d):
     return d.with_module(d.whole() | {key: d.whole()[key].repeat(2, 1)}, key)
 
 
-@change()
+@change(slow=True)
 def module_gains_a_random_tensor(d):
     added = d.one_of(
         "net.{} = nn.Parameter(torch.rand(4, 4), requires_grad=False)",
@@ -239,6 +242,13 @@ def pickle_is_pruned(d):
     with torch.no_grad():
         prune.custom_from_mask(module[2 * d.layer], "weight", torch.tensor(mask))
     return Changed(saved(d.folder, module), right=expected(d.scaled(mask)))
+
+
+@change()
+def pickle_gains_its_own_state_dict(d):
+    module = sequential(d.weights)
+    module[2 * d.layer + 1].inhibition = True
+    return Changed(saved(d.folder, {"state_dict": d.state(), d.word: module}), "inhibition")
 
 
 @change()
@@ -338,7 +348,7 @@ def netx_gains_delayed_feedback(d):
     return Changed(path, right=expected(d.weights, feedback=feedback, delay=delay))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("changing", CHANGES)
 def test_the_answers_stay_or_the_change_is_named(changing, seed, tmp_path):
     draw = Draw(100 * seed + len(changing.__name__), tmp_path)

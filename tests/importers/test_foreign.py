@@ -71,3 +71,16 @@ def test_other_frameworks(name):
     with pytest.raises(InputError, match=name) as refusal:
         opened(STATES[name])
     assert "a convolution" not in refusal.value.cause
+
+
+@pytest.mark.parametrize(
+    ("cause", "options"),
+    [
+        ("pickle_protocol of 4", {"pickle_protocol": 4}),
+        ("from before 1.6", {"_use_new_zipfile_serialization": False}),
+    ],
+)
+def test_ways_of_saving_that_cannot_be_opened_safely(cause, options, tmp_path):
+    torch.save(torch.nn.Linear(2, 2), tmp_path / "model", **options)
+    with pytest.raises(InputError, match=cause):
+        opened(tmp_path / "model")

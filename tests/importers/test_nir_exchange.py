@@ -1,5 +1,7 @@
 """NIR files of the real SpikingJelly and Sinabs, ours in SpikingJelly, and what a file states."""
 
+from itertools import pairwise
+
 import nir
 import numpy as np
 import pytest
@@ -111,3 +113,22 @@ def test_an_edge_into_the_input_is_not_dropped(tmp_path):
     nir.write(tmp_path / "model.nir", graph)
     with pytest.raises(InputError, match=r"'if' \(feeds the Input"):
         read(tmp_path / "model.nir")
+
+
+def test_a_reset_in_the_metadata_is_followed(tmp_path):
+    network = read(nir_file(tmp_path, WEIGHTS, reset_mechanism="subtract"))
+    assert (network.layers[0].listing.reset, network.history.doubts) == ("subtract", ())
+
+
+def test_spyx_writes_its_decay_as_r(tmp_path):
+    def neurons(one):
+        return nir.LIF(*np.float32([4 * one, 0.75 * one, 0 * one, one]))
+
+    graph = nir.NIRGraph.from_list(nir.Linear(WEIGHTS[0]), neurons(np.ones(8)))
+    names = {"input": "input", "linear": "layer_0", "lif": "layer_1", "output": "output"}
+    nodes = {names[name]: node for name, node in graph.nodes.items()}
+    nir.write(tmp_path / "model.nir", nir.NIRGraph(nodes, list(pairwise(names.values()))))
+    network = read(tmp_path / "model.nir")
+    assert np.array_equal(network.layers[0].matrix, WEIGHTS[0])
+    assert float(network.layers[0].neuron.membrane_decay[0]) == 0.75
+    assert "Spyx" in network.history.doubts[0]

@@ -70,7 +70,10 @@ def _linear_order(linears: Modules) -> list[str]:
     for order in (_ordered(linears), list(linears), *(from_shapes([name]) for name in linears)):
         if order and len(order) == len(linears) and _is_chain(order, linears):
             return order
-    shapes = ", ".join(f"'{name}' {tuple(linears[name]['weight'].shape)}" for name in linears)
+    shapes = ", ".join(
+        f"'{name}' {tuple(linears[name]['weight'].shape)}" for name in list(linears)[:12]
+    )
+    shapes += " and more" if len(linears) > 12 else ""
     raise InputError(f"The layers {shapes} do not form one chain.", LIVE_MODULE)
 
 

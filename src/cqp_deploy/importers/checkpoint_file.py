@@ -48,16 +48,27 @@ def open_checkpoint(path: Path) -> Any:
             except pickle.UnpicklingError as error:
                 named = re.search(r"GLOBAL (\S+)", str(error))
                 if named is None:
-                    raise InputError(
-                        f"{path} is damaged, or holds objects that cannot be read without running code.",
-                        _REMEDY,
-                    ) from error
+                    raise _unreadable(path, str(error)) from error
         if named[1] in names or len(names) > _MOST_STAND_INS:
             raise InputError(
                 f"{path} holds a Python object ({named[1]}), and loading that would run code.",
                 _REMEDY,
             )
         names.append(named[1])
+
+
+def _unreadable(path: Path, reason: str) -> InputError:
+    if f"Unsupported operand {pickle.FRAME[0]}" in reason:
+        return InputError(
+            f"{path} was saved with a pickle_protocol of 4 or more, which PyTorch cannot open safely.",
+            "Save it again, and leave that argument out.",
+        )
+    if "Only persistent_load of storage" in reason:
+        cause = f"{path} is a whole module in PyTorch's format from before 1.6, which holds code."
+        return InputError(cause, _REMEDY)
+    return InputError(
+        f"{path} is damaged, or holds objects that cannot be read without running code.", _REMEDY
+    )
 
 
 def _has_torchs_header(path: Path) -> bool:

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from cqp_deploy.importers.checkpoint_file import StandIn, state_of
+from cqp_deploy.importers.checkpoint_file import STATED, StandIn, state_of
 from cqp_deploy.importers.leftovers import is_record
 from cqp_deploy.importers.parts import LIVE_MODULE, State
 from cqp_deploy.support.errors import InputError
@@ -34,13 +36,19 @@ class Saved:
     def name(self) -> str:
         return "/".join(self.path) or "top level"
 
-    @property
+    @cached_property
     def has_weights(self) -> bool:
         return any(values.ndim >= 2 and "weight" in key for key, values in self.state.items())
 
     @property
     def layout(self) -> list[tuple[int, ...]]:
-        return [tuple(values.shape) for values in self.state.values()]
+        return [tuple(values.shape) for values in self.tensors]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """Without those that stand for a pickled module's attributes."""
+        keys = (k for k in self.state if not (self.module and k.rpartition(".")[2] in STATED))
+        return [self.state[key] for key in keys]
 
 
 class Contents:
@@ -55,10 +63,15 @@ class Contents:
             for key, value in items.items():
                 if type(value) in (bool, int, float) and not (module and key != "num_steps"):
                     self.settings.setdefault(key, value)
-                is_of_training = not saved.has_weights and any(map(is_record, (*path, key)))
-                if _holds_values(key, value) and not is_of_training:
+                if _holds_values(key, value, saved) and (
+                    saved.has_weights or not any(map(is_record, (*path, key)))
+                ):
                     self.unused["/".join((*path, key))] = value
-            found += [saved] if saved.state else []
+            for key, values in saved.state.items():  # a view may stand for more than the file holds
+                check_shape(values.shape, f"'{key}'")
+            found += (
+                [saved] if any("/".join((*path, k)) in self.unused for k in saved.state) else []
+            )
         self._in_order, self.states = found, sorted(found, key=_likeliness)
 
     @property
@@ -68,8 +81,6 @@ class Contents:
 
     def take(self, saved: Saved) -> State:
         """Its tensors count as used, and so do those of an exact copy."""
-        for key, values in saved.state.items():  # a view may stand for far more than the file holds
-            check_shape(values.shape, f"'{key}'")
         for each in self.states:
             if each is saved or (saved.has_weights and _is_copy(each, saved)):
                 for key in each.state:
@@ -84,7 +95,9 @@ class Contents:
                 "The checkpoint holds no state dict with tensors that are named 'weight'.",
                 f"Save `model.state_dict()` in it. If that is what it holds: {LIVE_MODULE}",
             )
-        first = found[0]
+        # The same weights say more in a pickled module than in its state dict.
+        first = next((s for s in found if s.module and _is_copy(s, found[0])), found[0])
+        found = [first, *(saved for saved in found if not _is_copy(saved, first))]
         if first.path[-1:] and first.path[-1] not in _USUAL_KEYS and len(found) > 1:
             if all("." not in key for saved in found for key in saved.state):
                 return self._joined(first.path[:-1])
@@ -102,7 +115,6 @@ class Contents:
     def _joined(self, parent: _Path) -> Saved:
         """Each layer was saved under its own name, so together they are one state dict."""
         layers = [s for s in self._in_order if s.path and s.path[:-1] == parent]
-        layers = [s for s in layers if s.has_weights or not is_record(s.path[-1])]
         taken = {f"{s.path[-1]}.{key}": v for s in layers for key, v in self.take(s).items()}
         return Saved(parent, taken)
 
@@ -115,17 +127,23 @@ def _likeliness(saved: Saved) -> int:
     return _USUAL_KEYS.index(key) if key in _USUAL_KEYS else len(_USUAL_KEYS)
 
 
-def _holds_values(key: str, value: Any) -> bool:
+def _holds_values(key: str, value: Any, saved: Saved) -> bool:
     is_array = isinstance(value, StandIn) and value.kind == "_reconstruct"  # NumPy's
-    return isinstance(value, Tensor) or is_array or key.endswith("_extra_state")
+    is_of_a_layer = saved.has_weights and "." in key and value is not None
+    is_of_a_kind = isinstance(value, Tensor | np.ndarray | nn.Module)
+    return is_of_a_kind or is_array or is_of_a_layer or key.endswith("_extra_state")
 
 
 def _is_copy(one: Saved, other: Saved) -> bool:
-    pairs = zip(one.state.values(), other.state.values(), strict=False)
+    pairs = zip(one.tensors, other.tensors, strict=False)
     return one.layout == other.layout and all(
-        a is b or (a.layout == b.layout == torch.strided and not a.is_meta and torch.equal(a, b))
+        a is b or (_is_plain(a) and _is_plain(b) and a.dtype == b.dtype and torch.equal(a, b))
         for a, b in pairs
     )
+
+
+def _is_plain(values: Tensor) -> bool:
+    return values.layout == torch.strided and not values.is_meta
 
 
 def _containers(checkpoint: Any) -> Iterator[tuple[_Path, dict[Any, Any], StandIn | None]]:

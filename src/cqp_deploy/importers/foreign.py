@@ -23,7 +23,7 @@ _BY_HEAD = (
     (rb"\s*[{\[]\s*[\"{\[]", "JSON text", f"From Rockpool, export NIR. {FORMATS}"),
 )
 _BY_MEMBER = (
-    (r"constants\.pkl", "a TorchScript program, which is code", _SAVE),
+    (r"constants\.pkl", "a TorchScript program", _SAVE),
     (r"archive_format|serialized_exported_program\.json", "a program of torch.export", _SAVE),
     (r"model\.weights\.h5", "a Keras model", _REBUILD),
     (r".*\.npy", "a NumPy archive", _REBUILD),

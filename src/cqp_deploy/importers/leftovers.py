@@ -22,7 +22,8 @@ _PARAMETERS = re.compile(
 def is_record(name: str) -> bool:
     """Whether a name is that of a description, a score or the state of the training."""
     words = re.findall(r"[a-z]+\d*", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower())
-    return any(map(_RECORDS.fullmatch, words)) and not any(map(_PARAMETERS.fullmatch, words))
+    is_named_so = name in ("best", "step", "global_step") or any(map(_RECORDS.fullmatch, words))
+    return is_named_so and not any(map(_PARAMETERS.fullmatch, words))
 
 
 def leftovers(ledger: Ledger, source: str, parts: str) -> list[Note]:

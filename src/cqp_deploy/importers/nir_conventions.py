@@ -6,6 +6,7 @@ Norse     r = w_in = 1, and its exporter multiplies tau by dt. A spike adds its 
 Rockpool  r = tau · exp(−dt / tau) / dt and w_in = 1, for exact exponential decay.
 Sinabs    r = 1, and tau is in steps, for exact exponential decay.
 SpikingJelly  Forward Euler, with r = 1 / dt for IF, and r = 1 or tau / dt for LIF. It resets to v_reset.
+Spyx      r is the decay, and tau = dt / (1 − decay). A spike adds its whole weight.
 """
 
 import math
@@ -40,7 +41,7 @@ class Convention:
     `is_needed` does not fit the file, no later one is taken in its place.
     """
 
-    writer: Literal["NIR", "snnTorch", "Norse", "Rockpool", "Sinabs", "SpikingJelly"]
+    writer: Literal["NIR", "snnTorch", "Norse", "Rockpool", "Sinabs", "SpikingJelly", "Spyx"]
     dt: float
     step: float
     reset: Reset = "zero"
@@ -81,6 +82,8 @@ class Convention:
         tau = values(key)
         if self.writer in ("Rockpool", "Sinabs"):
             return 1 - (-self.step / tau).exp()
+        if self.writer != "snnTorch" and tau.min() <= 0:
+            raise node.fields.fault(key, "is not above 0")
         if self.writer != "snnTorch" and not (self.step <= tau * (1 + 1e-5)).all():
             raise InputError(
                 f"'{node.name}' has {key} = {float(tau.min()):g}, below the time step of {self.step:g}.",
@@ -105,10 +108,10 @@ def conventions(
         yield Convention("NIR", dt, dt, options.reset or "zero", gain)
         return
     for convention in _writers(signs, _as_specified(graph, signs, stated), stated):
-        has_own_step = convention.writer in ("snnTorch", "Sinabs") and len(signs.tau)
-        if stored_dt and not options.dt and has_own_step and not _same(convention.step, stored_dt):
-            continue
         if stored_dt and not options.dt:  # the file's own word is in no doubt
+            is_other_step = convention.writer == "snnTorch" and not _same(USUAL_DT, stored_dt)
+            if is_other_step or convention.writer == "Sinabs":  # which states no time step
+                continue
             open_doubts = (each for each in convention.untried if each.kind != "nir_other_step")
             convention = replace(convention, untried=tuple(open_doubts))
         if signs.if_r_is_a_rate:
@@ -136,7 +139,7 @@ def _with_resets(convention: Convention, signs: Signs, given: Reset | None) -> I
 
 
 def _other_resets(convention: Convention, neurons: list[NirNode]) -> tuple[Reset, ...]:
-    if convention.writer in ("Norse", "Rockpool"):
+    if convention.writer in ("Norse", "Rockpool", "Spyx"):
         return ()
     if convention.writer == "Sinabs" or all(node.kind in ("IF", "I") for node in neurons):
         return "zero", "soft"
@@ -194,6 +197,10 @@ def _writers(signs: Signs, plain: list[Convention], dt: float | None) -> Iterato
         yield from plain
     elif (signs.r == 1).all():
         yield from _with_unit_resistance(signs, plain, dt)
+    elif (found := signs.spyx_dt) and _same(found, dt or found):
+        sign, doubt = Note("sign_of_spyx", dt=found), Note("nir_from_spyx")
+        reset: Reset = "soft" if len(signs.tau_syn) else "subtract"
+        yield Convention("Spyx", found, found, reset, sign=sign, doubts=(doubt,))
     elif found := signs.rockpool_dt(dt):
         sign = Note("sign_of_rockpool", dt=found)
         yield Convention("Rockpool", found, found, "soft", bursts=True, sign=sign)

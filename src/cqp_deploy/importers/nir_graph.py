@@ -34,7 +34,8 @@ def import_nir(file: Tree, options: Options) -> list[Imported]:
     graph = NodeGraph(file.group("node"), notes)
     metadata, versions, refusals = graph.metadata[0], [], []
     is_ours = "input_gain" in metadata and "input_offset" in metadata
-    for convention in conventions(graph, _stated_dt(file, graph), is_ours, options):
+    open_ways = list(conventions(graph, _stated_dt(file, graph), is_ours, options))
+    for convention in open_ways if options.reset else _with_stated_reset(open_ways, metadata):
         try:
             versions.append(_import(graph, metadata, convention, notes))
         except InputError as refusal:
@@ -44,6 +45,24 @@ def import_nir(file: Tree, options: Options) -> list[Imported]:
     if not versions:
         raise refusals[0]
     return versions
+
+
+def _with_stated_reset(ways: list[Convention], metadata: Tree) -> list[Convention]:
+    """Metadata may say whether the neurons subtract. When they do so is still open."""
+    for key in ("reset", "reset_mechanism"):
+        if (stated := str(metadata.peek(key))) in ("zero", "subtract"):
+            fitting = [way for way in ways if way.reset.startswith("zero") == (stated == "zero")]
+            if fitting:
+                metadata.dismiss(key)
+                return fitting
+    return ways
+
+
+def _stated_steps(metadata: Tree) -> int | None:
+    for key in ("steps", "num_steps"):
+        if np.asarray(metadata.peek(key)).dtype.kind in "iuf":
+            return metadata.sizes(key, least=0)[0] or None
+    return None
 
 
 def _stated_dt(file: Tree, graph: NodeGraph) -> float | None:
@@ -78,7 +97,7 @@ def _import(
     return Imported(
         layers,
         [*notes, *convention.notes, *builder.notes],
-        metadata.sizes("steps", 0, least=0)[0] or None,
+        _stated_steps(metadata),
         encoding,
         scaling,
         readout=_stored_readout(metadata) if scaling and "readout" in metadata else None,
@@ -199,6 +218,8 @@ def _add_neurons(
     threshold = values("v_threshold") - floor if fires else torch.ones_like(gain)
     if floor.any():
         builder.notes.append(Note("starts_at_v_reset", name=node.name))
+    if floor.any() and threshold.min() <= 0:
+        raise node.fields.fault("v_reset", "is not below v_threshold")
     neurons = Lif.of(
         signal.size,
         membrane_decay=1 - membrane_leak,

@@ -116,7 +116,11 @@ def _open(
     title = f"The graph '{prefix[:-1]}'" if prefix else "The graph"
     ends: dict[str, tuple[str, str]] = {}
     members = graph.group("nodes", optional=True)
-    graph.dismiss("type")
+    if (kind := graph.text("type", "NIRGraph")) != "NIRGraph":
+        raise InputError(
+            f"The file holds one {kind} node, and no graph.",
+            "Write a NIRGraph, such as `NIRGraph.from_list` makes.",
+        )
     kinds = {name: members.group(name).text("type") for name in members}
     for name, kind in kinds.items():
         if kind == "NIRGraph":

@@ -82,11 +82,27 @@ class Signs:
     def of_sinabs(self) -> bool:
         """It writes floats, r = 1 for each neuron, and a tau in steps. Norse has one r for all."""
         is_unit = bool((self.r == 1).all() and (self.if_r == 1).all()) and not len(self.tau_syn)
-        if not is_unit or _types(self.neurons, "r") != {"float32"}:
+        if not (is_unit and self._is_exported_in_floats):
             return False
-        # `NIRGraph.from_list` names a node after its kind, which Sinabs' exporter does not.
-        is_by_hand = "if" in self._graph.nodes or len(self.if_r) == len(self.neurons)
-        return self.shortest_tau >= 0.5 if len(self.tau) else not is_by_hand
+        return self.shortest_tau >= 0.5 if len(self.tau) else len(self.if_r) > len(self.neurons)
+
+    @property
+    def spyx_dt(self) -> float | None:
+        """Spyx writes its decay as r, beside tau = dt / (1 − decay)."""
+        steps = self.tau * (1 - self.r)
+        if not (self._is_exported_in_floats and len(steps) and self.r.min() > 0 and steps[0] > 0):
+            return None
+        found = float(f"{float(steps[0]):.1g}")
+        return found if _close(steps, torch.tensor(found).double(), 1e-3) else None
+
+    @property
+    def _is_exported_in_floats(self) -> bool:
+        """`NIRGraph.from_list` names the first node of each kind after it, and is used by hand."""
+        is_by_hand = {"input", "output"} <= self._graph.nodes.keys() and all(
+            node.name.startswith(node.kind.lower()) and node.kind.lower() in self._graph.nodes
+            for node in self._graph.nodes.values()
+        )
+        return not is_by_hand and _types(self.neurons, "r") == {"float32"}
 
     def rockpool_dt(self, dt: float | None) -> float | None:
         """The time step that gives this r. It must be the user's, or else a round number."""

@@ -32,6 +32,8 @@ _DERIVED = (
     *("spike_grad", "state_function", "state_fn", "_reset_mechanism", "reset", "padding"),
 )
 _STATE = re.compile(r"(\w*_)?(mem|syn|spk|cur)\d*(_\w*)?")
+_FACTOR = re.compile(r"gain|scale|factor|offset|shift|mult")
+_WITH_PIECES = ("snntorch.", "spikingjelly.activation_based.neuron", "sinabs.layers.", "lava.")
 _WEIGHT_HOOKS = ("torch.nn.utils.prune.", "torch.nn.utils.weight_norm.")
 
 
@@ -58,7 +60,9 @@ class Pickled:
     def rebuilt(self) -> nn.Module | None:
         """A Sequential of known parts, built anew. None for a chain, which its state dict describes."""
         leaves = self.leaves
-        others = {name: p.kind for name, p in leaves.items() if not _is_from(p, _CHAIN + _NEURONS)}
+        others = {
+            name: _title(p) for name, p in leaves.items() if not _is_from(p, _CHAIN + _NEURONS)
+        }
         unknown = {
             name: kind for name, kind in others.items() if not _is_from(leaves[name], _IMAGES)
         }
@@ -92,6 +96,7 @@ class Pickled:
         unread = {
             f"{name}.{key}".lstrip("."): None
             for name, part in self.parts.items()
+            if not _is_loss(part)
             for key in _unread(part, numbers)
         }
         return leftovers(Ledger(unread), source, "attributes")
@@ -132,6 +137,7 @@ def _unread(part: StandIn, numbers: set[float]) -> list[str]:
         for key in ledger.unused()
         if key.startswith(("_forward", "forward"))
         or isinstance(given[key], Tensor)
+        or (type(given[key]) in (int, float) and given[key] != 1 and _FACTOR.search(key))
         or (
             type(given[key]) is float and round(given[key], 6) not in numbers and "slope" not in key
         )
@@ -144,9 +150,19 @@ def _is_piece(name: str) -> bool:
 
 
 def _is_container(name: str, part: StandIn) -> bool:
-    has_parts = bool(part.children) and not part.origin.startswith("snntorch.")
-    is_idle = part.origin.startswith("torch.nn.modules.loss.")
-    return _is_piece(name) or has_parts or is_idle
+    has_parts = bool(part.children) and not part.origin.startswith(_WITH_PIECES)
+    return _is_piece(name) or has_parts or _is_loss(part)
+
+
+def _is_loss(part: StandIn) -> bool:
+    return part.origin.startswith("torch.nn.modules.loss.")
+
+
+def _title(part: StandIn) -> str:
+    """Other frameworks have classes with PyTorch's names."""
+    package = part.origin.partition(".")[0]
+    is_other = package in ("spikingjelly", "sinabs", "norse", "rockpool", "lava", "brevitas")
+    return f"{package}'s {part.kind}" if is_other else part.kind
 
 
 def _is_sequential(part: StandIn) -> bool:

@@ -55,7 +55,8 @@ def load_weights(module: nn.Module, contents: Contents, notes: list[Note]) -> li
         }
         place.part.load_state_dict(shaped, strict=False)
         if saved.module and (other := Pickled(saved.module).differences(place.part)):
-            doubts.append(Note("attributes_differ", stated=other[:6]))
+            stated = [f"{place.name}.{each}".lstrip(".") for each in other[:6]]
+            doubts.append(Note("attributes_differ", stated=stated))
     if len(places) > 1 and any(saved.has_weights for saved in places.keys() - chosen.keys()):
         count, names = sum(s.has_weights for s in places), "', '".join(s.name for s in chosen)
         notes.append(Note("several_state_dicts", count=count, key=names))

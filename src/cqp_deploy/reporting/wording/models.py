@@ -75,6 +75,9 @@ WORDS: dict[str, str] = {
     "sign_of_rockpool": "r = tau · exp(−dt / tau) / dt for dt = {dt:g} s, and w_in left at 1",
     "sign_of_sinabs": "r = 1, and tau in steps",
     "sign_of_spikingjelly": "SpikingJelly's neurons for dt = {dt:g} s, which fire at their threshold",
+    "sign_of_spyx": "its decay as r, and tau = {dt:g} / (1 − r)",
+    "nir_from_spyx": "Spyx's neurons send each spike a step later than these do, in every layer. "
+    "So the answers may differ a little: compare them with your own.",
     "sign_of_norse": "r and w_in left at 1",
     "sign_of_norse_and_dt": "r and w_in left at 1, and tau multiplied by dt = {dt:g} s",
     "nir_may_be_norse": "The file's w_in is 1, which NIR takes to scale the input by dt / tau_syn. Norse "
