@@ -1,6 +1,6 @@
 """Put a live module's own answers beside the test samples, and measure what our conversions change."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.scoring import answers_of, sample_scores, score_text, standard_error
 from cqp_deploy.support.notes import Note
 
+_Noting = Callable[[Note], Note]  # from a conversion's measured effect to its note
 _MEASURED_SAMPLES = 500
 _HARMFUL_CHANGE = 0.05
 
@@ -48,12 +49,12 @@ class Comparison:
         theirs = torch.as_tensor(few.original)
         again = theirs if few.original_again is None else torch.as_tensor(few.original_again)
         by_chance = sample_scores(again, theirs)
-        for kind, facts, converted, unconverted in self._conversions(few, theirs):
+        for noted, converted, unconverted in self._conversions(few, theirs):
             agreement = sample_scores(converted, unconverted)
             lost = by_chance - agreement
             noise = 0.0 if few.original_again is None else 2 * standard_error(lost)
             shown = score_text(float(agreement.mean()), theirs.is_floating_point())
-            note = Note(kind, **facts, effect=Note("conversion_effect", agreement=shown))
+            note = noted(Note("conversion_effect", agreement=shown))
             if (change := float(lost.mean()) - noise) > _HARMFUL_CHANGE:
                 doubts.append(note)
             elif change > 1e-4:
@@ -62,33 +63,32 @@ class Comparison:
 
     def _conversions(
         self, split: Split, theirs: Tensor
-    ) -> Iterator[tuple[str, dict[str, float], Tensor, Tensor]]:
-        """Each that is in effect: its kind of note, its facts, and the answers with and without it."""
-        given, ours, fixed = self.given, self.converted, self.original.fixed_steps
-        lengths, steps = given.lengths(split), self.network.steps
-        facts = {
-            "shortest": min(lengths),
-            "longest": max(lengths),
-            "steps": steps,
-            "scale": 1 / ours.gain,
-            "gain": ours.gain,
-        }
-        is_reordered = (np.diff(ours.coding.kept) != 1).any() or given.time_last != ours.time_last
-        conversions = {
-            "import_pads": (min(lengths) < steps, replace(given, shortest=steps)),
-            "import_cuts": (max(lengths) > steps and not fixed, replace(given, longest=steps)),
-            "import_takes_first": (max(lengths) > steps == fixed, replace(given, longest=steps)),
-            "import_divides": (given.gain != ours.gain, replace(given, gain=ours.gain)),
-            "import_reorders": (
-                is_reordered and split.given is not None,
-                replace(given, own_axes=False),
-            ),
-        }
-        for kind, (is_in_effect, feed) in conversions.items():
-            if is_in_effect:
-                yield kind, facts, self.answers(split, feed), theirs
-        if fixed and fixed != steps and self.network.readout.over_time != "each":
-            with_ours, with_its = (
-                answers_of(replace(self.network, steps=n), split) for n in (steps, fixed)
+    ) -> Iterator[tuple[_Noting, Tensor, Tensor]]:
+        """Each that is in effect, with the answers with it and without it."""
+        for noted, feed in self._converted_feeds(split):
+            yield noted, self.answers(split, feed), theirs
+        network, own, steps = self.network, self.original.fixed_steps, self.network.steps
+        if own and own != steps and network.readout.over_time != "each":
+            yield (
+                lambda x: Note("import_overrules_loop", own=own, steps=steps, effect=x),
+                answers_of(network, split),
+                answers_of(replace(network, steps=own), split),
             )
-            yield "import_overrules_loop", facts | {"own": fixed}, with_ours, with_its
+
+    def _converted_feeds(self, split: Split) -> Iterator[tuple[_Noting, Feed]]:
+        given, ours, fixed = self.given, self.converted, self.original.fixed_steps
+        lengths, steps, gain = given.lengths(split), self.network.steps, ours.gain
+        shortest, longest, cut = min(lengths), max(lengths), replace(given, longest=steps)
+        if shortest < steps:
+            padded = replace(given, shortest=steps)
+            yield lambda x: Note("import_pads", shortest=shortest, steps=steps, effect=x), padded
+        if longest > steps and not fixed:
+            yield lambda x: Note("import_cuts", longest=longest, steps=steps, effect=x), cut
+        if longest > steps == fixed:
+            yield lambda x: Note("import_takes_first", steps=steps, effect=x), cut
+        if given.gain != gain:
+            divided = replace(given, gain=gain)
+            yield lambda x: Note("import_divides", scale=1 / gain, gain=gain, effect=x), divided
+        is_reordered = (np.diff(ours.coding.kept) != 1).any() or given.time_last != ours.time_last
+        if is_reordered and split.given is not None:
+            yield lambda x: Note("import_reorders", effect=x), replace(given, own_axes=False)

@@ -1,7 +1,5 @@
 """Run the samples that check.npz holds, and compare the results with those that it holds."""
 
-import hashlib
-import json
 from collections.abc import Iterator
 from typing import Any
 
@@ -24,7 +22,9 @@ def check(model: Model, hardware: bool) -> bool:
     # The earliest sample, and in it the earliest layer: a fault there explains those after it.
     first = min(_differences(model, ran, stored), key=lambda found: found[0], default=None)
     faults = [f"First difference: sample {first[0]}, {first[1]}."] if first else []
-    faults += [f"{name} has changed since the export." for name in _changed_files(model)]
+    # A few samples cannot try every weight.
+    changed = (name for name in model.changed_files() if name in _PARAMETER_FILES)
+    faults += [f"{name} has changed since the export." for name in changed]
     if (faults or len(wrong)) and hardware and not model.description["rounding_proof"]:
         faults.append("This bundle is not rounding-proof, so a chip is expected to differ.")
     passed = not (faults or len(wrong))
@@ -68,12 +68,3 @@ def _first(
         sample, *step, neuron = place
         where = f"layer '{layer['name']}', neuron {neuron}" + "".join(f", step {t}" for t in step)
         yield sample, f"{where}: the {kind} is {ours[place]}, and the stored one {stored[place]}"
-
-
-def _changed_files(model: Model) -> Iterator[str]:
-    """A few samples cannot try every weight."""
-    manifest = model.folder / "bundle.json"
-    digests = json.loads(manifest.read_bytes())["sha256"] if manifest.exists() else {}
-    for name in filter(digests.get, _PARAMETER_FILES):
-        if hashlib.sha256((model.folder / name).read_bytes()).hexdigest() != digests[name]:
-            yield name
