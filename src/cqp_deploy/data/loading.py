@@ -247,6 +247,8 @@ def _read_folder(folder: Path, hints: Hints) -> Contents:
     if count and (not sets or count > _MOST_ILLUSTRATIONS or 1 < len(classes) < count):
         if len(unread := files_of(list_samples(folder, is_named_format))) > 2 * count:
             refuse_by_name(unread[0].path)
+        if None not in classes and all(is_array(file.path) for file in files_of(listing)):
+            listing = list_samples(folder, is_array)  # so that a damaged one is refused as such
         return beside_samples(read(listing, hints), folder, listing)
     arrays = {} if sets else list_samples(folder, is_array)
     if len({file.label for file in files_of(arrays)}) > 1:
