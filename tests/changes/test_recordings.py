@@ -227,6 +227,8 @@ ADDED = {
     "__background__/9*": "__background__",
     "loose*": "loose",
     "test.csv": "test.csv",
+    "a.zip": None,
+    "c.zip": "c.zip",
 }
 
 

@@ -2,6 +2,7 @@
 
 import zipfile
 
+import h5py
 import numpy as np
 import pytest
 import soundfile
@@ -30,6 +31,7 @@ from cqp_deploy.data import decoding, loading
 from cqp_deploy.data.dataset import Hints
 from cqp_deploy.data.event_sources import read_tonic
 from cqp_deploy.data.loading import load_dataset, read_path
+from cqp_deploy.data.objects import read_object
 from cqp_deploy.ir.binning import Binning, Depth
 
 COUNTS = Hints(steps=5, binning=Binning(values="counts"))
@@ -107,11 +109,29 @@ def test_every_shape_of_sensor(fields, sensor):
     assert not ours.doubts
 
 
-def test_recordings_and_their_labels_as_a_pair():
+@pytest.mark.parametrize(
+    "pack",
+    [
+        lambda recordings: (recordings, np.arange(4)),
+        lambda recordings: [[x, n] for n, x in enumerate(recordings)],
+        lambda recordings: [({k: x[k] for k in "txyp"}, n) for n, x in enumerate(recordings)],
+    ],
+)
+def test_recordings_in_python(pack):
     recordings = [random_events(n) for n in range(4)]
-    samples = read_tonic({"train": (recordings, np.arange(4))}, COUNTS).splits["train"]
+    samples = read_object(pack(recordings), COUNTS).splits["train"]
     assert np.array_equal(samples.inputs, list(map(tonic_frames, recordings)))
     assert samples.labels.tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.slow
+def test_one_recording_in_hdf5_or_in_python(tmp_path):
+    events = random_events(0)
+    with h5py.File(tmp_path / "a.h5", "w") as fields, h5py.File(tmp_path / "b.h5", "w") as whole:
+        whole["CD/events"] = events
+        fields.update({f"events/{name}": events[name] for name in "txyp"})
+    found = [*map(inputs, tmp_path.iterdir()), read_object(events, COUNTS).splits["train"].inputs]
+    assert np.array_equal(found, [[tonic_frames(events)]] * 3)
 
 
 def test_the_sensor_is_the_models(tmp_path):

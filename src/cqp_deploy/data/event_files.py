@@ -1,5 +1,6 @@
 """A file for each event recording: N-MNIST's .bin, AEDAT, Prophesee's .dat and .raw, and NumPy's."""
 
+import math
 import re
 import struct
 import zipfile
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 from cqp_deploy.data.dataset import Contents, Hints
 from cqp_deploy.data.decoding import Decoder
 from cqp_deploy.data.event_frames import binned
-from cqp_deploy.data.event_sources import from_fields, names_events
+from cqp_deploy.data.event_sources import event_fields, from_fields, names_events
 from cqp_deploy.data.event_times import Events
 from cqp_deploy.data.folders import File, Listing, files_of
 from cqp_deploy.data.formats import AS_EVENTS, head_of, refuse_by_content
@@ -47,11 +48,7 @@ def is_event_file(path: Path) -> bool:
         return path.suffix.lower() in _SUFFIXES
     try:
         limits.check_file(path, limits.MAX_DATA_BYTES, "data file")
-        if not head_of(path).startswith(b"PK"):
-            with path.open("rb") as file:
-                return names_events(_header(file)[1].names)
-        with zipfile.ZipFile(path) as archive:
-            headers = {x.removesuffix(".npy"): _header(archive.open(x)) for x in archive.namelist()}
+        headers = _headers(path)
     except Exception:  # the reader of arrays, or the folder's account, names it
         return False
     lists = [name for name, (shape, _) in headers.items() if len(shape) == 1]
@@ -111,6 +108,15 @@ def _stream(file: File, fields: _Fields, bits: int, size: Any = None, parts: Any
     )
 
 
+def _headers(path: Path) -> dict[str, tuple[tuple[int, ...], np.dtype[Any]]]:
+    """Each array's shape and type. That of an .npy file has no name."""
+    if not head_of(path).startswith(b"PK"):
+        with path.open("rb") as file:
+            return {"": _header(file)}
+    with zipfile.ZipFile(path) as archive:
+        return {x.removesuffix(".npy"): _header(archive.open(x)) for x in archive.namelist()}
+
+
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
     major, _ = npy.read_magic(file)
     shape, _, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
@@ -120,20 +126,19 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
 def _numpy(file: File) -> Events:
     path = file.path
     with limits.reading(path):
-        if not head_of(path).startswith(b"PK"):
-            # Mapping it first checks the declared shape against the file's size.
-            events = np.array(np.load(path, mmap_mode="r", allow_pickle=False))
-            return from_fields(events.ravel(), file.name, file.label)
-        with zipfile.ZipFile(path) as archive:
-            limits.check_archive(archive, path, limits.MAX_DATA_BYTES)
-            for name in archive.namelist():
-                limits.check_shape(_header(archive.open(name))[0], str(path))
+        headers = _headers(path)
+        if any(dtype.hasobject for _, dtype in headers.values()):
+            raise InputError(
+                f"{path} holds Python objects, and loading those could run code.", AS_EVENTS
+            )
+        size = sum(math.prod(shape) * dtype.itemsize for shape, dtype in headers.values())
+        if size > limits.MAX_DATA_BYTES:
+            raise ValueError(f"it declares {size:,} bytes")
+        if "" in headers:
+            return from_fields(np.load(path, allow_pickle=False).ravel(), file.name, file.label)
         with np.load(path, allow_pickle=False) as arrays:
             fields = dict(arrays)
-    if name := next((x for x, values in fields.items() if names_events(values.dtype.names)), ""):
-        events = fields.pop(name).ravel()
-        fields |= {field: events[field] for field in events.dtype.names}
-    return from_fields(fields, file.name, file.label)
+    return from_fields(event_fields(fields) or fields, file.name, file.label)
 
 
 def _nmnist(file: File) -> Events:
@@ -263,7 +268,7 @@ def _prophesee(file: File, decoder: Decoder) -> Events:
 def _evt3(words: NDArray[Any]) -> _Fields:
     """Words set the row, the time or a first column; others send one event, or a mask of 8 or 12.
 
-    expelliarmus counts each carry into the time's high word twice, so that time runs twice as fast.
+    expelliarmus counts each carry into the time's high word twice, so its times run too fast.
     """
     kinds, values = words >> 12, (words & 0xFFF).astype(np.int64)
     masks = np.select([kinds == 2, kinds == 4, kinds == 5], [1, values, values & 0xFF]).astype(

@@ -104,6 +104,10 @@ def binned(
             _fill(frames, step, sensor.cells(events, findings), binning, events.name)
             labels.append(events.label)
             names.append(events.name)
+        if len({label is None for label in labels}) > 1:
+            raise InputError(
+                "Only some of the recordings have a label.", "Give one to all, or none."
+            )
         shaped = inputs.reshape(len(inputs), steps, *sensor.shape)
         found[split] = Samples(
             shaped, None if labels[0] is None else np.array(labels), tuple(names)

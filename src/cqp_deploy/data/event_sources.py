@@ -41,7 +41,11 @@ def names_events(names: Iterable[str] | None) -> bool:
 def from_fields(fields: Any, name: str, label: Any) -> Events:
     """`fields` is a structured array, or a dict of arrays."""
     is_dict = isinstance(fields, Mapping)
-    parts = Ledger(fields if is_dict else {x: fields[x] for x in fields.dtype.names or ()})
+    parts = Ledger(
+        {x: np.asarray(v) for x, v in fields.items()}
+        if is_dict
+        else {x: fields[x] for x in fields.dtype.names or ()}
+    )
     time, column, row, polarity = (_field(parts, role) for role in "txyp")
     if not (time and column):
         raise InputError(
@@ -52,6 +56,23 @@ def from_fields(fields: Any, name: str, label: Any) -> Events:
     signs = parts[polarity.string] if polarity else None
     unit = _UNITS.get((time["unit"] or "").lower())
     return Events(name, label, parts[time.string], places, signs, unit, parts=parts)
+
+
+def event_fields(arrays: Mapping[str, Any]) -> dict[str, Any] | None:
+    """A file's arrays under the names of fields, if they are the events of one recording."""
+    fields = dict(arrays)
+    if whole := next((name for name, x in fields.items() if names_events(x.dtype.names)), None):
+        events = fields.pop(whole).ravel()
+        return fields | {name: events[name] for name in events.dtype.names}
+    for group in dict.fromkeys(name.rpartition("/")[0] for name in fields):
+        inside = {name.removeprefix(f"{group}/"): values for name, values in fields.items()}
+        if names_events(name for name, values in inside.items() if values.ndim == 1):
+            return inside
+    return None
+
+
+def read_recording(fields: Mapping[str, Any], name: str, hints: Hints) -> Contents:
+    return binned({"train": [partial(from_fields, fields, name, None)]}, hints)
 
 
 def is_shd(tree: Tree) -> bool:
@@ -89,13 +110,17 @@ def _shd_recordings(tree: Tree, split: str) -> Recordings:
 
 
 def _are_events(item: Any) -> bool:
+    if isinstance(item, Mapping):  # as SpikingJelly gives them
+        return {"t", "x", "p"} <= set(item)
     return isinstance(item, np.ndarray) and names_events(item.dtype.names)
 
 
 def _as_items(data: Any) -> Any:
-    """A pair of a list of recordings and their labels becomes a list of pairs."""
-    is_pair = isinstance(data, tuple) and len(data) == 2 and isinstance(data[0], list)
-    if not (is_pair and data[0] and _are_events(data[0][0])):
+    """One recording becomes a list, and a pair of recordings and their labels a list of pairs."""
+    if isinstance(data, np.ndarray) and _are_events(data):
+        return list(data) if data.ndim > 1 else [data]
+    is_pair = isinstance(data, tuple | list) and len(data) == 2 and isinstance(data[0], list)
+    if not (is_pair and data[0] and all(map(_are_events, data[0]))):
         return data
     if data[1] is not None and len(data[1]) != len(data[0]):
         raise InputError(
@@ -105,15 +130,21 @@ def _as_items(data: Any) -> Any:
     return data[0] if data[1] is None else list(zip(*data, strict=True))
 
 
+def _entries(item: Any) -> tuple[Any, ...]:
+    """The events, the label, and whatever else an item has."""
+    entries = tuple(item) if isinstance(item, tuple | list) else (item,)
+    return (*entries, None, None)[: max(2, len(entries))]
+
+
 def holds_events(data: Any) -> bool:
     """Whether its items are tonic's: an array with the fields t and x, and a label."""
-    if isinstance(data, np.ndarray | str | Mapping) or not hasattr(data, "__getitem__"):
+    if isinstance(data, str | Mapping) or not hasattr(data, "__getitem__"):
         return False
     try:
         item = _as_items(data)[0] if len(data) else None
     except (TypeError, NotImplementedError):  # it can only be iterated over
         return False
-    return _are_events(item[0] if isinstance(item, tuple) and item else item)
+    return _are_events(_entries(item)[0])
 
 
 def read_tonic(datasets: Mapping[Any, Any], hints: Hints) -> Contents:
@@ -128,12 +159,11 @@ def read_tonic(datasets: Mapping[Any, Any], hints: Hints) -> Contents:
     is_stated = width is not None and not _has_transform(inner)
 
     def read(dataset: Any, index: int) -> Events:
-        item = dataset[index]
-        fields, label, *others = (*item, None) if isinstance(item, tuple) else (item, None, None)
+        fields, label, *others = _entries(dataset[index])
         if not _are_events(fields):
             raise InputError(f"Item {index} of the data has no events.", "Give all items one form.")
         events = from_fields(fields, f"recording {index}", label)
-        events.parts.update({f"entry {n} of an item": x for n, x in enumerate(others[:-1], 2)})
+        events.parts.update({f"entry {n} of an item": x for n, x in enumerate(others, 2)})
         if not is_stated:
             return events
         size = (int(height or 1), int(width or 1))[-len(events.places) :]

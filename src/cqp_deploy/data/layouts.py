@@ -68,7 +68,9 @@ def beside_samples(contents: Contents, folder: Path, listing: Listing) -> Conten
             return True
         if path.parent not in tops:  # beside a sample of its name, a file only describes that
             return not (has_classes and path.with_suffix("") in stems)
-        is_data = _is_whole_set(path) or is_named_format(path) or path.suffix.lower() == ".zip"
+        is_data = _is_whole_set(path) or is_named_format(path)
+        if path.suffix.lower() == ".zip":  # unless it was unpacked here
+            return path.stem != folder.name and not path.with_suffix("").is_dir()
         if has_classes:
             return is_data and split_named(path.stem) is not None
         return is_data or "label" in path.name.lower()
@@ -89,7 +91,11 @@ def refuse_layout(folder: Path) -> NoReturn:
                 "Put them directly in a folder for each class, or pass the folder that has those.",
             )
         refuse_by_name(path)
-        if _is_whole_set(path) and len(place.parts) > 1:
+        if path.suffix.lower() == ".zip":
+            raise InputError(
+                f"{cause} It has zip files, such as {place}.", "Unpack them, or pass one."
+            )
+        if (_is_whole_set(path) or path.suffix == ".txt") and len(place.parts) > 1:
             raise InputError(
                 f"{cause} Files such as {place} are not read from subfolders.",
                 f"Put all samples in one file, with their labels. If they are events: {AS_EVENTS}",

@@ -21,7 +21,7 @@ from cqp_deploy.data.arrays import (
 from cqp_deploy.data.builtin import BUILT_IN
 from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples
 from cqp_deploy.data.event_files import is_event_file, is_recording, read_event_files
-from cqp_deploy.data.event_sources import is_shd, read_shd
+from cqp_deploy.data.event_sources import event_fields, is_shd, read_recording, read_shd
 from cqp_deploy.data.folders import (
     File,
     accounted,
@@ -197,6 +197,8 @@ def _read_splits(paths: dict[str, Path], hints: Hints) -> Contents:
         trees = {split: read_hdf5(path, *most) for split, path in paths.items()}
         if all(map(is_shd, trees.values())):
             return read_shd(trees, hints)
+        if list(trees) == ["train"] and (fields := event_fields(_arrays(trees["train"]))):
+            return read_recording(fields, paths["train"].name, hints)
         found = {s: from_named_arrays(_arrays(tree), str(paths[s])) for s, tree in trees.items()}
     elif kind == "npz":
         found = {split: read_npz(path) for split, path in paths.items()}
@@ -244,7 +246,8 @@ def _read_folder(folder: Path, hints: Hints) -> Contents:
     count, sets = len(files_of(listing)), whole_sets(folder)
     classes = {file.label for file in files_of(listing)}
     # A few pictures beside a table illustrate it, and so does a cover beside sound that is not read.
-    if count and (not sets or count > _MOST_ILLUSTRATIONS or 1 < len(classes) < count):
+    most_beside = _MOST_ILLUSTRATIONS if read is read_images else 1
+    if count and (not sets or count > most_beside or 1 < len(classes) < count):
         if len(unread := files_of(list_samples(folder, is_named_format))) > 2 * count:
             refuse_by_name(unread[0].path)
         if None not in classes and all(is_array(file.path) for file in files_of(listing)):
