@@ -233,7 +233,7 @@ def test_an_array_for_each_sample(tmp_path):
     ("name", "content", "words"),
     [
         ("a.flac", b"fLaC\0\0\0\x22", "FLAC"),
-        ("a.mp3", b"\xff\xfb\x90\x64", "MP3"),
+        ("a.mp3", b"\xff\xfb\x90\x64\0", "MP3"),
         ("a.mp4", b"\0\0\0\x18ftypmp42", "MP4"),
         ("a.mpg", b"\0\0\x01\xba", "MPG video"),
         ("a.mat", b"MATLAB 7.3 MAT-file", "MATLAB"),
@@ -256,11 +256,12 @@ def test_other_formats_are_refused_by_name(tmp_path, name, content, words):
             load_dataset(data)
 
 
-def test_a_table_may_be_called_dat_and_other_bytes_are_no_table(tmp_path):
-    (path := tmp_path / "a.dat").write_text("ID3,label\n" + "0.5,a\n0.25,b\n" * 9)
+@pytest.mark.parametrize("name", ["a.dat", "a.raw", "a.mat"])
+def test_a_table_may_have_any_name_and_other_bytes_are_no_table(tmp_path, name):
+    (path := tmp_path / name).write_text("ID3,label\n" + "0.5,a\n0.25,b\n" * 9)
     assert inputs(path, Hints()).shape == (18, 1)
     path.write_bytes(bytes(range(256)))
-    with pytest.raises(InputError, match="binary file, in a format"):
+    with pytest.raises(InputError, match=r"binary file, in a format|MATLAB"):
         inputs(path)
 
 

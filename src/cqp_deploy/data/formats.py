@@ -14,6 +14,7 @@ _AS_WAV = "Convert it to WAV."
 _AS_PNG = "Convert it to PNG or TIFF."
 _UNPACK = "Unpack it."
 _HEAD_BYTES = 512
+_OTHER_TEXT = (".json", ".jsonl", ".svg", ".hea")
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 
 
@@ -104,8 +105,12 @@ def refuse_unless_text(path: Path) -> None:
     for start, suffix in ((rb"\x80[\x02-\x05]", ".pkl"), (rb"\x1f\x8b", ".gz")):
         if re.match(start, head):
             _refuse(path, _by_suffix(path.with_suffix(suffix)))
-    refuse_by_name(path)
-    is_wide_text = head.startswith((b"\xff\xfe", b"\xfe\xff")) or path.suffix in _TEXT_SUFFIXES
+    # A table is read whatever it is called, and some that are called .mat are plain text.
+    is_plain = not re.search(rb"[\x00-\x08]", head) and path.suffix.lower() not in _OTHER_TEXT
+    (refuse_by_content if is_plain else refuse_by_name)(path)
+    is_wide_text = (
+        head.startswith((b"\xff\xfe", b"\xfe\xff")) or path.suffix.lower() in _TEXT_SUFFIXES
+    )
     if not is_wide_text and re.search(rb"[\x01-\x08\x0e-\x19]", head):
         raise InputError(
             f"{path} is a binary file, in a format that cqp-deploy does not know.", _AS_ARRAYS
