@@ -113,3 +113,21 @@ def test_a_first_row_that_is_mostly_gaps_is_no_title(table):
     columns = {title: ["", *AGES[1:]] for title in "bcd"}
     with pytest.raises(InputError, match=r"row 2, column 2.*is a gap"):
         load_dataset(table(a=AGES, **columns, label=["", *"01" * 17, "0"]))
+
+
+def test_two_spellings_of_a_category_are_named(table):
+    found = load_dataset(table(colour=["Red.", *COLOURS[1:]], age=AGES, label=LABELS))
+    assert "'Red.', 'red'" in found.doubts[0]
+
+
+def test_a_title_of_time_may_head_categories_and_total_may_be_one(table):
+    kinds = ["part"] * 34 + ["total"] * 2
+    found = read_path(table(kind=kinds, time=SIZES, label=LABELS), Hints())
+    assert found.input_names == ("kind=part", "kind=total", "time=big", "time=small")
+    assert len(found.splits["train"].inputs) == 36
+
+
+def test_a_target_may_be_mostly_whole(table):
+    targets = [f"{n}.5" if n % 3 == 0 else str(n) for n in ROWS]
+    found = read_path(table(age=AGES, target=targets), Hints())
+    assert np.array_equal(found.splits["train"].labels, np.float32(targets))

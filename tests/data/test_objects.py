@@ -189,3 +189,13 @@ def test_rows_that_are_equal_by_chance_are_no_leak():
     assert any("by chance" in note for note in found.notes)
     found = load_dataset({"train": (x[:600], x[:600, 0]), "test": (x[:300], x[:300, 0])})
     assert "300 of the 300 test samples" in found.doubts[0]
+
+
+@pytest.mark.parametrize("wrap", [lambda data: data, lambda data: DataLoader(data, 4)])
+def test_a_failure_in_the_users_data_set_is_called_theirs(wrap):
+    class Failing(TensorDataset):
+        def __getitem__(self, number):
+            return TRAINS[number] * (1 / (number - 7)), 0
+
+    with pytest.raises(InputError, match=r"Your code failed.*ZeroDivision.*test_objects\.py"):
+        load_dataset(wrap(Failing(TRAINS)))

@@ -52,6 +52,7 @@ VARIANTS = {
     ),
     "NumPy's header": "# " + table(),
     "a column of remarks": table().replace("\n", ",checked\n"),
+    "a row of totals": table() + "Total,12462,8.25\n",
     "a footer": table() + "\nExported today\n",
 }
 

@@ -14,6 +14,7 @@ from cqp_deploy.data.arrays import roles_of, words_of
 from cqp_deploy.data.extras import what_it_is
 from cqp_deploy.data.table_text import LABEL_TITLES
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.failures import call_users_code
 from cqp_deploy.support.ledger import Ledger
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 from cqp_deploy.support.notes import Note
@@ -27,6 +28,16 @@ FORMS = (
 )
 _TRIED = 16
 _NUMPY_FLOATS = (torch.float16, torch.float32, torch.float64)
+
+
+def item_of(dataset: Any, number: int) -> Any:
+    return call_users_code(dataset.__getitem__, number)
+
+
+def items_of(source: Iterable[Any]) -> Iterator[Any]:
+    items, end = call_users_code(iter, source), object()
+    while (item := call_users_code(next, items, end)) is not end:
+        yield item
 
 
 def as_array(values: Any) -> NDArray[Any]:
@@ -79,7 +90,7 @@ def samples_first(
     is_batched = loader.batch_sampler is not None
     can_ask = is_batched and not isinstance(loader.dataset, IterableDataset)
     axes = _sample_axes(loader, first or 0) if can_ask else None
-    for batch in batches:
+    for batch in items_of(batches):
         parts = {name: as_array(part) for name, part in named(batch).items()}
         if not is_batched and not all(part.ndim for part in parts.values()):
             yield single(batch)
@@ -92,8 +103,8 @@ def samples_first(
 
 def _sample_axes(loader: DataLoader[Any], number: int) -> dict[str, int]:
     """The axis that grows with the batch. Sizes alone cannot tell 16 steps from 16 samples."""
-    item = loader.dataset[number]
-    two, three = (named(loader.collate_fn([item] * count)) for count in (2, 3))
+    item = item_of(loader.dataset, number)
+    two, three = (named(call_users_code(loader.collate_fn, [item] * count)) for count in (2, 3))
     sizes = {
         k: list(zip(as_array(two[k]).shape, as_array(three[k]).shape, strict=False)) for k in two
     }
@@ -102,10 +113,10 @@ def _sample_axes(loader: DataLoader[Any], number: int) -> dict[str, int]:
 
 def reorders(loader: DataLoader[Any], numbers: list[int]) -> bool:
     """A `collate_fn` for recurrent networks often sorts each batch by length."""
-    items = [loader.dataset[number] for number in numbers[:: len(numbers) // _TRIED + 1]]
+    items = [item_of(loader.dataset, number) for number in numbers[:: len(numbers) // _TRIED + 1]]
     name, axis = next(iter(_sample_axes(loader, numbers[0]).items()))
     forward, backward, alone = (
-        as_array(named(loader.collate_fn(some))[name])
+        as_array(named(call_users_code(loader.collate_fn, some))[name])
         for some in (items[:], items[::-1], items[:1])
     )
     can_go_singly = alone.ndim == forward.ndim > axis

@@ -1,8 +1,7 @@
 """Which samples a PyTorch DataLoader stands for, in an order that can be known, and whence they come."""
 
 import random
-from bisect import bisect_right
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -98,35 +97,3 @@ def _each_once(
     if hasattr(dataset, "__len__") and len(numbers) < len(dataset):
         notes.append(Note("sampler_takes_some", count=len(numbers), total=len(dataset)))
     return numbers
-
-
-def origin(dataset: Any, number: int) -> tuple[Any, int]:
-    """The data set that really holds a sample, and its number there."""
-    if type(dataset) is torch_data.Subset:
-        return origin(dataset.dataset, int(dataset.indices[number]))
-    if type(dataset) is torch_data.ConcatDataset:
-        part = bisect_right(dataset.cumulative_sizes, number)
-        return origin(dataset.datasets[part], number - [0, *dataset.cumulative_sizes][part])
-    return dataset, number
-
-
-def identity(dataset: Any) -> Hashable:
-    """Two of torchvision's data sets may read the same files, each with its own transform."""
-    if not type(dataset).__module__.startswith("torchvision.") or not getattr(
-        dataset, "root", None
-    ):
-        return id(dataset)
-    settings = {k: str(v) for k, v in vars(dataset).items() if isinstance(v, str | int)}
-    return type(dataset), str(dataset.root), len(dataset), *sorted(settings.items())
-
-
-def class_titles(dataset: Any) -> tuple[str, ...]:
-    """What its class numbers stand for, if it says so and gives them unchanged."""
-    if getattr(dataset, "target_transform", None) is not None:
-        return ()
-    numbers = getattr(dataset, "class_to_idx", None)
-    if isinstance(numbers, dict) and set(numbers.values()) == set(range(len(numbers))):
-        return tuple(map(str, sorted(numbers, key=numbers.__getitem__)))
-    classes = getattr(dataset, "classes", None)
-    are_titles = isinstance(classes, list | tuple) and all(isinstance(x, str) for x in classes)
-    return tuple(classes or ()) if are_titles and numbers is None else ()

@@ -1,6 +1,6 @@
 """Data that is already in Python: arrays, tensors, and PyTorch's Datasets and DataLoaders."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -13,16 +13,16 @@ from torch.utils.data import DataLoader, Dataset, IterableDataset
 from cqp_deploy.data import batches, loaders
 from cqp_deploy.data.arrays import from_named_arrays, roles_of, split_named
 from cqp_deploy.data.batches import FORMS, Batches, as_array
-from cqp_deploy.data.checks import PAIRS, SPLIT_WORDS, overlap_note
+from cqp_deploy.data.checks import SPLIT_WORDS
 from cqp_deploy.data.dataset import Contents, Hints, Samples, one_by_one
 from cqp_deploy.data.events import holds_events, read_tonic
+from cqp_deploy.data.origins import Origins, origins_of, renumber, shared, varies
 from cqp_deploy.ir.history import SPLITS
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.ledger import Ledger
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 from cqp_deploy.support.notes import Note
 
-_READ_TWICE = 8
 _TWO_PARTS = "Give each sample as (inputs, label), or as a dict with only 'x' and 'y'."
 
 
@@ -32,7 +32,7 @@ class _Read:
 
     parts: Ledger
     counted: bool
-    origins: list[tuple[Any, int]] = field(default_factory=list)
+    origins: Origins = field(default_factory=list)
 
 
 @loaders.same_draws()
@@ -64,7 +64,7 @@ def _read_splits(given: dict[str, Any], hints: Hints) -> Contents:
     names = hints.input_names or next(filter(None, map(_column_titles, given.values())), ())
     given = {name: _by_title(data, names, doubts) for name, data in given.items()}
     read = {name: _read(data, notes, doubts) for name, data in given.items()}
-    varying = [name for name, each in read.items() if _varies(each)]
+    varying = [name for name, each in read.items() if varies(each.origins)]
     notes += [Note("random_samples", split=SPLIT_WORDS[name]) for name in varying]
     pieces = {name: each.parts[batches.input_name(each.parts)] for name, each in read.items()}
     inputs, axis = _joined(pieces, notes)
@@ -75,13 +75,14 @@ def _read_splits(given: dict[str, Any], hints: Hints) -> Contents:
         taken = f"'{label}' was taken for the label. " if label else ""
         doubts += each.parts.warnings("each sample", "parts", taken + _TWO_PARTS)
     labels, _ = _joined(labelled, [])
-    titles = _renumber(labels, read, hints.label_titles, notes, doubts)
+    origins = {name: each.origins for name, each in read.items()}
+    titles = renumber(labels, origins, hints.label_titles, notes, doubts)
     splits = {
         name: _samples(inputs[name], labels.get(name), pieces[name], axis, each.counted)
         for name, each in read.items()
     }
     if hints.purpose != "predicting":
-        doubts += _shared(read, splits)
+        doubts += shared(origins, splits)
     elif any(map(_starts_anew, sources.values())):
         doubts.append(Note("stream_varies"))
     framed = any(hasattr(source, "sensor_size") for source in sources.values())
@@ -168,13 +169,13 @@ def _read(data: Any, notes: list[Note], doubts: list[Note]) -> _Read:
     if isinstance(data, DataLoader):
         ordered, numbers = loaders.in_known_order(data, notes, doubts)
         found = batches.samples_first(data, ordered, numbers[0] if numbers else None, notes)
-        return _Read(batches.gathered(found), True, _origins(data.dataset, numbers or ()))
+        return _Read(batches.gathered(found), True, origins_of(data.dataset, numbers or ()))
     if isinstance(data, IterableDataset):
-        return _Read(batches.gathered(map(batches.single, data)), True)
+        return _Read(batches.gathered(map(batches.single, batches.items_of(data))), True)
     if isinstance(data, Dataset) or _has_labelled_items(data):
         indexed: Any = data
-        items = (batches.single(indexed[number]) for number in range(len(indexed)))
-        return _Read(batches.gathered(items), True, _origins(data, range(len(indexed))))
+        items = (batches.single(batches.item_of(indexed, number)) for number in range(len(indexed)))
+        return _Read(batches.gathered(items), True, origins_of(data, range(len(indexed))))
     if not hasattr(data, "__len__") or (isinstance(data, tuple) and any(map(_is_loader, data))):
         raise InputError(f"This {type(data).__name__} is not data in a known form.", FORMS)
     has_parts = isinstance(data, Mapping) or (isinstance(data, tuple) and _has_parts(data))
@@ -192,76 +193,20 @@ def _has_parts(data: tuple[Any, ...]) -> bool:
     return len(data) == 2 or len({getattr(part, "ndim", None) for part in data}) > 1
 
 
-def _origins(dataset: Any, numbers: Iterable[int]) -> list[tuple[Any, int]]:
-    return [loaders.origin(dataset, number) for number in numbers]
-
-
 def _as_batches(values: Any) -> Batches:
     if isinstance(values, list) and values and getattr(values[0], "ndim", 0) > 0:
         return [as_array(sample)[None] for sample in values]
     return [as_array(values)]
 
 
-def _varies(read: _Read) -> bool:
-    """Whether a sample is another each time that it is read."""
-    for dataset, number in read.origins[:_READ_TWICE]:
-        one, other = (next(iter(batches.named(dataset[number]).values())) for _ in range(2))
-        if hasattr(one, "shape") and as_array(one).tobytes() != as_array(other).tobytes():
-            return True
-    return False
-
-
 def _starts_anew(source: Any) -> bool:
     """Whether a stream, which has no order of its own, begins with another sample each time."""
     if not isinstance(source, IterableDataset):
         return False
-    starts = [batches.single(item) for _ in range(3) for item in islice(source, 1)]
+    starts = [
+        batches.single(item) for _ in range(3) for item in islice(batches.items_of(source), 1)
+    ]
     return len({next(iter(parts.values())).tobytes() for parts in starts}) > 1
-
-
-def _shared(read: dict[str, _Read], splits: dict[str, Samples]) -> Iterator[Note]:
-    """Samples that are in two splits, though transforms hide it. Equal ones are found by value."""
-    datasets = {id(dataset): dataset for each in read.values() for dataset, _ in each.origins}
-    same = {key: loaders.identity(dataset) for key, dataset in datasets.items()}
-    places = {
-        name: {(same[id(dataset)], n): place for place, (dataset, n) in enumerate(each.origins)}
-        for name, each in read.items()
-        if len(each.origins) == len(splits[name].inputs) and len(read) > 1
-    }
-    for later, earlier in (pair for pair in PAIRS if set(pair) <= set(places)):
-        own, others = places[later], places[earlier]
-        ours, theirs = splits[later].inputs, splits[earlier].inputs
-        if any(not np.array_equal(ours[own[k]], theirs[others[k]]) for k in own if k in others):
-            shared = np.array([key in others for key in own])
-            yield overlap_note(later, earlier, shared, is_leak=True)
-
-
-def _renumber(
-    labels: dict[str, NDArray[Any]],
-    read: dict[str, _Read],
-    known: tuple[str, ...],
-    notes: list[Note],
-    doubts: list[Note],
-) -> tuple[str, ...]:
-    """Each ImageFolder numbers the classes that it finds. All get the model's numbers, or the first's."""
-    for name, given in labels.items():
-        origins = read[name].origins
-        if given.shape != (len(origins),) or given.dtype.kind not in "iu":
-            continue
-        for key, dataset in {id(dataset): dataset for dataset, _ in origins}.items():
-            own = np.array([id(each) == key for each, _ in origins])
-            titles = loaders.class_titles(dataset)
-            if not 0 <= given[own].min() <= given[own].max() < len(titles):
-                continue
-            known = known or titles
-            if set(titles).isdisjoint(known):
-                doubts.append(Note("other_titles", titles=titles[:20], known=known[:20]))
-            elif titles != known[: len(titles)]:
-                known += tuple(title for title in titles if title not in known)
-                numbers = np.array([known.index(title) for title in titles])
-                labels[name] = np.where(own, numbers[given * own], labels[name])
-                notes.append(Note("classes_renumbered", titles=titles[:20], known=known[:20]))
-    return known
 
 
 def _joined(
@@ -294,7 +239,7 @@ def _has_labelled_items(data: Any) -> bool:
     indexed = hasattr(data, "__getitem__") and hasattr(data, "__len__")
     if not indexed or isinstance(data, tuple | Mapping) or hasattr(data, "shape") or not len(data):
         return False
-    item = data[0]
+    item = batches.item_of(data, 0)
     if isinstance(item, tuple) and len(item) > 1 and _has_parts(item):
         return any(getattr(part, "ndim", 0) > 0 for part in item)
     return isinstance(item, Mapping)

@@ -1,6 +1,6 @@
 """From what a reader returns to a checked data set with its three splits.
 
-Readers give gaps as NaN, and labels as numbers, text, one-hot rows or continuous targets.
+Readers give gaps as NaN.
 """
 
 import math
@@ -14,14 +14,13 @@ from numpy.typing import NDArray
 
 from cqp_deploy.data.checks import blurred, missing_classes, other_scales
 from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples, Split, one_by_one
+from cqp_deploy.data.labels import checked_labels, read_labels
 from cqp_deploy.data.matching import in_model_order
 from cqp_deploy.data.splitting import divide
 from cqp_deploy.ir.history import SPLITS
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
 from cqp_deploy.support.notes import Note
-
-_FEWEST_FRACTIONS = 0.1  # fewer than this among whole numbers are mistakes, not targets
 
 
 def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
@@ -53,7 +52,7 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     if is_ragged and (not timed or time_last != contents.ragged_last):
         doubts.append(Note("padded_inputs", shape=first.shape[1:]))
     given = {part: samples.labels for part, samples in parts.items() if samples.labels is not None}
-    labels, class_names = _read_labels(given, name)
+    labels, class_names = read_labels(given, name)
     splits = {}
     for part, samples in parts.items():
         inputs = np.moveaxis(samples.inputs, -1, 1) if time_last else samples.inputs
@@ -141,7 +140,7 @@ def _checked(samples: Samples, name: str) -> Samples:
                 "Correct or remove such samples.",
             )
     inputs = inputs.view(np.uint8) if inputs.dtype == bool else inputs
-    labels = None if samples.labels is None else _checked_labels(samples.labels, len(inputs), name)
+    labels = None if samples.labels is None else checked_labels(samples.labels, len(inputs), name)
     return replace(samples, inputs=inputs, labels=labels)
 
 
@@ -233,73 +232,3 @@ def _filled(data: Dataset, hints: Hints) -> Dataset:
         return replace(split, inputs=np.where(np.isnan(split.inputs), fillers, split.inputs))
 
     return replace(data.with_splits(fill), fillers=tuple(fillers.tolist()))
-
-
-def _checked_labels(labels: NDArray[Any], count: int, name: str) -> NDArray[Any]:
-    has_rows_of_text = labels.ndim > 1 and not _numeric(labels)
-    if labels.shape[:1] != (count,) or not labels.size or has_rows_of_text:
-        raise InputError(
-            f"{name} has {count} samples, but labels of shape {labels.shape}.",
-            "Give one class label, or one row of targets, for each sample.",
-        )
-    if labels.dtype.kind not in "biufSUO":
-        raise InputError(f"{name} has {labels.dtype} labels.", "Give numbers or text.")
-    if labels.dtype.kind == "f" and not np.isfinite(labels).all():
-        raise InputError(f"{name} has labels that are NaN or infinite.", "Remove those samples.")
-    return labels
-
-
-def _read_labels(
-    parts: dict[str, NDArray[Any]], name: str
-) -> tuple[dict[str, NDArray[Any]], tuple[str, ...]]:
-    """Each split's class numbers, and the classes' names; or its targets, and no names."""
-    flat = {part: _as_one_column(labels) for part, labels in parts.items()}
-    if any(_are_targets(labels, name) for labels in flat.values()):
-        if not all(map(_numeric, parts.values())) or len({v[0].size for v in parts.values()}) > 1:
-            raise InputError(f"{name} has labels of two kinds.", "Give every split the same kind.")
-        return {part: _as_targets(labels) for part, labels in parts.items()}, ()
-    texts = {part: _texts(labels) for part, labels in flat.items()}
-    names = sorted({text for found in texts.values() for text in found.values()})
-    if all(name.removeprefix("-").isdecimal() for name in names):
-        names.sort(key=int)
-    return {part: _numbered(flat[part], texts[part], names) for part in flat}, tuple(names)
-
-
-def _numeric(labels: NDArray[Any]) -> bool:
-    return labels.dtype.kind in "biuf"
-
-
-def _as_one_column(labels: NDArray[Any]) -> NDArray[Any]:
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        return labels[:, 0]
-    one_hot = labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(axis=1) == 1).all()
-    return labels.argmax(axis=1) if one_hot else labels
-
-
-def _are_targets(labels: NDArray[Any], name: str) -> bool:
-    if labels.ndim > 1 or labels.dtype.kind != "f":
-        return labels.ndim > 1
-    fractions = labels != labels.round()
-    if 0 < fractions.mean() < _FEWEST_FRACTIONS:
-        raise InputError(
-            f"{name} has labels that are whole numbers, but for a few such as {labels[fractions][0]}.",
-            "Correct those, so that all are classes.",
-        )
-    return bool(fractions.any())
-
-
-def _as_targets(labels: NDArray[Any]) -> NDArray[np.float32]:
-    return (labels[:, None] if labels.ndim == 1 else labels).astype(np.float32)
-
-
-def _texts(labels: NDArray[Any]) -> dict[Any, str]:
-    """The name of each distinct label."""
-    if _numeric(labels):
-        return {label: str(int(label)) for label in set(labels)}
-    return {x: x.decode(errors="replace") if isinstance(x, bytes) else str(x) for x in set(labels)}
-
-
-def _numbered(labels: NDArray[Any], texts: dict[Any, str], names: list[str]) -> NDArray[np.int64]:
-    places = {name: number for number, name in enumerate(names)}
-    numbers = {label: places[text] for label, text in texts.items()}
-    return np.fromiter(map(numbers.__getitem__, labels), np.int64, len(labels))

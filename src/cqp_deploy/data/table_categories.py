@@ -1,6 +1,7 @@
 """A table's columns of text. Categories become an input for each value; remarks are left out."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -63,6 +64,14 @@ def category_values(table: TextTable, column: int) -> tuple[str, ...]:
     rows = table.sample if len(table.sample) == table.count else (row for _, row in table.rows())
     values = sorted(set(map(_spelt, {row[column] for row in rows})))
     return tuple(values) if 2 <= len(values) <= 2 * _MOST_VALUES else ()
+
+
+def spelt_alike(values: Sequence[str]) -> list[str]:
+    """Such as 'North' and 'north.'. Short codes, such as 'Aa' and 'aa', may really differ."""
+    plain = [
+        unicodedata.normalize("NFKC", value).casefold().rstrip(".").split() for value in values
+    ]
+    return [x for x, own in zip(values, plain, strict=True) if len(x) > 2 and plain.count(own) > 1]
 
 
 def _names_splits(values: set[str]) -> bool:

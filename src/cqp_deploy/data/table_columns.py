@@ -12,6 +12,7 @@ from cqp_deploy.data.table_categories import (
     doubt_about_text,
     input_names,
     is_text,
+    spelt_alike,
     tells_the_label,
 )
 from cqp_deploy.data.table_text import (
@@ -147,6 +148,8 @@ def _new_categories(
     for column, values in found.items():
         name = table.column_name(column)
         notes.append(Note("category_column", file=table.file, column=name, values=values))
+        if alike := spelt_alike(values):
+            doubts.append(Note("alike_categories", file=table.file, column=name, values=alike))
     if found and hints.features:
         doubts.append(Note("category_order", file=table.file))
     places = sorted([*numbers, *found])

@@ -39,6 +39,7 @@ _PATTERNS = {
     ",": re.compile(_NUMBER.format(point=",", group=".")),
 }
 _LEADING_ZERO = re.compile(r"[-+−]?0[.,]")
+_TOTALS = {"total", "totals", "grand total", "sum"}
 _GAPS = {"", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-"}
 
 
@@ -268,6 +269,7 @@ def _surveyed(
     empty, chance, seen = set(range(width)), random.Random(0), 0
     sample: list[Row] = []
     footers: list[int] = []
+    totals = 0
     for seen, (line, cells) in enumerate(body(), start=1):
         if len(cells) > width:
             raise InputError(
@@ -275,7 +277,9 @@ def _surveyed(
                 f"where {width} are expected.",
                 "Give every row the same columns, and quote cells that hold the delimiter.",
             )
-        if len(cells) == 1 < width and not is_number(cells[0]):
+        is_total = cells[0].casefold().rstrip(":") in _TOTALS
+        totals += is_total  # if there are several, it is a category
+        if (len(cells) == 1 < width and not is_number(cells[0])) or (is_total and totals == 1):
             footers.append(line)
             continue
         footers.clear()

@@ -23,6 +23,8 @@ WORDS: dict[str, str] = {
     "unseen_category": "In {file}, {column} has categories that the training data lacks, in {count:,} "
     "of its rows: {values:quoted}. Those rows were read as having no category. Correct their "
     "spelling, or train again on data that has them.",
+    "alike_categories": "In {file}, {column} has categories that differ only in spelling, and each "
+    "became an input: {values:quoted}. If they are the same, spell them alike.",
     "category_order": "The model does not say which input is which category of {file}. The numbers "
     "were put first, and then each column's categories in sorted order, as pandas' get_dummies does. "
     "If it was trained otherwise, give its inputs as numbers.",
