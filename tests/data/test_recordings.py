@@ -1,5 +1,6 @@
 """Files of events, sound and deep images; what a model keeps of them; and formats that are not read."""
 
+import shutil
 import zipfile
 
 import h5py
@@ -8,6 +9,7 @@ import pytest
 import soundfile
 import tifffile
 import tonic
+import torch
 from builders import SEED
 from PIL import Image
 from recording_files import (
@@ -293,3 +295,26 @@ def test_a_failure_that_no_reader_foresaw_is_an_error(monkeypatch):
     monkeypatch.setattr(loading, "read_object", lambda *_: 1 / 0)
     with pytest.raises(InputError, match="ZeroDivisionError"):
         load_dataset([1])
+
+
+@pytest.mark.parametrize("broken", [0, 3])
+def test_a_fault_in_the_users_data_set_is_not_called_ours(broken):
+    class Faulty(torch.utils.data.Dataset):
+        def __len__(self):
+            return 8
+
+        def __getitem__(self, index):
+            return random_events(index), 1 // (index - broken)
+
+    with pytest.raises(InputError, match="ZeroDivisionError") as refusal:
+        load_dataset(Faulty())
+    assert "fault of cqp-deploy" not in str(refusal.value)
+
+
+@pytest.mark.slow
+def test_our_own_model_and_bundle_among_the_classes_are_no_samples(tmp_path, model_file, exported):
+    write_events(tmp_path, [random_events(n) for n in range(4)])
+    shutil.copytree(exported, tmp_path / "out" / "bundle")
+    shutil.copy(model_file, tmp_path / "out")
+    contents = read_path(tmp_path, COUNTS)
+    assert (contents.splits["train"].labels.tolist(), *contents.doubts) == (list("aabb"),)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from cqp_deploy.data.batches import item_of
 from cqp_deploy.data.dataset import Contents, Hints
 from cqp_deploy.data.event_frames import Recordings, binned
 from cqp_deploy.data.event_times import Events
@@ -140,9 +141,12 @@ def holds_events(data: Any) -> bool:
     """Whether its items are tonic's: an array with the fields t and x, and a label."""
     if isinstance(data, str | Mapping) or not hasattr(data, "__getitem__"):
         return False
+    items = _as_items(data)
     try:
-        item = _as_items(data)[0] if len(data) else None
-    except (TypeError, NotImplementedError):  # it can only be iterated over
+        item = items[0] if len(items) else None
+    except (
+        Exception
+    ):  # it can only be iterated over; or the reader of other objects reports its fault
         return False
     return _are_events(_entries(item)[0])
 
@@ -159,7 +163,7 @@ def read_tonic(datasets: Mapping[Any, Any], hints: Hints) -> Contents:
     is_stated = width is not None and not _has_transform(inner)
 
     def read(dataset: Any, index: int) -> Events:
-        fields, label, *others = _entries(dataset[index])
+        fields, label, *others = _entries(item_of(dataset, index))
         if not _are_events(fields):
             raise InputError(f"Item {index} of the data has no events.", "Give all items one form.")
         events = from_fields(fields, f"recording {index}", label)

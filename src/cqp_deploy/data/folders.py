@@ -57,7 +57,7 @@ def is_paperwork(path: Path) -> bool:
     if not path.is_dir():
         is_model = path.suffix == ".safetensors" and ownership.is_ours(path, ownership.MODEL)
         return is_model or bool(_PAPERWORK.fullmatch(path.name))
-    marks = {"manifest.json": ownership.MANIFEST, "report.json": ownership.REPORT}
+    marks = {"bundle.json": ownership.MANIFEST, "report.json": ownership.REPORT}
     return any(ownership.is_ours(path / name, mark) for name, mark in marks.items())
 
 

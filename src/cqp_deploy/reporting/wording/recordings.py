@@ -15,13 +15,13 @@ WORDS: dict[str, str] = {
     "white_untried": "The images' largest values suggest that white is {white:,.0f}, and no training "
     "samples could show whether the model expects that. --normalize states the scale that it expects.",
     "cut_to_bytes": "pixels of 16 bits were divided by 257, since the model or most images have 8 "
-    "bits. That leaves {levels} grey levels. To keep them all, train on images of one depth.",
+    "bits. That leaves {levels} grey levels. To keep them all, train anew on images of one depth.",
     "depth_changed": "the pixels are {pixels}, unlike those of the model or of most images. They were "
     "scaled so that {white:g} becomes {own:g}.",
     "beyond_white": "pixels reach {peak:g}, but white is {white:g} in the training images. Save all "
     "images on one scale.",
     "pixels_clipped": "negative or missing pixels became black, since the model or most images have 8 "
-    "bits. To keep them, train on images of one depth.",
+    "bits. To keep them, train anew on images of one depth.",
     "frames_as_steps": "The {frames} frames of each image were read as its steps.",
     "frames_as_channels": "The {frames} frames of each image were read as its channels.",
     "frames_unread": "later frames or pages were not read ({left:,} in that file). Give each file one "
