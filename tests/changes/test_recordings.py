@@ -275,19 +275,33 @@ def scaled(pixels, white, kind):
 
 DEPTHS = {
     "10 bits": (".tif", lambda path, x: tifffile.imwrite(path, scaled(x, 1023, "u2"))),
-    "12 bits": (".png", lambda path, x: path.write_bytes(imagecodecs.png_encode(scaled(x, 4095, "u2")))),
-    "16 bits": (".png", lambda path, x: path.write_bytes(imagecodecs.png_encode(scaled(x, 65535, "u2")))),
+    "12 bits": (
+        ".png",
+        lambda path, x: path.write_bytes(imagecodecs.png_encode(scaled(x, 4095, "u2"))),
+    ),
+    "16 bits": (
+        ".png",
+        lambda path, x: path.write_bytes(imagecodecs.png_encode(scaled(x, 65535, "u2"))),
+    ),
     "32 bits": (".tif", lambda path, x: tifffile.imwrite(path, scaled(x, 2**32 - 1, "u4"))),
-    "signed": (".tif", lambda path, x: tifffile.imwrite(path, scaled(x, 4095, "i2"), byteorder=">")),
+    "signed": (
+        ".tif",
+        lambda path, x: tifffile.imwrite(
+            path, scaled(x, 4095, "i2"), byteorder=">", photometric="rgb"
+        ),
+    ),
     "floats": (".tif", lambda path, x: tifffile.imwrite(path, x / 255, compression="lzw")),
-    "half floats": (".tiff", lambda path, x: tifffile.imwrite(path, np.float16(x))),
-}  # fmt: skip
+    "half floats": (
+        ".tiff",
+        lambda path, x: tifffile.imwrite(path, np.float16(x), photometric="rgb"),
+    ),
+}
 
 
 @pytest.mark.slow
 @seeded(*DEPTHS)
 def test_images_get_another_depth(tmp_path, case, seed):
-    in_colour = seed % 2 == 0
+    in_colour = case in ("10 bits", "16 bits", "signed", "half floats")
     right = pictures(seed, (6, 5, 3) if in_colour else (6, 5))
     write_classes(tmp_path, right, *DEPTHS[case])
     expected = np.moveaxis(right, 3, 1) if in_colour else right
