@@ -8,13 +8,16 @@ import snntorch as snn
 import torch
 from modules import STEPS, XT, TwoLayers, share_equal
 from series import INPUTS, LENGTH, Series, opened, series
+from snntorch import spikegen
 from torch import nn
 from torch.ao.quantization import FakeQuantize
 
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.backends.lava.program import output_coding
+from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.live import tape, tracing
+from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.readout import Readout
 
@@ -76,6 +79,7 @@ def regular(x):
         (lambda x: (torch.rand(STEPS, *x.shape) < x.abs()).float(), "abs"),
         (lambda x: (torch.rand(STEPS, *x.shape) < x.pow(1.02)).float(), "pow"),
         (regular, "floor"),
+        (lambda x: spikegen.latency(x, STEPS, normalize=True, linear=True), ""),
     ],
 )
 def test_other_codes_are_not_taken_for_a_rate_code(code, call):
@@ -270,3 +274,11 @@ def test_a_class_is_read_from_the_scores_that_chose_it():
 def test_a_refusal_names_its_own_cause(make, cause):
     with pytest.raises(InputError, match=cause):
         opened(make(), X)
+
+
+def test_a_sparse_rate_code_with_all_steps_in_one_tensor():
+    norse = pytest.importorskip("norse.torch")
+    encoder = norse.PoissonEncoder(12, f_max=100)
+    module = norse.SequentialState(encoder, nn.Linear(INPUTS, 4), norse.LI())
+    coding = open_model(module, X[:, 0], Options())[0].coding
+    assert (coding.encoding, coding.gain.tolist()) == ("rate", pytest.approx([0.1] * INPUTS))

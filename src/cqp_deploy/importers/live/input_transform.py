@@ -175,7 +175,8 @@ def _line(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor] | None:
 
 def _rate_code(seen: Trace, given: Tensor, spikes: Tensor) -> InputTransform | None:
     chances, scaling = given.expand_as(spikes), None
-    if seen.tape.chances:
+    shapes = {values.shape for values in seen.tape.chances}
+    if len(shapes) == 1 and shapes.pop().numel() % (seen.layout.batch * given.shape[-1]) == 0:
         drawn = seen.in_order([tape.chances for tape in seen.tapes])
         inside = (drawn > 0) & (drawn < 1)  # others may have been clipped
         if drawn.shape == spikes.shape and not torch.allclose(drawn, chances) and inside.any():

@@ -94,6 +94,8 @@ class Trace:
             torch.cat([each[0].reshape(-1, batch, features) for each in seen], dim=1),
             torch.cat([each[0].reshape(batch, -1, features) for each in seen]).transpose(0, 1),
         )
+        if frames != batch and seen[0][0].shape[:2] == (frames, batch):
+            return orders[0]
         return max(orders, key=self._likeness)
 
     def _likeness(self, frames: Tensor) -> float:
