@@ -70,14 +70,18 @@ def thresholds(network, train, test, index):
 
 def decays(network, train, test, index):
     """Each neuron has two decays of its own, and a layer on the chip has four pairs."""
-    size = network.layers[index].size
-    drawn = torch.rand(2, size, generator=torch.Generator().manual_seed(index))
     layer = network.layers[index]
-    gain = 1 - 0.95 * drawn[0]
+    synaptic, membrane = 0.97 * torch.rand(
+        2, layer.size, generator=torch.Generator().manual_seed(0)
+    )
+    gain = (1 - synaptic) * (1.1 - membrane) * 5  # so that each is about as busy as before
     scaled = replace(layer.with_matrix(layer.matrix * gain[:, None]), bias=layer.bias * gain)
     network = with_layer(network, index, scaled)
-    changes = {"synaptic_decay": 0.95 * drawn[0], "membrane_decay": 0.5 + drawn[1] / 2}
-    return with_neurons(network, index, **changes), train, test
+    return (
+        with_neurons(network, index, synaptic_decay=synaptic, membrane_decay=membrane),
+        train,
+        test,
+    )
 
 
 def nearest_form(network, train, test, index):
@@ -103,12 +107,15 @@ def overflow(network, train, test, index):
     """The ranges are set on weaker samples than those that come later."""
     if index == 0:
         return network, train, 40 * test
+    # The last layer becomes a regression that adds up its input, over series that go on for longer.
     network = with_neurons(with_silent_output(network), index, membrane_decay=torch.ones(10))
     last = network.layers[index]
     network = with_layer(
         network, index, replace(last.with_matrix(last.matrix + 1), bias=0 * last.bias)
     )
-    network = replace(network, chosen_readout=network.readout.changed(over_time="last"))
+    network = replace(
+        network, chosen_readout=network.readout.changed(over_time="last", regression=True)
+    )
     for n, layer in enumerate(network.layers[:index]):
         network = with_layer(network, n, replace(layer, bias=0 * layer.bias))
     network, train, test = as_series(replace(network, steps=8 * STEPS), train[:200], test[:100])

@@ -10,6 +10,7 @@ from planted_losses import (
     PLANTS,
     decays,
     input_levels,
+    nearest_form,
     overflow,
     planted,
     sound_network,
@@ -40,7 +41,9 @@ def flags_in(remedy):
 @pytest.mark.parametrize(("plant", "index"), PLANTS)
 def test_the_planted_loss_comes_first(sound, plant, index, tmp_path):
     model, data, wanted = planted(sound, plant, index, index == 1, tmp_path)
-    found = cqp_deploy.explain(model, data=data)
+    # Plain rounding changes a few answers too, so it is kept away from the two smallest plants.
+    keep = "weights" if plant in (decays, nearest_form) else None
+    found = cqp_deploy.explain(model, data=data, keep=keep)
     costs = [loss.cost for loss in found.losses]
     assert (found.losses[0].cause, found.losses[0].layer) == wanted
     assert costs == sorted(costs, reverse=True)
