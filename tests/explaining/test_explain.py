@@ -64,13 +64,17 @@ def test_the_flag_that_it_gives_mends_the_loss(sound, plant, index, tmp_path):
     assert left.remedy != before.remedy
 
 
-def test_a_warning_names_the_loss_that_tuning_has_left_and_the_bundle_keeps_it(sound, tmp_path):
-    """netx has no second synapses, so nothing mends this, and no flag may be advised."""
+def test_a_warning_names_the_loss_and_the_bundle_keeps_it(sound, tmp_path):
+    """netx has no second synapses, so only another format mends this."""
     model, data, _ = planted(sound, weights, 1, False, tmp_path)
+    data = {"test": data["test"]}  # so that there is nothing to tune on
     done = cqp_deploy.export(model, data=data, format="netx", out=tmp_path / "bundle")
-    cause = "The largest cause is the rounded weights in layer 'fc2'. No flag mended it"
+    cause = "cause is the rounded weights in layer 'fc2'. Export with --format lava --keep weights:"
     assert cause in texts(done)
-    assert "--" not in texts(done)
+    mended = cqp_deploy.export(model, data=data, keep="weights", out=tmp_path / "mended")
+    assert (
+        mended.quantization.agreement.decisions > 0.9 > 0.7 > done.quantization.agreement.decisions
+    )
     labelled = planted(sound, weights, 1, True, tmp_path)[1]
     assert cause in texts(cqp_deploy.evaluate(done.bundle, data=labelled))
 

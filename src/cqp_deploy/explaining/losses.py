@@ -30,8 +30,8 @@ from cqp_deploy.support.record import Record
 Measure = Literal["accuracy", "r2", "decisions", "values"]
 _Stage = Literal["import", "pruning", "form", "steps", "rounding"]
 
-_FEWEST_SAMPLES, _MOST_SAMPLES = 48, 2000
-_RUNS_OF_AN_EXPORT = 4  # about how often it runs each calibration and test sample
+_FEWEST_SAMPLES, _MOST_SAMPLES = 32, 2000
+_RUNS_OF_AN_EXPORT = 6  # about how often it runs each calibration and test sample
 _HARMFUL_COST, _HARMFUL_CHANGE = 0.01, 0.05
 _LEADING_SHARE = 1 / 3
 

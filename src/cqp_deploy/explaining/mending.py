@@ -3,12 +3,14 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 from torch import Tensor
 
 from cqp_deploy.explaining.costs import Cost, Yardstick
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.passes.care import Care
 from cqp_deploy.passes.quantize.quantize import first_rounding
 from cqp_deploy.passes.remedies import Workbench
@@ -26,31 +28,37 @@ class Mender:
     bench: Workbench
     yardstick: Yardstick
     fits: Callable[[ChipNetwork], bool]
-    may_grow: bool
-    tried: dict[Care, Tensor | None] = field(default_factory=dict)
+    adds_synapses: bool
+    tried: dict[tuple[Care, bool], Tensor | None] = field(default_factory=dict)
 
     def remedy(self, cost: Cost, chip: ChipNetwork) -> Note:
         """`chip` has the loss that is to be mended."""
         if cost.remedy:
             return cost.remedy
-        now, exact = self.bench.care, self.yardstick.answers(self.network)
-        rounded = self.yardstick.answers(chip)
-        for care in _candidates(cost, now):
-            if care != now and (answers := self._answers(care)) is not None:
-                before, after = (self.yardstick.between(exact, x)[1] for x in (rounded, answers))
+        now, yardstick = self.bench.care, self.yardstick
+        exact = yardstick.answers(self.network)
+        before = yardstick.between(exact, yardstick.answers(chip))[1]
+        formats = (False,) if self.adds_synapses else (False, True)
+        for in_lava, care in product(formats, _candidates(cost, now)):
+            flags = " ".join(filter(None, ("--format lava" * in_lava, care.flags_beyond(now))))
+            if flags and (answers := self._answers(care, in_lava)) is not None:
+                after = yardstick.between(exact, answers)[1]
                 if before - after >= _MENDED_SHARE * min(before, cost.changed) > 0:
-                    return Note(
-                        "export_with", flags=care.flags_beyond(now), before=before, after=after
-                    )
+                    return Note("export_with", flags=flags, before=before, after=after)
         return _without_a_flag(cost, self.network)
 
-    def _answers(self, care: Care) -> Tensor | None:
-        """None if the network would no longer fit, or could not be written."""
-        if care not in self.tried:
-            chip = first_rounding(self.network, replace(self.bench, care=care), self.may_grow).chip
+    def _answers(self, care: Care, in_lava: bool) -> Tensor | None:
+        """None if the network would no longer fit. `in_lava` lifts the limits of another format."""
+        if (care, in_lava) not in self.tried:
+            bench = replace(
+                self.bench, care=care, dialect=Dialect() if in_lava else self.bench.dialect
+            )
+            chip = first_rounding(self.network, bench, may_grow=self.adds_synapses or in_lava).chip
             is_usable = self.fits(chip) and all(layer.is_fed for layer in chip.layers)
-            self.tried[care] = answers_of(chip, self.yardstick.split) if is_usable else None
-        return self.tried[care]
+            self.tried[care, in_lava] = (
+                answers_of(chip, self.yardstick.split) if is_usable else None
+            )
+        return self.tried[care, in_lava]
 
 
 def _candidates(cost: Cost, care: Care) -> Iterator[Care]:

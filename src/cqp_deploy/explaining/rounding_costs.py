@@ -99,15 +99,24 @@ class _RoundedLayer:
     def answers(self, exact: Recording) -> _Answers:
         network, before = self.rounding.network, exact.layers[: self.index]
         arriving = _rounded_frames(self.rounding, exact.frames)
-        found = {}
-        for name, layer in self.variants.items():
-            # The last variant is compared with integers, which need their input rounded.
-            frames = arriving if name == "parameters" else exact.frames
-            alone = _run(network, frames, before, last=layer).layers[-1]
-            found[name] = _run(network, exact.frames, (*before, alone)).answers
+
+        def answers_after(done: Activity) -> Tensor:
+            is_hidden = self.index < len(network.layers) - 1
+            if is_hidden and done.spikes.equal(exact.layers[self.index].spikes):
+                return exact.answers
+            return _run(network, exact.frames, (*before, done)).answers
+
+        # The variant that is compared with integers needs its input rounded, as they do.
+        alone = {
+            name: _run(
+                network, arriving if name == "parameters" else exact.frames, before, layer
+            ).layers[-1]
+            for name, layer in self.variants.items()
+        }
         signals = {INPUT: arriving} | {n: each.spikes for n, each in enumerate(before)}
-        integers = _run(network, exact.frames, (*before, self._in_integers(signals)))
-        return found | {"integers": integers.answers, "excess": self._excess(signals, alone)}
+        alone["integers"] = self._in_integers(signals)
+        found = {name: answers_after(done) for name, done in alone.items()}
+        return found | {"excess": self._excess(signals, alone["parameters"])}
 
     def _with_rounded_weights(self, thresholds: Tensor | None) -> Layer:
         """With `thresholds`, rounded as they would be if each neuron could keep its own."""

@@ -46,8 +46,8 @@ WORDS = {
     "export_for_this_data": "The bundle was made for other values. Export again, with --data whose "
     "training samples are like these.",
     "file_rounds_input": "The file's own input layer rounds it so, and lava-dl does the same.",
-    "limit_the_input": "No flag mended it in a trial. Clip the few largest inputs, so that the others "
-    "get more levels.",
+    "limit_the_input": "No flag mended it in a trial. The input's levels and the first weights share "
+    "one range: clip the largest inputs, or train the network on rounded input.",
     "calibrate_on_stronger_data": "No flag mended it in a trial. These samples drive the layer far "
     "harder than the training samples do, so train on some like them.",
     "use_longer_time_step": "The chip holds a decay in 4096ths. Train the network with a longer time "
