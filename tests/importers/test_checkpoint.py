@@ -242,3 +242,23 @@ def test_a_decay_of_the_users_own_is_not_taken_for_lava_dl(key):
     with pytest.raises(InputError, match=key.split(".")[-1]) as refusal:
         opened(state() | {key: torch.tensor(0.9)})
     assert "lava-dl" not in str(refusal.value)
+
+
+def test_a_batch_norm_for_each_step_is_named():
+    norms = {
+        f"norms.{step}.{key}": values
+        for step in range(2)
+        for key, values in torch.nn.BatchNorm1d(7).state_dict().items()
+    }
+    weights = {"first.weight": torch.ones(7, 5), "last.weight": torch.ones(3, 7)}
+    with pytest.raises(InputError, match=r"'norms\.1' is one BatchNorm too many: 'norms\.0'"):
+        cqp_deploy.inspect(weights | norms, beta=0.9)
+
+
+def test_packed_weights_are_named():
+    packed = {
+        "fc.scale": torch.tensor(1.0),
+        "fc._packed_params._packed_params": (torch.ones(3, 5),),
+    }
+    with pytest.raises(InputError, match="that PyTorch has quantised"):
+        cqp_deploy.inspect(packed)

@@ -24,6 +24,18 @@ def checked_labels(labels: NDArray[Any], count: int, name: str) -> NDArray[Any]:
     return labels
 
 
+def withheld(parts: dict[str, NDArray[Any]]) -> dict[str, str]:
+    """The splits whose labels are all one placeholder, such as -1, that no training sample has."""
+    if (train := parts.get("train")) is None or train.ndim > 1:
+        return {}
+    only = {part: labels[0] for part, labels in parts.items() if (labels == labels[:1]).all()}
+    return {
+        part: str(label)
+        for part, label in only.items()
+        if len(parts[part]) > 1 and np.ndim(label) == 0 and label not in set(train.tolist())
+    }
+
+
 def read_labels(
     parts: dict[str, NDArray[Any]], name: str
 ) -> tuple[dict[str, NDArray[Any]], tuple[str, ...]]:

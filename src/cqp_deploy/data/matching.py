@@ -208,9 +208,11 @@ def _output_names(labels: tuple[str, ...], outputs: int) -> tuple[str, ...]:
         return numbers
     if len(labels) == outputs:
         return labels
+    stray = ", ".join(f"'{label}'" for label in [x for x in labels if x not in numbers][:10])
     raise InputError(
-        f"The data has {len(labels)} classes, but the network has {outputs} outputs.",
-        "Pass the data that the network was made for, or data without labels.",
+        f"The data has {len(labels)} classes, but the network has {outputs} outputs, and these "
+        f"labels are not the number of one: {stray}.",
+        "Label each sample with the number of its output, counted from 0, or give no labels.",
     )
 
 

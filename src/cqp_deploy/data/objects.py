@@ -174,6 +174,7 @@ def _read(data: Any, notes: list[Note], doubts: list[Note]) -> _Read:
         return _Read(batches.gathered(map(batches.single, batches.items_of(data))), True)
     if isinstance(data, Dataset) or _has_labelled_items(data):
         indexed: Any = data
+        doubts += _if_batches(data[0]) if isinstance(data, list) else []
         items = (batches.single(batches.item_of(indexed, number)) for number in range(len(indexed)))
         return _Read(batches.gathered(items), True, origins_of(data, range(len(indexed))))
     if not hasattr(data, "__len__") or (isinstance(data, tuple) and any(map(_is_loader, data))):
@@ -186,6 +187,13 @@ def _read(data: Any, notes: list[Note], doubts: list[Note]) -> _Read:
         raise InputError("The data has no samples.", FORMS)
     ledger = Ledger({name: _as_batches(part) for name, part in parts.items()})
     return _Read(ledger, len(ledger.peek(batches.input_name(ledger))) > 1)
+
+
+def _if_batches(item: Any) -> list[Note]:
+    """By its shape, a batch with its classes is also a series with a target on each step."""
+    inputs, *others = map(as_array, batches.named(item).values())
+    has_classes = any(x.dtype.kind in "iu" and x.shape == inputs.shape[:1] for x in others)
+    return [Note("may_be_batches", count=len(inputs))] if inputs.ndim > 1 and has_classes else []
 
 
 def _has_parts(data: tuple[Any, ...]) -> bool:
@@ -240,9 +248,17 @@ def _has_labelled_items(data: Any) -> bool:
     if not indexed or isinstance(data, tuple | Mapping) or hasattr(data, "shape") or not len(data):
         return False
     item = batches.item_of(data, 0)
-    if isinstance(item, tuple) and len(item) > 1 and _has_parts(item):
+    is_group = isinstance(item, tuple) or (
+        isinstance(item, list) and _has_arrays_of_two_kinds(item)
+    )
+    if is_group and len(item) > 1 and _has_parts(item):
         return any(getattr(part, "ndim", 0) > 0 for part in item)
     return isinstance(item, Mapping)
+
+
+def _has_arrays_of_two_kinds(item: list[Any]) -> bool:
+    """As a loader's batch has. A list of rows has only one kind."""
+    return all(hasattr(x, "ndim") for x in item) and len({x.ndim for x in item}) > 1
 
 
 def _is_pair(data: Any) -> bool:

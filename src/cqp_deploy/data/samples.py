@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from cqp_deploy.data.checks import blurred, missing_classes, other_scales
 from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples, Split, one_by_one
-from cqp_deploy.data.labels import checked_labels, read_labels
+from cqp_deploy.data.labels import checked_labels, read_labels, withheld
 from cqp_deploy.data.matching import in_model_order
 from cqp_deploy.data.splitting import divide
 from cqp_deploy.ir.history import SPLITS
@@ -52,6 +52,9 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     if is_ragged and (not timed or time_last != contents.ragged_last):
         doubts.append(Note("padded_inputs", shape=first.shape[1:]))
     given = {part: samples.labels for part, samples in parts.items() if samples.labels is not None}
+    for part, label in withheld(given).items():
+        doubts.append(Note("labels_withheld", split=part, label=label))
+        del given[part]
     labels, class_names = read_labels(given, name)
     splits = {}
     for part, samples in parts.items():

@@ -116,6 +116,11 @@ def _assign_norms(norms: Modules, linears: list[str], modules: Modules) -> dict[
     for norm in _ordered(norms):
         size = norms[norm]["running_mean"].numel()
         free = [name for name, width in widths.items() if width == size and name not in assigned]
+        if not free and (others := [assigned[x] for x in assigned if widths[x] == size]):
+            raise InputError(
+                f"'{norm}' is one BatchNorm too many: '{others[0]}' already follows the layer of its size.",
+                "Train with one BatchNorm a layer. The chip cannot apply another on each step.",
+            )
         if not free:
             raise InputError(f"'{norm}' has the size of no layer.", LIVE_MODULE)
         assigned[next((name for name in free if _rank(name) == _rank(norm)), free[0])] = norm

@@ -59,6 +59,11 @@ class Contents:
         self.unused, found = Ledger(), []
         for path, content, module in _containers(checkpoint):
             items = {str(key): value for key, value in content.items()}
+            if packed := next((key for key in items if "_packed_params" in key), None):
+                raise InputError(
+                    f"The checkpoint is of a model that PyTorch has quantised: it has '{packed}'.",
+                    "Save the model as it was before that. It is quantised for the chip here.",
+                )
             saved = Saved(path, {k: v for k, v in items.items() if isinstance(v, Tensor)}, module)
             for key, value in items.items():
                 if type(value) in (bool, int, float) and not (module and key != "num_steps"):

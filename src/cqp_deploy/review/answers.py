@@ -226,6 +226,10 @@ class _Comparison:
         return 2 * math.sqrt(changing / len(self.ours))
 
     def _why_at_chance(self) -> Note:
+        if (validation := self.data.validation).labels is not None:
+            answers, labels = answers_of(self.network, validation), torch.tensor(validation.labels)
+            if lead_over_chance(answers, labels, max(2, self.network.outputs)) >= 2:
+                return Note("test_is_unlike", score=self._text(_agreement(answers, labels)))
         if self.data.test.original is not None:
             return Note("module_at_chance")
         return Note("may_be_misread" if self.network.history.imported_from else "unlearned")

@@ -63,6 +63,8 @@ WORDS: dict[str, str] = {
     "cannot be matched to its samples. Turn off its shuffling, or give a list of the samples.",
     "random_samples": "The {split} samples change at random each time that they are read, as with "
     "augmentation. One draw of each was taken, and all figures hold for that draw.",
+    "may_be_batches": "Each item of the list has {count:,} rows and as many whole-number labels, and was "
+    "read as one series with a target on each step. If the items are batches, join them first.",
     "part_left_out": "Of each sample, '{name}' was taken for {what}, and is not used.",
     "part_as_label": "Of each sample, '{name}' was taken for the label.",
     "only_describe": "In {source}, these arrays only describe the data, and are not used: "
@@ -106,6 +108,8 @@ WORDS: dict[str, str] = {
     "by chance.",
     "split_unused": "These splits of the data were not used: {splits:quoted}. Give labels with every "
     "split, and at least 10 training samples.",
+    "labels_withheld": "Every {split} sample has the label '{label}', which no training sample has. So "
+    "those labels were taken to be withheld, and are not used.",
     "classes_untrained": "The {split} samples have classes that no training sample has: "
     "{names:quoted}. Check that all splits name and number their classes alike.",
     "classes_missing": "The {split} samples lack these classes of the training data: {names:quoted}. "

@@ -58,6 +58,8 @@ WORDS = {
     "weights, or with its weights rounded to 8 bits.",
     # Other signs of failure
     "near_chance": "The score, {score}, is near chance. {why}",
+    "test_is_unlike": "On validation samples it is {score}, so the test samples or their labels are "
+    "unlike those. Check that all splits were prepared and labelled alike.",
     "module_at_chance": "Your module scores no better on these samples. Check that its weights were "
     "loaded, and that --data is scaled and labelled as its training data was.",
     "may_be_misread": "The file may be misread, since it does not say how it was fed and read: check "
