@@ -195,10 +195,16 @@ def test_a_fault_of_ours_is_not_blamed_on_the_file(
 
     monkeypatch.setattr(Layer, "__post_init__", fail)
     monkeypatch.setattr(samples, "divide", fail)
-    for path in (tmp_path / "checkpoint", graph, model_file):
+    for path in (graph, model_file):  # our own files, which pass through no importer
         with pytest.raises(fault):
             cqp_deploy.inspect(path)
-    with pytest.raises(fault):
+    (tmp_path / "foreign.nir").write_bytes(graph.read_bytes())
+    explained = cqp_deploy.InputError, f"{fault.__name__}.*That is a fault of cqp-deploy"
+    kind, words = (fault, None) if fault is MemoryError else explained
+    for name in ("checkpoint", "foreign.nir"):
+        with pytest.raises(kind, match=words):
+            cqp_deploy.inspect(tmp_path / name)
+    with pytest.raises(kind, match=words):
         load_dataset(tmp_path / "data.npz")
 
 

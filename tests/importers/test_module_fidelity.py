@@ -265,6 +265,12 @@ def test_a_class_is_read_from_the_scores_that_chose_it():
     [
         (lambda: torch.jit.trace(Series(), X), "TorchScript"),
         (lambda: Series().to("meta"), "meta device"),
+        (lambda: torch.ao.quantization.quantize_dynamic(Series()), "'first.*integer kernels"),
+        (
+            lambda: Series(before=lambda x: torch.einsum("sti,ij->stj", x, X[0].T @ X[0])),
+            "layer.*einsum",
+        ),
+        (lambda: nn.Sequential(nn.LayerNorm(INPUTS), Series()), "'0'.*layer_norm"),
         (lambda: nn.Sequential(nn.LazyLinear(3), nn.ReLU()), "lazy layer"),
         (lambda: Series(answer=lambda _, volts: volts.tolist()), "returns no tensor"),
         (lambda: Series(before=lambda x: torch.tensor(x.tolist())), "NumPy or a list"),

@@ -124,7 +124,10 @@ def test_a_readout_that_the_last_layer_cannot_give():
     model = Series().state_dict()
     before = opening(model, X, readout="population:3")
     found = assert_mended(
-        "cannot be read as", "--readout", before, opening(model, X, readout="population:2")
+        "last layer cannot be read as",
+        "--readout",
+        before,
+        opening(model, X, readout="population:2"),
     )
     assert found.network.outputs == 2
 

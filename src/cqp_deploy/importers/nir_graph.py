@@ -12,7 +12,7 @@ from cqp_deploy.importers.imported import Imported
 from cqp_deploy.importers.nir_conventions import Convention, conventions
 from cqp_deploy.importers.nir_nodes import MATRICES, NEURONS, PASSING, SLIDING, NirNode, NodeGraph
 from cqp_deploy.importers.options import Options
-from cqp_deploy.importers.parts import convolved, image_shape, window_of
+from cqp_deploy.importers.parts import JUST_BELOW, convolved, image_shape, window_of
 from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.geometry import Shape, is_spatial
 from cqp_deploy.ir.graph import input_shape
@@ -24,8 +24,6 @@ from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.hdf5 import Tree
 from cqp_deploy.support.limits import MAX_STEPS
 from cqp_deploy.support.notes import Note
-
-_JUST_BELOW = 1 - 2**-23  # our neurons fire only above their threshold
 
 
 def import_nir(file: Tree, options: Options) -> list[Imported]:
@@ -224,7 +222,7 @@ def _add_neurons(
         signal.size,
         membrane_decay=1 - membrane_leak,
         synaptic_decay=1 - synaptic_leak,
-        threshold=threshold * (_JUST_BELOW if fires and convention.fires_at_threshold else 1),
+        threshold=threshold * (JUST_BELOW if fires and convention.fires_at_threshold else 1),
         drive=(rest - floor) * membrane_leak,
         reset=convention.reset,
         fires=fires,

@@ -23,6 +23,8 @@ LIVE_MODULE = (
     "or pass the live module in Python."
 )
 _SUPPORTED = "Use linear layers, convolutions, batch norm, pooling, sums, delays and LIF neurons."
+# A threshold is multiplied by this for neurons that fire at it, since ours fire only above it.
+JUST_BELOW = 1 - 2**-23
 State = dict[str, Tensor]
 
 _MECHANISMS = ("subtract", "zero", "none")

@@ -9,11 +9,10 @@ from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 from torch.utils._pytree import tree_map_only
 
-from cqp_deploy.importers.parts import State, from_lapicque, reset_of, unsupported
+from cqp_deploy.importers.parts import JUST_BELOW, State, from_lapicque, reset_of, unsupported
 from cqp_deploy.ir.neurons.base import Reset
 from cqp_deploy.support.notes import Note
 
-_JUST_BELOW = 1 - 2**-23  # these neurons fire at their threshold, and ours only above it
 _NEURON_BASES = {
     "snntorch": ("SpikingNeuron", "LeakyParallel"),
     "spikingjelly": ("BaseNode", "SimpleBaseNode", "PSN", "SlidingPSN"),
@@ -145,7 +144,7 @@ def _spikingjelly(part: Any, kind: str, name: str) -> NeuronParameters:
     state = {
         "beta": 1 - leak,
         "gain": leak if getattr(part, "decay_input", False) else 1.0,
-        "threshold": (part.v_threshold - (part.v_reset or 0.0)) * _JUST_BELOW,
+        "threshold": (part.v_threshold - (part.v_reset or 0.0)) * JUST_BELOW,
     }
     return NeuronParameters(_tensors(state), "soft" if part.v_reset is None else "zero")
 
@@ -170,7 +169,7 @@ def _sinabs(part: Any, name: str) -> NeuronParameters:
         raise unsupported({name: str(reset)}, "Reset to zero, or subtract the threshold.")
     if getattr(part.spike_fn, "__name__", "") != "SingleSpike":
         nearest["spike_fn"] = _OneSpike, Note("one_spike_a_step")
-    state["threshold"] = part.spike_threshold * _JUST_BELOW
+    state["threshold"] = part.spike_threshold * JUST_BELOW
     kind_of_reset: Reset = "zero" if hasattr(reset, "reset_value") else "soft"
     return NeuronParameters(state, kind_of_reset, True, nearest)
 

@@ -14,11 +14,13 @@ from cqp_deploy.importers.live.lineage import (
     THRESHOLDS,
     UNCHANGING,
     ancestors,
+    is_unknown_layer,
     named,
     nonlinear,
 )
 from cqp_deploy.importers.live.probing import Trace
 from cqp_deploy.importers.live.tape import Value
+from cqp_deploy.importers.parts import unsupported
 from cqp_deploy.ir.input_coding import Encoding
 from cqp_deploy.support.errors import InputError
 
@@ -132,6 +134,9 @@ def _steps_on_input(seen: Trace) -> list[Value]:
 
 
 def _changed_input(seen: Trace) -> InputError:
+    made = _steps_on_input(seen)
+    if layer := next(filter(is_unknown_layer, made), None):
+        return unsupported({layer.name: f"a layer that is computed with {layer.call}"})
     remedy = "Move that step out of forward(), and apply it to the data."
     if not seen.tape.frames:
         return InputError(
@@ -146,7 +151,6 @@ def _changed_input(seen: Trace) -> InputError:
             "runs it once a step.",
             "Take one step for each frame in forward(), and repeat the frames in the data.",
         )
-    made = _steps_on_input(seen)
     changing = [x for x in made if x.operation not in UNCHANGING or "dropout" in x.operation]
     calls_named = named(
         nonlinear(made) or [x for x in changing if x.operation not in MOVING] or changing

@@ -3,6 +3,10 @@
 from collections import Counter
 from collections.abc import Iterable
 
+import torch
+from torch import nn
+from torch.utils._pytree import tree_leaves
+
 from cqp_deploy.importers.live.tape import POOLS, WEIGHTS, Value
 
 UNCHANGING = (
@@ -47,6 +51,16 @@ def nonlinear(values: Iterable[Value]) -> list[Value]:
         return divides_by_one or (value.operation in ("mul", "div") and len(value.operands) > 1)
 
     return [value for value in values if value.operation not in _LINEAR or has_two_signals(value)]
+
+
+def is_unknown_layer(value: Value) -> bool:
+    """Whether it applies weights, in a call that the import does not know."""
+    known = (*UNCHANGING, *MOVING, *ARITHMETIC, *THRESHOLDS, *WEIGHTS)
+    return value.operation not in known and any(
+        isinstance(x, nn.Parameter | torch.ScriptObject)
+        or (torch.is_tensor(x) and x.ndim > 1 and bool(x.any()))
+        for x in tree_leaves((value.arguments, value.keywords))
+    )
 
 
 def named(values: Iterable[Value]) -> str:
