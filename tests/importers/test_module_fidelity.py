@@ -21,6 +21,7 @@ from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.readout import Readout
 
+pytestmark = pytest.mark.slow
 X = series()
 
 
@@ -116,7 +117,6 @@ def test_the_bundles_program_sums_softmaxes_as_we_do_and_gives_a_tie_to_the_firs
     assert (answers[:200].any(), answers[200:].any()) == (False, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("memory", [0.5, 0.0])
 def test_a_sum_of_softmaxes_is_deployed(memory, tmp_path):
     module, x = Series(answer=lambda _, volts: (2 * volts).softmax(-1).sum(0)), series(count=200)

@@ -20,6 +20,7 @@ from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.simulation.scoring import answers_of
 
+pytestmark = pytest.mark.slow
 X = series()
 
 
@@ -85,7 +86,6 @@ def test_inputs_that_are_taken_as_they_are():
     assert_answers_as(found, module((x - 0.1) / 0.5))
 
 
-@pytest.mark.slow
 def test_a_normalisation_that_training_did_not_use():
     module = trained(TwoLayers())
     before, after = opening(module, DIGITS, normalize=(0.9, 0.1)), opening(module, DIGITS)
