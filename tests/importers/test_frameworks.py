@@ -191,8 +191,7 @@ def test_sinabs_leaky_neurons_have_their_tau_in_steps(tmp_path):
 
     module = nn.Sequential(linear(64, 30), leaky(30), linear(30, 8), leaky(8))
     theirs = module(TRAINS).sum(1)
-    nodes = [sinabs.nir._extract_sinabs_module(part) for part in module]
-    nir.write(tmp_path / "model.nir", nir.NIRGraph.from_list(*nodes))
+    nir.write(tmp_path / "model.nir", sinabs.to_nir(module, TRAINS[:1]))
     assert_same_scores(tmp_path / "model.nir", theirs)
 
 
