@@ -69,7 +69,7 @@ def test_a_warning_names_the_loss_and_the_bundle_keeps_it(sound, tmp_path):
     model, data, _ = planted(sound, weights, 1, False, tmp_path)
     data = {"test": data["test"]}  # so that there is nothing to tune on
     done = cqp_deploy.export(model, data=data, format="netx", out=tmp_path / "bundle")
-    cause = "cause is the rounded weights in layer 'fc2'. Export with --format lava --keep weights:"
+    cause = "cause is the rounded weights in layer 'fc2'. Export with --format lava --keep weights."
     assert cause in texts(done)
     mended = cqp_deploy.export(model, data=data, keep="weights", out=tmp_path / "mended")
     assert (
@@ -114,7 +114,9 @@ def test_the_command_explains_a_model_its_bundle_and_a_run(sound, cli, tmp_path)
         done = cli("explain", name, "--data", "digits", "--json")
         first = json.loads(done.stdout)["losses"][0]
         assert (done.exit_code, first["layer"], first["cause"]) == (0, "fc3", "weights")
-        assert "For the rounded weights in layer 'fc3': Export with --keep" in done.stderr
+        assert re.search(
+            r"weights in layer 'fc3': .*Export with --keep", " ".join(done.stderr.split())
+        )
 
 
 def test_a_pruned_bundle_cannot_be_explained_without_its_model(easy_model, tmp_path):

@@ -33,7 +33,7 @@ _Stage = Literal["import", "pruning", "form", "steps", "rounding"]
 _FEWEST_SAMPLES, _MOST_SAMPLES = 32, 2000
 _RUNS_OF_AN_EXPORT = 6  # about how often it runs each calibration and test sample
 _HARMFUL_COST, _HARMFUL_CHANGE = 0.01, 0.05
-_LEADING_SHARE = 1 / 3
+_LEADING_SHARE = _MOST_LEFT = 1 / 3
 
 
 class Loss(Record):
@@ -122,6 +122,8 @@ class Explainer:
         if not loss.needs_remedy:
             return loss
         remedy = self._mender.remedy(cost, self.quantized.first.chip)
+        if cost.remedy is None and self._left_by_stage()["rounding"].lost < _MOST_LEFT * cost.lost:
+            remedy = Note("won_back", remedy=remedy)
         return loss.model_copy(update={"remedy": str(remedy)})
 
     def _left_by_stage(self) -> dict[_Stage, Cost]:

@@ -44,7 +44,13 @@ class Mender:
             if flags and (answers := self._answers(care, in_lava)) is not None:
                 after = yardstick.between(exact, answers)[1]
                 if before - after >= _MENDED_SHARE * min(before, cost.changed) > 0:
-                    return Note("export_with", flags=flags, before=before, after=after)
+                    has_values = self.network.readout.regression
+                    return Note(
+                        "export_values_with" if has_values else "export_with",
+                        flags=flags,
+                        before=before,
+                        after=after,
+                    )
         return _without_a_flag(cost, self.network)
 
     def _answers(self, care: Care, in_lava: bool) -> Tensor | None:

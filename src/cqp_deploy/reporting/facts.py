@@ -114,7 +114,8 @@ def accuracy_fact(found: Verification) -> Fact:
 def fidelity_fact(found: Fidelity, warnings: Sequence[Concern]) -> Fact:
     if found.agreement is None:
         text = (
-            "nothing was compared with your model, since a file cannot be run: --module can run it"
+            "nothing was compared with your model, since a file cannot be run. To have it compared, "
+            "give its PyTorch class with --module, and its weights as a state dict"
         )
         return Fact("Fidelity", text)
     text = f"{found.agreement:.1%} of decisions equal the original's"

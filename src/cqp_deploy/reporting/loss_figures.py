@@ -13,7 +13,7 @@ from cqp_deploy.reporting.tables import COST_TITLES, MOST_LOSSES
 def loss_bars(found: Explanation) -> Iterator[tuple[Figure, str]]:
     if not (shown := [loss for loss in found.losses[:MOST_LOSSES] if loss.cost > 0]):
         return
-    figure, axes = canvas(COST_TITLES[found.measure], "Decision (cause, layer)", (4.8, 3.0))
+    figure, axes = canvas(COST_TITLES[found.measure], "Decision (cause, layer)")
     unit = 1 if found.measure in ("r2", "values") else 100
     colours = [RED if loss.needs_remedy else GREY for loss in shown]
     axes.barh(range(len(shown)), [unit * loss.cost for loss in shown], color=colours)
@@ -25,7 +25,7 @@ def loss_bars(found: Explanation) -> Iterator[tuple[Figure, str]]:
 
 def float_against_integer(layer: LayerMatch) -> tuple[Figure, str]:
     unit = "spikes a sample" if layer.counts_spikes else "mean value"
-    figure, axes = canvas(f"Float ({unit})", f"Integer ({unit})", (3.4, 3.0))
+    figure, axes = canvas(f"Float ({unit})", f"Integer ({unit})")
     ends = min(layer.floats), max(layer.floats)
     axes.plot(ends, ends, color=GREY, linewidth=0.8)
     axes.scatter(layer.floats, layer.integers, s=12, color=BLUE, alpha=0.4, linewidths=0)

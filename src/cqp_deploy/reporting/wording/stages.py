@@ -33,7 +33,7 @@ WORDS = {
     "raise it.",
     "recovered": "Those changes took {measure} from {was} to {became}, and tuning to {reached}.",
     # Steps and input
-    "steps_cut": "The network runs for {steps} of its {whole} steps{series}. --keep steps keeps them all.",
+    "steps_cut": "The bundle runs only {steps} of the {whole} steps{series}. --keep steps keeps them all.",
     "series_cut": ", so it does not see the last frames of a series",
     "input_rounded": "After its scaling, the input is rounded to multiples of {step:.3g}.",
     "sent_once": "The input is sent once, as graded spikes, and the chip holds it.",

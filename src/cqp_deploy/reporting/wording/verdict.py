@@ -21,8 +21,11 @@ WORDS = {
     "ask_explain": "To find the cause, run `cqp-deploy explain` on the model, with this data.",
     # Remedies
     "needs_no_remedy": "It is too small to need a remedy.",
-    "export_with": "Export with {flags}: in a trial, that took the answers that rounding changes from "
-    "{before:.1%} to {after:.1%}.",
+    "export_with": "Export with {flags}. In a trial, rounding then changed {after:.1%} of the "
+    "decisions, in place of {before:.1%}.",
+    "export_values_with": "Export with {flags}. In a trial, rounding then cost {after:.3f} of R², in "
+    "place of {before:.3f}.",
+    "won_back": "An export wins most of this back by itself, through tuning or finer weights. {remedy}",
     "keep_all_steps": "Export with --keep steps, which runs every step.",
     "run_whole_series": "The series is longer than the network runs. Give --steps {steps}.",
     "keep_subtraction": "Export with --subtract keep, which takes one more synapse a neuron.",
