@@ -26,7 +26,7 @@ from recording_files import (
 )
 
 from cqp_deploy import InputError
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import read_path
 from cqp_deploy.data.objects import read_object
 from cqp_deploy.ir.binning import Binning

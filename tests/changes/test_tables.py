@@ -25,7 +25,7 @@ from torch.utils.data import (
 
 import cqp_deploy
 from cqp_deploy import InputError
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.flow.sources import data_for, open_untrained
 from cqp_deploy.importers.options import Options

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from cqp_deploy import InputError
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset, read_path
 from cqp_deploy.data.matching import coding_for
 

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import cqp_deploy
 from cqp_deploy import InputError, SetupError
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.data.matching import coding_for, match
 from cqp_deploy.ir.binning import Binning

@@ -13,7 +13,7 @@ from torch import nn
 
 import cqp_deploy
 from cqp_deploy import InputError
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset, read_path
 from cqp_deploy.ir.binning import Binning
 

@@ -16,7 +16,7 @@ from torch.utils.data import (
 )
 
 from cqp_deploy import InputError
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset
 
 TRAINS = torch.rand(48, 8, 5, generator=torch.Generator().manual_seed(0))

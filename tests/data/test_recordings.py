@@ -30,7 +30,7 @@ from recording_files import (
 import cqp_deploy
 from cqp_deploy import InputError
 from cqp_deploy.data import decoding, loading
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.event_sources import read_tonic
 from cqp_deploy.data.loading import load_dataset, read_path
 from cqp_deploy.data.objects import read_object

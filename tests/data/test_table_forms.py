@@ -13,7 +13,7 @@ from pyarrow import parquet
 
 import cqp_deploy
 from cqp_deploy import InputError, SetupError
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset, read_path
 
 VALUES = np.random.default_rng(0).random((60, 2)).round(3)

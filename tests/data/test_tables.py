@@ -3,7 +3,7 @@ import pytest
 
 import cqp_deploy
 from cqp_deploy import InputError
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import read_path
 from cqp_deploy.flow.sources import open_model
 from cqp_deploy.importers.options import Options

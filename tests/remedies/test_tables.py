@@ -10,7 +10,7 @@ from advice import assert_mended
 from builders import random_network
 
 import cqp_deploy
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.flow.sources import open_model, open_untrained
 from cqp_deploy.importers.options import Options

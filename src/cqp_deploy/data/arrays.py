@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from cqp_deploy.data.dataset import Contents, Samples
+from cqp_deploy.data.contents import Contents, Samples
 from cqp_deploy.data.extras import only_describes
 from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError

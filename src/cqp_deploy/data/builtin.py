@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from cqp_deploy.data.arrays import read_idx_folder
-from cqp_deploy.data.dataset import Contents, Samples
+from cqp_deploy.data.contents import Contents, Samples
 from cqp_deploy.support.errors import SetupError
 from cqp_deploy.support.files import cache_folder
 from cqp_deploy.support.progress import log

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-from cqp_deploy.data.dataset import Contents, Hints
+from cqp_deploy.data.contents import Contents, Hints
 from cqp_deploy.data.decoding import Decoder
 from cqp_deploy.data.event_frames import binned
 from cqp_deploy.data.event_sources import event_fields, from_fields, names_events

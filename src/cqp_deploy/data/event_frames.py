@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.dataset import Contents, Hints, Samples
+from cqp_deploy.data.contents import Contents, Hints, Samples
 from cqp_deploy.data.event_sensor import Reach, sensor_of
 from cqp_deploy.data.event_times import UNITS, Events, checked, guessed_unit, in_microseconds
 from cqp_deploy.data.findings import Findings

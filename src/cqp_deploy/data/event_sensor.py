@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.event_times import Events
 from cqp_deploy.data.findings import Findings
 from cqp_deploy.support.errors import InputError

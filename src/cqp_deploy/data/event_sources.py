@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cqp_deploy.data.batches import item_of
-from cqp_deploy.data.dataset import Contents, Hints
+from cqp_deploy.data.contents import Contents, Hints
 from cqp_deploy.data.event_frames import Recordings, binned
 from cqp_deploy.data.event_times import Events
 from cqp_deploy.support.errors import InputError

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.arrays import split_named
-from cqp_deploy.data.dataset import Contents, Samples
+from cqp_deploy.data.contents import Contents, Samples
 from cqp_deploy.support import limits, ownership
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.ledger import Ledger

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps, ImageSequence
 
-from cqp_deploy.data.dataset import Contents, Hints
+from cqp_deploy.data.contents import Contents, Hints
 from cqp_deploy.data.decoding import Decoder
 from cqp_deploy.data.findings import Findings
 from cqp_deploy.data.folders import File, Listing, files_of, stacked, training_part

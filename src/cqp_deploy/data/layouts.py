@@ -7,7 +7,7 @@ from typing import NoReturn
 from cqp_deploy.data.arrays import (
     split_named,
 )
-from cqp_deploy.data.dataset import Contents
+from cqp_deploy.data.contents import Contents
 from cqp_deploy.data.event_files import is_event_file
 from cqp_deploy.data.folders import (
     Listing,

@@ -19,7 +19,8 @@ from cqp_deploy.data.arrays import (
     split_named,
 )
 from cqp_deploy.data.builtin import BUILT_IN
-from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples
+from cqp_deploy.data.contents import Contents, Hints, Samples
+from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.event_files import is_event_file, is_recording, read_event_files
 from cqp_deploy.data.event_sources import event_fields, is_shd, read_recording, read_shd
 from cqp_deploy.data.folders import (

@@ -14,7 +14,7 @@ from cqp_deploy.data import batches, loaders
 from cqp_deploy.data.arrays import from_named_arrays, roles_of, split_named
 from cqp_deploy.data.batches import FORMS, Batches, as_array
 from cqp_deploy.data.checks import SPLIT_WORDS
-from cqp_deploy.data.dataset import Contents, Hints, Samples, one_by_one
+from cqp_deploy.data.contents import Contents, Hints, Samples, one_by_one
 from cqp_deploy.data.event_sources import holds_events, read_tonic
 from cqp_deploy.data.origins import Origins, origins_of, renumber, shared, varies
 from cqp_deploy.ir.history import SPLITS

@@ -10,7 +10,7 @@ from torch.utils import data as torch_data
 
 from cqp_deploy.data.batches import as_array, item_of, named
 from cqp_deploy.data.checks import PAIRS, overlap_note
-from cqp_deploy.data.dataset import Samples
+from cqp_deploy.data.contents import Samples
 from cqp_deploy.support.notes import Note
 
 Origins = list[tuple[Any, int]]

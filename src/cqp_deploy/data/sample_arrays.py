@@ -8,7 +8,7 @@ from cqp_deploy.data.arrays import (
     read_npy,
     read_npz,
 )
-from cqp_deploy.data.dataset import Contents, one_by_one
+from cqp_deploy.data.contents import Contents, one_by_one
 from cqp_deploy.data.folders import (
     File,
     Listing,

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.checks import blurred, missing_classes, other_scales
-from cqp_deploy.data.dataset import Contents, Dataset, Hints, Samples, Split, one_by_one
+from cqp_deploy.data.contents import Contents, Hints, Samples, one_by_one
+from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.data.labels import checked_labels, read_labels, withheld
 from cqp_deploy.data.matching import in_model_order
 from cqp_deploy.data.splitting import divide

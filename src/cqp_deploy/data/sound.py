@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from cqp_deploy.data.dataset import Contents, Hints
+from cqp_deploy.data.contents import Contents, Hints
 from cqp_deploy.data.decoding import Decoder
 from cqp_deploy.data.event_frames import check_steps
 from cqp_deploy.data.findings import Findings

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.checks import overlaps
-from cqp_deploy.data.dataset import Dataset, Hints, Split
+from cqp_deploy.data.contents import Hints
+from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.history import SPLITS, Fingerprint
 from cqp_deploy.support.notes import Note
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cqp_deploy.data.checks import blurred
-from cqp_deploy.data.dataset import Contents, Hints, Samples
+from cqp_deploy.data.contents import Contents, Hints, Samples
 from cqp_deploy.data.samples import ways_past_gaps
 from cqp_deploy.data.table_categories import OneHot
 from cqp_deploy.data.table_columns import ColumnRoles, choose_columns, holds_text

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from cqp_deploy.data.dataset import Dataset, Purpose
+from cqp_deploy.data.contents import Purpose
+from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.loading import DataSource
 from cqp_deploy.data.matching import as_image, check_inputs, in_network_order, match, random_dataset
 from cqp_deploy.flow.assumptions import Interpretation, hold_trial, open_assumptions, trial_of

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, get_args
 
 from cqp_deploy.data.builtin import BUILT_IN
-from cqp_deploy.data.dataset import Dataset, Purpose
+from cqp_deploy.data.contents import Purpose
+from cqp_deploy.data.dataset import Dataset
 from cqp_deploy.data.loading import DataSource, load_dataset, source_name
 from cqp_deploy.data.matching import (
     as_targets,

@@ -7,7 +7,7 @@ from typing import Annotated, Any, TypeVar
 from pydantic import Field, PositiveFloat, ValidationError, field_validator
 from typing_extensions import TypedDict
 
-from cqp_deploy.data.dataset import Hints
+from cqp_deploy.data.contents import Hints
 from cqp_deploy.ir.binning import Binning, EventOrigin, EventValues
 from cqp_deploy.ir.history import Gaps, History
 from cqp_deploy.ir.input_coding import Encoding
