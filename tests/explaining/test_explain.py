@@ -4,10 +4,12 @@ import json
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 from builders import SEED, random_inputs, random_network
 from planted_losses import (
     PLANTS,
+    cut_steps,
     decays,
     input_levels,
     nearest_form,
@@ -114,9 +116,7 @@ def test_the_command_explains_a_model_its_bundle_and_a_run(sound, cli, tmp_path)
         done = cli("explain", name, "--data", "digits", "--json")
         first = json.loads(done.stdout)["losses"][0]
         assert (done.exit_code, first["layer"], first["cause"]) == (0, "fc3", "weights")
-        assert re.search(
-            r"weights in layer 'fc3': .*Export with --keep", " ".join(done.stderr.split())
-        )
+        assert re.search(r"weights in layer 'fc3': .*--keep weights", " ".join(done.stderr.split()))
 
 
 def test_a_pruned_bundle_cannot_be_explained_without_its_model(easy_model, tmp_path):
@@ -145,3 +145,56 @@ def test_a_regression_is_measured_in_r2(tmp_path):
         "fc1",
     )
     assert found.losses[0].cost > 0.5
+
+
+def test_too_much_headroom_is_named(sound):
+    network, _, test = sound
+    found = cqp_deploy.explain(network, data={"test": test}, headroom=20, format="netx")
+    assert "--headroom 2" in found.losses[0].remedy
+    assert "--headroom 2" in texts(found)
+
+
+@pytest.mark.parametrize("flags", [{"headroom": "8"}, {"headroom": None}, {"keep": True}])
+def test_a_flag_of_the_wrong_type_is_refused(sound, flags):
+    with pytest.raises(cqp_deploy.InputError, match=f"--{next(iter(flags))}"):
+        cqp_deploy.explain(sound[0], **flags)
+
+
+def test_a_change_that_happens_to_raise_the_accuracy_still_comes_first(sound, tmp_path):
+    """Two thirds of the labels are the cut network's answers, so cutting gains more than it loses."""
+    model, data, wanted = planted(sound, cut_steps, None, True, tmp_path)
+    x, whole = data["test"]
+    cut = np.array(cqp_deploy.predict(model, data=x).predictions)
+    labels = np.where(np.arange(len(x)) % 3, cut, whole)
+    first = cqp_deploy.explain(model, data={"test": (x, labels)}).losses[0]
+    assert (first.cause, first.layer) == wanted
+    assert first.net_cost < -0.1 < 0.1 < first.cost
+
+
+@pytest.mark.parametrize("pruned", [False, True])
+def test_predict_warns_when_later_samples_are_unlike_the_exports(
+    easy_model, easy, pruned, tmp_path
+):
+    model = (
+        cqp_deploy.prune(easy_model, sparsity=0.2, epochs=1, out=tmp_path / "m")
+        if pruned
+        else easy_model
+    )
+    bundle = cqp_deploy.export(model, out=tmp_path / "bundle").bundle
+    assert cqp_deploy.predict(bundle, data=easy.test.inputs).warnings == ()
+    assert cqp_deploy.predict(bundle, data=easy.test.inputs[:3]).warnings == ()
+    loud = texts(cqp_deploy.predict(bundle, data=60 * easy.test.inputs))
+    assert "of the decisions are the original's. When it was exported, they agreed by" in loud
+    assert "overflow in layer 'fc1'" in loud
+
+
+def test_the_exports_own_samples_get_the_exports_cause(sound, tmp_path):
+    model, data, _ = planted(sound, input_levels, 0, False, tmp_path)
+    train = np.tile(data["train"][:1], (100, 1))  # so that tuning can win nothing back
+    done = cqp_deploy.export(
+        model, data={"train": train, "test": data["test"]}, format="netx", out=tmp_path / "b"
+    )
+    cause = done.warnings[0].text.split("The largest cause")[1]
+    later = texts(cqp_deploy.predict(done.bundle, data=data["test"]))
+    assert cause in later
+    assert "made for other values" not in later

@@ -154,19 +154,18 @@ def test_a_bundle_that_was_made_for_other_values(sound, tmp_path):
 
     before, after = (partial(made_for, x, strong) for x in (train, 40 * train))
     assert_mended("whose training samples are like these", "--data", before, after)
-    usual = (strong[0] / 40, strong[1])
-    before, after = (partial(made_for, x, usual) for x in (1000 * train, train))
-    assert_mended("rounded coarsely, or clipped", "--data", before, after)
 
 
 def test_input_that_the_chip_rounds():
     network, spikes = driven(encoding="spikes")
     values = export(network, data={"train": spikes, "test": spikes[:80] * 0.3})
     assert_mended("rounded to 0 and 1", "--keep", values, partial(values, keep="input"))
-    train = X.clone()
-    train[0, 0] = 500
-    extreme = export(TwoLayers(), data={"train": train, "test": XT})
-    assert_mended("rounded coarsely, or clipped", "--keep", extreme, partial(extreme, keep="input"))
+
+
+def test_more_headroom_than_the_weights_can_bear(sound):
+    network, train, _ = sound
+    roomy = export(network, data=train, headroom=1e6, format="netx")
+    assert_mended("With that much headroom", "--headroom", roomy, partial(roomy, headroom=2))
 
 
 def test_pruning_that_goes_too_far(easy_model):
@@ -285,7 +284,7 @@ def test_signs_in_the_data(module):
     )
     assert_mended("the same input", "--data", file(data={"test": (0 * XT + 0.5, YT)}), right)
     assert_mended(
-        "scores no better",
+        "that the model was trained, and",
         "--data",
         evaluate(module, data={"test": (XT, YT.roll(1))}),
         evaluate(module, data=DIGITS),

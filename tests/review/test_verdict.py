@@ -178,7 +178,9 @@ def test_one_extreme_input_that_leaves_the_others_few_levels(tmp_path):
     train = X.clone()
     train[0, 0] = 500
     done = cqp_deploy.export(TwoLayers(), data={"train": train, "test": XT}, out=tmp_path / "b")
-    assert all(sign in texts(done) for sign in ("rounded coarsely", "a few extreme inputs"))
+    assert all(
+        sign in texts(done) for sign in ("rounded coarsely", "The bundle takes multiples of")
+    )
 
 
 @pytest.mark.slow
@@ -219,12 +221,12 @@ def reviewed(flipped, samples=200, own=None, pruned=False):
         denser = with_layer(network, 1, replace(last, incoming=last.incoming * 2))
         network = replace(network, original=denser)
     split = Split(x, None, theirs, original_again=again)
-    return review(network, Dataset(None, split, split, split, (12,)))
+    return review(network, Dataset(None, split, split, split, (12,)), is_export=True)
 
 
 def test_an_unpruned_network_must_agree_on_95_percent():
     assert (texts(reviewed(10)), texts(reviewed(30, pruned=True))) == ("", "")
-    assert texts(reviewed(11)) == "Only 94.5% of the decisions are the original's."
+    assert texts(reviewed(11)) == "Only 94.50% of the decisions are the original's."
     assert (reviewed(11).passed, reviewed(101).passed) == (True, False)
 
 

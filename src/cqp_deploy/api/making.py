@@ -7,7 +7,7 @@ from pathlib import Path
 
 from typing_extensions import Unpack
 
-from cqp_deploy.backends.backend import BASELINE_FILE, Format
+from cqp_deploy.backends.backend import BASELINE_FILE, Bundle, Format
 from cqp_deploy.backends.bundle import find_bundle, open_bundle
 from cqp_deploy.flow import publishing, subjects
 from cqp_deploy.flow.deployment import ExportSettings, Subtract
@@ -15,7 +15,7 @@ from cqp_deploy.flow.pipeline import Flow
 from cqp_deploy.flow.subjects import DataLike, ModelLike, PathLike, SampleCount
 from cqp_deploy.hardware.costs.objective import Objective
 from cqp_deploy.hardware.fit.check import ChipLimits
-from cqp_deploy.hardware.loading import load_target
+from cqp_deploy.hardware.loading import load_target, with_chips
 from cqp_deploy.importers.options import ModelOptions, one_of
 from cqp_deploy.ir.neurons.base import Surrogate
 from cqp_deploy.passes.care import Care, Kept
@@ -225,26 +225,31 @@ def explain(
     max_cores: int | None = None,
     **options: Unpack[ModelOptions],
 ) -> Explained:
-    """Say where an export loses accuracy, and what mends it. It takes the flags of `export`."""
-    limits = ChipLimits(load_target(target, chips), max_cores)
-    export_settings = ExportSettings(limits, format, subtract, care=Care.of(keep, headroom))
-    subject = subjects.model_or_latest(_model_behind(model), data, options)
+    """Say where an export loses accuracy, and what mends it."""
+    chosen = load_target(target, chips)
+    if bundle := _unpruned_bundle(model):  # it gives what the flags leave at their defaults
+        model = bundle.folder / BASELINE_FILE
+        format = bundle.manifest.format if format == ExportSettings.form else format
+        chosen = with_chips(bundle.manifest.target, chips) if target == "loihi2" else chosen
+    care = Care.of(keep, headroom)
+    export_settings = ExportSettings(ChipLimits(chosen, max_cores), format, subtract, care=care)
+    subject = subjects.model_or_latest(model, data, options)
     network, dataset = subject.open()
     if network.unpruned:  # an earlier export may have changed it, and those changes are in question
         network = network.baseline
     return Flow(subject, network, dataset, subject.settings()).explain(export_settings)
 
 
-def _model_behind(model: ModelLike | None) -> ModelLike | None:
+def _unpruned_bundle(model: ModelLike | None) -> Bundle | None:
     """A bundle holds its original, but not the float form of a network that was pruned."""
     if not isinstance(model, str | os.PathLike) or find_bundle(Path(model)) != Path(model):
-        return model
-    if not open_bundle(Path(model)).chip.unpruned:
+        return None
+    if not (bundle := open_bundle(Path(model))).chip.unpruned:
         raise InputError(
             f"{model} is a bundle, and does not hold the float network that it was rounded from.",
             "Pass the model that it was exported from, or the folder that `run` wrote.",
         )
-    return Path(model) / BASELINE_FILE
+    return bundle
 
 
 def report(

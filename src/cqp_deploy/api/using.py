@@ -43,6 +43,7 @@ from cqp_deploy.simulation.scoring import answers_of, metrics_of
 from cqp_deploy.support.errors import InputError, SetupError
 from cqp_deploy.support.files import cache_folder
 
+_REVIEWED_SAMPLES = 2000
 _PROBE = (
     "import importlib.metadata as m, lava.proc.lif.process, lava.utils.loihi as l;"
     "print(m.version('lava-nc'), l.is_installed())"
@@ -85,19 +86,20 @@ def predict(
     """Give the answer for every sample, in the data's own order. A bundle answers in integers."""
     subject = subjects.model_or_bundle(model, data, options)
     given = subject.options
-    network = (
-        open_bundle(subject.bundle).chip if subject.bundle else _opened(subject.model, data, given)
-    )
+    bundle = open_bundle(subject.bundle) if subject.bundle else None
+    network = bundle.chip if bundle else _opened(subject.model, data, given)
     dataset = data_for(network, data, given, "predicting")
     if dataset.is_random:
         raise InputError(
             "There is nothing to answer: the model has no data of its own.", "Pass --data."
         )
     subject.announce(dataset)
+    # These samples may be unlike those of the export, so some are also run in the bundle's original.
+    some = replace(dataset, test=dataset.test.spread(_REVIEWED_SAMPLES))
     return Prediction(
         predictions=_answers(network, answers_of(network, dataset.test).tolist()),
         names=dataset.sample_names,
-        **verdict.remarks(network, dataset),
+        **verdict.remarks(network, some, bundle.baseline if bundle else None),
     )
 
 

@@ -1,6 +1,6 @@
 """What a back end reports when it has run a bundle beside the integer model."""
 
-from cqp_deploy.review.answers import Concern
+from cqp_deploy.review.comparison import Concern
 from cqp_deploy.review.rounding import Drift, UnderChipRule
 from cqp_deploy.simulation.scoring import Scored
 from cqp_deploy.support.record import Record

@@ -9,7 +9,7 @@ from torch import Tensor
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.review.answers import lead_over_chance
+from cqp_deploy.review.comparison import lead_over_chance
 from cqp_deploy.simulation.scoring import answers_of, sample_scores
 from cqp_deploy.support.notes import Note
 
@@ -45,7 +45,8 @@ def described(cause: Cause, layer: str | None) -> str:
 
 @dataclass(frozen=True)
 class Cost:
-    """`lost` is a part of the score, and `changed` a share of the answers.
+    """`lost` is a part of the score, and `changed` a share of the answers. `spoilt` is what is lost,
+    without the answers that happen to become right.
 
     `remedy` is set where it is known without a trial. An overflow needs `excess` times the range.
     """
@@ -54,6 +55,7 @@ class Cost:
     layer: str | None
     lost: float
     changed: float
+    spoilt: float
     remedy: Note | None = None
     excess: float = 1.0
 
@@ -63,7 +65,11 @@ class Cost:
     def plus(self, other: "Cost") -> "Cost":
         """The larger of the two gives the remedy."""
         larger = max(self, other, key=lambda cost: cost.changed)
-        return replace(larger, lost=self.lost + other.lost, changed=self.changed + other.changed)
+        sums = {
+            name: getattr(self, name) + getattr(other, name)
+            for name in ("lost", "changed", "spoilt")
+        }
+        return replace(larger, **sums)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,14 +98,20 @@ class Yardstick:
 
     def between(
         self, before: Tensor, after: Tensor, exact: Tensor | None = None
-    ) -> tuple[float, float]:
-        """The score that is lost, and how many more of the answers differ from `exact`, or from `before`."""
+    ) -> tuple[float, float, float]:
+        """The figures of a `Cost`. An answer has changed if it differs from `exact`, or else `before`."""
         exact = before if exact is None else exact
         if not before.shape == after.shape == exact.shape:  # answers on other numbers of steps
-            return 0.0, 0.0
+            return 0.0, 0.0, 0.0
 
-        def lost(wanted: Tensor) -> float:
-            return float((sample_scores(before, wanted) - sample_scores(after, wanted)).mean())
+        def falls(wanted: Tensor, start: Tensor = before, end: Tensor = after) -> Tensor:
+            return sample_scores(start, wanted) - sample_scores(end, wanted)
 
-        changed = max(0.0, lost(exact))
-        return changed if self.labels is None else lost(self.labels), changed
+        changed = max(0.0, float(falls(exact).mean()))
+        if self.labels is None:
+            return changed, changed, changed
+        lost = float(falls(self.labels).mean())
+        if self.labels.is_floating_point():
+            return lost, changed, max(0.0, lost)
+        was, now = (falls(self.labels, exact, x).clamp(min=0).mean() for x in (before, after))
+        return lost, changed, max(0.0, float(now - was))

@@ -1,7 +1,7 @@
 """All losses on the way from a model to its bundle, and the sentence that names the largest."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import chain
 from typing import Literal
@@ -30,6 +30,7 @@ from cqp_deploy.support.record import Record
 Measure = Literal["accuracy", "r2", "decisions", "values"]
 _Stage = Literal["import", "pruning", "form", "steps", "rounding"]
 
+NO_REMEDY = str(Note("needs_no_remedy"))
 _FEWEST_SAMPLES, _MOST_SAMPLES = 32, 2000
 _RUNS_OF_AN_EXPORT = 6  # about how often it runs each calibration and test sample
 _HARMFUL_COST, _HARMFUL_CHANGE = 0.01, 0.05
@@ -39,15 +40,17 @@ _LEADING_SHARE = _MOST_LEFT = 1 / 3
 class Loss(Record):
     """What one decision costs before any tuning, with all else left exact.
 
-    `cost` is in the explanation's `measure`, and `changed` is the share of the answers that change.
+    `cost` is in the explanation's `measure`. For accuracy it counts the right answers that turn
+    wrong, and `net_cost` takes off those that turn right. `changed` is the share that change at all.
     `layer` is None for a decision about the whole network.
     """
 
     layer: str | None
     cause: Cause
     cost: float
+    net_cost: float
     changed: float
-    remedy: str = str(Note("needs_no_remedy"))
+    remedy: str = NO_REMEDY
 
     @property
     def needs_remedy(self) -> bool:
@@ -92,7 +95,7 @@ class Explainer:
         for cost in chain(*self._before_rounding.values(), self._first_rounding):
             key = cost.cause, cost.layer
             merged[key] = merged[key].plus(cost) if key in merged else cost
-        ranked = sorted(merged.values(), key=lambda cost: (-cost.lost, -cost.changed))
+        ranked = sorted(merged.values(), key=lambda cost: (-cost.spoilt, -cost.changed))
         return Explanation(
             losses=list(map(self._loss, ranked)),
             measure=self._measure,
@@ -118,22 +121,35 @@ class Explainer:
         return Note("mostly_lost_to", what=what, remedy=self._mender.remedy(worst, chip))
 
     def _loss(self, cost: Cost) -> Loss:
-        loss = Loss(layer=cost.layer, cause=cost.cause, cost=cost.lost, changed=cost.changed)
-        if not loss.needs_remedy:
+        loss = Loss(
+            layer=cost.layer,
+            cause=cost.cause,
+            cost=cost.spoilt,
+            net_cost=cost.lost,
+            changed=cost.changed,
+        )
+        if not (loss.needs_remedy or (cost.remedy and cost.changed)):
             return loss
         remedy = self._mender.remedy(cost, self.quantized.first.chip)
-        if cost.remedy is None and self._left_by_stage()["rounding"].lost < _MOST_LEFT * cost.lost:
-            remedy = Note("won_back", remedy=remedy)
+        left = self._left_by_stage()["rounding"].changed
+        if cost.remedy is None and left < _MOST_LEFT * cost.changed:
+            flags = remedy.facts.get("flags")
+            remedy = Note("won_back", outright=Note("outright", flags=flags) if flags else "")
         return loss.model_copy(update={"remedy": str(remedy)})
+
+    def _own_name(self, layer: str | None) -> str | None:
+        """Of the user's layer, for one that was split off it or added to it."""
+        names = (x.name for x in self.forms.given.layers if f"{layer} ".startswith(f"{x.name} "))
+        return max(names, key=len, default=layer)
 
     def _left_by_stage(self) -> dict[_Stage, Cost]:
         """The cause of each holds if the stage made no decision, and only tuned the network."""
         forms, yardstick = self.forms, self._yardstick
 
-        def between(before: Network, after: Network | ChipNetwork) -> tuple[float, float]:
+        def between(before: Network, after: Network | ChipNetwork) -> tuple[float, float, float]:
             return yardstick.between(yardstick.answers(before), yardstick.answers(after))
 
-        nothing, earlier = Cost("import", None, 0.0, 0.0), self._before_rounding
+        nothing, earlier = Cost("import", None, 0.0, 0.0, 0.0), self._before_rounding
         adapting, cutting = between(forms.given, forms.adapted), between(forms.adapted, forms.final)
         return {
             "import": reduce(Cost.plus, earlier["import"], nothing),
@@ -168,7 +184,8 @@ class Explainer:
 
     def _costs_of(self, rounding: Rounding) -> list[Cost]:
         thresholds = {x.name: x.neuron.firing_level for x in self.forms.given.layers}
-        return list(rounding_costs(rounding, thresholds, self._yardstick))
+        costs = rounding_costs(rounding, thresholds, self._yardstick)
+        return [replace(cost, layer=self._own_name(cost.layer)) for cost in costs]
 
     @cached_property
     def _mender(self) -> Mender:

@@ -10,8 +10,9 @@ from torch import Tensor
 from cqp_deploy.explaining.costs import Cost, Yardstick
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.numbers import HEADROOM
 from cqp_deploy.ir.topology import Dialect
-from cqp_deploy.passes.care import Care
+from cqp_deploy.passes.care import MOST_HEADROOM, Care
 from cqp_deploy.passes.quantize.quantize import first_rounding
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.simulation.scoring import answers_of
@@ -71,10 +72,11 @@ def _candidates(cost: Cost, care: Care) -> Iterator[Care]:
     """The cheapest first."""
     if cost.cause == "overflow":
         needed = 2.0 ** math.ceil(math.log2(care.headroom * max(1.0, cost.excess)))
-        for headroom in (2 * needed, 8 * needed):
+        for headroom in (h for h in (2 * needed, 8 * needed) if h <= MOST_HEADROOM):
             yield replace(care, headroom=headroom)
             yield replace(care, headroom=headroom).keeping("weights")
     elif cost.cause != "decays":  # no flag gives a decay more bits
+        yield replace(care, headroom=min(care.headroom, HEADROOM))
         yield care.keeping("input" if cost.cause == "input levels" else "weights")
         yield care.keeping("input", "weights")
 

@@ -29,7 +29,7 @@ from cqp_deploy.ir.neurons.base import SURROGATES, Surrogate
 from cqp_deploy.ir.storage import is_our_file, load_network
 from cqp_deploy.reporting.chaining import Chainable, artifacts_of
 from cqp_deploy.reporting.results import REPORT_JSON, Report
-from cqp_deploy.review.answers import Concern
+from cqp_deploy.review.comparison import Concern
 from cqp_deploy.support import ownership
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note

@@ -17,12 +17,14 @@ from cqp_deploy.hardware.loading import COMPARED, load_profile
 from cqp_deploy.hardware.profile import Profile
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
-from cqp_deploy.review.answers import Concern, Review, review
-from cqp_deploy.simulation.scoring import score_text
+from cqp_deploy.review.answers import TOO_FEW_TO_TELL, Review, review
+from cqp_deploy.review.comparison import Concern, mean_score
+from cqp_deploy.simulation.scoring import answers_of, score_text
 from cqp_deploy.support.notes import Note
 
 _POOR_AGREEMENT, _FEWEST_COMPARED = 0.9, 10
 _MORE_ENERGY = 1.01
+_SAMPLES = 500
 
 
 def review_stored(
@@ -78,19 +80,26 @@ def more_energy(energy: EnergyReport, profile: str) -> Iterator[Note]:
 
 
 def review_of(deployment: Deployment, data: Dataset) -> tuple[Deployment, Review]:
-    """The bundle keeps the cause of a loss, since it has too little to measure that again."""
+    """The bundle keeps its agreement and the cause of any loss, to compare later data with."""
     causes: list[str] = []
 
     def cause(of_score: bool) -> str:
         causes.append(deployment.explainer.cause(of_score))
         return causes[-1]
 
-    chip, found = deployment.chip, deployment.quantization
-    reviewed = review(chip, data, deployment.network.baseline, cause)
+    chip, found, baseline = deployment.chip, deployment.quantization, deployment.network.baseline
+    reviewed = review(chip, data, baseline, cause, is_export=True)
     # A pruned network may differ from its original, but not from its own float form.
     is_poor = found.agreement.decisions < _POOR_AGREEMENT and found.samples >= _FEWEST_COMPARED
     if is_poor and not (chip.unpruned or causes):
         same = score_text(found.agreement.decisions, chip.readout.regression)
         why = deployment.explainer.cause(of_score=False, stage="rounding")
         reviewed = reviewed.warning(Note("rounding_differs", agreement=same, cause=why))
-    return replace(deployment, chip=replace(chip, cause="".join(causes))), reviewed
+    usual = None if data.is_random else _agreement(chip, baseline, data.test.spread(_SAMPLES))
+    return replace(deployment, chip=replace(chip, agreement=usual, cause="".join(causes))), reviewed
+
+
+def _agreement(chip: ChipNetwork, baseline: Network, split: Split) -> float | None:
+    ours, theirs = answers_of(chip, split), answers_of(baseline, split)
+    can_tell = ours.shape == theirs.shape and len(split) >= TOO_FEW_TO_TELL
+    return mean_score(ours, theirs) if can_tell else None

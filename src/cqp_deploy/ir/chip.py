@@ -89,13 +89,14 @@ class ChipNetwork(BaseNetwork[ChipLayer]):
     Neurons that have no reset are cleared by the host, once a sample has passed all layers.
 
     `unpruned` is set if it has all of its original's synapses, and so should give its answers.
-    If it lost accuracy when it was exported, `cause` says what to.
+    `agreement` is that with its baseline when it was exported, and `cause` names any loss that it had.
     """
 
     input_levels: float | None
     period: int
     rule: Rule = "lava"
     unpruned: bool = False
+    agreement: float | None = None
     cause: str = ""
 
     def __post_init__(self) -> None:

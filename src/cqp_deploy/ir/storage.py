@@ -123,6 +123,7 @@ class ChipHeader(Record):
     history: History
     readout: Readout | None = None
     unpruned: bool = False
+    agreement: float | None = None
     cause: str = ""
 
 
@@ -162,6 +163,7 @@ def describe_chip(chip: ChipNetwork) -> tuple[ChipHeader, _Tensors]:
         period=chip.period,
         layers=layers,
         unpruned=chip.unpruned,
+        agreement=chip.agreement,
         cause=chip.cause,
     )
     return header, tensors
@@ -187,6 +189,7 @@ def load_chip(path: Path) -> ChipNetwork:
         input_levels=header.input_levels,
         period=header.period,
         unpruned=header.unpruned,
+        agreement=header.agreement,
         cause=header.cause,
         layers=tuple(layers),
     )

@@ -1,14 +1,15 @@
 """What the user wants kept exact, at a price in energy or cores: --keep and --headroom."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Literal, get_args
 
 from cqp_deploy.ir.numbers import HEADROOM
 from cqp_deploy.support.errors import InputError
 
 Kept = Literal["steps", "weights", "input", "decays"]
+MOST_HEADROOM = 2**23  # the chip's whole range
 
 
 @dataclass(frozen=True)
@@ -19,17 +20,20 @@ class Care:
     headroom: float = HEADROOM
 
     def __post_init__(self) -> None:
-        if unknown := sorted(map(str, self.keep - set(get_args(Kept)))):
+        if unknown := sorted(self.keep - set(get_args(Kept))):
             raise InputError(
                 f"--keep cannot keep '{unknown[0]}'.", f"Use any of {', '.join(get_args(Kept))}."
             )
-        if not 1 <= self.headroom < math.inf:
-            raise InputError(f"--headroom is {self.headroom}.", "Use a factor of 1 or more.")
+        if not (isinstance(self.headroom, Real) and 1 <= self.headroom <= MOST_HEADROOM):
+            raise InputError(
+                f"--headroom is {self.headroom!r}.", f"Use a factor of 1 to {MOST_HEADROOM:,}."
+            )
 
     @classmethod
     def of(cls, keep: Sequence[Kept] | Kept | None, headroom: float) -> "Care":
         names: Any = keep.replace(",", " ").split() if isinstance(keep, str) else keep or ()
-        return cls(frozenset(names), headroom)
+        words: Any = map(str, names if isinstance(names, Iterable) else [names])
+        return cls(frozenset(words), headroom)
 
     def keeping(self, *more: Kept) -> "Care":
         return replace(self, keep=self.keep | set(more))

@@ -10,7 +10,8 @@ from cqp_deploy.passes.spread import Spreading
 from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.reporting.document import Fact, count, percent, plural, quantity, span, times
 from cqp_deploy.reporting.results import Export, Report
-from cqp_deploy.review.answers import TOO_FEW_TO_TELL, Concern, Fidelity
+from cqp_deploy.review.answers import TOO_FEW_TO_TELL, Fidelity
+from cqp_deploy.review.comparison import Concern
 from cqp_deploy.search.goal import Optimization
 from cqp_deploy.simulation.scoring import Scored, score_text
 

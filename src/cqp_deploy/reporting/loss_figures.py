@@ -13,8 +13,8 @@ from cqp_deploy.reporting.tables import COST_TITLES, MOST_LOSSES
 def loss_bars(found: Explanation) -> Iterator[tuple[Figure, str]]:
     if not (shown := [loss for loss in found.losses[:MOST_LOSSES] if loss.cost > 0]):
         return
-    figure, axes = canvas(COST_TITLES[found.measure], "Decision (cause, layer)")
-    unit = 1 if found.measure in ("r2", "values") else 100
+    unit, in_units = (1, "fraction") if found.measure in ("r2", "values") else (100, "% of samples")
+    figure, axes = canvas(f"{COST_TITLES[found.measure]} ({in_units})", "Decision (cause, layer)")
     colours = [RED if loss.needs_remedy else GREY for loss in shown]
     axes.barh(range(len(shown)), [unit * loss.cost for loss in shown], color=colours)
     names = [", ".join(filter(None, (loss.cause, drawable(loss.layer or "")))) for loss in shown]

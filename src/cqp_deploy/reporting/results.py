@@ -13,7 +13,8 @@ from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.spread import Spreading
 from cqp_deploy.passes.truncate import Truncation
 from cqp_deploy.reporting.chaining import Chainable
-from cqp_deploy.review.answers import Concern, Fidelity
+from cqp_deploy.review.answers import Fidelity
+from cqp_deploy.review.comparison import Concern
 from cqp_deploy.review.rounding import UnderChipRule
 from cqp_deploy.search.goal import Optimization
 from cqp_deploy.simulation.scoring import Scored

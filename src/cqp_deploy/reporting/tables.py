@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cqp_deploy.explaining.costs import described
-from cqp_deploy.explaining.losses import Explanation, Measure
+from cqp_deploy.explaining.losses import NO_REMEDY, Explanation, Measure
 from cqp_deploy.hardware.costs.energy import EnergyReport
 from cqp_deploy.hardware.costs.meter import Counts
 from cqp_deploy.hardware.fit.check import Edge, Fit, LayerUse
@@ -23,16 +23,16 @@ from cqp_deploy.reporting.document import (
 )
 from cqp_deploy.reporting.facts import against, energy_range, score_title, scores_text
 from cqp_deploy.reporting.results import LayerSummary, Stage
-from cqp_deploy.review.answers import Concern
+from cqp_deploy.review.comparison import Concern
 from cqp_deploy.search.goal import Optimization
 
 MOST_CLASSES_IN_A_TABLE = 20
 MOST_LOSSES, _MOST_REMEDIES = 12, 3
 COST_TITLES: dict[Measure, str] = {
-    "accuracy": "Accuracy lost (points)",
+    "accuracy": "Right answers lost",
     "r2": "R² lost",
-    "decisions": "Decisions changed (%)",
-    "values": "Error against the float values (1 − R²)",
+    "decisions": "Decisions changed",
+    "values": "R² lost against the float values",
 }
 _MOST_CORES_LISTED = 256
 _ALWAYS_LISTED = ("neurons", "synapse_words", "input_axons", "output_axons")
@@ -64,16 +64,15 @@ def losses_section(found: Explanation) -> Section:
         return Section("Losses", [f"{on}, no single decision changes an answer."])
     rows = []
     for loss in listed[:MOST_LOSSES]:
-        cost = f"{loss.cost:.4f}" if found.measure in ("r2", "values") else f"{100 * loss.cost:.2f}"
+        cost = f"{loss.cost:.4f}" if found.measure in ("r2", "values") else percent(loss.cost)
         row = {"Cause": loss.cause, "Layer": loss.layer or "all", COST_TITLES[found.measure]: cost}
-        changed = (
-            {"Decisions changed": percent(loss.changed)} if found.measure == "accuracy" else {}
-        )
-        rows.append(row | changed)
+        if found.measure == "accuracy":
+            row |= {"Net loss": percent(loss.net_cost), "Decisions changed": percent(loss.changed)}
+        rows.append(row)
     remedies = tuple(
         f"For {described(loss.cause, loss.layer)}: {loss.remedy}"
         for loss in listed[:_MOST_REMEDIES]
-        if loss.needs_remedy
+        if loss.remedy != NO_REMEDY
     )
     method = f"{on}, each decision was measured before any tuning, with all else left exact."
     return Section("Losses", [method, Grid.of(rows, labels=2), *([remedies] if remedies else [])])

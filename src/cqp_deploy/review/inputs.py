@@ -6,7 +6,7 @@ import numpy as np
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.input_coding import to_messages
+from cqp_deploy.ir.input_coding import MESSAGE_BITS, to_messages
 from cqp_deploy.ir.network import Network
 from cqp_deploy.support.notes import Note
 
@@ -26,5 +26,9 @@ def input_problems(network: Network | ChipNetwork, split: Split) -> Iterator[Not
     elif isinstance(network, ChipNetwork):
         levels = network.input_levels
         arriving = to_messages(values, levels) / (levels or 1.0)
-        if np.linalg.norm(values - arriving) > _HARMFUL_ERROR * size:
-            yield Note("input_made_binary" if levels is None else "input_made_coarse")
+        error = np.linalg.norm(values - arriving)
+        if error > _HARMFUL_ERROR * size and levels is None:
+            yield Note("input_made_binary")
+        elif error > _HARMFUL_ERROR * size and levels:
+            most = 2 ** (MESSAGE_BITS - 1) / levels
+            yield Note("input_made_coarse", share=error / size, step=1 / levels, most=most)

@@ -10,6 +10,8 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.running import Activity
+from cqp_deploy.ir.numbers import HEADROOM
+from cqp_deploy.passes.care import Care
 from cqp_deploy.passes.quantize.audit import Quantization, Rounding, audit
 from cqp_deploy.passes.quantize.calibrate import Formats, calibrate
 from cqp_deploy.passes.quantize.refine import refined
@@ -72,7 +74,7 @@ def quantize(
     starved = not all(layer.is_fed for layer in best.chip.layers)
     if starved and (fractional := _with_fractions(best, bench)):
         best, notes = fractional, [Note("finer_for_synapses")]
-    _require_synapses(best)
+    _require_synapses(best, bench.care)
     # Without labels, a netx file's own integers are the network, and our floats only stand for them.
     fine_tune = fine_tune and not network.is_stand_in
     # Weights that the user wants kept are not tuned either.
@@ -199,12 +201,17 @@ def tune_through_chip(
     return bench.tuned(network, schedule, "Tuning in integers", forcing=on_chip, original=original)
 
 
-def _require_synapses(rounding: Rounding) -> None:
+def _require_synapses(rounding: Rounding, care: Care) -> None:
     for exact, layer in zip(rounding.network.layers, rounding.chip.layers, strict=True):
         if not exact.is_fed:
             raise CheckError(
                 f"Layer '{layer.name}' has no synapses left: its weights are all 0.",
                 "If it was pruned, prune less. Otherwise check that the model was trained.",
+            )
+        if not layer.is_fed and care.headroom > HEADROOM:
+            raise CheckError(
+                f"With that much headroom, all weights of layer '{layer.name}' round to 0.",
+                "Give a lower --headroom.",
             )
         if not layer.is_fed:
             largest = max(float(c.weight.abs().max()) for c in exact.with_roles("input"))

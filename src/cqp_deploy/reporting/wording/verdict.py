@@ -4,12 +4,15 @@ WORDS = {
     # Signs of a loss
     "fell_to_chance": "The score, {ours}, is near chance, and the original's is {theirs}.",
     "score_fell": "The score fell by more than 2 points, from {theirs} to {ours}.",
-    "few_decisions_agree": "Only {agreement:.1%} of the decisions are the original's.",
+    "r2_fell": "The score fell from {theirs} to {ours}.",
+    "agreement_at_export": "When it was exported, they agreed by {agreement}.",
+    "other_classes": " The same holds for {count} more of the classes.",
+    "few_decisions_agree": "Only {agreement:.2%} of the decisions are the original's.",
     "values_differ": "The values differ from the original's: R² against them is {agreement:.3f}.",
     "own_agreement": "Two runs of the original agree by {agreement}.",
     "on_random_input": "That is on random input, and real --data may give another figure.",
-    "original_replaced": "The original was near chance, and tuning has replaced it.",
-    "recall_fell": "The recall of class '{name}' fell from {was:.0%} to {now:.0%}{more}.",
+    "original_at_chance": "The original itself scores little above chance on these samples.",
+    "recall_fell": "The recall of class '{name}' fell from {was:.0%} to {now:.0%}.{more}",
     "rounding_differs": "The integer network agrees with its float form by only {agreement}. {cause}",
     "too_few_compared": "Only {samples} samples were compared with the original, which is too few to "
     "tell whether 95% of the answers agree. Give --data with at least 59 test samples.",
@@ -25,7 +28,8 @@ WORDS = {
     "decisions, in place of {before:.1%}.",
     "export_values_with": "Export with {flags}. In a trial, rounding then cost {after:.3f} of R², in "
     "place of {before:.3f}.",
-    "won_back": "An export wins most of this back by itself, through tuning or finer weights. {remedy}",
+    "won_back": "The export wins most of this back by itself, through tuning or finer weights.{outright}",
+    "outright": " To avoid it from the start, give {flags}.",
     "keep_all_steps": "Export with --keep steps, which runs every step.",
     "run_whole_series": "The series is longer than the network runs. Give --steps {steps}.",
     "keep_subtraction": "Export with --subtract keep, which takes one more synapse a neuron.",
@@ -58,18 +62,18 @@ WORDS = {
     "narrow_the_thresholds": "No flag mended it in a trial. Train the network with one threshold a "
     "layer, which is not far below its voltages.",
     "narrow_the_weights": "No flag mended it in a trial. Train the network with a limit on its largest "
-    "weights, or with its weights rounded to 8 bits.",
+    "weights and biases, or with its weights rounded to 8 bits.",
     # Other signs of failure
     "near_chance": "The score, {score}, is near chance. {why}",
     "test_is_unlike": "On validation samples it is {score}, so the test samples or their labels are "
     "unlike those. Check that all splits were prepared and labelled alike.",
-    "module_at_chance": "Your module scores no better on these samples. Check that its weights were "
-    "loaded, and that --data is scaled and labelled as its training data was.",
+    "data_may_be_unlike": "Check that the model was trained, and that --data is scaled and labelled as "
+    "its training data was.",
     "may_be_misread": "The file may be misread, since it does not say how it was fed and read: check "
     "--normalize, --encoding, --steps and --readout.",
     "unlearned": "The network has not learnt these labels. Check that --label-column and --data are "
     "right, or train for more --epochs.",
-    "recall_low": "The recall of class '{name}' is only {now:.0%}{more}. {why}",
+    "recall_low": "The recall of class '{name}' is only {now:.0%}. {why}{more}",
     "class_is_rare": "That class is rare in the training --data: train on more samples of it.",
     "taken_for": "It is most often taken for '{name}'.",
     "silent_output": "The output layer never fires, so every answer is the same. Its input may be too "
@@ -83,9 +87,9 @@ WORDS = {
     "Scale it with --normalize, or use --encoding direct.",
     "input_made_binary": "The input is rounded to 0 and 1 on its way to the chip, since the training "
     "samples were plain spikes. Export with --keep input.",
-    "input_made_coarse": "The input is rounded coarsely, or clipped, on its way to the chip. If the "
-    "bundle was made for other values, export again with this --data. If it was made for these, a few "
-    "extreme inputs leave the others few levels: export with --keep input, or clip those.",
+    "input_made_coarse": "The input is rounded coarsely, or clipped, on its way to the chip: it changes "
+    "by {share:.0%} of its size. The bundle takes multiples of {step:.3g}, up to {most:.3g}. Run "
+    "`cqp-deploy explain` on the model, with this data, to see what that costs and what mends it.",
     # Energy
     "more_energy": "By its counted operations, the bundle takes {share:.0%} more energy than the dense "
     "baseline. {why} `cqp-deploy optimize` searches for a cheaper form.",
