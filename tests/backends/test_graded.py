@@ -106,7 +106,7 @@ def test_a_graded_network_is_pruned_verified_and_compared_with_lif(graded_model,
     assert report.verify.accuracy > 0.85
     assert report.verify.chip_rule.agreement > 0.95
     assert any("no public record" in note for note in report.notes)
-    assert "would lose to that" in (tmp_path / "report.html").read_text()
+    assert "would be level if a graded operation cost" in (tmp_path / "report.html").read_text()
     assert run_program(tmp_path / "bundle", "--check").returncode == 0
 
 

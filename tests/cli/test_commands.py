@@ -77,7 +77,7 @@ def test_bad_input_gets_one_message_and_its_exit_code(
     np.savez("wide.npz", x=np.ones((20, 65)), y=np.arange(20) % 2)
     np.savez("nan.npz", x=np.full((20, 64), np.nan), y=np.arange(20) % 2)
     Path("truncated").write_bytes(model_file.read_bytes()[:-9])
-    Path("newer").write_bytes(model_file.read_bytes().replace(b'version\\": 2', b'version\\": 9'))
+    Path("newer").write_bytes(model_file.read_bytes().replace(b'version\\": 3', b'version\\": 9'))
     result = cli(
         *({"MODEL": model_file, "BUNDLE": exported}.get(word, word) for word in words.split()),
         "--json",

@@ -78,6 +78,6 @@ def test_the_tutorial_as_it_is_written(tmp_path):
     assert "fits on loihi2" in check
     assert re.search(r"Result +passed", run)
     assert float(re.search(r"Accuracy +([\d.]+)%", run)[1]) > 70
-    assert "with all else left exact" in explain
+    assert "each decision was measured" in explain
     assert re.fullmatch(r"(\d\n){5}", predict)
     assert "with 0 mismatches\ntorch.Size([1, 10])" in smaller

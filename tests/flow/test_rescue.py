@@ -63,5 +63,5 @@ def test_a_network_that_is_refused_after_its_training_is_kept(tmp_path, monkeypa
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(Lava, "problems", lambda *_: ["a delay is too long"])
     with pytest.raises(cqp_deploy.InputError, match="cannot express"):
-        cqp_deploy.prune(hidden=(8,))
+        cqp_deploy.prune(hidden=(8,), max_cores=4)  # it counts cores as Lava wires them
     assert set(contents(tmp_path)) == {RESCUED}

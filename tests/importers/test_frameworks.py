@@ -193,6 +193,12 @@ def test_sinabs_leaky_neurons_have_their_tau_in_steps(tmp_path):
     theirs = module(TRAINS).sum(1)
     nir.write(tmp_path / "model.nir", sinabs.to_nir(module, TRAINS[:1]))
     assert_same_scores(tmp_path / "model.nir", theirs)
+    # The same nodes, joined by hand, may as well mean NIR's own equations. Labels can tell.
+    nodes = [sinabs.nir._extract_sinabs_module(part) for part in module]
+    nir.write(tmp_path / "joined.nir", nir.NIRGraph.from_list(*nodes))
+    assert cqp_deploy.predict(tmp_path / "joined.nir", data=TRAINS).warnings
+    labelled = {"train": (TRAINS, theirs.argmax(1)), "test": (TRAINS, theirs.argmax(1))}
+    assert cqp_deploy.evaluate(tmp_path / "joined.nir", data=labelled).accuracy > 0.95
 
 
 CONVERTED = """

@@ -6,7 +6,7 @@ from functools import cached_property, reduce
 from itertools import chain
 from typing import Literal
 
-from cqp_deploy.data.dataset import Dataset
+from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.explaining.activity import LayerMatch, layer_matches
 from cqp_deploy.explaining.costs import Cause, Cost, Yardstick, described
 from cqp_deploy.explaining.form_costs import (
@@ -82,13 +82,14 @@ class Forms:
 
 @dataclass(frozen=True, eq=False)
 class Explainer:
-    """It measures on the test samples, whose loss the verdict reports. Nothing is chosen from them."""
+    """It measures on `split`. Nothing about the network is chosen from that."""
 
     forms: Forms
     quantized: Quantized
     bench: Workbench
     fits: Callable[[ChipNetwork], bool]
     adds_synapses: bool
+    split: Split
 
     def explanation(self) -> Explanation:
         merged: dict[tuple[Cause, str | None], Cost] = {}
@@ -194,7 +195,7 @@ class Explainer:
     @cached_property
     def _yardstick(self) -> Yardstick:
         baseline, data = self.forms.given.baseline, self.bench.data
-        return Yardstick.of(data.test.spread(_sample_count(baseline, data)), baseline)
+        return Yardstick.of(self.split.spread(_sample_count(baseline, data, self.split)), baseline)
 
     @property
     def _measure(self) -> Measure:
@@ -203,8 +204,8 @@ class Explainer:
         return "decisions" if self._yardstick.labels is None else "accuracy"
 
 
-def _sample_count(network: Network, data: Dataset) -> int:
+def _sample_count(network: Network, data: Dataset, split: Split) -> int:
     """As many as can be measured in about the time of an export. A change runs through half the layers."""
-    budget = _RUNS_OF_AN_EXPORT * (min(len(data.train), CALIBRATION_SAMPLES) + len(data.test))
+    budget = _RUNS_OF_AN_EXPORT * (min(len(data.train), CALIBRATION_SAMPLES) + len(split))
     runs = RUNS_A_LAYER * (len(network.layers) + 1) // 2
     return max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, budget // runs))

@@ -49,13 +49,12 @@ def _cause_in_bundle(chip: ChipNetwork, baseline: Network, yardstick: Yardstick)
     """
     ours = yardstick.answers(chip)
     apart = yardstick.between(yardstick.answers(baseline), ours)[1]
-    if chip.cause and chip.agreement is not None and apart < 1 - chip.agreement + _AS_AT_EXPORT:
+    if chip.cause and apart < 1 - (chip.agreement or 0) + _AS_AT_EXPORT:
         return Note("cause_at_export", cause=chip.cause)
     for what, answers, remedy in _suspects(chip, baseline, yardstick) if apart else ():
         if yardstick.between(answers, ours)[1] < _MOST_LEFT * apart:
             return Note("mostly_lost_to", what=what, remedy=remedy)
-    is_unknown = not chip.cause or chip.agreement is not None
-    return Note("ask_explain") if is_unknown else Note("cause_at_export", cause=chip.cause)
+    return Note("ask_explain")
 
 
 def _suspects(

@@ -137,7 +137,7 @@ def finish(
     truncation = truncation.deployed(chip.steps, chip.period)
     stages = [stage("quantized", chip, data)]
     network = quantized.network.recording(bench.record)
-    explainer = Explainer(forms, quantized, bench, fits, adds)
+    explainer = Explainer(forms, quantized, bench, fits, adds, data.test)
     return Deployment(
         network, chip, placement, fit, truncation, quantized.report, stages, spreading, explainer
     )

@@ -24,7 +24,7 @@ from cqp_deploy.support.notes import Note
 
 _POOR_AGREEMENT, _FEWEST_COMPARED = 0.9, 10
 _MORE_ENERGY = 1.01
-_SAMPLES = 500
+_SAMPLES, _NEEDS_NO_CAUSE = 500, 0.97
 
 
 def review_stored(
@@ -80,26 +80,24 @@ def more_energy(energy: EnergyReport, profile: str) -> Iterator[Note]:
 
 
 def review_of(deployment: Deployment, data: Dataset) -> tuple[Deployment, Review]:
-    """The bundle keeps its agreement and the cause of any loss, to compare later data with."""
-    causes: list[str] = []
-
-    def cause(of_score: bool) -> str:
-        causes.append(deployment.explainer.cause(of_score))
-        return causes[-1]
-
-    chip, found, baseline = deployment.chip, deployment.quantization, deployment.network.baseline
-    reviewed = review(chip, data, baseline, cause, is_export=True)
+    chip, found, explainer = deployment.chip, deployment.quantization, deployment.explainer
+    reviewed = review(chip, data, deployment.network.baseline, explainer.cause, is_export=True)
     # A pruned network may differ from its original, but not from its own float form.
     is_poor = found.agreement.decisions < _POOR_AGREEMENT and found.samples >= _FEWEST_COMPARED
-    if is_poor and not (chip.unpruned or causes):
+    if is_poor and not chip.unpruned:
         same = score_text(found.agreement.decisions, chip.readout.regression)
-        why = deployment.explainer.cause(of_score=False, stage="rounding")
+        why = explainer.cause(of_score=False, stage="rounding")
         reviewed = reviewed.warning(Note("rounding_differs", agreement=same, cause=why))
-    usual = None if data.is_random else _agreement(chip, baseline, data.test.spread(_SAMPLES))
-    return replace(deployment, chip=replace(chip, agreement=usual, cause="".join(causes))), reviewed
+    return replace(deployment, chip=_with_its_agreement(deployment, data)), reviewed
 
 
-def _agreement(chip: ChipNetwork, baseline: Network, split: Split) -> float | None:
-    ours, theirs = answers_of(chip, split), answers_of(baseline, split)
-    can_tell = ours.shape == theirs.shape and len(split) >= TOO_FEW_TO_TELL
-    return mean_score(ours, theirs) if can_tell else None
+def _with_its_agreement(deployment: Deployment, data: Dataset) -> ChipNetwork:
+    """To compare later data with. It is from validation samples: test data leaves no trace in a bundle."""
+    chip, split = deployment.chip, data.validation.spread(_SAMPLES)
+    if data.is_random or len(split) < TOO_FEW_TO_TELL:
+        return chip
+    ours, theirs = answers_of(chip, split), answers_of(deployment.network.baseline, split)
+    agreement = mean_score(ours, theirs) if ours.shape == theirs.shape else None
+    is_close = agreement is None or agreement >= _NEEDS_NO_CAUSE
+    cause = "" if is_close else replace(deployment.explainer, split=split).cause(of_score=False)
+    return replace(chip, agreement=agreement, cause=cause)

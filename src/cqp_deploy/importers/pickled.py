@@ -117,6 +117,9 @@ class Pickled:
         ]
 
 
+_OTHER_FRAMEWORKS = ("spikingjelly", "sinabs", "norse", "rockpool", "lava", "brevitas")
+
+
 def _unread(part: StandIn, numbers: set[float]) -> list[str]:
     """`numbers` are those that the layers and neurons hold."""
     buffers = {k: v for k, v in part.attributes["_buffers"].items() if k not in part.tensors}
@@ -161,8 +164,7 @@ def _is_loss(part: StandIn) -> bool:
 def _title(part: StandIn) -> str:
     """Other frameworks have classes with PyTorch's names."""
     package = part.origin.partition(".")[0]
-    is_other = package in ("spikingjelly", "sinabs", "norse", "rockpool", "lava", "brevitas")
-    return f"{package}'s {part.kind}" if is_other else part.kind
+    return f"{package}'s {part.kind}" if package in _OTHER_FRAMEWORKS else part.kind
 
 
 def _is_sequential(part: StandIn) -> bool:

@@ -89,7 +89,8 @@ class ChipNetwork(BaseNetwork[ChipLayer]):
     Neurons that have no reset are cleared by the host, once a sample has passed all layers.
 
     `unpruned` is set if it has all of its original's synapses, and so should give its answers.
-    `agreement` is that with its baseline when it was exported, and `cause` names any loss that it had.
+    `agreement` is that with its baseline on the export's validation samples. If that was low,
+    `cause` says why.
     """
 
     input_levels: float | None
