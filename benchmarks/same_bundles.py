@@ -40,6 +40,7 @@ EXPORTS = {
     "netx": {"format": "netx"},
     "nir": {"format": "nir"},
 }
+ONLY_FOR_WARNINGS = ("series_steps", "names")  # run.py checks its input by these, from format 3 on
 
 
 def store(folder):
@@ -103,7 +104,11 @@ def contents(bundle):
                 arrays = (key for key in keys if isinstance(file[key], h5py.Dataset))
                 found |= {(path.name, key): file[key][()] for key in arrays}
         elif path.name == "network.json":
-            found[path.name, ""] = json.dumps(json.loads(path.read_bytes()), sort_keys=True)
+            fields = json.loads(path.read_bytes())
+            fields["input"] = {
+                k: v for k, v in fields["input"].items() if k not in ONLY_FOR_WARNINGS
+            }
+            found[path.name, ""] = json.dumps(fields, sort_keys=True)
     return found
 
 

@@ -80,12 +80,13 @@ def _with_unit_threshold(layer: Layer) -> Layer:
             "Give each channel one threshold.",
         ) from error
     neuron = layer.neuron.normalised()
-    if grid_of(weights[0]):
+    if parts := grid_of(weights[0]):
         # The division rounds, which must not decide a tie. Neurons that fire on one were imported
         # with their threshold just below its round number.
         shortfall = 1 - threshold / threshold.half().float()
         fires_on_ties = ((shortfall > 0) & (shortfall < _TIE_MARGIN)).all()
-        neuron = neuron.slowed(1 - _TIE_MARGIN if fires_on_ties else 1 + _TIE_MARGIN)
+        if fires_on_ties or parts.bit_count() > 1:  # floats add halves and quarters exactly
+            neuron = neuron.slowed(1 - _TIE_MARGIN if fires_on_ties else 1 + _TIE_MARGIN)
     return replace(
         layer,
         incoming=tuple(replace(c, weight=w) for c, w in zip(layer.incoming, weights, strict=True)),
