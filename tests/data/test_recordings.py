@@ -151,6 +151,16 @@ def test_the_sensor_is_the_models(tmp_path):
         read(128, (2, 8, 8))
 
 
+def test_a_polarity_of_minus_one_in_an_unsigned_byte_is_off():
+    events = random_events(0, (4, 7))
+    wrapped = events.astype([(name, "u1" if name == "p" else int) for name in events.dtype.names])
+    wrapped["p"] = np.where(events["p"] > 0, 1, 255)
+    usual, found = (
+        read_tonic({"train": [(x, 0)]}, COUNTS).splits["train"] for x in (events, wrapped)
+    )
+    assert np.array_equal(found.inputs, usual.inputs)
+
+
 def test_a_model_that_took_both_polarities_of_a_row_as_one_still_does():
     events = random_events(0, (1, 7))
     hints = Hints(7, None, 5, binning=COUNTS.binning, sample_shape=(7,))

@@ -262,3 +262,18 @@ def test_packed_weights_are_named():
     }
     with pytest.raises(InputError, match="that PyTorch has quantised"):
         cqp_deploy.inspect(packed)
+
+
+def test_settings_about_the_data_are_used_or_named(tmp_path):
+    config = {"mean": (0.3,), "std": 0.4, "T": 4, "lr": 0.1}
+    found = cqp_deploy.inspect({"model": state(), "config": config, "loss": {"mean": 0.2}})
+    assert found.steps == 4
+    assert any(
+        "entries were not used: 'config/mean', 'config/std'." in note for note in found.notes
+    )
+    safetensors.torch.save_file(
+        state(), tmp_path / "w", {"num_steps": "6", "mean": "0.3", "format": "pt"}
+    )
+    found = cqp_deploy.inspect(tmp_path / "w")
+    assert found.steps == 6
+    assert any("entries were not used: 'mean'." in note for note in found.notes)

@@ -332,3 +332,12 @@ def test_a_file_is_compared_through_its_module(module, cli, tmp_path):
     assert_mended(
         "a file cannot be run", "--module", command, partial(command, "--module", "net.py:Net")
     )
+
+
+def test_a_table_whose_target_has_no_telling_name():
+    x = np.random.default_rng(0).random((60, 2))
+    np.savetxt("t.csv", np.c_[x, x.sum(axis=1)], "%.4f", ",", header="a,b,price", comments="")
+    train = partial(cqp_deploy.train, data="t.csv", hidden=[4], epochs=1)
+    assert_mended(
+        "is clearly its label", "--label-column", train, partial(train, label_column="price")
+    )

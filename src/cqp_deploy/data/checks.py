@@ -17,6 +17,7 @@ _MANY_SHARED, _FEWEST_SHARED = 0.01, 3
 _FEW_VALUES = 32  # samples this small may be equal by chance
 _SURELY_DRAWN = 5  # a split that should have this many of a class does not lack it by chance
 _OTHER_SCALE = 10
+_NO_LABEL = ("?", "na", "n/a", "nan", "null", "-100", "-999")
 _ROUNDING_SEEN = 0.01  # of an input's spread
 _VALUES_LOOKED_AT = 2**20
 
@@ -69,6 +70,13 @@ def missing_classes(splits: Mapping[str, Split], names: Sequence[str]) -> Iterat
             yield Note("classes_untrained", split=part, names=untrained[:20])
         if missing := list(compress(names, (own == 0) & is_due)):
             yield Note("classes_missing", split=part, names=missing[:20])
+
+
+def placeholders(names: Sequence[str]) -> Iterator[Note]:
+    """−1 is a class beside 0 and 1 alone, as for worse, the same and better."""
+    for name in names:
+        if name.casefold() in _NO_LABEL or (name == "-1" and "2" in names and "-2" not in names):
+            yield Note("may_be_no_class", label=name)
 
 
 def classes_absent(split: Split, names: Sequence[str], wanted: Sequence[str]) -> list[str]:

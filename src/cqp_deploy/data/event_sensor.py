@@ -78,6 +78,8 @@ class Sensor:
             return np.zeros(len(events.times), np.int64)
         if self.polarities > 2 or len(values) > 2:
             return events.polarity.astype(np.int64)
+        if values == (1, 255):  # -1 in an unsigned byte
+            return np.asarray(events.polarity == 1)
         return np.asarray(events.polarity > (values[0] if len(values) == 2 else 0))
 
 

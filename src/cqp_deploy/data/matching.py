@@ -22,6 +22,7 @@ _RANDOM_SAMPLES = 256
 _RANDOM_SPIKE_RATE = 0.2
 _RANDOM_VALUES = 2**25
 _MOST_COLOURS = 4
+_FAR_TOO_LARGE, _BARELY_VARYING, _FEWEST_VARYING = 10, 0.005, 20
 _SMALLEST_FLAT_IMAGE = 8
 
 
@@ -73,6 +74,9 @@ def check_time_axis(data: Dataset, encoding: Encoding) -> None:
             "The network takes given spikes, but the data has no time axis.",
             "Give samples × steps × inputs, or train or import it with --encoding direct or rate.",
         )
+    batched = next((doubt for doubt in data.doubts if doubt.kind == "may_be_batches"), None)
+    if encoding != "spikes" and batched:
+        raise InputError(f"The network takes static input ({encoding}).", batched)
     if encoding != "spikes" and data.steps is not None:
         raise InputError(
             f"The network takes static input ({encoding}), but the data has {data.steps} steps.",
@@ -113,9 +117,12 @@ def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
     """Check `data` against a network, and give its labels the form of the network's answers."""
     check_inputs(data, network.coding)
     data = with_steps_checked(data, network)
-    largest = float(np.abs(network.coding.scale(data.train.inputs[:500])).max())
+    values = network.coding.scale(data.train.inputs[:500])
+    largest = float(np.abs(values).max())
     if not 0.02 < largest <= (1.001 if network.coding.encoding == "rate" else 50):
         data = data.noting(Note("input_range", largest=largest))
+    if network.history.trained and not network.history.imported_from:
+        data = data.doubting(*_unlike_training(values))
     if not (data.class_names or data.continuous):
         return data
     if network.readout.regression:
@@ -142,6 +149,16 @@ def match(data: Dataset, network: Network | ChipNetwork) -> Dataset:
         data = data.noting(Note("classes_unscored", names=absent[:20]))
     numbers = np.array([names.index(name) for name in data.class_names], dtype=np.int64)
     return replace(_relabelled(data, lambda labels: numbers[labels]), class_names=names)
+
+
+def _unlike_training(values: NDArray[np.float32]) -> list[Note]:
+    """A network that was trained here scales its training samples to about 1."""
+    usual = float(np.median(np.abs(values).reshape(len(values), -1).max(axis=1)))
+    spread = float(values.std(axis=0).max())
+    if usual > _FAR_TOO_LARGE:
+        return [Note("unlike_training", what=Note("far_too_large", usual=usual))]
+    is_flat = len(values) >= _FEWEST_VARYING and 0 < spread < _BARELY_VARYING
+    return [Note("unlike_training", what=Note("barely_varying", spread=spread))] if is_flat else []
 
 
 def as_targets(data: Dataset, outputs: int) -> Dataset:

@@ -1,6 +1,6 @@
 """Data that is already in Python: arrays, tensors, and PyTorch's Datasets and DataLoaders."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -177,7 +177,8 @@ def _read(data: Any, notes: list[Note], doubts: list[Note]) -> _Read:
         doubts += _if_batches(data[0]) if isinstance(data, list) else []
         items = (batches.single(batches.item_of(indexed, number)) for number in range(len(indexed)))
         return _Read(batches.gathered(items), True, origins_of(data, range(len(indexed))))
-    if not hasattr(data, "__len__") or (isinstance(data, tuple) and any(map(_is_loader, data))):
+    is_whole = hasattr(data, "__len__") and not isinstance(data, Iterator)
+    if not is_whole or (isinstance(data, tuple) and any(map(_is_loader, data))):
         raise InputError(f"This {type(data).__name__} is not data in a known form.", FORMS)
     has_parts = isinstance(data, Mapping) or (isinstance(data, tuple) and _has_parts(data))
     parts = batches.named(data) if has_parts else {"x": data}

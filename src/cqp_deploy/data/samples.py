@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cqp_deploy.data.checks import blurred, missing_classes, other_scales
+from cqp_deploy.data.checks import blurred, missing_classes, other_scales, placeholders
 from cqp_deploy.data.contents import Contents, Hints, Samples, one_by_one
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.data.labels import checked_labels, read_labels, withheld
@@ -67,6 +67,7 @@ def assemble(contents: Contents, source: str | None, hints: Hints) -> Dataset:
     data = divide(splits, inputs.shape[1 + timed :], hints)
     if hints.purpose != "predicting":
         doubts += [*missing_classes(splits, class_names), *other_scales(splits)]
+        doubts += placeholders(class_names)
     told = set(filter(None, map(_pair, doubts)))  # the reader saw more than equal values show
     are_pixels = not (timed or contents.categories) and _are_pixels(first)
     data = replace(

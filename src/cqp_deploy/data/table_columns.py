@@ -107,6 +107,7 @@ def choose_columns(
         rising = [
             c for c in numbers if _is_id(table, c) or _is_time(table, c) or _only_rises(table, c)
         ]
+        doubts += [] if label is None else _if_one_hot(table, label, numbers)
         doubts += [Note("rising_input", file=table.file, column=name(c)) for c in rising[:3]]
     titled = input_names([table.title(c) for c in numbers], list(categories.values()))
     return ColumnRoles(
@@ -117,6 +118,21 @@ def choose_columns(
         _series_ids(table, [column for column in ids if column != label], bool(times), hints),
         times[0] if times else None,
     )
+
+
+def _if_one_hot(table: TextTable, label: int, numbers: list[int]) -> list[Note]:
+    """As pandas' get_dummies writes a label: label_0, label_1 and label_2, with one 1 in each row."""
+    stem = words_of(table.title(label).rstrip("0123456789"))[:1]
+    others = [
+        c for c in numbers if stem and words_of(table.title(c).rstrip("0123456789"))[:1] == stem
+    ]
+    rows = zip(*(_values(table, column) for column in (label, *others)), strict=True)
+    if not others or any(sorted(row) != [0] * len(others) + [1] for row in rows):
+        return []
+    titles = [table.title(column) for column in others[:6]]
+    return [
+        Note("label_is_one_hot", file=table.file, column=table.column_name(label), others=titles)
+    ]
 
 
 def _titles(table: TextTable, columns: list[int]) -> dict[str, int]:

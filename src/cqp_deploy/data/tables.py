@@ -27,6 +27,7 @@ from cqp_deploy.data.table_text import (
     read_table,
     to_number,
 )
+from cqp_deploy.data.table_times import doubts_about_times, read_times
 from cqp_deploy.ir.history import SPLITS
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.limits import MAX_DATA_ELEMENTS, check_shape
@@ -178,7 +179,7 @@ def read_tables(texts: Mapping[str, Text], hints: Hints) -> Contents:
             (notes if guess == "cp1252" else doubts).append(_encoding_note(table, guess))
         values = _Values(table, columns, hints)
         doubts += values.doubts()
-        splits[split] = _samples(table, columns, values, notes)
+        splits[split] = _samples(table, columns, values, notes, doubts)
         hints = replace(
             hints,
             features=hints.features or (columns.width if columns.categories else None),
@@ -203,8 +204,10 @@ def _encoding_note(table: TextTable, encoding: str) -> Note:
     return Note("guessed_encoding", file=table.file, encoding=encoding, example=next(examples, ""))
 
 
-def _samples(table: TextTable, columns: ColumnRoles, values: _Values, notes: list[Note]) -> Samples:
-    if series := _as_series(table, columns, values, notes):
+def _samples(
+    table: TextTable, columns: ColumnRoles, values: _Values, notes: list[Note], doubts: list[Note]
+) -> Samples:
+    if series := _as_series(table, columns, values, notes, doubts):
         return series
     if not (lacking := values.lacks_label).any():
         return Samples(values.inputs, None if columns.label is None else values.labels)
@@ -227,7 +230,7 @@ def _equally_long(splits: dict[str, Samples]) -> dict[str, Samples]:
 
 
 def _as_series(
-    table: TextTable, columns: ColumnRoles, values: _Values, notes: list[Note]
+    table: TextTable, columns: ColumnRoles, values: _Values, notes: list[Note], doubts: list[Note]
 ) -> Samples | None:
     """A table in long form, with a row for each step of each trial, as samples × steps × inputs.
 
@@ -237,7 +240,8 @@ def _as_series(
     if not ids:
         return None
     keys: list[Any] = [values.texts[column] for column in ids]
-    times = np.arange(table.count) if columns.time is None else _times(values.texts[columns.time])
+    stated = None if columns.time is None else read_times(values.texts[columns.time])
+    times = np.arange(table.count) if stated is None else stated
     has_classes = columns.label is not None and values.labels.dtype == object
     trial = _numbered(keys)
     if has_classes and _repeats(trial, times):  # each class may number its trials anew
@@ -277,6 +281,9 @@ def _as_series(
     file, steps, even = table.file, (shortest, longest), shortest == longest
     note = Note("series" if even else "ragged", file=file, count=count, steps=steps, ids=named)
     notes.append(note)
+    if columns.time is not None:
+        column, cells = table.column_name(columns.time), values.texts[columns.time]
+        doubts += doubts_about_times(stated, trial, cells, file, column)
     labels = by_step(values.labels[:, None]) if len(mixed) else values.labels[firsts]
     names = tuple(" ".join(key[row] for key in keys) for row in firsts)
     return Samples(
@@ -288,17 +295,6 @@ def _numbered(keys: Sequence[Any]) -> Numbers:
     """In the order in which they first come."""
     seen: dict[tuple[Any, ...], int] = {}
     return np.fromiter((seen.setdefault(k, len(seen)) for k in zip(*keys, strict=True)), np.int64)
-
-
-def _times(cells: list[str]) -> NDArray[Any]:
-    """Numbers, or ISO dates. With anything else, the file's order stands."""
-    numbers = (to_number(cell.replace(",", "."), ".") for cell in cells)
-    times = np.fromiter((np.nan if number is None else number for number in numbers), float)
-    if not np.isnan(times).any():
-        return times
-    with suppress(ValueError):
-        return np.array([cell.removesuffix("Z") for cell in cells], "datetime64[ns]").view(np.int64)
-    return np.arange(len(cells))
 
 
 def _repeats(trial: Numbers, times: NDArray[Any]) -> bool:

@@ -93,7 +93,13 @@ def open_safetensors(path: Path) -> Any:
         names = list(file.keys())
         for name in names:
             limits.check_shape(file.get_slice(name).get_shape(), f"'{name}' in {path}")
-        return safetensors.torch.load_file(path)
+        texts = (file.metadata() or {}).items()
+        settings = {
+            key: int(v) if v.isdecimal() and len(v) < 10 else v
+            for key, v in texts
+            if "." not in key
+        }
+        return settings | safetensors.torch.load_file(path)
 
 
 def _check_zipped_checkpoint(path: Path) -> None:

@@ -1,5 +1,6 @@
 """All that a checkpoint holds: its state dicts, its other tensors and its settings."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -21,7 +22,10 @@ _Path = tuple[str, ...]
 _USUAL_KEYS = (
     *("state_dict", "model_state_dict", "model", "net", "network", "model_state", "weights"),
 )
-_STEP_KEYS = ("num_steps", "n_steps", "time_steps", "timesteps", "num_timesteps")
+_STEP_KEYS = ("num_steps", "n_steps", "time_steps", "timesteps", "num_timesteps", "nb_steps", "T")
+_ABOUT_THE_DATA = re.compile(
+    r"((norm\w*|input|data|img|image)_)?(mean|std)|encoding|class_to_idx", re.I
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +128,11 @@ class Contents:
         return Saved(parent, taken)
 
     def warnings(self, source: str) -> list[Note]:
-        return self.unused.warnings(source, "tensors", Note("may_change_answers"))
+        left = map(self.unused.peek, self.unused.unused())
+        has_settings = any(isinstance(value, float | str | list | tuple | dict) for value in left)
+        return self.unused.warnings(
+            source, "entries" if has_settings else "tensors", Note("may_change_answers")
+        )
 
 
 def _likeliness(saved: Saved) -> int:
@@ -136,7 +144,10 @@ def _holds_values(key: str, value: Any, saved: Saved) -> bool:
     is_array = isinstance(value, StandIn) and value.kind == "_reconstruct"  # NumPy's
     is_of_a_layer = saved.has_weights and "." in key and value is not None
     is_of_a_kind = isinstance(value, Tensor | np.ndarray | nn.Module)
-    return is_of_a_kind or is_array or is_of_a_layer or key.endswith("_extra_state")
+    is_about_data = bool(_ABOUT_THE_DATA.fullmatch(key)) and value is not None and not saved.module
+    return (
+        is_of_a_kind or is_array or is_of_a_layer or is_about_data or key.endswith("_extra_state")
+    )
 
 
 def _is_copy(one: Saved, other: Saved) -> bool:

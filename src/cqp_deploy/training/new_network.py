@@ -59,6 +59,11 @@ def new_network(
 ) -> Network:
     """Leaky or `graded` neurons behind random weights. Without `coding`, one is chosen from the data."""
     data.refuse_training_on_test()
+    if not data.labelled and any(note.kind == "no_label_column" for note in data.notes):
+        raise InputError(
+            "No column of the table is clearly its label, so there is nothing to learn.",
+            "Name the class or the target with --label-column.",
+        )
     if not data.labelled or (len(data.class_names) < 2 and not data.continuous):
         raise InputError(
             "Training needs at least 10 labelled samples, of two classes or more, or with targets.",

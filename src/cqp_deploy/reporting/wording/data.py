@@ -41,6 +41,12 @@ WORDS: dict[str, str] = {
     "rising_input": "The input {column} of {file} looks like a time or a row number, which can give "
     "the labels away. If it is one, give it the title 'time' or 'id', and it is left out.",
     "rows_without_label": "In {file}, rows without a label were left out: {count:,}.",
+    "times_unread": "In {file}, the times in {column}, such as '{example}', could not be read, so each "
+    "series keeps the order of its rows. Write them as numbers, or as in 2024-01-13T10:00:05.",
+    "times_uneven": "In {file}, {column} jumps in {count:,} places, as from {before} to {after}. Each "
+    "row became one step, so the steps are not evenly spaced. Add the missing rows, or resample the series.",
+    "label_is_one_hot": "In {file}, the label {column} and the inputs {others:quoted} look like one "
+    "label with a column for each class, so those inputs give it away. Join them into one column.",
     "no_series": "In {file}, {ids} does not mark series of one class each, so each row is a sample.",
     "series": "{file} was read as {count:,} series of one length, {steps[0]} steps, one for each "
     "value of {ids}. " + _EACH_ROW,
@@ -108,6 +114,8 @@ WORDS: dict[str, str] = {
     "by chance.",
     "split_unused": "These splits of the data were not used: {splits:quoted}. Give labels with every "
     "split, and at least 10 training samples.",
+    "may_be_no_class": "The label '{label}' was read as a class. If it marks samples that have no label, "
+    "remove those samples. If it is a class, give it another name.",
     "labels_withheld": "Every {split} sample has the label '{label}', which no training sample has. So "
     "those labels were taken to be withheld, and are not used.",
     "classes_untrained": "The {split} samples have classes that no training sample has: "
@@ -133,6 +141,10 @@ WORDS: dict[str, str] = {
     "random_input": "No data was given, so seeded random input stands in. There is no accuracy, and the "
     "number ranges and the energy hold for that input only. Pass --data for real figures.",
     "output_labels": "The outputs were taken to stand for the labels {labels:list}.",
+    "unlike_training": "After the model's own scaling, {what}, unlike its training samples. Give the data "
+    "in the units that the model was trained on.",
+    "far_too_large": "a typical sample reaches {usual:.3g}",
+    "barely_varying": "no input varies by more than {spread:.2g} from sample to sample",
     "input_range": "After the model's own scaling, the inputs reach {largest:.3g}, where about 1 is "
     "usual. Give the data the units that the model was made for, or import it with --normalize.",
     "steering_samples": "The other samples showed how the model is to be read, so they are not scored.",
