@@ -4,7 +4,7 @@ python benchmarks/planted_losses.py [--seeds 0 1 2 3]
 
 Each cause is planted in each layer that can have it, in a network of three layers that was trained
 on digits. On even seeds the labels are the planted network's own answers, so that all it changes is
-lost. Odd seeds have no labels.
+lost. Odd seeds have no labels. A deep network and a convolutional one are only timed.
 """
 
 import argparse
@@ -157,6 +157,24 @@ def timed(function, *arguments, **options):
     return function(*arguments, **options), time.process_time() - start
 
 
+def time_larger_networks(folder):
+    """An export is quickest with no labels and no loss: it then neither tunes nor seeks a cause."""
+    digits = load_dataset("digits")
+    for hidden in (",".join(["128"] * 12), "32c3,32c3,32c2,64"):
+        for neurons in ("lif", "graded"):
+            reset = {"reset": "zero"} if neurons == "lif" else {}
+            model = cqp_deploy.train(
+                hidden=hidden, neurons=neurons, epochs=6, out=folder / "large", **reset
+            ).model
+            save_network(replace(load_network(model), history=History()), model)
+            for samples in (60, 1000):
+                data = {"test": digits.train.inputs[:samples]}
+                done, exporting = timed(cqp_deploy.export, model, data=data, out=folder / "bundle")
+                _, explaining = timed(cqp_deploy.explain, model, data=data)
+                case = f"{neurons} {hidden}, {samples} samples, {len(done.warnings)} warnings"
+                print(f"{case}: {explaining / exporting:.2f}× export's time", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2, 3])
@@ -174,6 +192,7 @@ def main():
                 ratios.append(explaining / exporting)
                 named = (f"{x.cause} {x.layer} {x.cost:.1%}" for x in (first, second))
                 print(seed, *wanted, right[-1], f"{ratios[-1]:.1f}×", *named, sep=" | ", flush=True)
+        time_larger_networks(Path(work))
     print(f"Named first: {sum(right)} of {len(right)}")
     print(f"Time ÷ export's: median {np.median(ratios):.2f}, at most {max(ratios):.2f}")
 

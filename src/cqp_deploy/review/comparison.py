@@ -27,7 +27,7 @@ CauseOfLoss = Callable[[bool], str]
 
 
 class Concern(Record):
-    """`text` gives the likely cause and the flag that mends it. With `fails`, the bundle does not pass."""
+    """`text` gives the cause and its remedy. With `fails`, the bundle does not pass."""
 
     text: str
     fails: bool = False
