@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 import torch
 from builders import random_inputs, random_network, with_neuron
-from helpers import LAVA, assert_equal_in_lava, quantized
+from helpers import LAVA, assert_equal_in_lava, quantized, workbench
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.passes.adapt import adapt
+from cqp_deploy.passes.care import Care
+from cqp_deploy.passes.quantize.quantize import first_rounding
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import simulate_chip
 
@@ -59,6 +61,16 @@ def test_the_chip_and_the_adapted_floats_keep_every_tie(threshold, step, fires_o
         adapted, _ = adapt(adapted, Split(raw, None), LAVA, graded=True, keep_subtract=True)
         np.testing.assert_array_equal(simulate(adapted, raw).output, wanted)
     np.testing.assert_array_equal(simulate_chip(quantized(network, raw), raw).output, wanted)
+
+
+def test_asking_for_finer_weights_leaves_exact_ones_exact():
+    network = on_a_grid(3, 1, fires_on_ties=False)
+    raw = random_inputs(network, 60)
+    adapted, _ = adapt(network, Split(raw, None), LAVA, graded=True, keep_subtract=True)
+    bench = replace(workbench(Split(raw, None)), care=Care.of("weights", 2))
+    chip = first_rounding(adapted, bench, may_grow=True).chip
+    np.testing.assert_array_equal(simulate_chip(chip, raw).output, simulate(network, raw).output)
+    assert [len(layer.incoming) for layer in chip.layers] == [1, 1]
 
 
 @pytest.mark.slow

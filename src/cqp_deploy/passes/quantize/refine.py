@@ -103,7 +103,7 @@ def _can_divide(network: Network, index: int) -> bool:
 def _in_two_parts(
     layer: Layer, form: LayerFormat, formats: Formats, usage: _Usage
 ) -> tuple[Layer, LayerFormat]:
-    is_whole = layer.chip_scale or form.threshold_shift
+    is_whole = layer.chip_scale or form.threshold_shift or _is_exact(layer, form, formats)
     if is_whole or any(c.shared for c in layer.incoming):  # a kernel has no exponent
         return replace(layer, incoming=tuple(replace(c, wait=0) for c in layer.incoming)), form
     scale = thresholds_below(form.limit, layer.sends == "spike")[0]
@@ -124,6 +124,15 @@ def _in_two_parts(
     incoming, exponents = zip(*parts, strict=True)
     layer = _with_whole_bias(replace(layer, incoming=incoming), scale, lost, usage)
     return layer, LayerFormat(scale, exponents, form.limit, exact_bias=True, lost=lost)
+
+
+def _is_exact(layer: Layer, form: LayerFormat, formats: Formats) -> bool:
+    """Whether 8 bits hold its weights already, as they do ternary ones. Another scale would round them."""
+    mantissas = (
+        c.weight * (form.scale / formats.levels_of(c) / 2**exponent)
+        for c, exponent in zip(layer.incoming, form.exponents, strict=True)
+    )
+    return all(((WEIGHT.nearest(x) - x).abs() < 1e-3).all() for x in mantissas)
 
 
 def _with_whole_bias(layer: Layer, scale: float, lost: float, usage: _Usage) -> Layer:
