@@ -161,6 +161,17 @@ def test_a_polarity_of_minus_one_in_an_unsigned_byte_is_off():
     assert np.array_equal(found.inputs, usual.inputs)
 
 
+def test_more_than_two_polarities_are_named():
+    events = random_events(0, (4, 7))
+    events = events.astype([(name, int) for name in events.dtype.names])
+    events["p"] = np.arange(len(events)) % 4
+    (doubt,) = read_tonic({"train": [(events, 0)]}, COUNTS).doubts
+    assert "the polarities 0, 1, 2, 3" in doubt
+    of_a_model = Hints(56, None, 5, binning=COUNTS.binning, sample_shape=(2, 4, 7))
+    with pytest.raises(InputError, match=r"polarities \(0, 1, 2, 3\), but the sensor has 2"):
+        read_tonic({"train": [(events, 0)]}, of_a_model)
+
+
 def test_a_model_that_took_both_polarities_of_a_row_as_one_still_does():
     events = random_events(0, (1, 7))
     hints = Hints(7, None, 5, binning=COUNTS.binning, sample_shape=(7,))

@@ -76,6 +76,13 @@ class Sensor:
             if self.polarities > 1:
                 findings.add(events.name, Note("polarity_missing"))
             return np.zeros(len(events.times), np.int64)
+        if len(values) > 2 and values[-1] >= self.polarities:
+            raise InputError(
+                f"The events have the polarities {values[:6]}, but the sensor has {self.polarities}.",
+                "Use 0 and 1 throughout.",
+            )
+        if len(values) > 2 and not events.polarities:
+            findings.add(events.name, Note("many_polarities", values=values[:6]))
         if self.polarities > 2 or len(values) > 2:
             return events.polarity.astype(np.int64)
         if values == (1, 255):  # -1 in an unsigned byte

@@ -88,6 +88,8 @@ WORDS: dict[str, str] = {
     "{extent}. Check that recording.",
     "polarities_merged": "events of several polarities were added together, since the model or the data "
     "set has only one. If the model saw just one of them, filter the events.",
+    "many_polarities": "the events have the polarities {values:list}, and each became a channel of its "
+    "own. If the sensor has only two, write them as 0 and 1.",
     "polarity_missing": "the events have no polarity, and were all read as the first one.",
     "read_as_dvs128": "AEDAT 2 files were read as a DVS128's, with x, y and polarity as they are stored. "
     "Some tools mirror or swap those.",
