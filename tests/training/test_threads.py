@@ -158,3 +158,16 @@ def test_verification_on_several_cores_covers_each_sample_once(monkeypatch, tmp_
     found, _ = verify.verify_bundle(bundled(chip, tmp_path), Split(raw, labels))
     assert (found.passed, found.mismatches, found.accuracy) == (True, 0, 1)
     assert found.values_compared == 25 * chip.period * sum(layer.size for layer in chip.layers)
+
+
+@pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="PyTorch lacks oneDNN")
+@pytest.mark.parametrize("laid_out", [torch.clone, products.by_source])
+def test_a_large_product_of_busy_sources_has_the_plain_ones_gradients(laid_out):
+    pattern = Dense((150,), (130,))
+    given = torch.randn(5, 28, 150), laid_out(torch.randn(130, 150)), torch.randn(130)
+    signal, weight, bias = (each.requires_grad_() for each in given)
+    ours = products.skipping_silence(pattern, weight, signal, bias)
+    theirs, slope = pattern.apply(weight, signal, bias), torch.randn(5, 28, 130)
+    assert "LargeProduct" in ours.grad_fn.name()
+    both = [(x, *torch.autograd.grad(x, given, slope)) for x in (ours, theirs)]
+    torch.testing.assert_close(*both, atol=1e-3, rtol=1e-3)

@@ -1,4 +1,4 @@
-"""A connection's product that skips silent sources, where that is faster than the full one.
+"""A connection's product that skips silent sources, or goes through oneDNN, where that is faster.
 
 Its sums are rounded in another order, so the float model uses it for training alone. Sums of whole
 numbers are exact in any order.
@@ -22,7 +22,7 @@ _FEWEST_TARGETS, MOST_WEIGHTS = 64, 2**18  # beyond that, the weights leave the 
 _MOST_BUSY = 0.3
 _lowest_bit: Any = trailing_zeros
 _ROWS_AT_ONCE, _ROWS_LOOKED_AT, _ROWS_A_WORD = 128, 16, 32
-_LANES = 64
+_LANES, _LARGE_SIDE = 64, 128
 
 
 def skipping_silence(
@@ -35,7 +35,18 @@ def skipping_silence(
             each = None if bias is None else per_neuron(bias, pattern.target_shape)
             product: Tensor = _Product.apply(signal, weight, each)
             return product
+    if weight.requires_grad and _is_large(pattern, weight, signal):
+        each = None if bias is None else per_neuron(bias, pattern.target_shape)
+        whole: Tensor = _LargeProduct.apply(signal, weight, each)
+        return whole
     return pattern.apply(weight, signal, bias)
+
+
+def _is_large(pattern: Pattern, weight: Tensor, signal: Tensor) -> bool:
+    if weight.device.type != "cpu" or weight.ndim != 2 or signal.dtype != torch.float32:
+        return False
+    is_large = min(signal.numel() // signal.shape[-1], *weight.shape) >= _LARGE_SIDE
+    return is_large and pattern.matrix(weight) is weight and torch.backends.mkldnn.is_available()
 
 
 def suits_skipping(pattern: Pattern, weight: Tensor) -> bool:
@@ -54,6 +65,27 @@ def large_product(signal: Floats, weight: Floats, bias: Floats | None = None) ->
     given = (None if x is None else torch.from_numpy(x) for x in (signal, weight, bias))
     found: Floats = torch.ops.mkldnn._linear_pointwise(*given, "none", [], "").numpy()
     return found
+
+
+class _LargeProduct(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, signal: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        ctx.save_for_backward(signal, weight)
+        rows, start = signal.flatten(0, -2).numpy(), None if bias is None else bias.numpy()
+        total = large_product(rows, weight.numpy(), start)
+        return torch.from_numpy(total.reshape(*signal.shape[:-1], -1))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor, Tensor | None]:
+        (signal, weight), (to_signal, _, to_bias) = ctx.saved_tensors, ctx.needs_input_grad
+        rows, of_signal = gradient.flatten(0, -2).contiguous(), None
+        if to_signal:
+            of_signal = large_product(rows.numpy(), weight.numpy().T).reshape(signal.shape)
+        return (
+            None if of_signal is None else torch.from_numpy(of_signal),
+            torch.from_numpy(large_product(rows.numpy().T, signal.flatten(0, -2).numpy().T)),
+            rows.sum(dim=0) if to_bias else None,
+        )
 
 
 class _Product(torch.autograd.Function):
