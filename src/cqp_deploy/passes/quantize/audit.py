@@ -13,16 +13,17 @@ from cqp_deploy.ir.neurons.running import Sends
 from cqp_deploy.ir.numbers import WEIGHT
 from cqp_deploy.passes.quantize.calibrate import Formats
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
-from cqp_deploy.passes.quantize.rounding import mantissas, to_chip
+from cqp_deploy.passes.quantize.rounding import in_float_units, mantissas, to_chip
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
-from cqp_deploy.simulation.recording import batch_size_for
+from cqp_deploy.simulation.recording import batch_size_for, trace_of
 from cqp_deploy.simulation.scoring import sample_scores
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
 HISTOGRAM_RANGE = (-320, 320)
 _HISTOGRAM_BINS = 64
+_PRECISION_SAMPLES = 256
 
 
 class LayerQuantization(Record):
@@ -87,6 +88,16 @@ class Rounding:
 
     def closeness(self) -> torch.Tensor:
         return torch.tensor([self.same.decisions + self.same.spikes], dtype=torch.float64)
+
+    def precision(self) -> torch.Tensor:
+        """How close the output is to `meant`'s, in bits. It shows gains that few decisions would."""
+        form, last, steps = self.formats.layers[-1], self.meant.layers[-1], self.meant.steps
+        split, errors = self.split.spread(_PRECISION_SAMPLES), []
+        for batch in split.batches(chip_batch_size(self.chip)):
+            done = in_float_units(simulate_chip(self.chip, batch.inputs).layers[-1], form, steps)
+            wanted = simulate(self.meant, batch.inputs).output
+            errors.append((trace_of(done, self.meant.readout, last) - wanted).cumsum(dim=0))
+        return -(torch.cat(errors, dim=1).double().square().mean()[None] + 1e-30).log2() / 2
 
 
 def audit(rounding: Rounding) -> Quantization:

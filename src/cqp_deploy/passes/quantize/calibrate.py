@@ -27,7 +27,7 @@ from cqp_deploy.passes.quantize.bounds import bounded_limits
 from cqp_deploy.passes.quantize.ranges import Ranges, largest_scale, measure_ranges
 
 _AMPLE_LEVELS = 2048  # Lava rounds each sum down, so values need more levels than weights do
-_LARGEST_MESSAGE = 2**14  # half of a 16-bit message
+LARGEST_MESSAGE = 2**14  # half of a 16-bit message
 _INPUT_LEVELS = 256
 _FEWEST_LEVELS = 16
 _LEAST_PEAK_WEIGHT = 64
@@ -63,6 +63,7 @@ class Formats:
     layers: tuple[LayerFormat, ...]
     dialect: Dialect
     exponents: NumberFormat = WHOLE_EXPONENT
+    largest_input: float = 1.0
 
     def levels_of(self, connection: Connection) -> float:
         """The message that stands for 1.0 on the way into a connection."""
@@ -93,7 +94,8 @@ def calibrate(
         limits = bounded_limits(network, limits, ranges, dialect)
     limits = _with_room_for_readers(layers, limits, peaks)
     whole = rounding_proof and not sends_values(layers)
-    formats = Formats(None, (), dialect, WHOLE_EXPONENT if whole else WEIGHT_EXPONENT)
+    exponents = WHOLE_EXPONENT if whole else WEIGHT_EXPONENT
+    formats = Formats(None, (), dialect, exponents, ranges.largest_input or 1.0)
     finest = "input" in care.keep and network.coding.encoding != "rate"
     if finest or not ranges.binary_input:
         levels = _input_levels(layers, ranges, limits, formats, finest)
@@ -132,7 +134,7 @@ def _input_levels(
     if finest and weight and not chip_scale:
         lowest = formats.exponents.low if formats.dialect.has_exponent(first) else 0
         room = weight * limits[index] / 2**lowest / _LEAST_PEAK_WEIGHT
-        most = _power_of_two_below(min(room, _LARGEST_MESSAGE / largest_input))
+        most = _power_of_two_below(min(room, LARGEST_MESSAGE / largest_input))
         return max(most, _input_levels(layers, ranges, limits, formats, finest=False))
     if chip_scale and float(np.float32(largest_input)).is_integer():
         return 1.0
@@ -284,13 +286,14 @@ def _with_room_for_readers(
     found = list(limits)
     for index, layer in reversed(list(enumerate(layers))):
         if layer.sends == "value" and not (layer.neuron.sends_counts or layer.chip_scale):
-            reached = peaks[index]
-            peak = max(
-                reached.voltage if layer.neuron.is_signed else reached.positive_voltage, 1e-3
-            )
+            peak = largest_value(layer, peaks[index])
             caps = (_cap(c, found[target], peak) for target, c in outgoing(layers, index))
             found[index] = _power_of_two_below(min([found[index], *caps]))
     return found
+
+
+def largest_value(layer: Layer, peaks: Peaks) -> float:
+    return max(peaks.voltage if layer.neuron.is_signed else peaks.positive_voltage, 1e-3)
 
 
 def _power_of_two_below(value: float) -> float:
@@ -305,4 +308,4 @@ def _cap(reader: Connection, limit: float, peak: float) -> float:
         cap = room / WEIGHT.step
     else:  # where both cannot have enough bits, they share the loss
         cap = max(room / WEIGHT.high, math.sqrt(room / WEIGHT.high * _AMPLE_LEVELS / peak))
-    return min(cap, _LARGEST_MESSAGE / peak) if reader.shared else cap
+    return min(cap, LARGEST_MESSAGE / peak) if reader.shared else cap

@@ -15,6 +15,7 @@ from cqp_deploy.ir.graph import aligned
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.numbers import WEIGHT
 from cqp_deploy.passes.quantize.calibrate import Formats
+from cqp_deploy.passes.quantize.rounding import with_rounded_weights
 from cqp_deploy.passes.scaling import scaling_relays
 from cqp_deploy.simulation.scoring import recordings
 
@@ -42,32 +43,51 @@ class _Moments:
         return self._products / self._count - centred * (self.mean @ self.mean.mT)
 
 
-def compensated(network: Network, formats: Formats, calibration: Split) -> Network | None:
-    """The network with the kernels of its graded layers on the chip's grid. None if it has none."""
-    moments = {
-        (index, place): _Moments()
-        for index, layer in enumerate(aligned(network.layers))
-        for place, c in enumerate(layer.incoming)
-        if layer.sends == "value" and c.shared and not c.fixed and c.weight[0].numel() <= _MOST_TAPS
-    }
-    if not moments:
-        return None
-    for recording in recordings(network, calibration.spread(_SAMPLES)):
-        for (index, place), found in moments.items():
-            connection = network.layers[index].incoming[place]
-            source = connection.source
-            sent = recording.frames if source == INPUT else recording.layers[source].spikes
-            for few in sent.flatten(0, 1).split(8):  # the taps are many times the size of the image
-                found.add(connection.pattern.taps(few))
-    layers = list(network.layers)
-    for (index, place), found in moments.items():
-        unit = formats.levels_of(layers[index].incoming[place]) / formats.layers[index].scale
-        layers[index] = _with_kernel_rounded(layers[index], place, unit, found)
-    for relay, source in scaling_relays(network.layers).items():
-        if layers[source].bias.any():  # Lava rounds down, and half a level more makes that nearest
-            half = 0.5 / formats.layers[relay].levels
-            layers[source] = replace(layers[source], bias=layers[source].bias + half)
-    return replace(network, layers=tuple(layers))
+class Compensation:
+    """Rounds the kernels of a network's graded layers, for any formats."""
+
+    def __init__(self, network: Network, calibration: Split) -> None:
+        self.network = network
+        self._moments = {
+            (index, place): _Moments()
+            for index, layer in enumerate(aligned(network.layers))
+            for place, c in enumerate(layer.incoming)
+            if layer.sends == "value" and c.shared and not c.fixed
+            if c.weight[0].numel() <= _MOST_TAPS
+        }
+        for recording in recordings(network, calibration.spread(_SAMPLES)) if self else ():
+            for (index, place), found in self._moments.items():
+                connection = network.layers[index].incoming[place]
+                source = connection.source
+                sent = recording.frames if source == INPUT else recording.layers[source].spikes
+                for few in sent.flatten(0, 1).split(8):  # taps are many times the size of the image
+                    found.add(connection.pattern.taps(few))
+
+    def __bool__(self) -> bool:
+        return bool(self._moments)
+
+    def one(self, index: int, place: int, formats: Formats) -> Layer:
+        """A layer with one of its connections on the chip's grid, a kernel or not."""
+        return self._rounded(self.network.layers[index], index, place, formats)
+
+    def whole(self, formats: Formats) -> Network:
+        """The network with those kernels on the chip's grid."""
+        layers = list(self.network.layers)
+        for index, place in self._moments:
+            layers[index] = self._rounded(layers[index], index, place, formats)
+        for relay, source in scaling_relays(self.network.layers).items():
+            if layers[source].bias.any():  # Lava rounds down: half a level more makes that nearest
+                half = 0.5 / formats.layers[relay].levels
+                layers[source] = replace(layers[source], bias=layers[source].bias + half)
+        return replace(self.network, layers=tuple(layers))
+
+    def _rounded(self, layer: Layer, index: int, place: int, formats: Formats) -> Layer:
+        if moments := self._moments.get((index, place)):
+            unit = formats.levels_of(layer.incoming[place]) / formats.layers[index].scale
+            return _with_kernel_rounded(layer, place, unit, moments)
+        incoming = list(layer.incoming)
+        incoming[place] = with_rounded_weights(layer, index, formats).incoming[place]
+        return replace(layer, incoming=tuple(incoming))
 
 
 def _with_kernel_rounded(layer: Layer, place: int, unit: float, moments: _Moments) -> Layer:

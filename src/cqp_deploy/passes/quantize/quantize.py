@@ -15,13 +15,14 @@ from cqp_deploy.passes.care import Care
 from cqp_deploy.passes.quantize.audit import Quantization, Rounding, audit
 from cqp_deploy.passes.quantize.bounds import unbounded_layers
 from cqp_deploy.passes.quantize.calibrate import Formats, calibrate
-from cqp_deploy.passes.quantize.compensate import compensated
+from cqp_deploy.passes.quantize.compensate import Compensation
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.quantize.refine import refined
 from cqp_deploy.passes.quantize.rounding import in_float_units, to_chip, with_rounded_weights
+from cqp_deploy.passes.quantize.sharing import with_bits_shared
 from cqp_deploy.passes.remedies import Bar, Trial, Workbench
 from cqp_deploy.simulation.integer_model import run, run_chip
-from cqp_deploy.simulation.scoring import answers_of, weighted_score, weighted_scores
+from cqp_deploy.simulation.scoring import answers_of, weighted_scores
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.training.chunks import Carried
@@ -30,7 +31,10 @@ from cqp_deploy.training.schedule import Schedule
 _TOLERATED_LOSS, _LOSS_WORTH_FRACTIONS, _LOSS_WORTH_SYNAPSES = 0.0005, 0.005, 0.01
 _SAMPLES_OF_CHANCE = 2.5  # so many may flip either way under any rounding
 _FAITHFUL_DECISIONS, _FAITHFUL_SPIKES, _POOR_DECISIONS = 0.95, 0.7, 0.9
+_NEARLY_ALL_DECISIONS = 0.99
 _CLEAR_GAIN = Bar(0.02)
+_CLEARLY_CLOSER, _NO_FURTHER = Bar(0.25), Bar(-0.05)  # in bits of the output
+_WITHIN_CHANCE = Bar(-_TOLERATED_LOSS, errors=-2)
 _FEW_SAMPLES = 32
 _SCHEDULE = Schedule(2, 2e-4, weight_decay=0.0, dropout=0.0, wakes_layers=False, adopts=False)
 _ON_OUTPUTS = replace(
@@ -80,7 +84,7 @@ def quantize(
         best, notes = fractional, [Note("finer_for_synapses")]
     _require_synapses(best, bench.care)
     if not network.is_stand_in and "weights" not in bench.care.keep:
-        best = _with_kernels_compensated(best, bench)
+        best = _with_fine_kernels(best, bench, fits)
     # Without labels, a netx file's own integers are the network, and our floats only stand for them.
     fine_tune = fine_tune and not network.is_stand_in
     # Weights that the user wants kept are not tuned either.
@@ -94,7 +98,9 @@ def quantize(
         chip = chip.noting(Note("input_rounded", step=1 / chip.input_levels))
     chip = chip.noting(*report.warnings)
     chip = chip.remembering(may_overflow=_may_overflow(best)) if chip.stream else chip
-    last = replace(best, network=first.network, meant=first.network) if best.fine_tuned else best
+    # Weights that are on the chip's grid already would hide what their rounding costs.
+    unrounded = first.network if best.fine_tuned else best.meant
+    last = replace(best, network=unrounded, meant=unrounded)
     return Quantized(best.network, chip, report, first, last)
 
 
@@ -119,18 +125,44 @@ def _trial(
     return Trial(start, judge, bench.record, lambda each: bench.allows(each.network))
 
 
-def _with_kernels_compensated(plain: Rounding, bench: Workbench) -> Rounding:
-    if not (network := compensated(plain.network, plain.formats, bench.data.train)):
+def _with_fine_kernels(plain: Rounding, bench: Workbench, fits: _Fits) -> Rounding:
+    """A graded kernel has no exponent, and so often only five or six bits."""
+    train, keep_input = bench.data.train, "input" in bench.care.keep
+    if not (compensation := Compensation(plain.network, train)):
         return plain
-    trial = _trial(plain, Rounding.closeness, bench)
-    trial.attempt("rounding kernels tap by tap", replace(plain, network=network))
+
+    def rounded_for(formats: Formats) -> Rounding:
+        return replace(plain, network=compensation.whole(formats), formats=formats)
+
+    trial = _trial(plain, Rounding.precision, bench)
+    trial.attempt("rounding kernels tap by tap", rounded_for(plain.formats))
+    # A stream's scales must hold for any input, and not only for the samples.
+    if not plain.network.stream and (
+        shared := with_bits_shared(compensation, plain.formats, train, keep_input)
+    ):
+        trial.attempt("sharing the bits among layers", rounded_for(shared), _NO_FURTHER)
+    # A bias is the same in every place of an image, so its error does not average out.
+    forms = (replace(form, exact_bias=True) for form in trial.best.formats.layers)
+    exact = replace(trial.best, formats=replace(trial.best.formats, layers=tuple(forms)))
+    is_worth_it = (
+        fits and plain.meant.unpruned and trial.best.same.decisions < _NEARLY_ALL_DECISIONS
+    )
+    if fits and is_worth_it and fits(exact.chip):
+        exact = replace(exact, network=exact.network.noting(Note("exact_biases")))
+        trial.attempt("second synapses for biases", exact, _CLEARLY_CLOSER)
     return trial.best
 
 
 def _on_labels(plain: Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> Rounding:
     """`notes` gets the reason for giving up rounding-proof weights."""
     validation = bench.data.validation
-    wanted = weighted_score(plain.meant, validation)
+    of_floats = weighted_scores(plain.meant, validation)
+    wanted, history = float(of_floats.mean()), plain.meant.history
+    # Tuning on labels changes many answers. A loss that chance explains is no reason to do that to
+    # someone's own network, if it answers as it did.
+    if not history.trained and plain.meant.unpruned and plain.same.decisions >= _FAITHFUL_DECISIONS:
+        if _WITHIN_CHANCE.is_cleared(weighted_scores(plain.chip, validation) - of_floats):
+            return plain
 
     def tuned(rough: Rounding) -> Trial[Rounding]:
         trial = _trial(rough, lambda each: weighted_scores(each.chip, validation), bench)

@@ -66,6 +66,8 @@ WORDS = {
     "{same.spikes:.1%} of the spikes stayed. So large weights got a second synapse, and any neurons "
     "with extreme voltages a layer of their own. That costs energy, and may cost cores. It is left "
     "out where the network would then take more than --max-cores.",
+    "exact_biases": "Eight bits were too coarse for the biases of the graded layers, so each of "
+    "their neurons got a second synapse for its bias.",
     "never_fires": "Layer '{layer}' never fires on {samples:,} samples. Check the input's scaling "
     "and the steps.",
     "overflows": "Layer '{layer}' overflows its accumulator or current {count:,} times on "
