@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import COMMAND
+from typer.main import get_command
 
 import cqp_deploy
 from cqp_deploy.cli.app import app
@@ -104,6 +105,29 @@ def test_the_shell_completes_commands_and_flags():
 
 
 def test_the_list_of_commands_cuts_no_summary_short(cli):
-    listed = cli("--help").stdout.partition("Commands:")[2]
+    listed = cli("--help").stdout.partition("Deploy a network:")[2]
     assert "Set up Lava if need be" in listed
     assert "..." not in listed
+
+
+def test_the_panels_list_each_command_once(cli):
+    listed = re.findall(r"^  ([a-z]+)  ", cli("--help").stdout, re.MULTILINE)
+    assert sorted(listed) == sorted(get_command(app).commands)
+
+
+@pytest.mark.parametrize("name", get_command(app).commands)
+def test_the_panels_of_a_command_list_each_flag_once(cli, name):
+    listed = re.findall(
+        r"^  (?:-\w, )?(--[\w-]+)(?=[ ,\n])", cli(name, "--help").stdout, re.MULTILINE
+    )
+    flags = [max(flag.opts, key=len) for flag in get_command(app).commands[name].params]
+    assert sorted(listed) == sorted(["--help", *(flag for flag in flags if flag.startswith("--"))])
+
+
+def test_a_flag_stands_in_the_panel_of_its_topic(cli):
+    panels = dict(
+        panel.split(":\n", 1) for panel in cli("prune", "--help").stdout.split("\n\n")[2:]
+    )
+    assert "  --sparsity " in panels["Pruning"]
+    assert "  --max-cores " in panels["Hardware"]
+    assert "Verifying" not in panels

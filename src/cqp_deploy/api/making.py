@@ -72,7 +72,7 @@ def run(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Report:
-    """Run every stage, to a verified bundle and its report. Without a model, it trains one."""
+    """Prune, export and verify a model, and write a report. Without a model, it trains one."""
     subject = subjects.model_or_new(model, data, options)
     limits = ChipLimits(load_target(target, chips), max_cores, max_fan_in)
     export_settings = ExportSettings(
@@ -195,7 +195,7 @@ def prune(
     force: bool = False,
     **options: Unpack[ModelOptions],
 ) -> Pruning:
-    """Prune by criticality. A share of the inputs or weights goes, and as many synapses as the limits need.
+    """Remove a share of a model's inputs or weights, or as many as a limit needs.
 
     Without a model, it takes the last one made in this folder or in out/. If there is none for this
     data, it trains one.
@@ -297,7 +297,7 @@ def _unpruned_bundle(model: ModelLike | None) -> Bundle | None:
 def report(
     folder: PathLike | None = None, *, out: PathLike | None = None, force: bool = False
 ) -> Report:
-    """Show a report again, and rebuild its page. It is one that `run` or `optimize` wrote."""
+    """Show the report of `run` or `optimize` again, and rebuild its page."""
     place = subjects.latest_report() if folder is None else Path(folder)
     source = place if place.is_file() else place / REPORT_JSON
     found = subjects.with_checked_bundle(load_report(source), source.with_name("bundle"))

@@ -63,7 +63,8 @@ def evaluate(
 ) -> Evaluation:
     """Score a model or a bundle. A model runs in floating point, and a bundle in the chip's integers.
 
-    Data with a test split is scored on that; the model's own on what was held out; any other whole.
+    If the data has a test split, that is scored. Of the model's own data, the samples that were held
+    out are scored. Any other data is scored whole.
     """
     subject = subjects.model_or_bundle(model, data, options)
     rate = checked_rate(rate)
@@ -221,7 +222,7 @@ def energy(
     gaps: Gaps | None = None,
     seed: int = 0,
 ) -> EnergyReport:
-    """Count a bundle's operations on test data, and price them. The default is every profile."""
+    """Estimate a bundle's energy, from the operations that it takes on test data."""
     names = [profiles] if isinstance(profiles, str | os.PathLike) else profiles or ()
     chosen, rate = [load_profile(name) for name in names], checked_rate(rate)
     subject = subjects.bundle_or_latest(

@@ -13,11 +13,13 @@ from typing import Annotated, Any
 import typer
 
 import cqp_deploy
-from cqp_deploy.cli import flags
+from cqp_deploy.cli import flags, panels
 from cqp_deploy.reporting.document import Detail
 
 app = typer.Typer(
-    help="Take a spiking neural network to Loihi, and prove it spike for spike in Lava.",
+    cls=panels.Program,
+    help="Take a spiking neural network to Loihi, and prove it spike for spike in Lava.\n\n"
+    "To see it work, try `cqp-deploy run --data digits`.",
     epilog="Exit codes: 0 done, 1 a check failed, 2 bad input, 3 the environment is at fault.",
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -59,7 +61,7 @@ def _command_for(function: ast.FunctionDef) -> Callable[..., None]:
 
 for _function in flags.api_functions():
     _summary = (ast.get_docstring(_function) or "").partition("\n\n")[0]
-    app.command(help=_summary)(_command_for(_function))
+    app.command(cls=panels.Command, help=_summary)(_command_for(_function))
 
 
 def main() -> None:

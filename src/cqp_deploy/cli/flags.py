@@ -15,100 +15,142 @@ from typer import Argument, BadParameter, Option
 
 import cqp_deploy
 
-_FLAGS = {
-    "model PATH": "Ours, an snnTorch checkpoint, NIR or netx. Default: the last one made here.",
+_A_MODEL = "A model file: a checkpoint, NIR, netx, ONNX, or one that cqp-deploy wrote."
+
+_ARGUMENTS = {
+    "model PATH": f"{_A_MODEL} Default: the last one made here.",
     "bundle PATH": "A bundle, or the folder that `run` wrote. Default: the last one made here.",
-    "folder PATH": "What `run` or `optimize` wrote. Default: the last one here.",
+    "folder PATH": "The folder that `run` or `optimize` wrote. Default: the last one here.",
     "names TEXT": "Profiles or files to show in full.",
-    "--data NAME|PATH": "digits, synthetic, mnist, fashion-mnist, or a path. "
-    "Default: the model's own; for a new model, digits.",
-    "--out -o PATH": "Where to write.",
-    "--force": "Replace files that this command did not write.",
-    "--json": "Print one JSON object, and all else on stderr.",
-    "--verbose -v": "Print every table.",
-    "--quiet -q": "Print the result alone: no progress, no notes.",
-    # Training
+}
+_DATA = {
+    "--data NAME|PATH": "A file or a folder, or one of digits, synthetic, mnist and fashion-mnist. "
+    "Default: the data that the model remembers, or digits for a new network.",
+    "--samples N|all": "How many test samples to use. Default: all.",
+}
+_READING_A_MODEL = {
+    "--module FILE.py:NAME": "Run this file, and build your module from that class or function.",
+    "--readout KIND": "How the last layer gives the answer: count, voltage, last-voltage, max-voltage, "
+    "first-spike, population[:CLASSES], class-every-step, detector, regression or every-step. "
+    "Default: chosen from the model and the data.",
+    "--steps INTEGER": "The number of time steps for one sample.",
+    "--encoding direct|rate|spikes": "Send a sample's values on every step, send random spikes at those "
+    "rates, or take the sample as a series with a frame for each step.",
+    "--normalize MEAN,STD": "Subtract MEAN from the input, and divide by STD. Pixels go to 0..1 first.",
+    "--dt FLOAT": "A NIR graph's time step, in seconds.",
+    "--beta FLOAT": "The membrane decay of a new network, or of a checkpoint that lacks it.",
+    "--reset KIND": "What a spike does to the voltage: zero, zero-delayed, subtract, "
+    "subtract-immediate, soft or none.",
+    "--threshold X[,X]": "A checkpoint's threshold. Give one value, or one for each layer.",
+    "--input-gain X[,X]": "What a checkpoint's neurons multiply their input by.",
+}
+_READING_DATA = {
+    "--label-column COLUMN": "A table's label column: its title, its number from 1, or none.",
+    "--text-encoding NAME": "A table's character set, such as cp1251 or gbk. Default: detected.",
+    "--gaps drop|fill": "Leave out samples that lack a value, or fill in the median.",
+    "--events spikes|counts": "Whether a step of an event recording holds 0 or 1, or the number of "
+    "events. Default: spikes.",
+    "--event-origin first|zero": "Where a recording's first step begins: at its first event, or at time 0.",
+    "--window MILLISECONDS": "The length of one step of an event recording or a sound.",
+}
+_TRAINING = {
     "--hidden LAYER,LAYER": "A new network's layers: 128 is dense, 128r recurrent, "
     "12c5 is 12 channels of 5×5 kernels, and p2 is 2×2 pooling. Default: 256,128.",
     "--neurons lif|adaptive|graded": "A new network's neurons. Adaptive ones learn time constants of "
     "their own, for series. Graded ones are ReLUs that answer in one step. Default: lif.",
     "--delays INTEGER": "Each synapse of a new network learns a delay of up to so many steps, for "
     "series. Lava allows 62. Default: 0.",
-    "--recipe tuned|paper": "Our tuned schedule, or the paper's to the letter.",
-    "--surrogate atan|sigmoid|linear": "The surrogate gradient.",
-    # Pruning and the search
-    "--sparsity FLOAT": "The share of inputs, or of each kernel's columns, to remove; with --layers, "
-    "of those layers' weights. Default: 0.7, or 0 under a limit; `run` takes less if 0.7 costs accuracy.",
-    "--method NAME": "cqp, magnitude, gradient, saliency, random, qp, l1 or random-synapses.",
-    "--layers first|all|NAME,NAME": "Which layers --sparsity prunes. All, or named ones, lose single "
-    "weights, and the more sensitive lose fewer.",
-    "--alpha FLOAT": "The power of criticality in CQP's score.",
+    "--recipe tuned|paper": "Train and prune on our tuned schedule, or exactly as the paper does.",
+    "--surrogate atan|sigmoid|linear": "The function that stands in for a spike's gradient.",
+    "--epochs INTEGER": "Epochs of tuning after each round of pruning. The tuned recipe's last round "
+    "still gets at least 8, unless this is 0. Default: the recipe's.",
+}
+_PRUNING = {
+    "--sparsity FLOAT": "The share of the inputs, or of each kernel's columns, to remove. With --layers, "
+    "it is the share of those layers' weights. Default: 0.7, or 0 with --max-cores or --max-fan-in.",
+    "--method NAME": "What ranks the weights: cqp, magnitude, gradient, saliency, random, qp, l1 or "
+    "random-synapses.",
+    "--layers first|all|NAME,NAME": "Which layers --sparsity prunes. With all or with names, single "
+    "weights are removed, and sensitive layers lose fewer.",
+    "--alpha FLOAT": "The exponent of criticality in CQP's score.",
     "--tau FLOAT": "Protect inputs whose criticality is above this.",
-    "--lambda FLOAT": "Use the QP's lambda form.",
-    "--one-shot": "Prune all at once.",
+    "--lambda FLOAT": "For --method qp: solve the penalised form, with this penalty.",
+    "--one-shot": "Prune everything in the first round.",
     "--zombie-guard/--no-zombie-guard": "Keep pruned weights at zero in training.",
-    "--epochs INTEGER": "Epochs of tuning after each round. The tuned recipe's last round still gets at "
-    "least 8, unless this is 0. Default: the recipe's.",
-    "--min-accuracy FLOAT": "The accuracy to keep, such as 0.975.",
-    "--max-drop FLOAT": "Or the percentage points that may be lost.",
+}
+_SEARCH = {
+    "--min-accuracy FLOAT": "The accuracy to keep, such as 0.975. Give this or --max-drop.",
+    "--max-drop FLOAT": "The percentage points of accuracy that may be lost.",
     "--time-budget SECONDS": "Stop searching after this long.",
-    "--spiking-output": "Keep the output as spikes, not sums.",
-    # The chip
-    "--target NAME|FILE": "loihi2, loihi1, or a TOML profile.",
-    "--chips INTEGER": "Chips on the board. Default: the profile's.",
-    "--max-fan-in INTEGER": "The most synapses into any neuron.",
-    "--max-cores INTEGER": "The most cores to use.",
-    "--format lava|netx|nir|c": "What the bundle holds.",
-    "--stream": "The bundle is never reset. It takes a series of any length, and answers on every step.",
-    "--subtract auto|keep|convert": "Keep a reset by subtraction, or convert it to zero and tune.",
-    "--keep WHAT,WHAT": "Keep more exact, for more energy or cores: steps, weights, input, decays "
-    "or neurons.",
-    "--headroom FLOAT": "The chip's ranges hold this many times what the training samples need.",
-    "--objective dynamic|total|latency": "What to make least: dynamic energy, total energy or latency. "
+    "--spiking-output": "Keep the last layer's spikes. Without this, that layer only sums its input.",
+}
+_STUDIES = {
+    "--methods NAME,NAME": "The methods to compare, named as for `prune --method`.",
+    "--sparsities S,S": "The sparsities to prune to.",
+    "--seeds --seed N,N": "The seeds to repeat with. Without a model, each seed trains its own.",
+    "--quick": "Use one seed and few samples, which takes minutes.",
+    "--jobs INTEGER": "How many jobs run at once on this machine. Default: one a core, up to 8.",
+    "--scheduler ADDRESS": "Run the jobs on this Dask scheduler.",
+}
+_CHIP = {
+    "--target NAME|FILE": "The chip: loihi2, loihi1, or a TOML profile of your own.",
+    "--chips INTEGER": "The number of chips on the board. Default: the profile's.",
+    "--max-fan-in INTEGER": "The most synapses that any neuron may have.",
+    "--max-cores INTEGER": "The most cores that the network may take.",
+    "--objective dynamic|total|latency": "What to minimise: dynamic energy, total energy or latency. "
     "The last two use more cores.",
-    "--rate HZ": "Samples a second, or frames a second for a stream. It gives the watts, the delay of "
-    "an answer, and a detector's faults in an hour.",
-    "--profile NAME|FILE": "May be repeated. Default: all.",
-    # Lava
-    "--lava-python PATH": "A Python with Lava. Default: CQP_LAVA_PYTHON, or our own.",
-    "--samples N|all": "How many test samples. Default: all; to verify netx, 200, or 16 with convolutions.",
+    "--rate HZ": "Your samples a second, or frames a second for a stream. With it, you get the watts, "
+    "the delay of an answer, and a detector's faults in an hour.",
+    "--profile NAME|FILE": "The hardware to estimate the energy for. May be repeated. Default: all.",
+}
+_BUNDLE = {
+    "--format lava|netx|nir|c": "The format of the bundle.",
+    "--stream": "Make a bundle that is never reset. It takes a series of any length, and answers on "
+    "every step.",
+    "--subtract auto|keep|convert": "Keep a reset by subtraction, or convert it to zero and tune.",
+    "--keep WHAT,WHAT": "Spend energy or cores to keep these closer to your model: steps, weights, "
+    "input, decays or neurons.",
+    "--headroom FLOAT": "The chip's ranges hold this many times what the training samples need.",
+}
+_VERIFYING = {
+    "--lava-python PATH": "A Python that has Lava. Default: CQP_LAVA_PYTHON, or one that is set up for you.",
     "--timeout SECONDS": "The time limit of the bundle's program. "
     "Default: for Lava, estimated from the network's size and the number of samples.",
     "--trust-program": "Run the bundle's program even if it was edited.",
-    # Studies
-    "--methods NAME,NAME": "As for `prune --method`.",
-    "--sparsities S,S": "Shares to remove.",
-    "--seeds --seed N,N": "Without a model, each trains its own.",
-    "--quick": "One seed and few samples: minutes.",
-    "--jobs INTEGER": "Cells to run at once here. Default: one a core, up to 8.",
-    "--scheduler ADDRESS": "Run the cells on this Dask scheduler.",
 }
-
-# What a function takes as `**options`.
-_MODEL_FLAGS = {
-    "--module FILE.py:NAME": "Run this file, and build your module from that class or function.",
-    "--readout KIND": "How the answer is read: count, voltage, last-voltage, max-voltage, first-spike, "
-    "population[:CLASSES], class-every-step, detector, regression or every-step. Default: from the model and "
-    "the data.",
-    "--steps INTEGER": "Time steps for one sample.",
-    "--encoding direct|rate|spikes": "How a sample becomes input.",
-    "--normalize MEAN,STD": "The input's normalisation, after pixels go to 0..1.",
-    "--dt FLOAT": "A NIR graph's time step, in seconds.",
-    "--beta FLOAT": "The membrane decay, where a checkpoint lacks it.",
-    "--reset KIND": "zero, zero-delayed, subtract, subtract-immediate, soft or none.",
-    "--threshold X[,X]": "A checkpoint's threshold: one, or one a layer.",
-    "--input-gain X[,X]": "What a checkpoint's neurons multiply their input by.",
-    "--events spikes|counts": "What a step holds of an event recording. Default: spikes.",
-    "--event-origin first|zero": "Where a recording's first step begins: at its first event, or at time 0.",
-    "--window MILLISECONDS": "One step of an event recording. Default: its length ÷ --steps.",
-    "--label-column COLUMN": "A table's label column: its title, its number from 1, or none.",
-    "--text-encoding NAME": "A table's, such as cp1251 or gbk. Default: detected.",
-    "--gaps drop|fill": "Leave out samples that lack a value, or fill in the median.",
-    "--seed INTEGER": "Seeds training, pruning and random input.",
+_COMPUTING = {
+    "--seed INTEGER": "The seed for training, pruning and random input.",
     "--device DEVICE": "Where to train: cpu, cuda or mps.",
 }
+_OUTPUT = {
+    "--out -o PATH": "Where to write.",
+    "--force": "Replace files that this command did not write.",
+    "--json": "Print one JSON object on stdout, and all else on stderr.",
+    "--verbose -v": "Print every table.",
+    "--quiet -q": "Print only the result, without progress or notes.",
+}
 
-_MODEL_OR_NEW = {"model PATH": "Ours, an snnTorch checkpoint, NIR or netx. Default: train one."}
+PANELS = {
+    "Arguments": _ARGUMENTS,
+    "Data": _DATA,
+    "Goal of the search": _SEARCH,
+    "Experiments": _STUDIES,
+    "Pruning": _PRUNING,
+    "Training": _TRAINING,
+    "Hardware": _CHIP,
+    "Bundle": _BUNDLE,
+    "Verifying": _VERIFYING,
+    "How the model works": _READING_A_MODEL,
+    "Reading tables and recordings": _READING_DATA,
+    "Seed and device": _COMPUTING,
+    "Output": _OUTPUT,
+}
+_FLAGS = {usage: text for panel in PANELS.values() for usage, text in panel.items()}
+
+# What a function takes as `**options`.
+_MODEL_FLAGS = _READING_A_MODEL | _READING_DATA | _COMPUTING
+
+_MODEL_OR_NEW = {"model PATH": f"{_A_MODEL} Default: train a new network."}
 _MODEL_OR_BUNDLE = {"model PATH": "A model or a bundle. Default: the last model made here."}
 _VERIFIED_SAMPLES = {"--samples N|all": "How many test samples to verify in Lava. Default: all."}
 
@@ -116,26 +158,34 @@ _VERIFIED_SAMPLES = {"--samples N|all": "How many test samples to verify in Lava
 _OWN_FLAGS = {
     "run": _MODEL_OR_NEW
     | _VERIFIED_SAMPLES
-    | {"--epochs INTEGER": "For a new network, as in `train`. For a model, as in `prune`."},
+    | {
+        "--epochs INTEGER": "The epochs that a new network trains for. If you give a model, the epochs "
+        "of tuning after each round of pruning. Default: the recipe's.",
+        "--sparsity FLOAT": "The share of the inputs, or of each kernel's columns, to remove. With "
+        "--layers, it is the share of those layers' weights. 0 keeps every weight. Default: up to 0.7, "
+        "as far as the accuracy holds, or 0 with --max-cores or --max-fan-in.",
+    },
     "optimize": _MODEL_OR_NEW
     | _VERIFIED_SAMPLES
     | {"--method NAME": "What ranks the synapses of a layer: any method of `prune` but qp."},
-    "train": {"--epochs INTEGER": "Default: the recipe's."},
+    "train": {"--epochs INTEGER": "The epochs to train for. Default: the recipe's."},
     "evaluate": _MODEL_OR_BUNDLE,
     "predict": _MODEL_OR_BUNDLE,
     "check": _MODEL_OR_BUNDLE
     | {"--target NAME|FILE": "The chip's profile. Default: a bundle's own, or else loihi2."},
     "export": {
-        "model PATH": "Ours, an snnTorch checkpoint, NIR or netx; for C, also a bundle. "
-        "Default: the last model made here.",
-        "--max-cores INTEGER": "The most cores that it may take.",
+        "model PATH": f"{_A_MODEL} For C, it may also be a bundle. Default: the last model made here."
     },
-    "report": {"--out -o PATH": "Default: report.html there."},
+    "verify": {
+        "--samples N|all": "How many test samples to verify. Default: all. For netx it is 200, or 16 "
+        "with convolutions."
+    },
+    "report": {"--out -o PATH": "Where to write the page. Default: report.html in that folder."},
     "sweep": _MODEL_OR_NEW,
     "reproduce": {
-        "names TEXT": "parameters, references, criticality, cliff, kl, qp, lambda, methods, sensitivity, "
-        "ablation, mnist, fashion-mnist, energy, surrogates. Default: all.",
-        "--data PATH": "Holds mnist/ and fashion-mnist/. Default: download.",
+        "names TEXT": "The experiments: parameters, references, criticality, cliff, kl, qp, lambda, "
+        "methods, sensitivity, ablation, mnist, fashion-mnist, energy, surrogates. Default: all.",
+        "--data PATH": "A folder that holds mnist/ and fashion-mnist/. Default: download them.",
     },
 }
 
@@ -174,7 +224,7 @@ def parameters(function: ast.FunctionDef) -> list[Parameter]:
     if "seeds" in defaults:  # --seed is another spelling of it
         del defaults["seed"]
     defaults |= {"as_json": False, "verbose": False, "quiet": False}
-    entries = _FLAGS | _MODEL_FLAGS | _OWN_FLAGS.get(function.name, {})
+    entries = _FLAGS | _OWN_FLAGS.get(function.name, {})
     declared = {_name(usage): _annotation(usage, text) for usage, text in entries.items()}
     return [
         Parameter(name, Parameter.KEYWORD_ONLY, default=default, annotation=declared[name])
@@ -202,13 +252,21 @@ def _name(usage: str) -> str:
     return _OTHER_NAMES.get(name, name)
 
 
+_PANEL_OF = {_name(usage): title for title, panel in PANELS.items() for usage in panel}
+
+
 def _annotation(usage: str, text: str) -> Any:
     spellings = [word for word in usage.split() if word.startswith("-")]
     value = "" if usage.split() == spellings else usage.split()[-1]
     kind: Any = _TYPES.get(value, float if value.endswith(("SECONDS", "HZ")) else str)
     kind = list[kind] if _name(usage) in _REPEATED else kind
-    option = Option(*spellings, help=text, metavar=None if value in _TYPES else value)
-    return Annotated[kind | None, option if spellings else Argument(help=text)]
+    panel = _PANEL_OF[_name(usage)]
+    if not spellings:
+        return Annotated[kind | None, Argument(help=text, rich_help_panel=panel)]
+    metavar = None if value in _TYPES else value
+    return Annotated[
+        kind | None, Option(*spellings, help=text, metavar=metavar, rich_help_panel=panel)
+    ]
 
 
 def _as_typed(default: Any) -> Any:
