@@ -87,6 +87,13 @@ def followed(name, tmp_path):
     return printed
 
 
+def test_the_guides_module_with_hand_written_neurons_is_imported(cli, tmp_path):
+    page = (EXAMPLES.parent / "docs" / "deploy.md").read_text("utf-8")
+    (tmp_path / "model.py").write_text(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1])
+    shown = cli("inspect", "--module", f"{tmp_path / 'model.py'}:Net").stdout
+    assert re.search(r"hidden +zero +32 +2,048 +64 +0 +0.9 +1", shown)
+
+
 @pytest.mark.slow
 def test_the_tutorial_as_it_is_written(tmp_path):
     _, check, run, explain, predict, smaller = followed("tutorial.md", tmp_path)
