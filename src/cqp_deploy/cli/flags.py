@@ -89,6 +89,8 @@ _STUDIES = {
     "--sparsities S,S": "The sparsities to prune to.",
     "--seeds --seed N,N": "The seeds to repeat with. Without a model, each seed trains its own.",
     "--quick": "Use one seed and few samples, which takes minutes.",
+}
+_JOBS = {
     "--jobs INTEGER": "How many jobs run at once on this machine. Default: one a core, up to 8.",
     "--scheduler ADDRESS": "Run the jobs on this Dask scheduler.",
 }
@@ -142,7 +144,7 @@ PANELS = {
     "Verifying": _VERIFYING,
     "How the model works": _READING_A_MODEL,
     "Reading tables and recordings": _READING_DATA,
-    "Seed and device": _COMPUTING,
+    "Computing": _COMPUTING | _JOBS,
     "Output": _OUTPUT,
 }
 _FLAGS = {usage: text for panel in PANELS.values() for usage, text in panel.items()}
