@@ -160,9 +160,12 @@ def _on_labels(plain: Rounding, bench: Workbench, fits: _Fits, notes: list[Note]
     wanted, history = float(of_floats.mean()), plain.meant.history
     # Tuning on labels changes many answers. A loss that chance explains is no reason to do that to
     # someone's own network, if it answers as it did.
-    if not history.trained and plain.meant.unpruned and plain.same.decisions >= _FAITHFUL_DECISIONS:
-        if _WITHIN_CHANCE.is_cleared(weighted_scores(plain.chip, validation) - of_floats):
-            return plain
+    is_theirs = not history.trained and plain.meant.unpruned
+    is_faithful = is_theirs and plain.same.decisions >= _FAITHFUL_DECISIONS
+    if is_faithful and _WITHIN_CHANCE.is_cleared(
+        weighted_scores(plain.chip, validation) - of_floats
+    ):
+        return plain
 
     def tuned(rough: Rounding) -> Trial[Rounding]:
         trial = _trial(rough, lambda each: weighted_scores(each.chip, validation), bench)
