@@ -11,7 +11,7 @@ from contextlib import suppress
 import psutil
 
 
-def measured(command, folder=None):
+def measured(command, folder=None, allowed=(0,)):
     """Its output, and its peak in bytes. Shared pages are counted once."""
     with tempfile.TemporaryFile("w+") as output:
         process, peak = psutil.Popen(command, stdout=output, cwd=folder), 0
@@ -22,7 +22,7 @@ def measured(command, folder=None):
             time.sleep(0.25)
         output.seek(0)
         printed = output.read()
-    if process.returncode:
+    if process.returncode not in allowed:
         sys.exit(f"{printed}\nThe command ended with exit code {process.returncode}.")
     return printed, peak
 

@@ -14,8 +14,8 @@ from cqp_deploy.ir.input_coding import to_messages
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.numbers import STATE_LIMIT, STATE_UNIT
 from cqp_deploy.simulation.float_model import run_layers
-from cqp_deploy.simulation.recording import batch_size_for
 from cqp_deploy.simulation.scoring import recordings
+from cqp_deploy.simulation.workload import batch_size_for
 from cqp_deploy.support.notes import Note
 
 _SAMPLES = 500

@@ -17,10 +17,12 @@ from cqp_deploy.ir.geometry import is_spatial
 from cqp_deploy.ir.graph import input_shape
 from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation.scoring import score_text, standard_error
+from cqp_deploy.simulation.workload import affordable
 from cqp_deploy.support.notes import Note
 
 _Candidate = TypeVar("_Candidate")
 _TRIAL_VALUES, _FEWEST_TRIED, _MOST_TRIED = 2**27, 200, 1000
+_TRIAL_PASSES = 4  # one for each way to read the model, and there are seldom more
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,7 @@ def trial_of(data: Dataset, network: Network) -> Dataset:
     """Some training samples, as many as are quick to run. Test labels never decide anything."""
     count = _TRIAL_VALUES // (network.steps * sum(network.sizes))
     count = 16 if data.is_random else max(_FEWEST_TRIED, min(_MOST_TRIED, count))
+    count = affordable(network, count, _TRIAL_PASSES)
     train = data.train.select(np.random.default_rng(0).permutation(len(data.train))[:count])
     validation, test = train.select(slice(1)), data.test.select(slice(1))
     return replace(data, train=train, validation=validation, test=test)

@@ -20,6 +20,7 @@ from cqp_deploy.passes.care import USUAL_CARE, Care
 from cqp_deploy.passes.forms import adapt_by_loss
 from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.quantize.quantize import quantize
+from cqp_deploy.passes.quantize.ranges import calibration_samples
 from cqp_deploy.passes.quantize.rounding import rounded
 from cqp_deploy.passes.recover import recover
 from cqp_deploy.passes.remedies import Workbench
@@ -34,6 +35,7 @@ from cqp_deploy.training.delays import with_longest_delays
 from cqp_deploy.training.schedule import TrainingSettings
 
 Subtract = Literal["auto", "keep", "convert"]
+_PASSES_OF_AN_ESTIMATE = 4  # it is to take that much less time than a calibration
 
 
 @dataclass(frozen=True)
@@ -181,7 +183,8 @@ def _fit_of(
 ) -> Fit:
     backend = export_settings.backend
     backend.refuse(backend.problems(adapted, data.train) if strict else ())
-    _, fit = place_chip(rounded(adapted, data.train, backend), export_settings)
+    few = calibration_samples(adapted, data.train, _PASSES_OF_AN_ESTIMATE)
+    _, fit = place_chip(rounded(adapted, few, backend), export_settings)
     said = (note for note in adapted.history.notes if note not in given.history.notes)
     return fit.model_copy(update={"notes": (*said, *fit.notes)})
 

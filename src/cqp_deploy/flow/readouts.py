@@ -16,7 +16,8 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import Readout, Reduction, populations, shortest
 from cqp_deploy.ir.surgery import with_silent_output
 from cqp_deploy.passes.threshold import with_chosen_threshold
-from cqp_deploy.simulation.scoring import recordings, sample_scores
+from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.simulation.scoring import sample_scores, summaries
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 
@@ -270,9 +271,14 @@ def _tried(network: Network, split: Split, readings: list[Reading]) -> tuple[_An
     """Each reading's answers; the last layer's peak in thresholds; and whether all others fire."""
     answers: dict[Reading, list[Tensor]] = {reading: [] for reading in readings}
     peak, fired = -torch.inf, torch.zeros(len(network.layers) - 1, dtype=torch.bool)
-    for recording in recordings(network, split):
+
+    def summary(recording: Recording) -> tuple[list[bool], Recording]:
         *hidden, last = recording.layers
-        fired |= torch.tensor([bool(layer.spikes.any()) for layer in hidden], dtype=torch.bool)
+        return [any(x.spikes.aminmax()) for x in hidden], replace(recording, layers=(last,))
+
+    for firing, recording in summaries(network, split, summary):
+        (last,) = recording.layers
+        fired |= torch.tensor(firing, dtype=torch.bool)
         peak = max(peak, float((last.voltage / network.layers[-1].neuron.firing_level).max()))
         for reading, found in answers.items():
             found.append(replace(recording, readout=reading.readout).answers)

@@ -32,6 +32,7 @@ from cqp_deploy.ir.unrolling import unroll
 Reach = tuple[NDArray[np.int64], NDArray[np.int32]]
 """Source numbers, and how many synapses each has into some set of targets."""
 
+_VALUES_A_CALL = 2**22
 _LARGEST_CONV_ARGUMENT = 127  # Lava's Conv keeps its groups and its geometry in 8 signed bits
 
 
@@ -277,10 +278,16 @@ class Conv(Pattern):
 
     def apply(self, weight: Tensor, signal: Tensor, bias: Tensor | None = None) -> Tensor:
         window, images = self.window, signal.reshape(-1, *self.source_shape)
-        result = conv2d(
-            images, weight, bias, window.stride, window.padding, window.dilation, self.groups
-        )
-        return result.reshape(*signal.shape[:-1], -1)
+        arguments = weight, bias, window.stride, window.padding, window.dilation, self.groups
+        count = max(1, _VALUES_A_CALL // max(self.sources, self.targets))
+        is_learning = any(x is not None and x.requires_grad for x in (signal, weight, bias))
+        if len(images) <= count or is_learning:
+            return conv2d(images, *arguments).reshape(*signal.shape[:-1], -1)
+        # PyTorch copies the input and the result into a layout of its own, so it gets a few at a time.
+        result = images.new_empty(len(images), self.targets)
+        for few, rows in zip(images.split(count), result.split(count), strict=True):
+            rows.copy_(conv2d(few, *arguments).flatten(1))
+        return result.view(*signal.shape[:-1], -1)
 
     def reach(self, present: NDArray[np.bool_], tile: Tile) -> Reach:
         in_tile = np.zeros(self.channels, dtype=np.float32)

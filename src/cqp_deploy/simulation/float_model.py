@@ -36,7 +36,6 @@ def run_layers(
     surrogate: Surrogate = "atan",
     dropout: Dropout | None = None,
     forced: Sequence[Activity] | None = None,
-    passed_on: dict[int, Tensor] | None = None,
     state: State | None = None,
     known: Sequence[Activity] = (),
     ends_here: bool = False,
@@ -44,7 +43,6 @@ def run_layers(
 ) -> Recording:
     """Run on `frames`: steps × samples × inputs, or one frame for a constant input.
 
-    `passed_on` has, for some layers, the spikes that later layers get in place of their own.
     `known` has what the first layers do, which are then not run. With `ends_here`, no gradient
     need pass through the state; without `through_feedback`, none passes from a layer to itself.
     """
@@ -63,8 +61,46 @@ def run_layers(
         feedback = _feedback(layer, before.sent_before(index), through_feedback)
         held = state.neurons.get(index, ()) if state else None
         activities.append(neuron.run(held, current, steps, feedback, guide))
-        signals[index] = (passed_on or {}).get(index, activities[-1].spikes)
+        signals[index] = activities[-1].spikes
     return Recording(frames, steps, steps, tuple(activities), readout, layers[-1])
+
+
+def run_layer(
+    layers: Sequence[Layer], index: int, signals: dict[int, Tensor], steps: int
+) -> tuple[Tensor, Activity]:
+    """One layer from rest: its `forward_current`, and what it does. `signals` has its `sources_of`."""
+    neuron = layers[index].neuron
+    fed = layers[index - neuron.reads_currents]
+    current = forward_current(fed, signals, steps)
+    if neuron.reads_currents:
+        neuron, current = neuron.behind(fed.neuron, fed.shape, current)
+    return current, neuron.run(None, current, steps, _feedback(layers[index], (), True))
+
+
+def sources_of(layers: Sequence[Layer], index: int) -> set[int]:
+    fed = layers[index - layers[index].neuron.reads_currents]
+    return {connection.source for connection in fed.with_roles("input")}
+
+
+def run_in_turn(
+    layers: Sequence[Layer],
+    signals: dict[int, Tensor],
+    steps: int,
+    watch: Callable[[int, Tensor, Activity], None],
+    numbers: Sequence[int] | None = None,
+) -> None:
+    """`watch` gets each layer's number, current and activity, which are kept no longer than needed.
+
+    With `numbers`, only those layers are run, and `signals` has all else that they read.
+    """
+    numbers, signals = range(len(layers)) if numbers is None else numbers, dict(signals)
+    last_reader = {source: index for index in numbers for source in sources_of(layers, index)}
+    for index in numbers:
+        current, done = run_layer(layers, index, signals, steps)
+        signals[index] = done.spikes
+        signals = {n: x for n, x in signals.items() if last_reader.get(n, INPUT) > index}
+        watch(index, current, done)
+        del current, done
 
 
 def forward_current(

@@ -20,8 +20,9 @@ from cqp_deploy.ir.neurons.running import Activity, Feedback
 from cqp_deploy.simulation import dense_layers
 from cqp_deploy.simulation.dense_kernel import DenseLif
 from cqp_deploy.simulation.products import by_source, skipping_silence, suits_skipping
-from cqp_deploy.simulation.recording import Recording, batch_size_for, trace_of
+from cqp_deploy.simulation.recording import Recording, trace_of
 from cqp_deploy.simulation.state import AT_REST, State
+from cqp_deploy.simulation.workload import batch_size_for
 from cqp_deploy.support.limits import MAX_STEPS
 
 EXACT_IN_FLOAT32 = 2**24

@@ -1,6 +1,6 @@
 """What a batch of samples did in a network, in the float or the integer model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,6 @@ from cqp_deploy.ir.connections import CONTROL_LINE, INPUT, Connection, Role
 from cqp_deploy.ir.network import Layer
 from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.readout import Readout
-
-_VALUES_A_BATCH = 2**21
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,8 +99,3 @@ def trace_of(activity: Activity, readout: Readout, last: Layer | ChipLayer) -> T
     if readout.source == "voltage after reset":
         return last.after_reset(activity.spikes, activity.voltage)
     return activity.voltage if readout.reads_voltage else activity.spikes
-
-
-def batch_size_for(steps: int, widths: Sequence[int]) -> int:
-    """As many samples as keep a recording small, however long the network runs."""
-    return max(8, min(512, _VALUES_A_BATCH // (steps * max(widths))))

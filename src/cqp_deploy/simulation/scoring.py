@@ -1,10 +1,11 @@
 """Run a float or an integer network over a split, and score it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from numpy.typing import NDArray
 from pydantic import Field
 from torch import Tensor
 from typing_extensions import Self
@@ -18,24 +19,39 @@ from cqp_deploy.simulation.detection import Detection, detection_of
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import (
     chain_output,
-    chip_batch_size,
     dense_chain,
     simulate_chip,
 )
-from cqp_deploy.simulation.recording import Recording, batch_size_for
+from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.simulation.workload import batch_size_for, batches_at_once
 from cqp_deploy.support.record import Record
 from cqp_deploy.support.threads import in_order
 
 HARMFUL_CHANGE = 0.05  # the share of answers that one conversion may change without a warning
 _MOST_CLASSES = 256
+_Summary = TypeVar("_Summary")
 
 
 def recordings(network: Network | ChipNetwork, split: Split) -> Iterator[Recording]:
+    return summaries(network, split, lambda recording: recording)
+
+
+def summaries(
+    network: Network | ChipNetwork, split: Split, summary: Callable[[Recording], _Summary]
+) -> Iterator[_Summary]:
+    """One for each batch, whose recording is freed before the next is made."""
     if isinstance(network, ChipNetwork):
-        run, size = partial(simulate_chip, network), chip_batch_size(network)
+        run, steps = partial(simulate_chip, network), network.period
     else:
-        run, size = partial(simulate, network), batch_size_for(network.steps, network.sizes)
-    return in_order(run, [batch.inputs for batch in split.batches(size)])
+        run, steps = partial(simulate, network), network.steps
+    return over_batches(lambda raw: summary(run(raw)), split, steps, network.sizes)
+
+
+def over_batches(
+    work: Callable[[NDArray[Any]], _Summary], split: Split, steps: int, widths: Sequence[int]
+) -> Iterator[_Summary]:
+    batches = [batch.inputs for batch in split.batches(batch_size_for(steps, widths))]
+    return in_order(work, batches, batches_at_once(steps, widths))
 
 
 def traces_of(
@@ -48,7 +64,7 @@ def traces_of(
         # These batches are so quick that work in the caller's thread would hold the others up.
         batches = [batch.inputs for batch in split.batches(chain_batch_size(network))]
         return in_order(lambda batch: then(chain_output(network, batch)), batches)
-    return (then(recording.output) for recording in recordings(network, split))
+    return map(then, summaries(network, split, lambda recording: recording.output))
 
 
 def chain_batch_size(chip: ChipNetwork) -> int:

@@ -13,7 +13,7 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.input_coding import to_messages
 from cqp_deploy.ir.network import Network
 from cqp_deploy.simulation import float_model, integer_model
-from cqp_deploy.simulation.recording import batch_size_for
+from cqp_deploy.simulation.workload import batch_size_for
 from cqp_deploy.support.threads import in_order
 
 _PIECE = 2048  # steps

@@ -1,5 +1,6 @@
 """The cores and the memory that this process may use."""
 
+import ctypes
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -36,6 +37,12 @@ def require_memory(needed: int, what: str) -> None:
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free.",
             "Use fewer --steps or smaller --hidden layers, or a machine with more memory.",
         )
+
+
+def release_freed_memory() -> None:
+    """The GNU C library keeps freed blocks that lie between small live ones, by the gigabyte."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -53,9 +53,11 @@ def workers(
         torch.set_num_threads(1 if _borrowed.blocks else _borrowed.threads)
 
 
-def in_order(work: Callable[[_Item], _Result], items: Sequence[_Item]) -> Iterator[_Result]:
-    """As `map`, but the next few results are worked out meanwhile."""
-    count = min(thread_count(), len(items), _MOST_AHEAD)
+def in_order(
+    work: Callable[[_Item], _Result], items: Sequence[_Item], most: int = _MOST_AHEAD
+) -> Iterator[_Result]:
+    """As `map`, but the next few results, and at `most` so many, are worked out meanwhile."""
+    count = min(thread_count(), len(items), most, _MOST_AHEAD)
     if count < 2:
         yield from map(work, items)
         return

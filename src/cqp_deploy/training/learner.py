@@ -18,9 +18,10 @@ from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.readout import UNLABELLED
 from cqp_deploy.simulation import float_model
 from cqp_deploy.simulation.products import by_source, suits_skipping
-from cqp_deploy.simulation.recording import Recording, batch_size_for
+from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.simulation.scoring import variance_of
 from cqp_deploy.simulation.state import AT_REST
+from cqp_deploy.simulation.workload import batch_size_for
 from cqp_deploy.support.errors import CheckError, InputError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.threads import thread_count

@@ -145,7 +145,8 @@ def with_own_decays(layer: Layer, may_be_circuit: bool) -> tuple[Layer, Note] | 
 
 
 def _distinct(decays: Tensor) -> int:
-    return len((decays * DECAY_UNITY).round().unique(dim=0))
+    synaptic, membrane = (decays * DECAY_UNITY).round().long().unbind(dim=1)
+    return len((synaptic * (DECAY_UNITY + 1) + membrane).unique_consecutive().unique())
 
 
 def _clustered(decays: Tensor, count: int) -> Tensor:

@@ -16,8 +16,8 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.simulation.float_model import simulate
-from cqp_deploy.simulation.recording import batch_size_for
 from cqp_deploy.simulation.scoring import recordings
+from cqp_deploy.simulation.workload import batch_size_for
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record, Result

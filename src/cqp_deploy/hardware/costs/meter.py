@@ -24,8 +24,9 @@ from cqp_deploy.hardware.profile import Basis, Processor, Profile, Target
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
-from cqp_deploy.simulation.recording import Recording, batch_size_for
+from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.simulation.scoring import recordings
+from cqp_deploy.simulation.workload import batch_size_for
 from cqp_deploy.support.record import Record
 
 

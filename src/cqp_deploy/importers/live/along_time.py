@@ -164,7 +164,9 @@ def last_step(value: Value, seen: Trace) -> Tensor | None:
         return None
     # Its spikes come from every step: stacked by hand, or sent in one call.
     sent = (x for x in made_from if x.operation == "spikes")
-    in_one_call = (math.prod(x.shape) > seen.tape.neurons[x.scope].outputs[0].numel() for x in sent)
+    in_one_call = (
+        math.prod(x.shape) > math.prod(seen.tape.neurons[x.scope].outputs.shape) for x in sent
+    )
     if not (value.oldest == 0 < seen.steps - 1 or any(in_one_call)):
         return None
     if shape[-1] < seen.steps:

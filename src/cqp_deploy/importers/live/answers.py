@@ -112,7 +112,7 @@ def _forms(translation: Translation, runs: list[Trace], matrices: list[Tensor]) 
 def last_layer(translation: Translation, runs: list[Trace]) -> dict[Source, Tensor]:
     """Its spikes and voltages in all runs. Random spikes spoil the voltage if they are fed back."""
     layers, last = translation.layers, translation.layers[-1]
-    ours = [translation.run_beside(seen).layers[-1] for seen in runs]
+    ours = [translation.last_beside(seen) for seen in runs]
     ours = ours[:2] if last.is_recurrent or _ends_by_hand(translation) else ours
     voltage = torch.cat([recorded.voltage for recorded in ours], dim=1)
     if last.sends == "nothing":

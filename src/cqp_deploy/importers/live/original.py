@@ -19,7 +19,7 @@ from cqp_deploy.importers.live.output_forms import OutputForm
 from cqp_deploy.importers.live.translation import Translation
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.readout import Readout
-from cqp_deploy.simulation.recording import batch_size_for
+from cqp_deploy.simulation.workload import batch_size_for
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.failures import explaining_failures
 from cqp_deploy.support.progress import track

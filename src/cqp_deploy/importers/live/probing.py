@@ -36,14 +36,16 @@ from cqp_deploy.importers.live.written.marking import Written, mark_neurons
 from cqp_deploy.importers.parts import refuse_problems
 from cqp_deploy.support.errors import CqpError, InputError, SetupError
 from cqp_deploy.support.failures import described, explained, explaining_failures, is_users
+from cqp_deploy.support.machine import release_freed_memory
 from cqp_deploy.support.progress import track
 
 PROBE_SAMPLES = 13
-_FEW_SAMPLES, _LARGE_RECORD = 3, 2**28  # so few are recorded where more would take so many bytes
+_FEW_SAMPLES, _LARGE_RECORD = 3, 2**26  # so few are recorded where more would give so many values
 _LONG_PROBES = (128, 1024)
 _MOST_PROBE_VALUES = 2**26
 # A forward pass of one step is called often enough to show a delay of 63 steps, if that is cheap.
 _MANY_CALLS, _FEW_CALLS, _CHEAP_NEURONS = 70, 20, 8192
+_CALLS_A_RELEASE = 5
 _CALLS_TO_SHOW_A_STATE = 4  # an input may take two steps to reach a threshold
 # How PyTorch's errors give away a batch size that a module insists on.
 _BATCH_IN_ERROR = re.compile(
@@ -129,7 +131,7 @@ class Prober:
 
     def _first_record(self, layout: InputLayout, tape: Tape) -> Trace:
         may_shrink = has_our_batch(layout) and not layout.is_large
-        tape.bytes_left = min(tape.bytes_left, _LARGE_RECORD) if may_shrink else tape.bytes_left
+        tape.values_left = _LARGE_RECORD if may_shrink else math.inf
         try:
             return self._run(layout, self.noise(layout), tape, None)
         except SetupError:
@@ -141,6 +143,7 @@ class Prober:
             if self.caller.asks_for_a_gpu or not lacks_a_gpu:
                 raise
             self.caller.asks_for_a_gpu = True
+        release_freed_memory()
         return self._first_record(layout, self._tape(layout))
 
     def _same_failure(self, error: str) -> InputError:
@@ -204,6 +207,7 @@ class Prober:
         returned, marked = [], []
         for frames in given.split(layout.batch, dim=1):
             tapes.append(tape := self._tape(layout, first.draws.steadied) if tapes else first)
+            tape.keeps_currents = scramble is None
             tape.scrambled = () if scramble is None else self.firing
             seed = PROBE_SAMPLES * (scramble or 0) + len(tapes)
             with (
@@ -229,7 +233,7 @@ class Prober:
         written = mark_neurons(tape, results, layout.batch)
         for name, calls in tape.neurons.items():
             self.firing.update(written.sites_of(name))
-            if (shape := calls.outputs[0].shape)[:1] != (layout.batch,) or len(shape) < 2:
+            if (shape := calls.outputs.shape)[:1] != (layout.batch,) or len(shape) < 2:
                 raise _WrongLayoutError(
                     f"'{name}' does not get one batch a step, but {tuple(shape)}"
                 )
@@ -246,7 +250,7 @@ class Prober:
                 return step(tape.give(argument))
 
         results, neurons = [call(0)], tape.neurons.values()
-        shapes: list[Any] = [seen.outputs[0].shape for seen in neurons]
+        shapes: list[Any] = [seen.outputs.shape for seen in neurons]
         if not self.models:
             if layout.time != "none" or not tape.comparisons or has_state(tape):
                 return results  # it has its own loop, or is a ReLU network and answers at once
@@ -263,8 +267,11 @@ class Prober:
         elif min((len(seen.outputs) for seen in neurons), default=2) > 1 or layout.time != "none":
             return results
         cheap = sum(math.prod(shape[1:]) for shape in shapes) <= _CHEAP_NEURONS
-        calls = range(len(results), _MANY_CALLS if cheap else _FEW_CALLS)
-        return results + [call(number) for number in calls]
+        for number in range(len(results), _MANY_CALLS if cheap else _FEW_CALLS):
+            results.append(call(number))
+            if layout.is_large and number % _CALLS_A_RELEASE == _CALLS_A_RELEASE - 1:
+                release_freed_memory()
+        return results
 
     @contextmanager
     def _watching(self, tape: Tape, batch: int, scrambled: bool) -> Iterator[None]:

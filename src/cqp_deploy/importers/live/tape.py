@@ -1,5 +1,6 @@
 """Record every tensor operation between a module's input and its neurons, whatever calls it."""
 
+import math
 from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
@@ -22,6 +23,7 @@ from cqp_deploy.importers.live.elementwise import (
 )
 from cqp_deploy.importers.live.layouts import InputLayout
 from cqp_deploy.importers.live.plain_calls import in_plain_calls, normalised_by_hand
+from cqp_deploy.importers.live.series import Series
 from cqp_deploy.support.errors import InputError, SetupError
 from cqp_deploy.support.failures import call_users_code, running_line, running_site
 from cqp_deploy.support.machine import free_memory
@@ -121,8 +123,8 @@ class NeuronCalls:
     `start` is the voltage that its first call was given, if it was given any.
     """
 
-    inputs: list[Tensor] = field(default_factory=list)
-    outputs: list[Tensor] = field(default_factory=list)
+    inputs: Series = field(default_factory=Series)
+    outputs: Series = field(default_factory=Series)
     last_input: Value | None = None
     start: Tensor | None = None
 
@@ -142,10 +144,12 @@ class Tape(TorchFunctionMode):
     def __init__(self, layout: InputLayout, draws: Draws) -> None:
         super().__init__()
         self._layout, self._length = layout, None if layout.time == "none" else layout.length
-        self.bytes_left = free_memory() // _RUNS_IN_MEMORY
+        self._bytes_left = free_memory() // _RUNS_IN_MEMORY
+        self.values_left = math.inf  # a first run is given up after so many, for a smaller one
         self.crossings: dict[Value, tuple[Tensor, Tensor]] = {}
         self.comparisons: Counter[tuple[int, str]] = Counter()
         self.scrambled: Collection[int] = ()
+        self.keeps_currents = True  # they are compared with nothing where the spikes are random
         self.draws = draws
         self.logits: list[Tensor] = []
         self.operands: dict[str, Tensor] = {}
@@ -205,9 +209,9 @@ class Tape(TorchFunctionMode):
         calls = self.neurons.setdefault(name, NeuronCalls())
         calls.last_input = self._made.get(current)
         self._note_frame(("neurons", name), [current])
-        self._take_room(inputs.numel() + outputs.numel())
-        calls.inputs += _copy(inputs)
-        calls.outputs += _copy(outputs)
+        self._count(inputs.numel() + outputs.numel())
+        inputs = inputs if self.keeps_currents else inputs[:, :0]
+        self._take_room(calls.inputs.extend(inputs) + calls.outputs.extend(outputs))
         for tensor, kind in made:
             step, shape = len(calls.inputs) - 1, tuple(tensor.shape)
             self._add(tensor, Value.sent(kind, shape, name, step))
@@ -269,7 +273,8 @@ class Tape(TorchFunctionMode):
         if len(self.frames) > frames:
             self._takers[frames] = self.values[-1]
         if difference is not None:
-            self._take_room(3 * difference.numel())
+            self._count(3 * difference.numel())
+            self._take_room(9 * difference.numel())  # a float, a flag, and a copy of the float
             fired = _copy(result).clamp(min=0) if operation == "floor" else (result > 0).cpu()
             self.crossings[self.values[-1]] = difference, fired
         return result
@@ -296,9 +301,13 @@ class Tape(TorchFunctionMode):
             call = replace(call, raw=_only_lengthens(call, self._length))
         return _unmasked(replace(call.with_neurons(), line=running_line(), site=running_site()))
 
-    def _take_room(self, numbers: int) -> None:
-        self.bytes_left -= 4 * numbers
-        if self.bytes_left < 0:
+    def _count(self, values: int) -> None:
+        self.values_left -= values
+        self._take_room(0)
+
+    def _take_room(self, size: int) -> None:
+        self._bytes_left -= size
+        if min(self._bytes_left, self.values_left) < 0:
             raise SetupError(
                 "The record of the module's neurons on a few samples would not fit into memory.",
                 "Let the module run fewer steps, or use a machine with more memory.",

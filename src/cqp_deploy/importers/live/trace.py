@@ -9,8 +9,11 @@ from torch import Tensor
 
 from cqp_deploy.importers.live.layouts import InputLayout
 from cqp_deploy.importers.live.lineage import is_record
+from cqp_deploy.importers.live.series import Series
 from cqp_deploy.importers.live.tape import Tape, Value
 from cqp_deploy.importers.live.written.marking import Written
+
+_VALUES_A_PART = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +22,8 @@ class Trace:
 
     There is a tape, and a list of the tensors that `forward` returned, for each batch. `results`
     are those tensors on the first tape, but for those that are `set_aside`. `written` has what that
-    tape shows of neurons that are written by hand.
+    tape shows of neurons that are written by hand. With `only`, the frames and what neurons did are
+    of those samples.
     """
 
     layout: InputLayout
@@ -32,6 +36,7 @@ class Trace:
     precision: float  # of the module's floats
     written: Written
     set_aside: tuple[Value, ...] = ()
+    only: range | None = None
 
     @property
     def tape(self) -> Tape:
@@ -45,15 +50,33 @@ class Trace:
 
     def inputs(self, name: str) -> Tensor:
         """What the neurons `name` got, as steps × samples × neurons."""
-        return torch.cat([torch.stack(t.neurons[name].inputs).flatten(2) for t in self.tapes], 1)
+        return self._of_samples([tape.neurons[name].inputs for tape in self.tapes])
 
     def outputs(self, name: str) -> Tensor:
-        return torch.cat([torch.stack(t.neurons[name].outputs).flatten(2) for t in self.tapes], 1)
+        return self._of_samples([tape.neurons[name].outputs for tape in self.tapes])
+
+    def in_parts(self, width: int) -> list["Trace"]:
+        """Each has so few samples that all steps of `width` neurons make a small tensor."""
+        size, samples = max(1, _VALUES_A_PART // (self.steps * width)), self._samples
+        return [replace(self, only=samples[n : n + size]) for n in range(0, len(samples), size)]
+
+    @property
+    def _samples(self) -> range:
+        return self.only or range(len(self.tapes) * self.layout.batch)
+
+    def _of_samples(self, batches: list[Series]) -> Tensor:
+        wanted, size = self._samples, self.layout.batch
+        parts = [
+            batches[n].of(slice(max(0, wanted.start - n * size), wanted.stop - n * size))
+            for n in range(wanted.start // size, wanted[-1] // size + 1)
+        ]
+        return torch.cat(parts, dim=1) if parts[1:] else parts[0]
 
     @property
     def frames(self) -> Tensor:
         """What the first layer got, as steps × samples × features, or one frame."""
-        return self.in_order([tape.frames for tape in self.tapes])
+        frames = self.in_order([tape.frames for tape in self.tapes])
+        return frames[:, self.only.start : self.only.stop] if self.only else frames
 
     def in_order(self, seen: Sequence[Sequence[Tensor]]) -> Tensor:
         """From each batch's tensors of the input's size. All steps may lie in one, on any axis."""

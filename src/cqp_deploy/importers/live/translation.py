@@ -29,11 +29,12 @@ from cqp_deploy.ir.builder import GraphBuilder
 from cqp_deploy.ir.connections import INPUT
 from cqp_deploy.ir.network import Layer
 from cqp_deploy.ir.neurons.lif import Lif
+from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.pooling import max_pool
 from cqp_deploy.ir.signals import OWN_SPIKES, Signal
-from cqp_deploy.simulation.float_model import run_layers
-from cqp_deploy.simulation.recording import Recording
+from cqp_deploy.simulation.float_model import run_in_turn, run_layer, sources_of
 from cqp_deploy.support.errors import InputError
+from cqp_deploy.support.machine import release_freed_memory
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.progress import track
 
@@ -73,6 +74,8 @@ class NeuronGroup:
 
     def ahead(self, recorded: Tensor) -> Tensor:
         """What the module's neurons did, on the steps of the layer."""
+        if not self.lead:
+            return recorded
         return torch.cat([recorded[self.lead :], 0 * recorded[: self.lead]])
 
 
@@ -84,29 +87,28 @@ class Translation:
     groups: list[NeuronGroup]
     notes: list[Note]
 
-    def run_beside(self, seen: Trace) -> Recording:
-        """Each layer gets the spikes that the module's own neurons gave."""
-        frames = seen.frames[: seen.steps]
-        return run_layers(self.layers, frames, seen.steps, passed_on=self._spikes(seen))
+    def last_beside(self, seen: Trace) -> Activity:
+        """What the last layer does on the spikes that the module's own neurons gave."""
+        last = len(self.layers) - 1
+        sources = sources_of(self.layers, last)
+        parts = [
+            run_layer(self.layers, last, self._sent(sources, part), seen.steps)[1]
+            for part in self._in_parts(seen, last, sources)
+        ]
+        spikes, voltage = zip(*((part.spikes, part.voltage) for part in parts), strict=True)
+        return Activity(torch.cat(spikes, dim=1), torch.cat(voltage, dim=1))
 
     def check(self, seen: Trace) -> None:
         """Each layer gets the original's input, and must give the original's current and spikes."""
-        ours = self.run_beside(seen)
-        own = {number: layer.spikes for number, layer in enumerate(ours.layers)}
-        signals = {INPUT: ours.frames} | own | self._spikes(seen)
         for group in self.groups:
-            spikes, known = signals[group.layer], seen.steps - group.lead
-            differs = (own[group.layer] != spikes)[:known]
-            if group.threshold is None:
-                signals[OWN_SPIKES] = torch.cat([0 * spikes[:1], spikes[:-1]])
-                current = seen.inputs(group.name)
-                errors = (_current(group.signal, signals, seen.steps) - current).abs()
-                is_off = ~(errors <= 100 * seen.precision * (1 + float(current.abs().max())))
-            else:
-                levels = group.gain * (ours.layers[group.layer].voltage - group.threshold)[:known]
-                is_off = _off_before_spikes(levels, group, seen, differs)
-                differs = differs & ~_after_a_tie(levels, group, seen, differs)
-            wrong = differs.any(dim=0)
+            sources = sources_of(self.layers, group.layer)
+            sources |= {term.source for term in group.signal.terms} - {OWN_SPIKES}
+            parts = self._in_parts(seen, group.layer, sources)
+            offs, differing, wrongs = zip(
+                *(self._faults(group, sources, x) for x in parts), strict=True
+            )
+            is_off, differs = torch.stack(offs).any(dim=0), torch.stack(differing).any(dim=0)
+            wrong = torch.cat(wrongs)
             few_samples = float(wrong.any(dim=1).float().mean()) <= _SAMPLES_THAT_MAY_DIFFER
             few_neurons = float(wrong.float().mean()) <= _NEURONS_THAT_MAY_DIFFER
             differ = f"Run side by side, the module and its import differ at '{group.name}' ({group.kind})"
@@ -135,15 +137,70 @@ class Translation:
                     "neurons, or use their plain class.",
                 )
 
-    def _spikes(self, seen: Trace) -> dict[int, Tensor]:
-        firing = (group for group in self.groups if self.layers[group.layer].sends != "nothing")
-        return {group.layer: group.ahead(self.spikes_of(group, seen)) for group in firing}
+    def _faults(self, group: NeuronGroup, sources: set[int], seen: Trace) -> tuple[Tensor, ...]:
+        """The steps with another input, those with other spikes, and each sample's wrong neurons."""
+        if seen.layout.is_large:
+            release_freed_memory()
+        signals, known = self._sent(sources, seen), seen.steps - group.lead
+        own = run_layer(self.layers, group.layer, signals, seen.steps)[1]
+        own = replace(own, voltage=torch.empty(0)) if group.threshold is None else own
+        spikes = self._theirs(group, seen) if group.layer in self._firing else own.spikes
+        differs = (own.spikes != spikes)[:known]
+        if group.threshold is None:
+            if group.signal.feeds_back:
+                signals[OWN_SPIKES] = torch.cat([0 * spikes[:1], spikes[:-1]])
+            del own, spikes
+            current = seen.inputs(group.name)
+            allowed = 100 * seen.precision * (1 + max(float(x.abs().max()) for x in current))
+            is_off = ~((_current(group.signal, signals, seen.steps) - current).abs_() <= allowed)
+        else:
+            levels = group.gain * (own.voltage - group.threshold)[:known]
+            is_off = _off_before_spikes(levels, group, seen, differs)
+            differs = differs & ~_after_a_tie(levels, group, seen, differs)
+        off, other = is_off.numpy(), differs.numpy()  # NumPy's `any` is many times as fast
+        found = off.any(axis=(1, 2)), other.any(axis=(1, 2)), other.any(axis=0)
+        return tuple(map(torch.from_numpy, found))
+
+    @property
+    def _firing(self) -> dict[int, NeuronGroup]:
+        return {x.layer: x for x in self.groups if self.layers[x.layer].sends != "nothing"}
+
+    def _theirs(self, group: NeuronGroup, seen: Trace) -> Tensor:
+        return group.ahead(self.spikes_of(group, seen))
+
+    def _needed(self, sources: set[int]) -> set[int]:
+        """With all that feeds them, back to the input or to neurons that the module has too."""
+        needed, firing = set(sources), self._firing
+        for index in reversed(range(len(self.layers))):
+            if index in needed and index not in firing:
+                needed |= sources_of(self.layers, index)
+        return needed
+
+    def _in_parts(self, seen: Trace, index: int, sources: set[int]) -> list[Trace]:
+        numbers = {index - self.layers[index].neuron.reads_currents, *self._needed(sources)}
+        return seen.in_parts(max(self.layers[n].size for n in numbers - {INPUT}))
+
+    def _sent(self, sources: set[int], seen: Trace) -> dict[int, Tensor]:
+        """What the module's neurons sent. The layers between them are ours, and are run."""
+        needed, firing = self._needed(sources), self._firing
+        given = {n: self._theirs(firing[n], seen) for n in needed & firing.keys()}
+        given |= {INPUT: seen.frames[: seen.steps]} if INPUT in needed else {}
+        found = {n: given[n] for n in sources & given.keys()}
+
+        def keep(index: int, _: Tensor, done: Activity) -> None:
+            found.update({index: done.spikes} if index in sources else {})
+
+        run_in_turn(self.layers, given, seen.steps, keep, sorted(needed - given.keys()))
+        return found
 
     def spikes_of(self, group: NeuronGroup, seen: Trace) -> Tensor:
         """The module's own, without any factor that it puts on a single spike."""
         outputs, layers = seen.outputs(group.name), self.layers
         source = layers[group.layer - layers[group.layer].neuron.reads_currents]
-        return outputs if source.neuron.sends_counts else (outputs != 0).float()
+        is_as_sent = source.neuron.sends_counts or all(
+            tape.neurons[group.name].outputs.is_binary for tape in seen.tapes
+        )
+        return outputs if is_as_sent else (outputs != 0).float()
 
 
 def _off_before_spikes(levels: Tensor, group: NeuronGroup, seen: Trace, differs: Tensor) -> Tensor:
@@ -166,7 +223,7 @@ def _after_a_tie(levels: Tensor, group: NeuronGroup, seen: Trace, differs: Tenso
 
 
 def _first_step(marks: Tensor, group: NeuronGroup) -> int:
-    return int(marks.flatten(1).any(dim=1).byte().argmax()) + 1 + group.lead
+    return int(marks.byte().argmax()) + 1 + group.lead
 
 
 def _current(signal: Signal, signals: dict[int, Tensor], steps: int) -> Tensor:
@@ -276,7 +333,7 @@ class SpikingTranslator:
                 self._add_known(name, calls, calls.last_input)
         except UnsupportedError as refusal:  # the later layers are read too, to list them all
             self._refusals.append(refusal)
-            shape = image_shape(tuple(calls.outputs[0].shape[1:]))
+            shape = image_shape(calls.outputs.shape[1:])
             stand_in = Lif.of(math.prod(shape), membrane_decay=0.0)
             self._spikes[name] = self._graph.neurons(name, Signal.input(shape), stand_in)
         self._open.pop()
@@ -299,7 +356,7 @@ class SpikingTranslator:
 
     def _add_known(self, name: str, calls: NeuronCalls, current: Value) -> None:
         model = self._models[name]
-        given, shape = tuple(calls.inputs[0].shape[1:]), tuple(calls.outputs[0].shape[1:])
+        given, shape = calls.inputs.shape[1:], calls.outputs.shape[1:]
         signal = self._tracer.last_row(current, math.prod(given))
         arriving = signal = signal.reshaped(name, image_shape(given))
         if "input.weight" in model.state:
@@ -335,7 +392,7 @@ class SpikingTranslator:
         if value.oldest == 0 and lag > 1:  # it spans all the steps that there are
             raise over_time(value)
         if self._open[-1:] == [name]:
-            shape = image_shape(tuple(self._seen.tape.neurons[name].outputs[0].shape[1:]))
+            shape = image_shape(self._seen.tape.neurons[name].outputs.shape[1:])
             return Signal.feedback(shape).delay(name, torch.tensor(lag - 1))
         self._add(name)
         return self._spikes[name].delay(name, torch.tensor(lag))

@@ -16,8 +16,8 @@ from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.quantize.rounding import mantissas, to_chip
 from cqp_deploy.simulation.float_model import simulate
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
-from cqp_deploy.simulation.recording import batch_size_for
 from cqp_deploy.simulation.scoring import sample_scores
+from cqp_deploy.simulation.workload import batch_size_for
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 

@@ -1,11 +1,14 @@
 """How large each layer's values get on data, and so how large its scale may be."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
+from functools import partial
+from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT
@@ -14,9 +17,9 @@ from cqp_deploy.ir.neurons.base import Peaks
 from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.numbers import BIAS_EXPONENT, STATE_LIMIT, STATE_UNIT
 from cqp_deploy.ir.topology import Dialect, flush_steps
-from cqp_deploy.simulation.float_model import forward_current, run_layers
-from cqp_deploy.simulation.recording import Recording, batch_size_for
-from cqp_deploy.simulation.scoring import recordings
+from cqp_deploy.simulation.float_model import run_in_turn
+from cqp_deploy.simulation.scoring import over_batches
+from cqp_deploy.simulation.workload import affordable
 
 CALIBRATION_SAMPLES = 2000
 
@@ -40,20 +43,28 @@ def measure_ranges(network: Network, split: Split, dialect: Dialect, tight: bool
     power = {source: torch.zeros(size) for source, size in enumerate(network.sizes, start=INPUT)}
     found = Ranges([Peaks() for _ in network.layers], power, torch.empty(0))
     found.binary_input = network.coding.encoding != "direct"
-    for recording in _recordings(network, split.select(slice(CALIBRATION_SAMPLES)), dialect, tight):
-        frames = recording.frames
-        found.largest_input = max(found.largest_input, float(frames.abs().max()))
-        found.binary_input = found.binary_input and bool(((frames == 0) | (frames == 1)).all())
+    # With delays, over the whole period: voltages go on rising as late spikes arrive.
+    is_late = any(c.delay.longest for layer in network.layers for c in layer.incoming)
+    period = dialect.period_of(network) if tight or is_late else None
+    work, samples = partial(_of_batch, network, period, tight), calibration_samples(network, split)
+    for batch in over_batches(work, samples, period or network.steps, network.sizes):
+        found.largest_input = max(found.largest_input, batch.largest_input)
+        found.binary_input = found.binary_input and batch.binary_input
         if not len(found.example_frames):
-            every = frames.flatten(0, 1)
-            found.example_frames = every[:: max(1, len(every) // _EXAMPLE_FRAMES)]
-        signals = {INPUT: frames} | {n: x.spikes for n, x in enumerate(recording.layers)}
-        for source, signal in signals.items():
-            power[source] += signal.square().mean(dim=(0, 1))
-        for index, (recorded, peaks) in enumerate(zip(recording.layers, found.peaks, strict=True)):
-            flushed = slice(-flush_steps(network, index) - 1 if tight else 0, None)
-            _observe(network.layers[index], signals, recorded, peaks, flushed)
+            found.example_frames = batch.example_frames
+        for source, values in batch.power.items():
+            power[source] += values
+        found.peaks = [
+            Peaks(*map(max, astuple(old), astuple(new)))
+            for old, new in zip(found.peaks, batch.peaks, strict=True)
+        ]
     return found
+
+
+def calibration_samples(network: Network, split: Split, passes: float = 1) -> Split:
+    """The first 2,000. A large network has fewer, from all over those: they may be sorted by class."""
+    first = split.select(slice(CALIBRATION_SAMPLES))
+    return first.spread(affordable(network, len(first), passes))
 
 
 def largest_scale(network: Network, index: int, peaks: Peaks, dialect: Dialect) -> float:
@@ -76,27 +87,34 @@ def holds_input(network: Network, layer: Layer) -> bool:
     return network.coding.send_once and layer.incoming[0].source == INPUT
 
 
-def _recordings(
-    network: Network, split: Split, dialect: Dialect, padded: bool
-) -> Iterator[Recording]:
-    """With delays, over the whole period: voltages go on rising as late spikes arrive."""
-    if not (padded or any(c.delay.longest for layer in network.layers for c in layer.incoming)):
-        yield from recordings(network, split)
-        return
-    period = dialect.period_of(network)
-    for batch in split.batches(batch_size_for(period, network.sizes)):
-        frames = torch.zeros(period, len(batch), network.sizes[0])
-        frames[: network.steps] = torch.from_numpy(
-            network.coding.frames(batch.inputs, network.steps)
-        )
-        yield run_layers(network.layers, frames, period)
+@torch.no_grad()
+def _of_batch(network: Network, period: int | None, tight: bool, raw: NDArray[Any]) -> Ranges:
+    layers, frames = network.layers, torch.from_numpy(network.coding.frames(raw, network.steps))
+    if period:
+        frames = pad(frames.expand(network.steps, -1, -1), (0, 0, 0, 0, 0, period - network.steps))
+    every = frames.flatten(0, 1)
+    found = Ranges(
+        [Peaks() for _ in layers],
+        {INPUT: frames.square().mean(dim=(0, 1))},
+        every[:: max(1, len(every) // _EXAMPLE_FRAMES)],
+        _largest(frames),
+        bool(((frames == 0) | (frames == 1)).all()),
+    )
+
+    def watch(index: int, current: Tensor, done: Activity) -> None:
+        squares = done.spikes if done.is_binary else done.spikes.square()
+        found.power[index] = squares.mean(dim=(0, 1))
+        flushed = slice(-flush_steps(network, index) - 1 if tight else 0, None)
+        _observe(layers[index], current, done, found.peaks[index], flushed)
+
+    run_in_turn(layers, {INPUT: frames}, period or network.steps, watch)
+    return found
 
 
 def _observe(
-    layer: Layer, signals: dict[int, Tensor], recorded: Activity, peaks: Peaks, flushed: slice
+    layer: Layer, accumulated: Tensor, recorded: Activity, peaks: Peaks, flushed: slice
 ) -> None:
     steps = len(recorded.spikes)
-    accumulated = forward_current(layer, signals, steps)
     if layer.is_recurrent:
         accumulated = accumulated.expand(steps, -1, -1).clone()
     for loop in layer.with_roles("recurrent"):

@@ -13,6 +13,7 @@ import torch
 from torch.utils._pytree import tree_map_only
 
 from cqp_deploy.importers.live.draws import Draws
+from cqp_deploy.importers.live.series import Series
 from cqp_deploy.importers.live.tape import NeuronCalls, Tape, Value
 from cqp_deploy.importers.live.written.finding import Firing, find_neurons
 from cqp_deploy.importers.live.written.flow import Flow, behind, is_weighted, voltage_of
@@ -137,7 +138,7 @@ def _calls(firing: Firing, tape: Tape, entering: Value, batch: int) -> NeuronCal
         distances.append(comparison.sign * difference.reshape(shape))
         fired = result == 0 if comparison.asks_for_silence else result
         spikes.append(fired.float().clamp(max=firing.most or math.inf).reshape(shape))
-    return NeuronCalls(distances, spikes, entering)
+    return NeuronCalls(Series(distances), Series(spikes), entering)
 
 
 def _random_starts(

@@ -41,7 +41,7 @@ class Reading:
 
 
 def read_neurons(seen: Trace, name: str, signal_at: SignalAt) -> Reading:
-    firing, shape = seen.written.groups[name], tuple(seen.tape.neurons[name].outputs[0].shape[1:])
+    firing, shape = seen.written.groups[name], seen.tape.neurons[name].outputs.shape[1:]
     piece = piece_of(seen.written, firing.thresholds, firing.first, math.prod(shape), name)
     return _read(seen, replace(piece, most=firing.most), name, image_shape(shape), signal_at)
 
