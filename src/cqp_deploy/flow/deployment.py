@@ -1,5 +1,6 @@
 """From a float network to a placed integer one: adapt, truncate, quantise, place."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
@@ -20,8 +21,7 @@ from cqp_deploy.passes.care import USUAL_CARE, Care
 from cqp_deploy.passes.forms import adapt_by_loss
 from cqp_deploy.passes.quantize.audit import Quantization
 from cqp_deploy.passes.quantize.quantize import quantize
-from cqp_deploy.passes.quantize.ranges import calibration_samples
-from cqp_deploy.passes.quantize.rounding import rounded
+from cqp_deploy.passes.quantize.rounding import estimated
 from cqp_deploy.passes.recover import recover
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.passes.send_once import sent_once_if_free
@@ -35,7 +35,6 @@ from cqp_deploy.training.delays import with_longest_delays
 from cqp_deploy.training.schedule import TrainingSettings
 
 Subtract = Literal["auto", "keep", "convert"]
-_PASSES_OF_AN_ESTIMATE = 4  # it is to take that much less time than a calibration
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,9 @@ def deploy(network: Network, export_settings: ExportSettings, bench: Workbench) 
     network = remembering_original(network)
     adapted, changes = _adapt(network, bench, export_settings)
     # Before any tuning.
-    export_settings.require_fit(_fit_of(network, adapted, data, export_settings, strict=True))
+    export_settings.require_fit(
+        first := _fit_of(network, adapted, data, export_settings, strict=True)
+    )
     stages = []
     may_lose = not all(change.is_harmless for change in changes)
     if may_lose or (history.approximate and not history.trained and data.labelled):
@@ -125,7 +126,34 @@ def deploy(network: Network, export_settings: ExportSettings, bench: Workbench) 
     deployment = finish(
         Forms(network, changes, adapted, truncated), truncation, export_settings, bench
     )
-    return replace(deployment, stages=[*stages, *deployment.stages])
+    chip = deployment.chip.noting(*_unlike_check(deployment, network, first, export_settings, data))
+    return replace(deployment, chip=chip, stages=[*stages, *deployment.stages])
+
+
+def _unlike_check(
+    deployment: Deployment, given: Network, first: Fit, aim: ExportSettings, data: Dataset
+) -> Iterator[Note]:
+    """Why the bundle takes other cores than `check` says. `first` is the fit before any tuning."""
+    if not aim.backend.must_fit:
+        return
+    usual, checked, cores = replace(aim, form="lava", care=USUAL_CARE), first, deployment.fit.cores
+    if usual != aim:
+        checked = estimate_fit(given, data, usual, strict=False)
+    if checked.cores == cores:
+        return
+    fewest = deployment.spreading.points[0].cores if deployment.spreading else cores
+    has_more = _connections(deployment.fit) > _connections(first)
+    causes = {
+        "cores_by_options": checked.cores != first.cores,
+        "cores_by_synapses" if has_more else "cores_by_rounding": first.cores != fewest,
+        "cores_by_objective": fewest != cores,
+    }
+    why = ", and ".join(Note(kind) for kind, applies in causes.items() if applies)
+    yield Note("cores_unlike_check", checked=checked.cores, cores=cores, why=why)
+
+
+def _connections(fit: Fit) -> int:
+    return sum(len(layer.incoming) for layer in fit.layers)
 
 
 def finish(
@@ -183,8 +211,7 @@ def _fit_of(
 ) -> Fit:
     backend = export_settings.backend
     backend.refuse(backend.problems(adapted, data.train) if strict else ())
-    few = calibration_samples(adapted, data.train, _PASSES_OF_AN_ESTIMATE)
-    _, fit = place_chip(rounded(adapted, few, backend), export_settings)
+    _, fit = place_chip(estimated(adapted, data.train, backend), export_settings)
     said = (note for note in adapted.history.notes if note not in given.history.notes)
     return fit.model_copy(update={"notes": (*said, *fit.notes)})
 

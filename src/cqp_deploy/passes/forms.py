@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import torch
 
@@ -14,8 +14,9 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Topology
 from cqp_deploy.passes.adapt import Change, adapt
 from cqp_deploy.passes.bursts import slowed
+from cqp_deploy.passes.pools import with_pools_that_fit
 from cqp_deploy.passes.quantize.audit import Agreement, agreement
-from cqp_deploy.passes.quantize.rounding import rounded
+from cqp_deploy.passes.quantize.rounding import estimated, rounded
 from cqp_deploy.passes.remedies import Bar, Trial, Workbench
 from cqp_deploy.simulation.scoring import answers_of
 from cqp_deploy.support.notes import Note
@@ -40,17 +41,27 @@ def adapt_by_loss(
 ) -> tuple[Network, list[Change]]:
     """As `adapt`. A layer whose nearest form loses something gets its exact form, if that fits."""
 
+    adapted_from = partial(
+        adapt,
+        calibration=bench.data.train,
+        dialect=bench.dialect,
+        graded=limits.target.chip.graded_spikes.value,
+        keep_subtract=keep_subtract,
+        keep_decays="decays" in bench.care.keep,
+    )
+
+    def fits(folded: Network) -> bool:
+        placement = place(
+            Topology.of(estimated(adapted_from(folded)[0], bench.data.train, bench.dialect)),
+            limits.target,
+        )
+        return check_fit(placement, limits.max_cores).fits
+
+    network = with_pools_that_fit(network, limits, bench.dialect, fits)
+
     @cache
     def adapting(exact: _Names) -> tuple[Network, list[Change]]:
-        return adapt(
-            network,
-            bench.data.train,
-            bench.dialect,
-            graded=limits.target.chip.graded_spikes.value,
-            keep_subtract=keep_subtract,
-            keep_decays="decays" in bench.care.keep,
-            exact=exact,
-        )
+        return adapted_from(network, exact=exact)
 
     options = {
         change.note.facts["layer"]: change for change in adapting(frozenset())[1] if change.exact

@@ -81,6 +81,9 @@ def time_sentence(cut: Truncation, padding_share: float | None = None) -> str:
 def fit_fact(fit: Fit) -> Fact:
     cores = f"{fit.cores} of {plural(fit.cores_available, 'core')}"
     cores += f", and {plural(fit.adapters, 'adapter')}" if fit.adapters else ""
+    if fit.traffic:
+        share = fit.traffic.between_chips / max(1, fit.traffic.routes)
+        cores += f"; {fit.chips} chips, with {share:.0%} of the routes between them"
     verdict = "fits" if fit.fits else "does not fit"
     return Fact("Fit", f"{verdict} on {fit.target}: {cores} ({fit.basis})", fit.fits)
 

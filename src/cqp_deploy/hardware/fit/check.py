@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from pydantic import Field
+
 from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
-from cqp_deploy.hardware.fit.resources import Resource, Storage, core_limits, widest_neuron
+from cqp_deploy.hardware.fit.resources import Resource, Storage, Usage, core_limits, widest_neuron
 from cqp_deploy.hardware.profile import Target
 from cqp_deploy.ir.connections import INPUT, OWN_ROLES, Node
 from cqp_deploy.ir.geometry import is_spatial
@@ -93,6 +95,13 @@ class LayerUse(Record):
     incoming: list[Edge]
 
 
+class Traffic(Record):
+    """A route leads from one neuron or input to one core. Each spike sends a message along it."""
+
+    routes: int
+    between_chips: int
+
+
 class Fit(Result):
     """An estimate of Intel's compiler, which is closed."""
 
@@ -109,6 +118,7 @@ class Fit(Result):
     input_shape: tuple[int, ...] = ()
     layers: tuple[LayerUse, ...] = ()
     adapters: int | None = None  # a report of format 1 does not say
+    traffic: Traffic | None = Field(default=None, exclude_if=lambda found: found is None)
 
 
 def check_fit(
@@ -152,7 +162,19 @@ def check_fit(
         adapters=placement.topology.adapters,
         input_shape=input_shape(placement.topology.layers),
         layers=tuple(_layer_uses(placement)),
+        traffic=_traffic(placement) if placement.chips > 1 else None,
     )
+
+
+def _traffic(placement: Placement) -> Traffic:
+    routes, between_chips = placement.traffic
+    return Traffic(routes=routes, between_chips=between_chips)
+
+
+def broken_limits(layer: LayerPlacement, limits: Usage) -> Usage:
+    """For each limit that a core of the layer passes, the most that any of them needs."""
+    most = {resource: max(used[resource] for used in layer.usage) for resource in limits}
+    return {resource: needed for resource, needed in most.items() if needed > limits[resource]}
 
 
 def require_fit(fit: Fit) -> None:
@@ -245,25 +267,22 @@ def _graded_layer_rule(placement: Placement) -> Iterator[Violation]:
             )
 
 
-def _core_resource_rule(placement: Placement, limits: dict[Resource, int]) -> Iterator[Violation]:
+def _core_resource_rule(placement: Placement, limits: Usage) -> Iterator[Violation]:
+    """One for a layer. Once a limit cannot be met, cores are filled past others: the nearest is shown."""
     for layer in placement.layers:
-        for resource, limit in limits.items():
-            worst = max(layer.usage, key=lambda used: used[resource])
-            if worst[resource] > limit:
-                yield Violation(
-                    layer=layer.node.name,
-                    resource=resource,
-                    needed=worst[resource],
-                    limit=limit,
-                    remedy=_core_remedy(placement, layer, resource, limits),
-                )
+        if broken := broken_limits(layer, limits):
+            _, resource = min((needed / limits[key], key) for key, needed in broken.items())
+            yield Violation(
+                layer=layer.node.name,
+                resource=resource,
+                needed=broken[resource],
+                limit=limits[resource],
+                remedy=_core_remedy(placement.target, layer, broken, limits),
+            )
 
 
-def _core_remedy(
-    placement: Placement, layer: LayerPlacement, resource: Resource, limits: dict[Resource, int]
-) -> str:
-    target = placement.target
-    if resource == "output_axons":
+def _core_remedy(target: Target, layer: LayerPlacement, broken: Usage, limits: Usage) -> str:
+    if set(broken) == {"output_axons"}:
         return (
             "Its spikes go to too many cores: give the next layer fewer neurons, or thin it with "
             f"`prune --max-cores {target.cores}`.{_same_target(target)}"
@@ -276,9 +295,17 @@ def _core_remedy(
         )
     widest = widest_neuron(target)
     fan_in = min(widest, limits.get("fan_in", widest))
+    own = layer.node.with_roles(*OWN_ROLES)
+    wiring = sum(int(c.fan_in.max()) for c in own if c.fixed)
+    if wiring + max((c.pattern.fan_in_per_weight for c in own if not c.fixed), default=0) > fan_in:
+        return (
+            "A pooling or a skip alone gives one neuron too many inputs, and those are never "
+            "pruned. Use a smaller pooling, or pool in two layers."
+        )
+    cores = f" --max-cores {target.cores}" * ("output_axons" in broken)
     return (
         "One neuron alone is too wide for a core: "
-        f"`prune --max-fan-in {fan_in}`.{_same_target(target)}"
+        f"`prune --max-fan-in {fan_in}{cores}`.{_same_target(target)}"
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from cqp_deploy.hardware.fit.chips import chips_of, crossing
 from cqp_deploy.hardware.fit.resources import (
     Demand,
     Storage,
@@ -19,7 +20,7 @@ from cqp_deploy.hardware.fit.resources import (
 )
 from cqp_deploy.hardware.fit.splitting import exceeds, split_layer
 from cqp_deploy.hardware.profile import Target
-from cqp_deploy.ir.connections import FEEDBACK_ROLES, Connection, Node
+from cqp_deploy.ir.connections import FEEDBACK_ROLES, INPUT, Connection, Node
 from cqp_deploy.ir.geometry import Tile
 from cqp_deploy.ir.topology import Topology
 
@@ -56,7 +57,7 @@ class LayerPlacement:
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """Cores are numbered through the layers in order, and fill tiles and chips in that order.
+    """Cores fill the tiles of a chip in the order of their layers. `chips.py` chooses each one's chip.
 
     `sparse` is set where one choice was made for all layers.
     """
@@ -76,7 +77,36 @@ class Placement:
 
     def core_numbers(self, layer: int) -> NDArray[np.int64]:
         firsts = [0, *accumulate(placed.cores for placed in self.layers)]
-        return np.arange(firsts[layer], firsts[layer + 1], dtype=np.int64)
+        return self._numbers[firsts[layer] : firsts[layer + 1]]
+
+    @property
+    def traffic(self) -> tuple[int, int]:
+        """All routes from a neuron or an input to a core, and those that lead to another chip."""
+        routes, entering = self._routes
+        chips = self._numbers // self.target.chip.cores.value
+        return int(routes.sum() + entering.sum()), crossing(routes, entering, chips)
+
+    @cached_property
+    def _numbers(self) -> NDArray[np.int64]:
+        if self.chips == 1:
+            return np.arange(self.cores, dtype=np.int64)
+        chips = chips_of(*self._routes, self.target.chip.cores.value)
+        return chips.argsort(kind="stable").argsort()
+
+    @cached_property
+    def _routes(self) -> tuple[Any, NDArray[np.float64]]:
+        """From each core to each, and from the input to each. Cores are in the order of the layers."""
+        firsts, entering = [0, *accumulate(x.cores for x in self.layers)], np.zeros(self.cores)
+        routes = scipy.sparse.csr_matrix((self.cores, self.cores))
+        for first, layer in zip(firsts, self.layers, strict=False):
+            for connection, stored in layer.stored.items():
+                if (source := connection.source) == INPUT:
+                    entering[first : first + layer.cores] += stored.getnnz(axis=0)
+                elif source >= 0:
+                    each = stored.tocoo()
+                    ends = firsts[source] + self.layers[source].core_of[each.row], first + each.col
+                    routes += scipy.sparse.csr_matrix((np.ones(each.nnz), ends), routes.shape)
+        return routes, entering
 
     def journeys(self, layer: int, connection: Connection) -> tuple[Any, Any, NDArray[np.int64]]:
         """For each route: its source, which of the layer's cores it ends at, and its hops.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT, Connection
-from cqp_deploy.ir.graph import aligned, outgoing, sends_values
+from cqp_deploy.ir.graph import aligned, outgoing
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.base import Peaks
 from cqp_deploy.ir.numbers import (
@@ -20,6 +20,7 @@ from cqp_deploy.ir.numbers import (
     NumberFormat,
     exponent_for,
 )
+from cqp_deploy.ir.pooling_layers import scales_values
 from cqp_deploy.ir.surgery import grid_of
 from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.passes.care import USUAL_CARE, Care
@@ -92,7 +93,7 @@ def calibrate(
     if network.stream and care.keep.isdisjoint(("weights", "input")):
         limits = bounded_limits(network, limits, ranges, dialect)
     limits = _with_room_for_readers(layers, limits, peaks)
-    whole = rounding_proof and not sends_values(layers)
+    whole = rounding_proof and not scales_values(layers)
     formats = Formats(None, (), dialect, WHOLE_EXPONENT if whole else WEIGHT_EXPONENT)
     finest = "input" in care.keep and network.coding.encoding != "rate"
     if finest or not ranges.binary_input:
@@ -271,9 +272,13 @@ def thresholds_below(scale: float, whole: bool) -> list[float]:
 
 
 def _error(weighed: _Weighed, gain: float) -> float:
+    def rounded(weight: Tensor) -> Tensor:
+        """As `WEIGHT.nearest`, in place: a layer's scale takes forty such trials."""
+        steps = (weight * gain).div_(WEIGHT.step).round_()
+        return steps.mul_(WEIGHT.step).clamp_(WEIGHT.low, WEIGHT.high).div_(gain)
+
     return sum(
-        float(((WEIGHT.nearest(weight * gain) / gain - weight).square() * importance).sum())
-        for weight, importance in weighed
+        float(rounded(w).sub_(w).square_().mul_(importance).sum()) for w, importance in weighed
     )
 
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.numbers import HEADROOM
+from cqp_deploy.ir.pooling_layers import scales_values
 from cqp_deploy.passes.care import Care
 from cqp_deploy.passes.quantize.audit import Quantization, Rounding, audit
 from cqp_deploy.passes.quantize.bounds import unbounded_layers
@@ -57,7 +57,7 @@ class Quantized:
 def first_rounding(network: Network, bench: Workbench, may_grow: bool) -> Rounding:
     """Rounding-proof, unless --keep asks for more bits. With `may_grow`, weights get second synapses."""
     data, care = bench.data, bench.care
-    if "weights" in care.keep and may_grow and not sends_values(network.layers):
+    if "weights" in care.keep and may_grow and not scales_values(network.layers):
         network, formats = refined(network, data.train, bench.dialect, care)
     else:
         whole = care.keep.isdisjoint(("weights", "input"))
@@ -208,7 +208,7 @@ def _imitating(plain: Rounding, bench: Workbench) -> Rounding:
 
 def _with_fractions(plain: Rounding, bench: Workbench) -> Rounding | None:
     """With every exponent allowed, if that changes anything. Graded layers have them all already."""
-    if sends_values(plain.network.layers):
+    if scales_values(plain.network.layers):
         return None
     train, care = bench.data.train, bench.care
     formats = calibrate(plain.network, train, bench.dialect, rounding_proof=False, care=care)
@@ -218,7 +218,7 @@ def _with_fractions(plain: Rounding, bench: Workbench) -> Rounding | None:
 
 
 def _with_second_synapses(plain: Rounding, bench: Workbench, fits: _Fits) -> Rounding | None:
-    if fits is None or sends_values(plain.network.layers):
+    if fits is None or scales_values(plain.network.layers):
         return None
     network, formats = refined(plain.network, bench.data.train, bench.dialect, bench.care)
     network = network.noting(Note("second_synapses", same=plain.same))

@@ -16,12 +16,17 @@ from cqp_deploy.ir.neurons.running import Activity
 from cqp_deploy.ir.numbers import STATE_UNIT, WEIGHT, WHOLE_EXPONENT, exponent_for
 from cqp_deploy.ir.topology import Dialect, chip_wiring, extra_roles, padding_needed
 from cqp_deploy.passes.quantize.calibrate import Formats, LayerFormat, calibrate
-from cqp_deploy.passes.quantize.ranges import flush_strength, holds_input
+from cqp_deploy.passes.quantize.ranges import calibration_samples, flush_strength, holds_input
 
 
 def rounded(network: Network, calibration: Split, dialect: Dialect) -> ChipNetwork:
     """With no tuning, and no remedy for what rounding loses."""
     return to_chip(network, calibrate(network, calibration, dialect))
+
+
+def estimated(network: Network, calibration: Split, dialect: Dialect) -> ChipNetwork:
+    """`rounded`, to count its cores. A large network takes a quarter of the samples for that."""
+    return rounded(network, calibration_samples(network, calibration, passes=4), dialect)
 
 
 def to_chip(

@@ -72,6 +72,14 @@ WORDS = {
     "{samples:,} samples. A chip may then differ from Lava.",
     "weights_lost": "Layer '{layer}' loses {count:,} weights to rounding: a few others are far "
     "larger.",
+    "pooling_apart": "The network does not fit with the pooling folded into the weights of layer "
+    "'{layer}'. So graded neurons take its sums, in the layer '{pooling}'. The sums stay the same.",
+    "cores_unlike_check": "The bundle takes {cores:,} cores, where `check` estimates {checked:,}: "
+    "{why}.",
+    "cores_by_options": "its format or the options for its rounding are not the usual ones",
+    "cores_by_synapses": "some weights got a second synapse",
+    "cores_by_rounding": "its final weights have other zeros or other bits than the first rounding",
+    "cores_by_objective": "its layers are spread over more cores, to meet the objective",
     "stays_dense": "Its connections stay Dense, as lava-dl builds them. With Sparse ones, whose "
     "memory is only assumed, the cores come to {cores}: `prune --max-cores` allows them.",
     # The search
