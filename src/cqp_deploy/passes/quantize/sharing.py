@@ -24,7 +24,7 @@ from cqp_deploy.passes.quantize.ranges import largest_scale
 from cqp_deploy.passes.quantize.rounding import mantissas
 from cqp_deploy.passes.scaling import scaling_relays
 from cqp_deploy.simulation.float_model import run_layers
-from cqp_deploy.simulation.recording import batch_size_for
+from cqp_deploy.simulation.workload import batch_size_for
 
 _SAMPLES = 96
 _WORTH_A_MOVE, _WORTH_A_TRIAL = 0.99, 0.8  # of the noise before
