@@ -131,7 +131,7 @@ FLAWS = {
     "quadratic": lambda v, step: v + 0.1 * v * v,
     "exponential": lambda v, step: v + 0.05 * torch.exp(v.clamp(max=3)),
     "squashed": lambda v, step: torch.tanh(v),
-    "clipped far below": lambda v, step: v.clamp(min=-2.5),
+    "damped far below": lambda v, step: v + 0.5 * torch.relu(-2.5 - v),
     "noisy": lambda v, step: v + 0.02 * torch.randn_like(v),
     "changing": lambda v, step: v * (1 - 0.01 * step),
     "lateral": lambda v, step: v - 0.2 * v.mean(dim=-1, keepdim=True),

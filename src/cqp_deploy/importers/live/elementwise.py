@@ -10,6 +10,7 @@ from torch import Tensor
 UNCHANGING = (
     *("clone", "contiguous", "detach", "to", "type", "type_as", "float", "double", "half", "cpu"),
     *("bfloat16", "cuda", "dropout", "dropout1d", "dropout2d", "alpha_dropout", "requires_grad"),
+    *("as_tensor", "asarray"),
 )
 CASTS = (*UNCHANGING, "bool", "long", "int", "short", "char", "byte")
 # These compare one value with a threshold of their own. Rounding down also counts the spikes.
@@ -17,6 +18,7 @@ OWN_THRESHOLD = {"heaviside": 0.0, "sign": 0.0, "sgn": 0.0, "floor": 1.0}
 ABOVE = ("gt", "ge", "greater", "greater_equal", *OWN_THRESHOLD)
 BELOW = ("lt", "le", "less", "less_equal")
 THRESHOLDS = (*ABOVE, *BELOW)
+CLIPPINGS = ("clamp", "clip", "clamp_min", "clamp_max", "relu", "hardtanh", "maximum", "minimum")
 # PyTorch marks most such calls as pointwise. These it knows by another name, or does not mark.
 _UNMARKED = (
     *(*CASTS, *THRESHOLDS, "where", "masked_fill", "rsub", "rdiv", "rtruediv", "rpow", "divide"),

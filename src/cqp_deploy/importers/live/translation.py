@@ -17,6 +17,7 @@ from cqp_deploy.importers.live.probing import Prober
 from cqp_deploy.importers.live.tape import POOLS, WEIGHTS, NeuronCalls, Value
 from cqp_deploy.importers.live.trace import Trace
 from cqp_deploy.importers.live.tracing import Tracer, over_time
+from cqp_deploy.importers.live.written.bounded import Bounds
 from cqp_deploy.importers.live.written.reading import read_neurons, read_readout, readout_states
 from cqp_deploy.importers.parts import (
     UnsupportedError,
@@ -60,8 +61,8 @@ class OtherCurrentError(InputError):
 class NeuronGroup:
     """The module's neurons `name`, the layer that gives their spikes, and what feeds them.
 
-    Those that are written by hand have a `threshold`, whose distance they scale by `gain`. Their
-    layer runs `lead` steps ahead of them.
+    Those that are written by hand have a `threshold`, whose distance they scale by `gain` and
+    may clip to `bounds`. Their layer runs `lead` steps ahead of them.
     """
 
     name: str
@@ -71,6 +72,7 @@ class NeuronGroup:
     threshold: Tensor | None = None
     lead: int = 0
     gain: float = 1.0
+    bounds: Bounds | None = None
 
     def ahead(self, recorded: Tensor) -> Tensor:
         """What the module's neurons did, on the steps of the layer."""
@@ -155,8 +157,10 @@ class Translation:
             is_off = ~((_current(group.signal, signals, seen.steps) - current).abs_() <= allowed)
         else:
             levels = group.gain * (own.voltage - group.threshold)[:known]
+            levels = levels.clamp(group.bounds.low, group.bounds.high) if group.bounds else levels
             is_off = _off_before_spikes(levels, group, seen, differs)
-            differs = differs & ~_after_a_tie(levels, group, seen, differs)
+            if differs.any():
+                differs = differs & ~_after_a_tie(levels, group, seen, differs)
         off, other = is_off.numpy(), differs.numpy()  # NumPy's `any` is many times as fast
         found = off.any(axis=(1, 2)), other.any(axis=(1, 2)), other.any(axis=0)
         return tuple(map(torch.from_numpy, found))
@@ -347,7 +351,9 @@ class SpikingTranslator:
         kind, layer = f"the neurons at {line}", spikes.terms[0].source
         threshold = found.neuron.firing_level
         self._groups.append(
-            NeuronGroup(name, kind, layer, found.signal, threshold, found.lead, found.gain)
+            NeuronGroup(
+                name, kind, layer, found.signal, threshold, found.lead, found.gain, found.bounds
+            )
         )
 
     def _signal_at(self, value: Value, wanted: Tensor, step: int) -> Signal:

@@ -169,3 +169,10 @@ def bursting(neurons: Lif, most: int | None = None, floor: Tensor | None = None)
     if floor is not None:
         floor = floor.float().flatten().expand_as(neurons.threshold).clone()
     return Bursting(*neurons.parameters, neurons.reset, most, floor)
+
+
+def with_bounds(neurons: Neuron, most: int | None, floor: Tensor | None) -> Neuron | None:
+    """As `bursting`, for any kind. None if that kind cannot have those bounds."""
+    if isinstance(neurons, Lif) and type(neurons) in (Lif, Bursting):
+        return bursting(Lif(*neurons.parameters, neurons.reset), most, floor)
+    return neurons if most == 1 and floor is None else None

@@ -67,7 +67,7 @@ class Bench:
     """`resting` is inlets × neurons: what each inlet brings while nothing before it fires."""
 
     def __init__(self, piece: Piece, resting: Tensor) -> None:
-        self.piece, self._resting = piece, resting
+        self.piece, self.resting = piece, resting
         self._generator = torch.Generator().manual_seed(0)
         self._shape = (len(piece.inlets), piece.steps, len(_STRENGTHS) * len(_MEANS))
         self.gains, self.unit = torch.ones_like(resting), torch.ones_like(resting[0])
@@ -83,7 +83,7 @@ class Bench:
         return float(first[0]) if first[0] > 0 and first.allclose(first[:1], 1e-9, 0) else 1.0
 
     def drive(self, changes: Tensor, forced: Tensor | None) -> Run:
-        return self.piece.run(self._resting[:, None, None] + changes, forced)
+        return self.piece.run(self.resting[:, None, None] + changes, forced)
 
     def noise(self) -> Tensor:
         """Changes of each inlet's current, as inlets × steps × experiments × neurons."""

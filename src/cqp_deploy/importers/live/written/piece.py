@@ -58,7 +58,8 @@ class Piece:
     """`ends` has the threshold, or a readout's voltage, for each step from `first` on.
 
     `echoes` has other thresholds that only ask again whether there was a spike: on which step,
-    and whether they are true if there was one. Levels are divided by `gain`.
+    and whether they are true if there was one. Levels are divided by `gain`. While spikes are
+    forced, the `unclipped` calls pass their input on as it is.
     """
 
     nodes: list[Node]
@@ -70,6 +71,7 @@ class Piece:
     echoes: dict[Node, tuple[int, bool]] = field(default_factory=dict)
     gain: float = 1.0
     most: int | None = 1  # spikes on a step
+    unclipped: frozenset[Node] = frozenset()
 
     @property
     def steps(self) -> int:
@@ -113,6 +115,8 @@ class Piece:
                 step, is_true = self.echoes[node]
                 comparison = replace(Comparison.of(value), asks_for_silence=not is_true)
                 tensors[node] = comparison.result(forced[step], value.dtype)
+            elif forced is not None and node in self.unclipped:
+                tensors[node] = tensor_of(value.operands[0])
             else:
                 tensors[node] = replayed(value, tensor_of)
         for node, step in () if self.fires else ends.items():

@@ -12,6 +12,12 @@ from cqp_deploy.importers.live.lineage import ancestors
 from cqp_deploy.importers.live.tape import Value
 from cqp_deploy.importers.live.trace import Trace
 from cqp_deploy.importers.live.written import refusing
+from cqp_deploy.importers.live.written.bounded import (
+    Bounds,
+    bounded_fits,
+    bounds_of,
+    without_clippings,
+)
 from cqp_deploy.importers.live.written.equations import FIRING, SILENT
 from cqp_deploy.importers.live.written.fitting import Bench, Fit, distinct, fires_alike, fits
 from cqp_deploy.importers.live.written.flow import Flow, is_weighted
@@ -31,13 +37,14 @@ _LONGEST_LEAD = 3
 class Reading:
     """What the neurons send reaches the module's next layer `lead` steps later.
 
-    What the module compares with 0 is `gain` times the distance to their threshold.
+    What the module compares with 0 is `gain` times the distance to their threshold, within `bounds`.
     """
 
     signal: Signal
     neuron: Neuron
     lead: int
     gain: float
+    bounds: Bounds | None
 
 
 def read_neurons(seen: Trace, name: str, signal_at: SignalAt) -> Reading:
@@ -73,8 +80,11 @@ def readout_states(seen: Trace) -> Iterator[list[Value]]:
 
 def _read(seen: Trace, piece: Piece, name: str, shape: Shape, signal_at: SignalAt) -> Reading:
     if call := refusing.mixing_call(piece, seen.written):
-        problem = f"neurons whose states act on each other, through {call}"
-        raise unsupported({name: problem}, "Let neurons reach each other only by their spikes.")
+        problem = f"neurons whose states may act on each other, through {call}"
+        remedy = (
+            "Use elementwise calls on their state, and let them reach each other only by spikes."
+        )
+        raise unsupported({name: problem}, remedy)
     try:
         signals = [_signal(seen, inlet, signal_at).reshaped(name, shape) for inlet in piece.inlets]
     except UnsupportedError as refusal:
@@ -84,14 +94,15 @@ def _read(seen: Trace, piece: Piece, name: str, shape: Shape, signal_at: SignalA
     leads = range(1 + min(_LONGEST_LEAD * piece.fires, piece.first, *delays))
     samples, sorts = distinct(piece, resting)
     bench = Bench(piece.select(samples), resting[:, samples])
-    fit = _first_fit(seen, bench, name, leads).select(sorts)
+    fit, gain, bounds = _first_fit(seen, bench, name, leads)
+    fit, bounds = fit.select(sorts), bounds and bounds.select(sorts)
     parts = [x.scale(name, gain) for x, gain in zip(signals, fit.gains, strict=True)]
     parts += [Signal.feedback(shape).scale(name, fit.own)] if fit.own.any() else []
     # The layer is named after the weights that feed it, and not after its feedback.
     signal = total(name, sorted(parts, key=lambda part: part.feeds_back))
     terms = tuple(_earlier(term, fit.lead) for term in signal.terms)
     signal = replace(signal, terms=terms).scale(name, torch.ones(1), fit.bias - _resting(signal))
-    return Reading(signal, fit.neuron, fit.lead, bench.piece.gain)
+    return Reading(signal, fit.neuron, fit.lead, gain, bounds)
 
 
 def _own_refusals(seen: Trace, piece: Piece, name: str, size: int) -> list[UnsupportedError]:
@@ -105,13 +116,21 @@ def _own_refusals(seen: Trace, piece: Piece, name: str, size: int) -> list[Unsup
     return []
 
 
-def _first_fit(seen: Trace, bench: Bench, name: str, leads: range) -> Fit:
+def _first_fit(
+    seen: Trace, bench: Bench, name: str, leads: range
+) -> tuple[Fit, float, Bounds | None]:
     piece, faults = bench.piece, list[str | None]()
     kinds, shape = FIRING if piece.fires else SILENT, (len(bench.unit),)
     for fit in fits(bench, bench.trial(bench.forced_spikes()), kinds, leads):
         faults.append(next(fit.neuron.faults(shape, shape), None))
         if not faults[-1] and (not piece.fires or fires_alike(bench, fit)):
-            return fit
+            return fit, piece.gain, None
+    if piece.fires and (unclipped := without_clippings(bench)):
+        bounds = bounds_of(unclipped)
+        for free in fits(unclipped, unclipped.trial(unclipped.forced_spikes()), kinds, leads):
+            for fit in bounded_fits(unclipped, free, bounds):
+                if fires_alike(unclipped, fit):
+                    return fit, unclipped.piece.gain, bounds
     what = "neurons" if piece.fires else "non-spiking neurons"
     if faults and all(faults):
         problem = f"a layer of {what} that {faults[0]}"

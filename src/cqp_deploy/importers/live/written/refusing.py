@@ -35,7 +35,7 @@ def cause(bench: Bench, kinds: Sequence[Kind], leads: range, draws: Draws) -> st
     noisy = {value for uses in draws.uses.values() for value in uses}
     if node := next((node for node in piece.nodes if node.value in noisy), None):
         return f"take random numbers, in {node.value.call}{differs}"
-    if node := _bend(bench):
+    if node := bend(bench):
         return f"are not linear between spikes, because of {node.value.call}{differs}"
     if node := _changing(piece):
         return f"have a constant that changes from step to step, in {node.value.call}{differs}"
@@ -64,7 +64,7 @@ def mixing_call(piece: Piece, written: Written) -> str | None:
     return None
 
 
-def _bend(bench: Bench) -> Node | None:
+def bend(bench: Bench) -> Node | None:
     """The call at which the level stops being linear in the input, with the spikes held fixed.
 
     A smooth function that is added and taken off again, for its gradient, is not on that path.
