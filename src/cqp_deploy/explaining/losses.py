@@ -25,6 +25,7 @@ from cqp_deploy.passes.quantize.quantize import Quantized
 from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.simulation.scoring import HARMFUL_CHANGE
+from cqp_deploy.simulation.workload import affordable
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
@@ -209,4 +210,5 @@ def _sample_count(network: Network, data: Dataset, split: Split) -> int:
     """As many as can be measured in about the time of an export. A change runs through half the layers."""
     budget = _RUNS_OF_AN_EXPORT * (min(len(data.train), CALIBRATION_SAMPLES) + len(split))
     runs = RUNS_A_LAYER * (len(network.layers) + 1) // 2
-    return max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, budget // runs))
+    count = max(_FEWEST_SAMPLES, min(_MOST_SAMPLES, budget // runs))
+    return affordable(network, count, runs / _RUNS_OF_AN_EXPORT)

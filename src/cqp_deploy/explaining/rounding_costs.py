@@ -3,8 +3,10 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from cqp_deploy.explaining.costs import Cause, Cost, Yardstick
@@ -17,9 +19,9 @@ from cqp_deploy.ir.numbers import STATE_LIMIT, STATE_UNIT, WEIGHT
 from cqp_deploy.passes.quantize.audit import Rounding
 from cqp_deploy.passes.quantize.rounding import in_float_units, mantissas
 from cqp_deploy.simulation.float_model import forward_current, run_layers
-from cqp_deploy.simulation.integer_model import chip_batch_size, run_layer
+from cqp_deploy.simulation.integer_model import run_layer
 from cqp_deploy.simulation.recording import Recording
-from cqp_deploy.support.threads import in_order
+from cqp_deploy.simulation.scoring import over_batches
 
 RUNS_A_LAYER = 4
 
@@ -40,14 +42,13 @@ def rounding_costs(
         if not layer.neuron.is_wiring
     ]
 
-    def of_batch(raw: Tensor) -> list[_Answers]:
-        frames = torch.from_numpy(network.coding.frames(raw.numpy(), network.steps))
+    def of_batch(raw: NDArray[Any]) -> list[_Answers]:
+        frames = torch.from_numpy(network.coding.frames(raw, network.steps))
         exact, rounded = _run(network, frames), _rounded_frames(rounding, frames)
         whole = {"exact": exact.answers, "input": _run(network, rounded).answers}
         return [whole, *(layer.answers(exact) for layer in layers)]
 
-    batches = yardstick.split.batches(chip_batch_size(rounding.chip))
-    parts = in_order(of_batch, [torch.tensor(batch.inputs) for batch in batches])
+    parts = over_batches(of_batch, yardstick.split, rounding.chip.period, rounding.chip.sizes)
     whole, *by_layer = map(_joined, zip(*parts, strict=True))
     reader = network.layers[next(outgoing(network.layers, INPUT))[0]]
     yield Cost("input levels", reader.name, *yardstick.between(whole["exact"], whole["input"]))
@@ -106,17 +107,20 @@ class _RoundedLayer:
                 return exact.answers
             return _run(network, exact.frames, (*before, done)).answers
 
-        # The variant that is compared with integers needs its input rounded, as they do.
-        alone = {
-            name: _run(
-                network, arriving if name == "parameters" else exact.frames, before, layer
-            ).layers[-1]
-            for name, layer in self.variants.items()
+        found, signals = {}, {INPUT: arriving} | {n: each.spikes for n, each in enumerate(before)}
+        for name, layer in self.variants.items():
+            # The variant that is compared with integers needs its input rounded, as they do.
+            frames = arriving if name == "parameters" else exact.frames
+            done = _run(network, frames, before, layer).layers[-1]
+            if name == "parameters":
+                found["excess"] = self._excess(signals, done)
+            found[name] = answers_after(done)
+            del done
+        done, fullness = self._in_integers(signals)
+        return found | {
+            "integers": answers_after(done),
+            "excess": found["excess"].maximum(fullness),
         }
-        signals = {INPUT: arriving} | {n: each.spikes for n, each in enumerate(before)}
-        alone["integers"], fullness = self._in_integers(signals)
-        found = {name: answers_after(done) for name, done in alone.items()}
-        return found | {"excess": self._excess(signals, alone["parameters"]).maximum(fullness)}
 
     def _with_rounded_weights(self, thresholds: Tensor | None) -> Layer:
         """With `thresholds`, rounded as they would be if each neuron could keep its own."""

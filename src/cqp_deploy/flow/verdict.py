@@ -22,6 +22,7 @@ from cqp_deploy.passes.spread import spread
 from cqp_deploy.review.answers import TOO_FEW_TO_TELL, Review, review
 from cqp_deploy.review.comparison import Concern, mean_score
 from cqp_deploy.simulation.scoring import answers_of, score_text
+from cqp_deploy.simulation.workload import affordable
 from cqp_deploy.support.notes import Note
 
 PRICED_SAMPLES = 1000  # by `export`
@@ -118,7 +119,8 @@ def review_of(deployment: Deployment, data: Dataset) -> tuple[Deployment, Review
 
 def _with_its_agreement(deployment: Deployment, data: Dataset) -> ChipNetwork:
     """To compare later data with. It is from validation samples: test data leaves no trace in a bundle."""
-    chip, split = deployment.chip, data.validation.spread(_SAMPLES)
+    chip = deployment.chip
+    split = data.validation.spread(affordable(chip, _SAMPLES))
     if data.is_random or len(split) < TOO_FEW_TO_TELL:
         return chip
     ours, theirs = answers_of(chip, split), answers_of(deployment.network.baseline, split)

@@ -8,7 +8,7 @@ from torch import Tensor
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.quantize.audit import agreement
 from cqp_deploy.passes.remedies import Workbench
-from cqp_deploy.simulation.scoring import recordings, score_text, weighted_score
+from cqp_deploy.simulation.scoring import score_text, summaries, weighted_score
 from cqp_deploy.support.notes import Note
 from cqp_deploy.training.schedule import Schedule
 
@@ -34,10 +34,10 @@ def recover(before: Network, adapted: Network, bench: Workbench, *, is_ours: boo
     if pools_currents := any(layer.neuron.reads_currents for layer in before.layers):
         trial = bench.trial(_imitating(before, adapted, bench))
     if trial.best is adapted or trial.score < was - _SMALL_LOSS:
-        tuned = bench.tuned(trial.best, _ON_LABELS, "Tuning for the chip")
+        tuned = bench.tuned_unasked(trial.best, _ON_LABELS, "Tuning for the chip")
         trial.attempt("tuning on labels", tuned)
         if is_ours and trial.score < was - _LOSS_WORTH_LONG_TUNING:
-            tuned = bench.tuned(tuned, _LONG, "Tuning for longer")
+            tuned = bench.tuned_unasked(tuned, _LONG, "Tuning for longer")
             trial.attempt("longer tuning on labels", tuned)
     # An imported network may know the validation samples by heart. Then no tuning on labels beats it.
     if trial.best is adapted and became < was and not (is_ours or pools_currents):
@@ -60,10 +60,10 @@ def _imitating(before: Network, adapted: Network, bench: Workbench) -> Network:
         return adapted
 
     def outputs(network: Network) -> Tensor:
-        return torch.cat([r.running_scores for r in recordings(network, held_out)], dim=1)
+        return torch.cat([*summaries(network, held_out, lambda x: x.running_scores)], dim=1)
 
     wanted = outputs(before)
     trial = bench.trial(adapted, lambda network: -(outputs(network) - wanted).square().mean()[None])
-    tuned = apart.tuned(adapted, _ON_OUTPUTS, "Matching the outputs", original=before)
+    tuned = apart.tuned_unasked(adapted, _ON_OUTPUTS, "Matching the outputs", original=before)
     trial.attempt("tuning toward the old outputs", tuned)
     return trial.best

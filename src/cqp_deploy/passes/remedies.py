@@ -12,10 +12,14 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.topology import Dialect
 from cqp_deploy.passes.care import USUAL_CARE, Care
 from cqp_deploy.simulation.scoring import standard_error, weighted_scores
+from cqp_deploy.simulation.workload import affordable
+from cqp_deploy.support.notes import Note
 from cqp_deploy.training.loop import train_weights
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 _Candidate = TypeVar("_Candidate")
+_PASSES_OF_TUNING = 5 / 16  # a sample takes five runs, and tuning may last sixteen calibrations
+_SMALLEST_BATCH, _FEWEST_UPDATES = 8, 40
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,22 @@ class Workbench:
     def tuned(self, network: Network, schedule: Schedule, title: str, **options: Any) -> Network:
         """On the training split. `options` are those of `train_weights`."""
         return train_weights(network, self.data.train, schedule, self.settings, title, **options)
+
+    def tuned_unasked(
+        self, network: Network, schedule: Schedule, title: str, **options: Any
+    ) -> Network:
+        """As `tuned`, but an export does not spend hours on it: a large network sees fewer samples."""
+        own = schedule.suited_to(network)
+        samples = min(len(self.data.train), own.epoch_samples or len(self.data.train))
+        whole = own.epochs * max(samples, own.min_batches * own.batch_size)
+        if (most := affordable(network, whole, _PASSES_OF_TUNING)) == whole:
+            return self.tuned(network, schedule, title, **options)
+        size = min(own.batch_size, max(_SMALLEST_BATCH, most // _FEWEST_UPDATES))
+        short = replace(
+            schedule, epochs=1, batch_size=size, min_batches=most // size, epoch_samples=most
+        )
+        tuned = self.tuned(network, short, title, **options)
+        return tuned.noting(Note("tuning_shortened", samples=most, whole=whole))
 
     def holding_out(self) -> tuple["Workbench", Split]:
         """A workbench whose tuning never sees some samples, and those samples."""

@@ -9,7 +9,8 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import by_class
 from cqp_deploy.ir.topology import Dialect, padding_needed
 from cqp_deploy.passes.remedies import Bar, Workbench
-from cqp_deploy.simulation.scoring import recordings, sample_weights
+from cqp_deploy.simulation.scoring import sample_weights, summaries
+from cqp_deploy.simulation.workload import affordable
 from cqp_deploy.support.record import Record
 from cqp_deploy.training.schedule import Schedule
 
@@ -43,15 +44,15 @@ def step_profile(network: Network, split: Split) -> tuple[list[float], list[floa
     if _keeps_its_steps(network):
         return divergence.tolist(), right.tolist()
     start, weights = 0, sample_weights(split).float()
-    for recording in recordings(network, split):
-        totals = by_class(recording.running_scores)
+    for scores in summaries(network, split, lambda recording: recording.running_scores):
+        totals, samples = by_class(scores), scores.shape[1]
         log_p = totals.log_softmax(dim=-1)
         divergence += (log_p[:-1].exp() * (log_p[:-1] - log_p[1:])).sum(dim=(1, 2))
-        part = slice(start, start + recording.samples)
+        part = slice(start, start + samples)
         if split.labels is not None:
             labels = torch.from_numpy(split.labels[part])
             right += ((network.readout.answers(totals) == labels) * weights[part]).sum(dim=1)
-        start += recording.samples
+        start += samples
     return (divergence.clamp(min=0) / len(split)).tolist(), (right / len(split)).tolist()
 
 
@@ -89,7 +90,9 @@ def time_record(whole: Network, data: Dataset) -> Truncation:
         return Truncation(
             **dict.fromkeys(counts, whole.steps), divergence=[], padding_steps=0, stream=True
         )
-    divergence, accuracies = step_profile(whole, data.validation)
+    # Without labels nothing is cut, so the profile is only there to be shown.
+    count = None if data.labelled else affordable(whole, len(data.validation))
+    divergence, accuracies = step_profile(whole, data.validation.spread(count))
     kl_steps = decision_step(divergence)
     floor = accuracies[-1] - _FREE_CUT_MARGIN
     safe = (step for step in range(kl_steps, whole.steps + 1) if accuracies[step - 1] >= floor)

@@ -16,7 +16,8 @@ _VALUES_AT_ONCE = 2**26  # of the batches that threads work on side by side
 _BYTES_A_VALUE = 16  # a spike, a voltage, and the sums on the way to them
 _USUAL_LEAST, _MOST = 8, 512
 
-_WORK_A_PASS = 2**40  # multiplications
+_LARGE_WORK = 2**29  # multiplications a sample. A network with fewer always gets all samples
+_WORK_A_PASS = 2**39
 _WORK_A_NEURON = 200  # its step takes as long as so many
 _FEWEST_SAMPLES = 8
 
@@ -41,5 +42,7 @@ def affordable(network: Network | ChipNetwork, most: int, passes: float = 1) -> 
         for layer in network.layers
         for c in layer.incoming
     )
-    work = passes * network.steps * (products + _WORK_A_NEURON * sum(network.sizes[1:]))
-    return min(most, max(_FEWEST_SAMPLES, int(_WORK_A_PASS / work)))
+    work = network.steps * (products + _WORK_A_NEURON * sum(network.sizes[1:]))
+    if work < _LARGE_WORK:
+        return most
+    return min(most, max(_FEWEST_SAMPLES, int(_WORK_A_PASS / (passes * work))))

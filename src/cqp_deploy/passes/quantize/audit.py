@@ -3,8 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
@@ -12,12 +15,11 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.neurons.running import Sends
 from cqp_deploy.ir.numbers import WEIGHT
 from cqp_deploy.passes.quantize.calibrate import Formats
-from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
+from cqp_deploy.passes.quantize.ranges import calibration_samples
 from cqp_deploy.passes.quantize.rounding import mantissas, to_chip
 from cqp_deploy.simulation.float_model import simulate
-from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference, simulate_chip
-from cqp_deploy.simulation.scoring import sample_scores
-from cqp_deploy.simulation.workload import batch_size_for
+from cqp_deploy.simulation.integer_model import run_reference, simulate_chip
+from cqp_deploy.simulation.scoring import over_batches, sample_scores
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.record import Record
 
@@ -90,14 +92,16 @@ class Rounding:
 
 
 def audit(rounding: Rounding) -> Quantization:
-    chip, split = rounding.chip, rounding.split.select(slice(CALIBRATION_SAMPLES))
-    counts = torch.zeros(len(chip.layers), 4, dtype=torch.int64)
-    for batch in split.batches(chip_batch_size(chip)):
-        recording, overflows = run_reference(chip, batch.inputs)
-        for row, seen, recorded in zip(counts, overflows, recording.layers, strict=True):
-            row += torch.tensor(
-                [seen.accumulator, seen.current, seen.voltage, int(recorded.events.sum())]
-            )
+    chip, split = rounding.chip, calibration_samples(rounding.meant, rounding.split)
+
+    def counted(raw: NDArray[Any]) -> torch.Tensor:
+        recording, overflows = run_reference(chip, raw)
+        pairs = zip(overflows, recording.layers, strict=True)
+        return torch.tensor(
+            [[x.accumulator, x.current, x.voltage, int(done.events.sum())] for x, done in pairs]
+        )
+
+    counts = torch.stack([*over_batches(counted, split, chip.period, chip.sizes)]).sum(dim=0)
     layers = [_audit_layer(rounding, index, row) for index, row in enumerate(counts.tolist())]
     return Quantization(
         input_levels=chip.input_levels,
@@ -115,27 +119,29 @@ def audit(rounding: Rounding) -> Quantization:
 
 def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> Agreement:
     """Over the steps that count, and the layers that both have. Either may have relays too."""
-    equal = values = both = either = 0
-    split = split.select(slice(CALIBRATION_SAMPLES))
-    names, answers = [layer.name for layer in other.layers], []
-    for batch in split.batches(batch_size_for(network.steps, network.sizes)):
-        ours = simulate(network, batch.inputs)
-        run = (
-            simulate(other, batch.inputs)
-            if isinstance(other, Network)
-            else simulate_chip(other, batch.inputs)
-        )
-        answers.append((run.answers, ours.answers))
-        for layer, one in zip(network.layers, ours.layers, strict=True):
-            if layer.name not in names:
-                continue
-            fired = one.events + run.layers[names.index(layer.name)].events[: network.steps]
-            equal, values = equal + int((fired != 1).sum()), values + fired.numel()
-            both, either = both + int((fired == 2).sum()), either + int((fired > 0).sum())
-    theirs, mine = (torch.cat(side) for side in zip(*answers, strict=True))
+    names = [layer.name for layer in other.layers]
+
+    def compared(raw: NDArray[Any]) -> tuple[torch.Tensor, ...]:
+        run = simulate(other, raw) if isinstance(other, Network) else simulate_chip(other, raw)
+        answers, sent = run.answers, [x.spikes[: network.steps].numpy() != 0 for x in run.layers]
+        del run  # two recordings of a large network are too much
+        ours, counts = simulate(network, raw), np.zeros(3, np.int64)
+        for layer, done in zip(network.layers, ours.layers, strict=True):
+            if layer.name in names:
+                one, two = np.broadcast_arrays(
+                    done.spikes.numpy() != 0, sent[names.index(layer.name)]
+                )
+                counts += one.size, np.count_nonzero(one & two), np.count_nonzero(one | two)
+        return answers, ours.answers, torch.from_numpy(counts)[None]
+
+    parts = over_batches(
+        compared, calibration_samples(network, split), network.steps, network.sizes
+    )
+    theirs, mine, counts = (torch.cat(side) for side in zip(*parts, strict=True))
+    values, both, either = counts.sum(dim=0).tolist()
     return Agreement(
         decisions=float(sample_scores(theirs, mine).mean()),
-        values=equal / values,
+        values=(values - either + both) / values,
         spikes=both / either if either else 1.0,
     )
 

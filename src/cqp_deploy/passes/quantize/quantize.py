@@ -22,6 +22,7 @@ from cqp_deploy.passes.quantize.rounding import in_float_units, to_chip, with_ro
 from cqp_deploy.passes.remedies import Bar, Trial, Workbench
 from cqp_deploy.simulation.integer_model import run, run_chip
 from cqp_deploy.simulation.scoring import answers_of, weighted_score, weighted_scores
+from cqp_deploy.simulation.workload import affordable
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.notes import Note
 from cqp_deploy.training.chunks import Carried
@@ -150,7 +151,8 @@ def _on_labels(plain: Rounding, bench: Workbench, fits: _Fits, notes: list[Note]
     if fits is None:
         return trial.best
     # A few validation samples cannot show the loss of one point, so training samples join them.
-    splits = validation, bench.data.train.spread(max(0, CALIBRATION_SAMPLES - len(validation)))
+    more = max(0, affordable(plain.network, CALIBRATION_SAMPLES) - len(validation))
+    splits = validation, bench.data.train.spread(more)
 
     def on_both(network: Network | ChipNetwork) -> Tensor:
         return torch.cat([weighted_scores(network, split) for split in splits if len(split)])
@@ -245,7 +247,9 @@ def tune_through_chip(
         return [in_float_units(done, form, steps) for done, form in pairs]
 
     schedule = _ON_OUTPUTS if original else _SCHEDULE
-    return bench.tuned(network, schedule, "Tuning in integers", forcing=on_chip, original=original)
+    return bench.tuned_unasked(
+        network, schedule, "Tuning in integers", forcing=on_chip, original=original
+    )
 
 
 def _require_synapses(rounding: Rounding, care: Care) -> None:

@@ -26,7 +26,7 @@ from cqp_deploy.passes.quantize.calibrate import (
     calibrate,
     thresholds_below,
 )
-from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
+from cqp_deploy.passes.quantize.ranges import calibration_samples
 from cqp_deploy.simulation.scoring import recordings
 
 _ORDINARY_SHARE = 0.95
@@ -50,7 +50,7 @@ class _Usage:
 def refined(
     network: Network, train: Split, dialect: Dialect, care: Care
 ) -> tuple[Network, Formats]:
-    train = train.select(slice(CALIBRATION_SAMPLES))
+    train = calibration_samples(network, train)
     for index, needs in reversed(list(enumerate(_usage(network, train).needs))):
         ordinary = float(needs.quantile(_ORDINARY_SHARE))
         if not _can_divide(network, index) or needs.max() <= 2 * ordinary:

@@ -11,6 +11,8 @@ WORDS = {
     "was_silent": "Layer '{layer}' was silent during part of training.",
     "was_woken": "Layer '{layer}' was silent during part of training; its biases were raised.",
     "hurried": "Training was cut short to keep within the time budget.",
+    "tuning_shortened": "The network is large, so its tuning took about {samples:,} samples in "
+    "place of {whole:,}.",
     "interrupted": "Its training was interrupted.",
     # Pruning
     "pruned_while_free": "{sparsity:.0%} of the {parts} were pruned: the most that was tried and that "
