@@ -19,9 +19,10 @@ pytestmark = pytest.mark.slow
 class Board:
     """A model in the current folder, and a Loihi 2 with other limits."""
 
-    def __init__(self, network, core="", cores=120):
+    def __init__(self, network, core="", cores=120, graded=True):
         save_network(network, Path("model"))
-        Path("chip.toml").write_text(f'extends = "loihi2"\n[chip]\ncores = {cores}\n[core]\n{core}')
+        chip = f"cores = {cores}\ngraded_spikes = {str(graded).lower()}"
+        Path("chip.toml").write_text(f'extends = "loihi2"\n[chip]\n{chip}\n[core]\n{core}')
         self.data = random_inputs(network, 40), np.arange(40) % network.outputs
 
     def check(self, model="model", **flags):
@@ -63,7 +64,7 @@ NETWORKS = {
     "core", ["input_axons = 30", "synapse_words = 30", "memory_words = 70", "fan_in = 30"]
 )
 def test_a_neuron_that_is_too_wide(cli, network, core):
-    board = Board(NETWORKS[network](), core)
+    board = Board(NETWORKS[network](), core, graded=network != "pooled")  # or it pools apart
     fit = board.check()
 
     def narrowed():

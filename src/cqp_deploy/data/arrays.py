@@ -18,6 +18,7 @@ from cqp_deploy.data.extras import ends_of, only_describes
 from cqp_deploy.support import limits
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.ledger import Ledger
+from cqp_deploy.support.machine import FEWER_SAMPLES, require_memory
 from cqp_deploy.support.notes import Note
 
 _LABEL_WORDS = {"y", "label", "labels", "target", "targets"}
@@ -31,6 +32,7 @@ _SPLIT_WORDS = {
 _NAME = re.compile(r"(train|t10k|test)[-_.](images|labels)[-_.]idx\d", re.IGNORECASE)
 _TYPES = {0x08: ">u1", 0x09: ">i1", 0x0B: ">i2", 0x0C: ">i4", 0x0D: ">f4", 0x0E: ">f8"}
 _CHUNK_BYTES = 2**24
+_LARGE_BYTES = 2**26
 
 
 def split_named(name: str) -> str | None:
@@ -54,7 +56,7 @@ def read_npy(paths: list[Path]) -> Contents:
     for path in paths:
         limits.check_file(path, limits.MAX_DATA_BYTES, "data file")
         with limits.reading(path), path.open("rb") as file:
-            arrays[path.stem] = _read_array(file, path.stat().st_size, str(path), arrays)
+            arrays[path.stem] = _read_array(file, path.stat().st_size, str(path), arrays, path)
     return from_named_arrays(arrays, str(paths[0].parent))
 
 
@@ -114,7 +116,11 @@ def words_of(name: str) -> list[str]:
 
 
 def _read_array(
-    file: IO[bytes], size: int, name: str, earlier: dict[str, NDArray[Any]]
+    file: IO[bytes],
+    size: int,
+    name: str,
+    earlier: dict[str, NDArray[Any]],
+    path: Path | None = None,
 ) -> NDArray[Any]:
     major, _ = npy.read_magic(file)
     read_header = npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0
@@ -131,6 +137,10 @@ def _read_array(
         )
     total = math.prod(shape) + sum(values.size for values in earlier.values())
     limits.check_shape([total], name, limits.MAX_DATA_ELEMENTS)
+    if size >= _LARGE_BYTES and path:  # a change to such an array never reaches the file
+        return np.asarray(npy.open_memmap(path, mode="c"))
+    if size >= _LARGE_BYTES:
+        require_memory(size, f"Reading {name}", FEWER_SAMPLES)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
 

@@ -173,7 +173,7 @@ def _checked(samples: Samples, name: str) -> Samples:
     if inputs.dtype.kind == "f":
         with np.errstate(over="ignore"):
             inputs = inputs.astype(np.float32, copy=False)
-        if np.isinf(inputs).any():
+        if not _are_finite(inputs) and np.isinf(inputs).any():
             sample, *position = np.argwhere(np.isinf(inputs))[0].tolist()
             raise InputError(
                 f"{name} has an infinite or too large value in sample {sample}, at {position}.",
@@ -182,6 +182,11 @@ def _checked(samples: Samples, name: str) -> Samples:
     inputs = inputs.view(np.uint8) if inputs.dtype == bool else inputs
     labels = None if samples.labels is None else checked_labels(samples.labels, inputs.shape, name)
     return replace(samples, inputs=inputs, labels=labels)
+
+
+def _are_finite(values: NDArray[Any]) -> bool:
+    """Without a mask of their size: they may be a large file that is only mapped."""
+    return bool(np.isfinite([values.min(), values.max()]).all())
 
 
 def _samples_first(
@@ -244,7 +249,7 @@ def _has_time_axis(inputs: NDArray[Any], hints: Hints, notes: list[Note]) -> boo
 def _without_gaps(samples: Samples, name: str, hints: Hints, notes: list[Note]) -> Samples:
     """Gaps that are to be filled stay for now: the filler must come from training samples alone."""
     inputs = samples.inputs
-    if inputs.dtype.kind != "f" or not (gaps := np.isnan(inputs)).any():
+    if inputs.dtype.kind != "f" or _are_finite(inputs) or not (gaps := np.isnan(inputs)).any():
         return samples
     whole = ~gaps.reshape(len(inputs), -1).any(axis=1)
     count, total = np.count_nonzero(~whole), len(whole)

@@ -11,6 +11,7 @@ from cqp_deploy.data.checks import overlaps
 from cqp_deploy.data.contents import Hints
 from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.history import SPLITS, Fingerprint
+from cqp_deploy.support.machine import FEWER_SAMPLES, require_memory
 from cqp_deploy.support.notes import Note
 
 Numbers = NDArray[np.int64]
@@ -61,6 +62,7 @@ def _divided(
     lacking = [name for name in ("test", "validation") if name not in labelled]
     cutter = _Cutter(pool, hashes["train"], lacking)
     places = cutter.keeping(hints.known, hints.purpose == "scoring")
+    require_memory(pool.inputs.nbytes, "Dividing the data into splits", FEWER_SAMPLES)
     splits = labelled | {name: pool.select(numbers) for name, numbers in places.items()}
     hashes |= {name: hashes["train"][numbers] for name, numbers in places.items()}
     data = Dataset(None, splits["train"], splits["validation"], splits["test"], sample_shape)

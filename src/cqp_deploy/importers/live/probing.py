@@ -40,7 +40,7 @@ from cqp_deploy.support.machine import release_freed_memory
 from cqp_deploy.support.progress import track
 
 PROBE_SAMPLES = 13
-_FEW_SAMPLES, _LARGE_RECORD = 3, 2**26  # so few are recorded where more would give so many values
+_FEW_SAMPLES, _LARGE_RECORD = 3, 2**28  # so few are recorded where more would give so many bytes
 _LONG_PROBES = (128, 1024)
 _MOST_PROBE_VALUES = 2**26
 # A forward pass of one step is called often enough to show a delay of 63 steps, if that is cheap.
@@ -131,7 +131,7 @@ class Prober:
 
     def _first_record(self, layout: InputLayout, tape: Tape) -> Trace:
         may_shrink = has_our_batch(layout) and not layout.is_large
-        tape.values_left = _LARGE_RECORD if may_shrink else math.inf
+        tape.values_left = _LARGE_RECORD // 4 if may_shrink else math.inf
         try:
             return self._run(layout, self.noise(layout), tape, None)
         except SetupError:

@@ -20,6 +20,7 @@ from cqp_deploy.simulation.scoring import recordings
 
 _SAMPLES = 256
 _MOST_TAPS = 5000  # their covariance has the square of this many values
+_BLOCK = 64  # taps whose errors reach all later ones in one product
 _DAMPING = 0.01  # of the mean variance, so that taps which the samples hardly used stay near
 
 
@@ -32,7 +33,7 @@ class _Moments:
     def add(self, taps: Tensor) -> None:
         self._count += taps.shape[2]
         self._sums = self._sums + taps.sum(dim=2, keepdim=True).double()
-        self._products = self._products + (taps @ taps.mT).double()
+        self._products = (taps @ taps.mT).double().add_(self._products)
 
     @property
     def mean(self) -> Tensor:
@@ -60,7 +61,8 @@ def compensated(network: Network, formats: Formats, calibration: Split) -> Netwo
             for few in sent.flatten(0, 1).split(8):  # the taps are many times the size of the image
                 found.add(connection.pattern.taps(few))
     layers = list(network.layers)
-    for (index, place), found in moments.items():
+    for index, place in list(moments):
+        found = moments.pop((index, place))
         unit = formats.levels_of(layers[index].incoming[place]) / formats.layers[index].scale
         layers[index] = _with_kernel_rounded(layers[index], place, unit, found)
     for relay, source in scaling_relays(network.layers).items():
@@ -89,9 +91,12 @@ def _rounded_in_turn(mantissas: Tensor, covariance: Tensor) -> Tensor:
     damped = covariance + damping[:, None, None] * torch.eye(covariance.shape[1])
     shares = torch.linalg.cholesky(torch.linalg.inv(damped), upper=True)
     found, present = mantissas.clone(), mantissas != 0
-    for tap in range(found.shape[2]):
-        nearest = WEIGHT.nearest(found[..., tap]) * present[..., tap]
-        error = (found[..., tap] - nearest) / shares[:, None, tap, tap]
-        found[..., tap:] -= error[..., None] * shares[:, None, tap, tap:]
-        found[..., tap] = nearest
+    for start in range(0, found.shape[2], _BLOCK):
+        end, errors = min(start + _BLOCK, found.shape[2]), []
+        for tap in range(start, end):
+            nearest = WEIGHT.nearest(found[..., tap]) * present[..., tap]
+            errors.append((found[..., tap] - nearest) / shares[:, None, tap, tap])
+            found[..., tap:end] -= errors[-1][..., None] * shares[:, None, tap, tap:end]
+            found[..., tap] = nearest
+        found[..., end:] -= torch.stack(errors, dim=2) @ shares[:, start:end, end:]
     return found
