@@ -26,14 +26,14 @@ NARROW = "[core]\ninput_axons = 120"
 
 
 def lif():
-    return snn.Leaky(0.5, 0.3, reset_mechanism="zero", reset_delay=False, init_hidden=True)
+    return snn.Leaky(0.5, 0.25, reset_mechanism="zero", reset_delay=False, init_hidden=True)
 
 
 def pooled(activation=lif, first=None):
     """The last layer has 64 inputs, or 256 with the pooling folded in. A row and a column are dropped."""
     torch.manual_seed(0)
-    head = nn.Linear(64, 6)
-    head.weight.data.normal_(0, 0.3)
+    head = nn.Linear(64, 6, bias=False)
+    head.weight.data.normal_(0, 2).round_().div_(8)  # eight bits hold these exactly
     first = [nn.Conv2d(1, 4, 3, padding=1), activation()] if first is None else first
     last = [activation()] if activation is lif else []
     return nn.Sequential(*first, nn.AvgPool2d(2), nn.Flatten(), head, *last).eval()

@@ -143,7 +143,7 @@ class Original:
             by_length[length].append(number)
         widths = [feed.coding.features, *(layer.size for layer in self.translation.layers)]
         for length, numbers in by_length.items():
-            size = self._fixed_batch or batch_size_for(length, widths)
+            size = self._fixed_batch or max(2, batch_size_for(length, widths))
             yield from ((length, numbers[n : n + size]) for n in range(0, len(numbers), size))
 
     @property

@@ -138,6 +138,7 @@ class Prober:
             if not may_shrink:
                 raise
             layout = replace(layout, batch=_FEW_SAMPLES, is_large=True)
+            tape.forget_activity()
         except (RuntimeError, AssertionError) as error:
             lacks_a_gpu = _NO_GPU.search(str(error)) and not torch.cuda.is_available()
             if self.caller.asks_for_a_gpu or not lacks_a_gpu:

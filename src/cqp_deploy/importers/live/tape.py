@@ -193,6 +193,11 @@ class Tape(TorchFunctionMode):
             self._framed = {x: n - sum(u < n for u in unused) for x, n in self._framed.items()}
         self._takers.clear()
 
+    def forget_activity(self) -> None:
+        """For a run that was given up, whose caller still holds the tape."""
+        for record in (self.neurons, self.operands, self.crossings):
+            record.clear()
+
     def enter(self, name: str, is_neuron: bool) -> None:
         self._scopes.append(name)
         self.called[name] = None
