@@ -53,7 +53,7 @@ def _swapped(links: Any, entering: NDArray[np.float64], start: _Chips) -> _Chips
     near[0] += entering
     for _ in range(_MOST_ROUNDS):
         before = chips.copy()
-        for core in cores:
+        for core in range(len(cores)):
             own, row = chips[core], _row(links, core)
             gains = near[chips, core] - near[own, core] + near[own] - near[chips, cores] - 2 * row
             if gains[other := int(gains.argmax())] > 0:

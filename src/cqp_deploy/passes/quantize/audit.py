@@ -131,7 +131,7 @@ def agreement(network: Network, other: Network | ChipNetwork, split: Split) -> A
                 one, two = np.broadcast_arrays(
                     done.spikes.numpy() != 0, sent[names.index(layer.name)]
                 )
-                counts += one.size, np.count_nonzero(one & two), np.count_nonzero(one | two)
+                counts += np.array([one.size, *map(np.count_nonzero, (one & two, one | two))])
         return answers, ours.answers, torch.from_numpy(counts)[None]
 
     parts = over_batches(
