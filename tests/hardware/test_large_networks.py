@@ -79,6 +79,21 @@ def test_a_pooling_of_values_gets_its_own_layer_too(cli, source):
     assert cqp_deploy.verify(result, samples=2).mismatches == 0
 
 
+def test_a_pooled_sum_of_several_layers_fits(cli):
+    class SpikeAdd(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.rest = pooled()[:2], pooled()[2:]
+            self.second = nn.Sequential(nn.Conv2d(4, 4, 1), lif())
+
+        def forward(self, x):
+            return self.rest((x := self.first(x)) + self.second(x))
+
+    narrow = target("[core]\ninput_axons = 200")  # with one of the two apart, it needs 320
+    fit = cqp_deploy.check(SpikeAdd(), data=IMAGES, steps=4, target=narrow)
+    assert (fit.fits, [layer.shape for layer in fit.layers[2:4]]) == (True, [(4, 4, 4)] * 2)
+
+
 def test_a_pooling_gets_its_own_layer_to_save_cores(cli):
     settings = {"data": IMAGES, "steps": 4, "target": target("[core]\nsynapse_words = 330")}
     folded = cqp_deploy.check(pooled(), **settings)

@@ -290,12 +290,12 @@ class Conv(Pattern):
         return result.view(*signal.shape[:-1], -1)
 
     def reach(self, present: NDArray[np.bool_], tile: Tile) -> Reach:
-        in_tile = np.zeros(self.channels, dtype=np.float32)
-        in_tile[tile.channels.start : tile.channels.stop] = 1
-        by_group = (present * in_tile[:, None, None, None]).reshape(
-            self.groups, -1, *present.shape[1:]
-        )
-        taps = by_group.sum(axis=1).reshape(-1, *self.window.kernel)
+        size, first, end = self.channels // self.groups, tile.channels.start, tile.channels.stop
+        by_group = np.zeros((self.groups, *present.shape[1:]), dtype=np.float32)
+        for group in range(first // size, -(-end // size)):
+            own = present[max(first, group * size) : min(end, (group + 1) * size)]
+            by_group[group] = own.sum(axis=0, dtype=np.int32)
+        taps = by_group.reshape(-1, *self.window.kernel)
         (rows, down), (columns, across) = self._read(0, tile.rows), self._read(1, tile.columns)
         field = Tile(range(len(taps)), rows, columns)
         return field.neurons(self.source_shape), (down.T @ taps @ across).astype(np.int32).ravel()

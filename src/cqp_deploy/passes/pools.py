@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import groupby
+from operator import itemgetter
 
 from cqp_deploy.hardware.fit.check import ChipLimits, broken_limits
 from cqp_deploy.hardware.fit.placement import place
@@ -44,7 +46,12 @@ def with_pools_that_fit(
 
 
 def _with_one_more(network: Network) -> Iterator[Network]:
-    for index, position in folded_poolings(network.layers):
-        layers = with_pooling_layer(network.layers, index, position)
-        note = Note("pooling_apart", layer=layers[index + 1].name, pooling=layers[index].name)
-        yield replace(network, layers=layers).noting(note)
+    """A layer's poolings go together: where it reads a sum of several, one alone may gain nothing."""
+    for index, own in groupby(folded_poolings(network.layers), key=itemgetter(0)):
+        each = network
+        for added, (_, position) in enumerate(own):
+            layers = with_pooling_layer(each.layers, index + added, position)
+            pooling, reader = layers[index + added : index + added + 2]
+            note = Note("pooling_apart", layer=reader.name, pooling=pooling.name)
+            each = replace(each, layers=layers).noting(note)
+        yield each

@@ -45,7 +45,7 @@ _LONG_PROBES = (128, 1024)
 _MOST_PROBE_VALUES = 2**26
 # A forward pass of one step is called often enough to show a delay of 63 steps, if that is cheap.
 _MANY_CALLS, _FEW_CALLS, _CHEAP_NEURONS = 70, 20, 8192
-_CALLS_A_RELEASE = 5
+_CALLS_A_RELEASE = 4
 _CALLS_TO_SHOW_A_STATE = 4  # an input may take two steps to reach a threshold
 # How PyTorch's errors give away a batch size that a module insists on.
 _BATCH_IN_ERROR = re.compile(
@@ -144,7 +144,6 @@ class Prober:
             if self.caller.asks_for_a_gpu or not lacks_a_gpu:
                 raise
             self.caller.asks_for_a_gpu = True
-        release_freed_memory()
         return self._first_record(layout, self._tape(layout))
 
     def _same_failure(self, error: str) -> InputError:
@@ -208,6 +207,8 @@ class Prober:
         returned, marked = [], []
         for frames in given.split(layout.batch, dim=1):
             tapes.append(tape := self._tape(layout, first.draws.steadied) if tapes else first)
+            if layout.is_large:
+                release_freed_memory()
             tape.keeps_currents = scramble is None
             tape.scrambled = () if scramble is None else self.firing
             seed = PROBE_SAMPLES * (scramble or 0) + len(tapes)
