@@ -100,7 +100,7 @@ def test_training_that_cannot_fit_in_memory_is_refused_before_it_starts(cli, mon
     monkeypatch.setattr(machine, "free_memory", lambda: 10**9)
     done = cli("train", "--hidden", 4000, "--steps", 30_000, "--json")
     assert done.exit_code == 3
-    assert "needs about 19.3 GB" in json.loads(done.stdout)["error"]
+    assert "needs about 2.4 GB" in json.loads(done.stdout)["error"]
 
 
 @pytest.mark.slow

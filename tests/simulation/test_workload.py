@@ -9,6 +9,7 @@ from torch import nn
 
 import cqp_deploy
 from cqp_deploy.data import arrays
+from cqp_deploy.data.dataset import Split
 from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.importers.live import trace
 from cqp_deploy.importers.live.series import Series
@@ -16,6 +17,7 @@ from cqp_deploy.ir import patterns
 from cqp_deploy.ir.geometry import Window
 from cqp_deploy.passes.remedies import Workbench
 from cqp_deploy.simulation import workload
+from cqp_deploy.simulation.scoring import over_batches
 from cqp_deploy.support import machine
 from cqp_deploy.training.learner import Learner
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
@@ -64,7 +66,7 @@ def test_a_batch_shrinks_to_one_sample_and_then_is_refused(monkeypatch):
     monkeypatch.setattr(machine, "free_memory", lambda: 2 * 10**9)
     assert [workload.batch_size_for(16, [n] * 2) for n in (10**5, 5 * 10**5, 10**6)] == [8, 2, 1]
     with pytest.raises(cqp_deploy.SetupError, match=r"One sample of 16 steps needs about 5\.1 GB"):
-        workload.batch_size_for(16, [10**7] * 2)
+        over_batches(len, Split(np.zeros((1, 1)), None), 16, [10**7] * 2)
 
 
 @pytest.mark.slow

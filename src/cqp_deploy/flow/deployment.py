@@ -143,12 +143,12 @@ def _unlike_check(
         return
     fewest = deployment.spreading.points[0].cores if deployment.spreading else cores
     has_more = _connections(deployment.fit) > _connections(first)
-    causes = {
-        "cores_by_options": checked.cores != first.cores,
-        "cores_by_synapses" if has_more else "cores_by_rounding": first.cores != fewest,
-        "cores_by_objective": fewest != cores,
-    }
-    why = ", and ".join(Note(kind) for kind, applies in causes.items() if applies)
+    causes = (
+        (Note("cores_by_options"), checked.cores != first.cores),
+        (Note("cores_by_synapses" if has_more else "cores_by_rounding"), first.cores != fewest),
+        (Note("cores_by_objective"), fewest != cores),
+    )
+    why = ", and ".join(cause for cause, applies in causes if applies)
     yield Note("cores_unlike_check", checked=checked.cores, cores=cores, why=why)
 
 

@@ -23,8 +23,7 @@ from cqp_deploy.simulation.integer_model import (
     simulate_chip,
 )
 from cqp_deploy.simulation.recording import Recording
-from cqp_deploy.simulation.workload import batch_size_for, batches_at_once
-from cqp_deploy.support.machine import release_freed_memory
+from cqp_deploy.simulation.workload import batch_size_for, batches_at_once, make_room
 from cqp_deploy.support.record import Record
 from cqp_deploy.support.threads import in_order
 
@@ -52,8 +51,7 @@ def over_batches(
     work: Callable[[NDArray[Any]], _Summary], split: Split, steps: int, widths: Sequence[int]
 ) -> Iterator[_Summary]:
     batches = [batch.inputs for batch in split.batches(batch_size_for(steps, widths))]
-    if batch_size_for(steps, widths) == 1:  # what an earlier stage freed is needed now
-        release_freed_memory()
+    make_room(steps, widths)
     return in_order(work, batches, batches_at_once(steps, widths))
 
 

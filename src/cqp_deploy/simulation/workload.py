@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.geometry import positions
 from cqp_deploy.ir.network import Network
-from cqp_deploy.support.machine import require_memory
+from cqp_deploy.support.machine import release_freed_memory, require_memory
 
 _VALUES_A_LAYER = 2**21  # of a batch: they then stay near the processor
 _VALUES_A_BATCH = 2**25  # of all its layers
@@ -23,12 +23,17 @@ _FEWEST_SAMPLES = 8
 
 
 def batch_size_for(steps: int, widths: Sequence[int]) -> int:
-    """As many samples as keep a recording small. It refuses if even one is too much."""
-    values = steps * sum(widths)
-    if values > _VALUES_A_BATCH:
-        require_memory(_BYTES_A_VALUE * values, f"One sample of {steps:,} steps")
-    least = min(_USUAL_LEAST, max(1, _VALUES_A_BATCH // values))
+    """As many samples as keep a recording small."""
+    least = min(_USUAL_LEAST, max(1, _VALUES_A_BATCH // (steps * sum(widths))))
     return max(least, min(_MOST, _VALUES_A_LAYER // (steps * max(widths))))
+
+
+def make_room(steps: int, widths: Sequence[int]) -> None:
+    """Before a run in which one sample alone is more than a usual batch. It may refuse."""
+    if (values := steps * sum(widths)) > _VALUES_A_BATCH:
+        release_freed_memory()
+        remedy = "Give the network shorter or smaller samples, or use a machine with more memory."
+        require_memory(_BYTES_A_VALUE * values, f"One sample of {steps:,} steps", remedy)
 
 
 def batches_at_once(steps: int, widths: Sequence[int]) -> int:

@@ -12,7 +12,6 @@ from cqp_deploy.support.errors import SetupError
 LESS_MEMORY = (
     "Use fewer --steps, smaller --hidden layers or less --data, or a machine with more memory."
 )
-_SMALLER_NETWORK = "Use fewer --steps or smaller --hidden layers, or a machine with more memory."
 FEWER_SAMPLES = "Give fewer samples, or use a machine with more memory."
 _CONTAINER = Path("/sys/fs/cgroup")
 
@@ -33,11 +32,12 @@ def free_memory() -> int:
     return max(0, int(min(rooms)))
 
 
-def require_memory(needed: int, what: str, remedy: str = _SMALLER_NETWORK) -> None:
+def require_memory(needed: int, what: str, remedy: str = "") -> None:
     if needed > (free := free_memory()):
         raise SetupError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free.",
-            remedy,
+            remedy
+            or "Use fewer --steps or smaller --hidden layers, or a machine with more memory.",
         )
 
 
