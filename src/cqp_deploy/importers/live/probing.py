@@ -40,12 +40,12 @@ from cqp_deploy.support.machine import release_freed_memory
 from cqp_deploy.support.progress import track
 
 PROBE_SAMPLES = 13
-_FEW_SAMPLES, _LARGE_RECORD = 3, 2**26  # so few are recorded where more would give so many values
+_FEW_SAMPLES, _LARGE_RECORD = 3, 2**28  # so few are recorded where more would give so many bytes
 _LONG_PROBES = (128, 1024)
 _MOST_PROBE_VALUES = 2**26
 # A forward pass of one step is called often enough to show a delay of 63 steps, if that is cheap.
 _MANY_CALLS, _FEW_CALLS, _CHEAP_NEURONS = 70, 20, 8192
-_CALLS_A_RELEASE = 5
+_CALLS_A_RELEASE = 4
 _CALLS_TO_SHOW_A_STATE = 4  # an input may take two steps to reach a threshold
 # How PyTorch's errors give away a batch size that a module insists on.
 _BATCH_IN_ERROR = re.compile(
@@ -131,19 +131,19 @@ class Prober:
 
     def _first_record(self, layout: InputLayout, tape: Tape) -> Trace:
         may_shrink = has_our_batch(layout) and not layout.is_large
-        tape.values_left = _LARGE_RECORD if may_shrink else math.inf
+        tape.values_left = _LARGE_RECORD // 4 if may_shrink else math.inf
         try:
             return self._run(layout, self.noise(layout), tape, None)
         except SetupError:
             if not may_shrink:
                 raise
             layout = replace(layout, batch=_FEW_SAMPLES, is_large=True)
+            tape.forget_activity()
         except (RuntimeError, AssertionError) as error:
             lacks_a_gpu = _NO_GPU.search(str(error)) and not torch.cuda.is_available()
             if self.caller.asks_for_a_gpu or not lacks_a_gpu:
                 raise
             self.caller.asks_for_a_gpu = True
-        release_freed_memory()
         return self._first_record(layout, self._tape(layout))
 
     def _same_failure(self, error: str) -> InputError:
@@ -207,6 +207,8 @@ class Prober:
         returned, marked = [], []
         for frames in given.split(layout.batch, dim=1):
             tapes.append(tape := self._tape(layout, first.draws.steadied) if tapes else first)
+            if layout.is_large:
+                release_freed_memory()
             tape.keeps_currents = scramble is None
             tape.scrambled = () if scramble is None else self.firing
             seed = PROBE_SAMPLES * (scramble or 0) + len(tapes)
