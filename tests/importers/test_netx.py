@@ -168,12 +168,12 @@ from lava.magma.core.run_configs import Loihi2SimCfg
 from lava.proc.io import source
 
 sys.path.append(sys.argv[2])
-from recording_io import SpikeRecorder  # a stock sink takes far longer to give its spikes back
+from recording_io import Harness, Tape  # a stock sink takes far longer to give its spikes back
 
 network, spikes = netx.hdf5.Network(net_config=sys.argv[1]), np.load("input.npy")
-feed, output = source.RingBuffer(data=spikes), SpikeRecorder((200,), pathlib.Path("output"), False)
+feed, output = source.RingBuffer(data=spikes), Harness()
 feed.s_out.connect(network.inp)
-network.out.connect(output.s_in)
+output.record(network.out, Tape(pathlib.Path("output"), (200,), False).writer())
 network.run(RunSteps(spikes.shape[1]), Loihi2SimCfg(select_tag="fixed_pt"))
 network.stop()
 """

@@ -182,6 +182,7 @@ def verify(
     lava_python: PathLike | None = None,
     timeout: float | None = None,
     trust_program: bool = False,
+    scheduler: str | None = None,
     label_column: str | None = None,
     text_encoding: str | None = None,
     gaps: Gaps | None = None,
@@ -200,7 +201,7 @@ def verify(
     python = None if lava_python is None else environment.lava_python(Path(lava_python))
     subject.announce(dataset)
     test, dataset = dataset.test, replace(dataset, test=dataset.test.spread(count))
-    in_lava = opened.backend.run(opened, dataset.test, python, timeout, trust_program)
+    in_lava = opened.backend.run(opened, dataset.test, python, timeout, trust_program, scheduler)
     found, _ = verdict.renumbered(*in_lava, test, count)
     # On random input, skip the comparison with the baseline: pruning kept only what real data needs.
     baseline = None if dataset.is_random else opened.baseline

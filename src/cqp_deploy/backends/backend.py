@@ -114,6 +114,7 @@ class Backend(Dialect, ABC):
         python: Path | None = None,
         timeout: float | None = None,
         trust_program: bool = False,
+        scheduler: str | None = None,
     ) -> tuple[Verification, list[Raster]]:
         """Run a bundle in the real tool, and compare it with the integer model."""
 

@@ -1,5 +1,7 @@
 """What a back end reports when it has run a bundle beside the integer model."""
 
+from typing import Literal
+
 from cqp_deploy.review.comparison import Concern
 from cqp_deploy.review.rounding import Drift, UnderChipRule
 from cqp_deploy.simulation.scoring import Scored
@@ -31,6 +33,14 @@ class Raster(Record):
     lava: list[tuple[int, int]]
 
 
+class Checked(Record):
+    """So many samples ran in one form of the graph, whose layers were divided into `groups`."""
+
+    graph: Literal["deployed", "unrolled"]
+    samples: int
+    groups: int
+
+
 class Verification(Scored, Result):
     """Counts are totals over `samples`. The scores are from what was recorded where it `ran_in`.
 
@@ -53,6 +63,8 @@ class Verification(Scored, Result):
     changed_files: list[str]
     overflows: int
     leaked_spikes: int
+    checked: tuple[Checked, ...] = ()
+    miswired_layers: tuple[str, ...] = ()
     rounding_proof: bool | None = None  # a report of format 1 does not say
     chip_rule: UnderChipRule | None = None
     drift: Drift | None = None
@@ -66,4 +78,4 @@ class Verification(Scored, Result):
         if not any(warning.fails for warning in self.warnings):
             return self.passed
         faults = self.mismatches or self.weights_differing or self.changed_files
-        return not faults and self.synops_torch == self.synops_lava
+        return not (faults or self.miswired_layers) and self.synops_torch == self.synops_lava

@@ -81,7 +81,7 @@ _FLAGS = {
     "--seeds --seed N,N": "Without a model, each trains its own.",
     "--quick": "One seed and few samples: minutes.",
     "--jobs INTEGER": "Cells to run at once here. Default: one a core, up to 8.",
-    "--scheduler ADDRESS": "Run the cells on this Dask scheduler.",
+    "--scheduler ADDRESS": "Run the jobs on this Dask scheduler.",
 }
 
 # What a function takes as `**options`.

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from cqp_deploy.backends.backend import Memory
-from cqp_deploy.backends.verification import Verification
+from cqp_deploy.backends.verification import Checked, Verification
 from cqp_deploy.hardware.costs.energy import EnergyReport
 from cqp_deploy.hardware.costs.meter import Cost
 from cqp_deploy.hardware.fit.check import Fit
@@ -99,7 +99,16 @@ def spikes_fact(found: Verification) -> Fact:
     return Fact("Spikes", text, found.is_exact)
 
 
+def _way(checked: Checked) -> str:
+    deployed = checked.graph == "deployed"
+    way = "in the graph as it is deployed" if deployed else "side by side, as Sparse matrices"
+    apart = f", in {checked.groups} groups of layers" if checked.groups > 1 else ""
+    return f"{plural(checked.samples, 'sample')} {way}{apart}"
+
+
 def verification_facts(found: Verification) -> Iterator[Fact]:
+    if found.checked:
+        yield Fact("Checked", "; ".join(map(_way, found.checked)))
     if found.synops_lava is not None:
         synops = f"{found.synops_torch:,} in PyTorch, {found.synops_lava:,} in Lava"
         yield Fact("Synaptic operations", synops, found.synops_torch == found.synops_lava)
@@ -113,6 +122,9 @@ def verification_facts(found: Verification) -> Iterator[Fact]:
             f"{found.weights_differing:,} in Lava differ from ours in size or delay",
             False,
         )
+    if found.miswired_layers:
+        names = ", ".join(f"'{name}'" for name in found.miswired_layers)
+        yield Fact("Wiring", f"Lava has wires that our network lacks, into {names}", False)
     if found.changed_files:
         yield Fact("Changed since export", ", ".join(found.changed_files), False)
     if found.overflows:

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any
@@ -10,11 +9,11 @@ from typing import Any
 import torch
 
 from cqp_deploy.data.dataset import Dataset
-from cqp_deploy.support.errors import InputError, SetupError
+from cqp_deploy.support import cluster
+from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.progress import track
 from cqp_deploy.training.cache import ResultCache
 
-_CONNECT_SECONDS = 20
 _Job = Callable[..., Any]
 _Arguments = tuple[Any, ...]
 _Finished = Iterator[tuple[str, Any]]  # each result, with its key in the cache
@@ -34,7 +33,7 @@ class Runner:
 
     def __enter__(self) -> "Runner":
         if self._scheduler:
-            self._client = _connect(self._scheduler)
+            self._client = cluster.connect(self._scheduler)
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -71,43 +70,19 @@ class Runner:
             torch.set_num_threads(threads)
 
     def _on_workers(self, job: _Job, data: Dataset, pending: dict[str, _Arguments]) -> _Finished:
-        from distributed import KilledWorker, as_completed
+        from distributed import as_completed
 
         keys = {}
-        try:
+        with cluster.explaining_failures(self._scheduler, ": finished cells are kept"):
             if pending and data not in self._on_cluster:
-                # Every worker gets a copy, so the data outlives any one of them.
-                (self._on_cluster[data],) = self._client.scatter([data], broadcast=True, hash=False)
+                self._on_cluster[data] = cluster.everywhere(self._client, data)
             for key, case in pending.items():
                 arguments = (job, self._on_cluster[data], *case)
                 keys[self._client.submit(_on_one_thread, *arguments, pure=False)] = key
             for future in as_completed(keys, loop=self._client.loop):
                 yield keys[future], future.result()
-        except (KilledWorker, CancelledError, OSError, TimeoutError, ImportError) as error:
-            raise SetupError(
-                f"The Dask cluster at {self._scheduler} failed: {error or type(error).__name__}.",
-                "Check that its workers are up and have cqp-deploy installed, then run the same "
-                "command again: finished cells are kept.",
-            ) from error
 
 
 def _on_one_thread(job: _Job, *arguments: Any) -> Any:
     torch.set_num_threads(1)
     return job(*arguments)
-
-
-def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError as error:
-        raise SetupError(
-            "--scheduler needs Dask, which is not installed.", "Install the extra `dask`."
-        ) from error
-    try:
-        return Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except ValueError as error:
-        raise InputError(f"'{address}' is no Dask address.", "Use tcp://HOST:PORT.") from error
-    except OSError as error:
-        raise SetupError(
-            f"No Dask scheduler answers at {address}.", "Start one with `dask scheduler`."
-        ) from error

@@ -135,10 +135,10 @@ def _exchange(new: Path, old: Path) -> None:
 
 
 @contextmanager
-def work_folder(whose: str) -> Iterator[Path]:
+def work_folder(whose: str, prefix: str = "cqp-") -> Iterator[Path]:
     """For another program's files. `whose` begins a sentence, as "Lava's" does."""
     try:
-        with tempfile.TemporaryDirectory(prefix="cqp-") as work:
+        with tempfile.TemporaryDirectory(prefix=prefix) as work:
             yield Path(work)
     except OSError as error:
         raise SetupError(

@@ -16,6 +16,7 @@ log = logging.getLogger("cqp_deploy")
 
 _SECONDS_BETWEEN_LINES = 30
 _SECONDS_BETWEEN_UPDATES = 0.5
+_TICKS = 1000
 _Item = TypeVar("_Item")
 _bars: ContextVar[Progress | None] = ContextVar("bars", default=None)
 
@@ -48,6 +49,20 @@ def track(items: Iterable[_Item], description: str, total: int | None = None) ->
         yield from bars.track(items, total=total, task_id=task)
     finally:
         bars.remove_task(task)
+
+
+def track_share(amounts: Iterable[float], description: str, total: float) -> None:
+    """As `track`, for work whose parts are unequal. `amounts` say how much of `total` is done."""
+
+    def ticks() -> Iterator[int]:
+        shown = 0
+        for amount in amounts:
+            reached = max(shown, min(_TICKS, int(_TICKS * amount / total)))
+            yield from range(shown, reached)
+            shown = reached
+
+    for _ in track(ticks(), description, _TICKS):
+        pass
 
 
 def _logged(items: Iterable[_Item], description: str, total: int | None) -> Iterator[_Item]:

@@ -69,9 +69,12 @@ def verify_c(
     python: Path | None = None,
     timeout: float | None = None,
     trust_program: bool = False,
+    scheduler: str | None = None,
 ) -> tuple[Verification, list[Raster]]:
     if python:
         raise InputError("--lava-python does not apply to a bundle in C.", "Leave it out.")
+    if scheduler:
+        raise InputError("A bundle in C is verified on this machine.", "Leave out --scheduler.")
     # A stream's files were written for the length that is stored, not for that of this data.
     stored = load_chip(bundle.folder / CHIP_FILE)
     program, command = Program.of(stored), compiler.find_compiler()

@@ -1,20 +1,17 @@
 """Compare a Lava run with the integer PyTorch model: every value, with no tolerance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
 
 import numpy as np
 import torch
 
 from cqp_deploy.backends.lava.verify.lava_run import Array, LavaBatch, LavaRun
 from cqp_deploy.backends.verification import Mismatch, Raster
-from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.costs.counting import effective_operations
 from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.connections import Connection
-from cqp_deploy.ir.graph import aligned, outgoing, quiet_steps
+from cqp_deploy.ir.connections import INPUT
+from cqp_deploy.ir.graph import outgoing, quiet_steps
 from cqp_deploy.simulation.integer_model import chip_batch_size, run_reference
 from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.support.progress import track
@@ -25,13 +22,13 @@ _RASTER_STEPS, _RASTER_NEURONS = 256, 512
 
 @dataclass
 class Comparison:
-    """`mismatches` and `answers` have an entry for each sample."""
+    """`mismatches` and `answers` have an entry for each sample. `fired` counts Lava's spikes."""
 
     mismatches: Array
     answers: torch.Tensor
     values: int
     synops_torch: int
-    synops_lava: int
+    fired: dict[int, Array]
     leaked_spikes: int
     leaked_through_delays: int
     overflows: int
@@ -40,25 +37,26 @@ class Comparison:
 
 
 def compare(
-    chip: ChipNetwork, split: Split, runs: Sequence[LavaRun], fan_out: list[dict[str, Array]]
-) -> Comparison:
-    """`runs` cover the samples, in order."""
-    size = max(1, chip_batch_size(chip) // runs[0].copies) * runs[0].copies
+    chip: ChipNetwork, inputs_of: Callable[[range], Array], runs: Sequence[LavaRun]
+) -> list[Comparison]:
+    """One for each run."""
     batches = [
         (run, run.samples[start : start + size])
         for run in runs
+        for size in [max(1, chip_batch_size(chip) // run.copies) * run.copies]
         for start in range(0, len(run.samples), size)
     ]
-    compared = in_order(lambda batch: _compare_batch(chip, split, *batch, fan_out), batches)
-    return reduce(_joined, track(compared, "Comparing with PyTorch", len(batches)))
+    compared = in_order(lambda x: (x[0], _compare_batch(chip, inputs_of(x[1]), *x)), batches)
+    found: dict[LavaRun, Comparison] = {}
+    for run, batch in track(compared, "Comparing with PyTorch", len(batches)):
+        found[run] = joined(found[run], batch) if run in found else batch
+    return list(found.values())
 
 
-def _compare_batch(
-    chip: ChipNetwork, split: Split, run: LavaRun, samples: range, fan_out: list[dict[str, Array]]
-) -> Comparison:
+def _compare_batch(chip: ChipNetwork, inputs: Array, run: LavaRun, samples: range) -> Comparison:
     lava = run.batch(samples.start - run.samples.start, len(samples))
     before = [torch.from_numpy(spikes).float() for spikes in lava.before]
-    ours, overflows = run_reference(chip, split.inputs[samples.start : samples.stop], before)
+    ours, overflows = run_reference(chip, inputs, before)
     chip, ours = chip.wired, ours.wired
     pairs = _paired_values(chip, ours, lava)
     differing = np.sum([np.count_nonzero(a != b, axis=(0, 2)) for a, b in pairs], axis=0)
@@ -81,7 +79,10 @@ def _compare_batch(
             for index, layer in enumerate(chip.layers)
             for connection in layer.incoming
         ),
-        synops_lava=run.synaptic_operations(lava, fan_out),
+        fired={
+            source: np.count_nonzero(spikes, axis=(0, 1))
+            for source, spikes in enumerate((lava.sent, *lava.spikes), start=INPUT)
+        },
         leaked_spikes=sum(leaked.values()),
         leaked_through_delays=sum(
             count
@@ -94,7 +95,7 @@ def _compare_batch(
     )
 
 
-def _joined(earlier: Comparison, later: Comparison) -> Comparison:
+def joined(earlier: Comparison, later: Comparison) -> Comparison:
     """The rasters show the first sample that differs, or else the very first."""
     shown = later if later.first_mismatch and not earlier.first_mismatch else earlier
     return Comparison(
@@ -102,35 +103,13 @@ def _joined(earlier: Comparison, later: Comparison) -> Comparison:
         answers=torch.cat([earlier.answers, later.answers]),
         values=earlier.values + later.values,
         synops_torch=earlier.synops_torch + later.synops_torch,
-        synops_lava=earlier.synops_lava + later.synops_lava,
+        fired={source: count + later.fired[source] for source, count in earlier.fired.items()},
         leaked_spikes=earlier.leaked_spikes + later.leaked_spikes,
         leaked_through_delays=earlier.leaked_through_delays + later.leaked_through_delays,
         overflows=earlier.overflows + later.overflows,
         first_mismatch=shown.first_mismatch,
         rasters=shown.rasters,
     )
-
-
-def compare_synapses(chip: ChipNetwork, run: LavaRun) -> tuple[int, list[dict[str, Array]]]:
-    """How many of Lava's synapses differ in weight or delay, and how many leave each source there."""
-    differing, fan_out = 0, []
-    for index, layer in enumerate(aligned(chip.layers, chip.stream)):
-        counts = {}
-        for key, connection in zip(layer.keys, layer.incoming, strict=True):
-            ours = connection.pattern.synapses(connection.weight * 2.0**connection.exponent)
-            theirs = run.synapses(index, key, ours.shape)
-            late = run.synapses(index, key, ours.shape, "delays")
-            differing += int(((ours != theirs) + (_delays(connection, ours) != late)).nnz)
-            counts[key] = theirs.getnnz(axis=0)
-        fan_out.append(counts)
-    return differing, fan_out
-
-
-def _delays(connection: Connection, synapses: Any) -> Any:
-    """A sparse matrix like `synapses`, with all the steps that each is late."""
-    found = synapses.tocoo(copy=True)
-    found.data = connection.delay.of_synapses(found) + connection.wait
-    return found.tocsr()
 
 
 def _paired_values(

@@ -6,13 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.connections import CONTROL_LINE, INPUT
 
 Array = NDArray[Any]
+Held = dict[str, Array]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,21 +30,17 @@ class LavaRun:
     def __init__(self, folder: Path, copies: int, samples: range, chip: ChipNetwork) -> None:
         self.copies, self.samples = copies, samples
         self._folder, self._chip, self._depths = folder, chip, chip.depths
-        result = json.loads((folder / "result.json").read_text())
-        self.versions: dict[str, str] = result["versions"]
-        self._layers: list[dict[str, Any]] = result["layers"]
-        for layer in self._layers:
-            layer["populations"] = list(map(np.array, layer["populations"]))
+        names = (folder / f"result-{index}.json" for index in range(len(chip.layers)))
+        groups = [json.loads(name.read_text()) for name in names if name.exists()]
+        self.versions: dict[str, str] = groups[0]["versions"]
+        self.miswired: list[int] = [index for group in groups for index in group["miswired"]]
+        self.control_spikes: list[dict[str, int]] = [
+            layer for group in groups for layer in group["control_spikes"]
+        ]
 
-    def synapses(self, layer: int, key: str, shape: tuple[int, int], what: str = "weights") -> Any:
-        """A connection's "weights" times 2^exponent, or its "delays", in the deployed graph."""
-        with np.load(self._folder / "weights.npz") as arrays:
-            if f"{layer}.{key}.weights" not in arrays:
-                return scipy.sparse.csr_matrix(shape)
-            values, *ends = (arrays[f"{layer}.{key}.{n}"] for n in (what, "targets", "sources"))
-        matrix = scipy.sparse.csr_matrix((values, tuple(ends)), shape)
-        matrix.eliminate_zeros()
-        return matrix
+    def synapses(self, layer: int, key: str) -> list[Held]:
+        """What each process of a connection held, in the deployed graph."""
+        return list(map(_arrays, self._folder.glob(f"synapses-{layer}-{key}-*.npz")))
 
     def batch(self, start: int, count: int) -> LavaBatch:
         """`start` counts from this run's first sample, and is a multiple of `copies`."""
@@ -71,24 +66,8 @@ class LavaRun:
         sent = by_sample(self._rows("input.bin", chip.sizes[0], first_row, rows))
         return LavaBatch(sent, spikes, before, None if voltage is None else by_sample(voltage))
 
-    def synaptic_operations(self, batch: LavaBatch, fan_out: list[dict[str, Array]]) -> int:
-        """Pairs of a recorded spike and a weight that is not zero."""
-        fired = {
-            source: np.count_nonzero(spikes, axis=(0, 1))
-            for source, spikes in enumerate((batch.sent, *batch.spikes), start=INPUT)
-        }
-        total = 0
-        for layer, recorded, counts in zip(self._chip.layers, self._layers, fan_out, strict=True):
-            for key, connection in zip(layer.keys, layer.incoming, strict=True):
-                if connection.source == CONTROL_LINE:
-                    spikes = recorded["control_spikes"].get(key, 0) * batch.sent.shape[1]
-                    total += spikes * int(counts[key].sum())
-                else:
-                    total += int(fired[connection.source] @ counts[key])
-        return total
-
     def _layer(self, kind: str, index: int, first: int, count: int) -> Array:
-        populations = self._layers[index]["populations"]
+        populations = _arrays(self._folder / f"neurons-{index}.npz").values()
         shape = (count, self.copies, sum(map(len, populations)))
         values = np.zeros(shape, dtype=np.uint8 if kind == "spikes" else np.int32)
         unborn = max(0, -first)  # the steps before the run began
@@ -108,3 +87,8 @@ class LavaRun:
             packed = np.fromfile(path, np.uint8, count * row_bytes, offset=first * row_bytes)
             values = np.unpackbits(packed.reshape(count, row_bytes), axis=1, count=width)
         return values.reshape(count, self.copies, size)
+
+
+def _arrays(path: Path) -> dict[str, Array]:
+    with np.load(path) as arrays:
+        return dict(arrays)

@@ -1,12 +1,16 @@
-"""How many samples Lava runs side by side, how many Lavas run at once, and for how long."""
+"""Which samples Lava runs in which way, how many side by side, and how many Lavas at once."""
 
-from cqp_deploy.ir.chip import ChipNetwork, is_cleared_by_host
-from cqp_deploy.ir.connections import Connection
-from cqp_deploy.ir.graph import aligned
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from cqp_deploy.backends.backend import Manifest
+from cqp_deploy.backends.lava.verify import estimates
+from cqp_deploy.backends.lava.verify.estimates import CHANNEL_SIZE, Estimate, Group
+from cqp_deploy.ir.chip import ChipNetwork
+from cqp_deploy.ir.graph import aligned, has_kernels
 from cqp_deploy.support.machine import free_memory, usable_cores
 
-# A channel is a ring of messages in shared memory, of which a container may have only 64 MB.
-LAVAS_CHANNEL_SIZE, _SHORT_CHANNEL = 64, 4
+_DEPLOYED_SAMPLES = 4
 _VALUES_IN_CHANNELS, _VALUES_A_ROUND = 1_600_000, 8_000_000
 # More copies need so many samples that nearly all still follow another, as they will in use.
 _USUAL_COPIES, _MANY_ROUNDS = 100, 40
@@ -15,12 +19,69 @@ _SYNAPSES_SIDE_BY_SIDE = 4_000_000
 _FEW_COPIES, _MOST_SYNAPSES = 8, 24_000_000
 _STEPS_WORTH_A_START, _SYNAPSES_WORTH_A_STEP = 1000, 10_000_000
 _VALUES_OF_A_STREAM = 64_000_000  # all its copies are compared at once
-_BYTES_A_LAVA, _BYTES_A_SYNAPSE = 2**30, 100
+_MOST_UNROLLED_BYTES = 4_000_000_000
+_LEAST_TIME_LIMIT, _PATIENCE = 120.0, 50
 
 
-def channel_size(chip: ChipNetwork) -> int:
-    """Sigma-delta neurons are cleared one value a message, which is slow through a short channel."""
-    return LAVAS_CHANNEL_SIZE if is_cleared_by_host(chip.layers) else _SHORT_CHANNEL
+@dataclass(frozen=True)
+class Job:
+    """Some samples through all layers, a group at a time. Without `copies`, as they are deployed."""
+
+    samples: range
+    copies: int | None
+    groups: Sequence[Group]
+
+    @property
+    def seconds(self) -> float:
+        return sum(group.seconds for group in self.groups)
+
+    @property
+    def memory(self) -> int:
+        return max(group.cost.memory for group in self.groups)
+
+
+def plan(
+    chip: ChipNetwork, manifest: Manifest, samples: int, cores: int | None = None
+) -> list[Job]:
+    """The first job is the deployed graph's. Any others run all samples once more, unrolled."""
+    netx, is_recent = manifest.format == "netx", manifest.format_version > 1
+    deployed = Estimate(chip, divisible=is_recent and not netx)
+
+    def job(estimate: Estimate, share: range) -> Job:
+        return Job(share, estimate.copies, estimate.groups(len(share)))
+
+    all_deployed = job(deployed, range(samples))
+    most = 1 if chip.stream else _DEPLOYED_SAMPLES  # a stream starts from rest only once
+    is_short = all_deployed.seconds <= estimates.SHORT_SECONDS
+    if netx or samples == 1 or (samples <= most and is_short):
+        return [all_deployed]
+    width = copies(chip, samples, is_recent)
+    if not (width > 1 or has_kernels(chip.layers) or chip.stream):
+        return [all_deployed]
+    for count in range(min(most, samples), 0, -1):
+        if (first := job(deployed, range(count))).seconds <= estimates.SHORT_SECONDS:
+            break
+    unrolled = Estimate(chip, width, is_recent, deployed.divisible)
+    jobs = [
+        first,
+        *(job(unrolled, share) for share in shares(chip, samples, width, is_recent, cores)),
+    ]
+    # As one job, so that the choice does not depend on the number of cores.
+    bulk = job(unrolled, range(samples))
+    is_slower = first.seconds + bulk.seconds > max(all_deployed.seconds, estimates.SHORT_SECONDS)
+    if chip.stream or not (is_slower or bulk.memory > _MOST_UNROLLED_BYTES):
+        return jobs
+    return [all_deployed]
+
+
+def at_once(jobs: Sequence[Job]) -> int:
+    """One more than the cores, since the deployed graph's job is mostly the shortest."""
+    return max(1, min(usable_cores() + 1, free_memory() // max(job.memory for job in jobs)))
+
+
+def time_limit(jobs: Sequence[Job]) -> float:
+    """Enough for a slow machine that is busy too."""
+    return _LEAST_TIME_LIMIT + _PATIENCE * sum(job.seconds for job in jobs)
 
 
 def copies(chip: ChipNetwork, samples: int, shares_weights: bool) -> int:
@@ -33,41 +94,18 @@ def copies(chip: ChipNetwork, samples: int, shares_weights: bool) -> int:
     return min(fitting, samples, max(_USUAL_COPIES, samples // _MANY_ROUNDS))
 
 
-def shares(chip: ChipNetwork, samples: int, copies: int, shares_weights: bool) -> list[range]:
-    """One Lava for each core, as far as each has enough to do for its start-up, and memory allows."""
+def shares(
+    chip: ChipNetwork, samples: int, copies: int, shares_weights: bool, cores: int | None = None
+) -> list[range]:
+    """One Lava for each core, as far as each has enough to do for its start-up."""
     if chip.stream:
         return [range(samples)[start : start + copies] for start in range(0, samples, copies)]
-    synapses, repeated = _synapse_counts(chip, shares_weights)
+    synapses, _ = _synapse_counts(chip, shares_weights)
     rounds = -(-samples // copies)
     work = chip.period * (rounds + samples * synapses // _SYNAPSES_WORTH_A_STEP)
-    held = max(synapses, copies * repeated)
-    count = min(
-        usable_cores(),
-        work // _STEPS_WORTH_A_START,
-        free_memory() // (_BYTES_A_LAVA + _BYTES_A_SYNAPSE * held),
-    )
+    count = min(cores or usable_cores(), work // _STEPS_WORTH_A_START)
     size = -(-rounds // max(1, count)) * copies
     return [range(samples)[start : start + size] for start in range(0, samples, size)]
-
-
-def time_limit(chip: ChipNetwork, single: int, samples: int, copies: int) -> float:
-    """Some ten times what a slow machine needs."""
-    start_up, single_step, bulk_step = 120.0, 0.0, 0.0
-    for connection in _connections(chip):
-        weights = connection.weight.numel()
-        synapses = max(
-            weights * connection.pattern.fan_in_per_weight, int(connection.fan_out.sum())
-        )
-        # On every step, a delay rebuilds its weights for each of its lengths.
-        rebuilds = 1 + 5 * (connection.delay.longest + connection.wait)
-        start_up += 1e-3 * weights + 1e-5 * synapses
-        single_step += (
-            0.03 * rebuilds + 3e-7 * synapses * rebuilds + 1e-4 * weights * connection.shared
-        )
-        bulk_step += 0.03 * rebuilds + 2e-8 * synapses * copies * rebuilds
-    steps = single * chip.period + len(chip.layers)
-    start_up *= 1 + samples // copies if chip.stream else 1
-    return start_up + steps * single_step + samples / copies * chip.period * bulk_step
 
 
 def _copies_by_synapses(synapses: int) -> int:
@@ -76,29 +114,24 @@ def _copies_by_synapses(synapses: int) -> int:
 
 def _copies_by_values(chip: ChipNetwork) -> int:
     values = sum(chip.sizes)
-    in_channels = _VALUES_IN_CHANNELS // (values * channel_size(chip))
+    in_channels = _VALUES_IN_CHANNELS // (values * CHANNEL_SIZE)
     in_a_round = _VALUES_A_ROUND // (values * chip.period)
     return max(_FEW_COPIES, min(in_channels, in_a_round))
 
 
 def _copies_of_a_stream(chip: ChipNetwork) -> int:
     values = sum(chip.sizes)
-    in_channels = _VALUES_IN_CHANNELS // (values * channel_size(chip))
+    in_channels = _VALUES_IN_CHANNELS // (values * CHANNEL_SIZE)
     return max(1, min(in_channels, _VALUES_OF_A_STREAM // (values * chip.period)))
-
-
-def _connections(chip: ChipNetwork) -> list[Connection]:
-    return [
-        connection for layer in aligned(chip.layers, chip.stream) for connection in layer.incoming
-    ]
 
 
 def _synapse_counts(chip: ChipNetwork, shares_weights: bool) -> tuple[int, int]:
     """All synapses, and those that Lava holds once for each copy. Neither is 0, as both divide."""
     total = repeated = 1
-    for connection in _connections(chip):
-        count = int(connection.fan_out.sum())
-        total += count
-        if connection.delay.longest or connection.wait or not shares_weights:
-            repeated += count
+    for layer, waiting in zip(chip.layers, aligned(chip.layers, chip.stream), strict=True):
+        for connection, late in zip(layer.incoming, waiting.incoming, strict=True):
+            count = int(connection.fan_out.sum())
+            total += count
+            if connection.delay.longest or late.wait or not shares_weights:
+                repeated += count
     return total, repeated

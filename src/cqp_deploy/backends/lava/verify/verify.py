@@ -1,27 +1,24 @@
 """Prove that a bundle, run in real Lava, gives PyTorch's spikes and operation counts."""
 
-import time
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 
 from cqp_deploy.backends.backend import Bundle
 from cqp_deploy.backends.lava.verify import sizing
-from cqp_deploy.backends.lava.verify.compare import compare, compare_synapses
-from cqp_deploy.backends.lava.verify.environment import lava_python
-from cqp_deploy.backends.lava.verify.lava_run import LavaRun
-from cqp_deploy.backends.lava.verify.runner import LavaJob, run_children
+from cqp_deploy.backends.lava.verify.compare import Comparison, joined
+from cqp_deploy.backends.lava.verify.jobs import Outcome, Work, run_here, run_on_cluster
+from cqp_deploy.backends.lava.verify.runner import workplace
+from cqp_deploy.backends.lava.verify.sizing import Job
 from cqp_deploy.backends.lava.verify.staging import stage
-from cqp_deploy.backends.verification import Raster, Verification
+from cqp_deploy.backends.verification import Checked, Raster, Verification
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.chip import ChipNetwork
-from cqp_deploy.ir.graph import has_kernels
+from cqp_deploy.ir.connections import CONTROL_LINE
 from cqp_deploy.review.rounding import drift_of, under_chip_rule
 from cqp_deploy.simulation.scoring import confusion, metrics
-from cqp_deploy.support.files import work_folder
-from cqp_deploy.support.machine import usable_cores
-
-_SINGLE_GRAPH_SAMPLES = 4
+from cqp_deploy.support import cluster
 
 
 def verify_bundle(
@@ -30,55 +27,53 @@ def verify_bundle(
     python: Path | None = None,
     timeout: float | None = None,
     trust_program: bool = False,
+    scheduler: str | None = None,
 ) -> tuple[Verification, list[Raster]]:
     """The first samples go through the graph as it is deployed; then all, unrolled side by side."""
     bundle = bundle.lasting(split.inputs.shape[1])
     chip, netx = bundle.chip.wired, bundle.manifest.format == "netx"
-    shares_weights = bundle.manifest.format_version > 1
-    copies = 1 if netx else sizing.copies(chip, len(split), shares_weights)
-    as_deployed = 1 if chip.stream else _SINGLE_GRAPH_SAMPLES  # a stream starts from rest only once
-    pays = copies > 1 or has_kernels(chip.layers) or chip.stream
-    in_bulk = len(split) > as_deployed and not netx and pays
-    first = split.select(slice(as_deployed)) if in_bulk else split
-    with work_folder("Lava's") as work:
-        stage(bundle, work / "bundle", trust_program)
-        python = lava_python(python, netx)
-        deadline = time.monotonic() + (
-            timeout or sizing.time_limit(chip, len(first), len(split), copies)
-        )
-        split.inputs.tofile(work / "samples.bin")
-        shares = sizing.shares(chip, len(split), copies, shares_weights) if in_bulk else []
-        parts = [(range(len(first)), None), *((samples, copies) for samples in shares)]
-        jobs = [_job(work, chip, split, *part) for part in parts]
-        at_once = max(2, usable_cores()) if chip.stream else len(jobs)
-        for start in range(0, len(jobs), at_once):
-            run_children(python, jobs[start : start + at_once], deadline)
-        single, *bulk = (
-            LavaRun(job.folder, width or 1, samples, chip)
-            for job, (samples, width) in zip(jobs, parts, strict=True)
-        )
-        wrong_weights, fan_out = compare_synapses(chip, single)
-        alone = compare(bundle.chip, first, [single], fan_out)
-        whole = compare(bundle.chip, split, bulk, fan_out) if bulk else alone
+
+    def planned(cores: int | None) -> tuple[Work, list[Job]]:
+        jobs = sizing.plan(chip, bundle.manifest, len(split), cores)
+        return Work(
+            bundle.chip, netx, python, timeout or sizing.time_limit(jobs), split.inputs
+        ), jobs
+
+    with workplace() as place:
+        stage(bundle, place.folder / "bundle", trust_program)
+        if scheduler:
+            with cluster.connected(scheduler) as client:
+                work, jobs = planned(cluster.threads(client))
+                outcomes = run_on_cluster(work, jobs, place.folder / "bundle", client)
+        else:
+            work, jobs = planned(None)
+            outcomes = run_here(work, jobs, place)
+    single, *bulk = outcomes
+    alone, first = single.comparison, len(jobs[0].samples)
+    whole = reduce(joined, (outcome.comparison for outcome in bulk or outcomes))
     by_sample = whole.mismatches.copy()
-    by_sample[: len(first)] = np.maximum(by_sample[: len(first)], alone.mismatches)
+    by_sample[:first] = np.maximum(by_sample[:first], alone.mismatches)
     shown = alone if alone.first_mismatch else whole
     mismatches, changed = int(by_sample.sum()), list(bundle.changed_files)
     leaked = alone.leaked_through_delays or whole.leaked_through_delays
-    counts_equal = all(run.synops_torch == run.synops_lava for run in (alone, whole))
+    miswired = sorted({index for outcome in outcomes for index in outcome.miswired})
+    counts_equal = all(x.synops_torch == _synops_in_lava(chip, x, single) for x in (alone, whole))
+    faults = mismatches or single.weights_differing or miswired or changed or leaked
     library = "lava-dl" if netx else "lava-nc"
     verification = Verification(
-        passed=counts_equal and not (mismatches or wrong_weights or changed or leaked),
+        passed=counts_equal and not faults,
         backend=f"{library} {single.versions.get(library, '(from source)')}, fixed-point CPU simulation",
         samples=len(split),
         **metrics(whole.answers, split, chip),
         values_compared=whole.values,
         mismatches=mismatches,
         synops_torch=whole.synops_torch,
-        synops_lava=whole.synops_lava,
+        synops_lava=_synops_in_lava(chip, whole, single),
         first_mismatch=shown.first_mismatch,
-        single_graph_samples=len(first),
-        weights_differing=wrong_weights,
+        single_graph_samples=first,
+        checked=_checked(jobs),
+        miswired_layers=tuple(chip.layers[index].name for index in miswired),
+        weights_differing=single.weights_differing,
         changed_files=changed,
         overflows=whole.overflows,
         leaked_spikes=whole.leaked_spikes,
@@ -90,22 +85,27 @@ def verify_bundle(
     return verification, shown.rasters
 
 
-def _job(
-    work: Path, chip: ChipNetwork, split: Split, samples: range, copies: int | None
-) -> LavaJob:
-    """Without `copies`, the graph as it is deployed."""
-    width = copies or 1
-    settings = {
-        "work": str(work),
-        "copies": width,
-        "unrolled": copies is not None,
-        "channel_size": sizing.channel_size(chip) if copies else sizing.LAVAS_CHANNEL_SIZE,
-        "samples": len(samples),
-        "first_byte": samples.start * split.inputs[0].nbytes,
-        "sample_shape": split.inputs.shape[1:],
-        "dtype": split.inputs.dtype.str,
-    }
-    folder = work / (f"bulk-{samples.start}" if copies else "single")
-    return LavaJob(
-        folder, settings, -(-width * chip.sizes[0] // 8), -(-len(samples) // width) * chip.period
+def _checked(jobs: list[Job]) -> tuple[Checked, ...]:
+    return tuple(
+        Checked(
+            graph="unrolled" if alike[0].copies else "deployed",
+            samples=sum(len(job.samples) for job in alike),
+            groups=max(len(job.groups) for job in alike),
+        )
+        for alike in (jobs[:1], jobs[1:])
+        if alike
     )
+
+
+def _synops_in_lava(chip: ChipNetwork, run: Comparison, deployed: Outcome) -> int:
+    """Pairs of a recorded spike and a weight that is not zero in the deployed graph."""
+    total = 0
+    for layer, counts, lines in zip(
+        chip.layers, deployed.fan_out, deployed.control_spikes, strict=True
+    ):
+        for key, connection in zip(layer.keys, layer.incoming, strict=True):
+            if connection.source == CONTROL_LINE:
+                total += lines.get(key, 0) * len(run.mismatches) * int(counts[key].sum())
+            else:
+                total += int(run.fired[connection.source] @ counts[key])
+    return total

@@ -1,32 +1,49 @@
-"""Runs in Lava's interpreter: build a bundle's graph, feed it, and record every layer.
+"""Runs in Lava's interpreter: build a group of a bundle's layers, feed it, and record every layer.
 
-Usage: record.py JOB. The folder JOB holds job.json and the samples, and receives the results.
+Usage: record.py JOB. The folder JOB holds job.json and the earlier groups' recordings, and receives
+the results.
 """
 
 import gc
+import itertools
 import json
+import multiprocessing
+import multiprocessing.connection
 import os
-import shutil
 import signal
 import sys
 import tempfile
 import threading
-from collections.abc import Iterator
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from multiprocessing import shared_memory
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from cutting import connecting_only, miswired, take_over
+
+_GEOMETRY = ("stride", "padding", "dilation")
 
 
-def leave_with_parent(job: dict[str, Any]) -> None:
-    """The parent holds our standard input open. If it is killed, we clear up after ourselves."""
+def leave_with_parent() -> None:
+    """The parent holds our standard input open, for as long as it lives and needs us."""
     os.read(0, 1)
-    for block in Path("/dev/shm").glob(f"{job['memory_prefix']}*"):
-        block.unlink(missing_ok=True)
-    shutil.rmtree(job["work"], ignore_errors=True)
     os.killpg(0, signal.SIGKILL)
+
+
+def report_a_death(folder: Path) -> None:
+    """Lava itself would wait for ever for a process that has gone."""
+    processes: dict[Any, Any] = {
+        process.sentinel: process for process in multiprocessing.active_children()
+    }
+    ended = processes[multiprocessing.connection.wait(list(processes))[0]]
+    if failure := getattr(ended, "exception", None):
+        print(failure[1])
+    else:
+        print("One of Lava's processes was killed. The system does that when memory runs out.")
+    (folder / "failed").touch()
 
 
 def input_rows(model: Any, job: dict[str, Any]) -> Iterator[Any]:
@@ -45,59 +62,86 @@ def input_rows(model: Any, job: dict[str, Any]) -> Iterator[Any]:
         yield np.zeros(copies * len(model.coding.kept), dtype=np.int32)
 
 
-def weights_in_lava(graph: Any) -> dict[str, Any]:
-    """Every synapse that the running processes hold, after Lava's own clipping and truncation."""
-    found: dict[str, list[Any]] = {}
-    for index, layer in enumerate(graph.layers):
-        for connection in layer.connections:
-            try:
-                held = synapses_of(connection.process)
-            except ValueError:  # Lava dropped sparse weights that its truncation made zero
-                continue
-            key = getattr(connection, "key", connection.role)  # format 1 had one of each role
-            targets, sources = (
-                ends.astype(np.int32) for ends in (connection.targets, connection.sources)
-            )
-            parts = (
-                ("targets", targets[held.row]),
-                ("sources", sources[held.col]),
-                ("weights", held.data),
-                ("delays", delays_of(connection.process, held)),
-            )
-            for name, values in parts:
-                found.setdefault(f"{index}.{key}.{name}", []).append(values)
-    return {name: np.concatenate(values) for name, values in found.items()}
+def written(rows: Iterator[Any], write: Callable[[Any], None]) -> Iterator[Any]:
+    for row in rows:
+        write(row)
+        yield row
 
 
-def delays_of(process: Any, synapses: Any) -> Any:
-    """For each of `synapses`, the delay that the running process holds."""
-    if not (hasattr(process, "delays") and synapses.nnz):
-        return np.zeros(synapses.nnz, np.int32)
-    held = process.delays.get()
-    return np.asarray(held[synapses.row, synapses.col], np.int32).ravel()
+def save_synapses(layer: Any, index: int, folder: Path) -> None:
+    """A file for each process, with what it holds after Lava's own clipping and truncation."""
+    for number, connection in enumerate(layer.connections):
+        key = getattr(connection, "key", connection.role)  # format 1 had one of each role
+        process = connection.process
+        np.savez(
+            folder / f"synapses-{index}-{key}-{number}.npz",
+            targets=connection.targets.astype(np.int32),
+            sources=connection.sources.astype(np.int32),
+            **(matrix_of(process) if hasattr(process, "weights") else kernel_of(process)),
+        )
 
 
-def synapses_of(process: Any) -> Any:
-    """A sparse matrix of targets × sources, with the exponent that Lava applies."""
+def matrix_of(process: Any) -> dict[str, Any]:
     import scipy.sparse
+    from variables import read
 
-    if hasattr(process, "weights"):
-        scale = np.float32(2.0 ** process.proc_params["weight_exp"])
-        return scipy.sparse.coo_matrix(process.weights.get()).astype(np.float32) * scale
-    from unrolling import unroll
+    held = scipy.sparse.csr_matrix(read(process.weights))
+    found = {"weights": held.data.astype(np.int16), "indices": held.indices, "starts": held.indptr}
+    if hasattr(process, "delays") and held.nnz:
+        ends = held.tocoo()
+        found["delays"] = np.asarray(read(process.delays)[ends.row, ends.col], np.int32).ravel()
+    return found | {"exponent": process.proc_params["weight_exp"]}
 
-    kernel = process.weight.get().transpose(0, 3, 2, 1)[:, :, ::-1, ::-1].astype(np.float32)
-    window = {
-        name: getattr(process, name).get().astype(int)[::-1]
-        for name in ("stride", "padding", "dilation")
-    }
-    pattern = {
-        "kind": "conv",
+
+def kernel_of(process: Any) -> dict[str, Any]:
+    """In PyTorch's order."""
+    from variables import read
+
+    return {name: read(getattr(process, name))[::-1].astype(int) for name in _GEOMETRY} | {
+        "kernel": read(process.weight).transpose(0, 3, 2, 1)[:, :, ::-1, ::-1],
         "source_shape": process.s_in.shape[::-1],
-        "groups": int(process.groups.get()[0]),
-        "window": window | {"kernel": kernel.shape[2:]},
+        "groups": read(process.groups)[0],
     }
-    return unroll(pattern, kernel).tocoo()
+
+
+def state_read(model: Any) -> str | None:
+    """A format 1 program reads a voltage only from a layer that does not fire."""
+    return getattr(model, "state_read", None if model.layers[-1]["fires"] else "v")
+
+
+def harnessed(model: Any, graph: Any, folder: Path, job: dict[str, Any]) -> tuple[Any, list[int]]:
+    """The process that feeds and records the group, and the layers that were wired wrongly."""
+    from recording_io import Harness, Tape
+    from variables import watch
+
+    group, start, counter = (
+        range(*job["layers"]),
+        job["first_step"],
+        (folder / "steps").open("wb", 0),
+    )
+    harness, shape = Harness(lambda: counter.write(b".")), (job["copies"] * len(model.coding.kept),)
+    if graph.input_ports:
+        rows: Iterator[Any] = itertools.islice(input_rows(model, job), start, None)
+        if not group.start:
+            rows = written(rows, Tape(folder / "input.bin", shape, False).writer())
+        graph.connect_input(harness.sending(shape, rows))
+    is_whole = len(group) == len(graph.layers)
+    wrong = (
+        [] if is_whole else miswired(graph, dict(enumerate(job["sources"], group.start)), harness)
+    )
+    for index, layer in enumerate(graph.layers):
+        graded = model.layers[index].get("graded", False)
+        for number, population in enumerate(layer.populations):
+            port, name = population.process.s_out, f"{index}-{number}.bin"
+            tape = Tape(folder / f"{'values' if graded else 'spikes'}-{name}", port.shape, graded)
+            if index in group:
+                harness.record(port, tape.writer(start))
+            elif port.out_connections:
+                take_over(port, harness.sending(port.shape, tape.rows(start)))
+            if index in group and layer is graph.layers[-1] and (variable := state_read(model)):
+                voltages = Tape(folder / f"voltage-{name}", port.shape, True)
+                watch(population.process, variable, voltages.writer(start))
+    return harness, wrong
 
 
 def record(folder: Path, job: dict[str, Any]) -> None:
@@ -105,55 +149,45 @@ def record(folder: Path, job: dict[str, Any]) -> None:
     import lava_graph
     from lava.magma.core.run_conditions import RunSteps
     from lava.magma.core.run_configs import Loihi2SimCfg
-    from recording_io import Feed, SpikeRecorder, VoltageRecorder
+    from variables import move_in_bulk
 
-    model, copies = lava_graph.load(), job["copies"]
+    model, copies, group = lava_graph.load(), job["copies"], range(*job["layers"])
     is_format_1 = not hasattr(model, "run")
     is_stream = getattr(model, "is_stream", False)
     model = model.lasting(job["sample_shape"][0]) if is_stream else model
-    if job["unrolled"] and not is_format_1:
-        graph = model.build(copies, unrolled=True, share_weights=True)
-    else:
-        graph = model.build(copies)
-    feed = Feed(copies * len(model.coding.kept), input_rows(model, job), folder / "input.bin")
-    graph.connect_input(feed.s_out)
-    # A format 1 program reads a voltage only from a layer that does not fire.
-    variable = getattr(model, "state_read", None if model.layers[-1]["fires"] else "v")
-    for index, layer in enumerate(graph.layers):
-        for number, population in enumerate(layer.populations):
-            shape = population.process.s_out.shape
-            graded = model.layers[index].get("graded", False)
-            path = folder / f"{'values' if graded else 'spikes'}-{index}-{number}.bin"
-            spikes = SpikeRecorder(shape, path, graded)
-            population.process.s_out.connect(spikes.s_in)
-            if variable and layer is graph.layers[-1]:
-                state = VoltageRecorder(shape, folder / f"voltage-{index}-{number}.bin")
-                state.state.connect_var(getattr(population.process, variable))
-    rounds, config = -(-job["samples"] // copies), Loihi2SimCfg(select_tag="fixed_pt")
+    with connecting_only(model, group) if len(group) < len(model.layers) else nullcontext():
+        if job["unrolled"] and not is_format_1:
+            graph = model.build(copies, unrolled=True, share_weights=True)
+        else:
+            graph = model.build(copies)
+    harness, wrong = harnessed(model, graph, folder, job)
+    config = Loihi2SimCfg(select_tag="fixed_pt")
+    steps = model.run_steps(-(-job["samples"] // copies)) - job["steps_left_out"]
+    move_in_bulk()
     gc.freeze()  # or each forked process would copy the memory that its collector walks
-    feed.create_runtime(config, compile_config={"pypy_channel_size": job["channel_size"]})
+    harness.create_runtime(config, compile_config={"pypy_channel_size": job["channel_size"]})
+    threading.Thread(target=report_a_death, args=(folder,), daemon=True).start()
+    running = replace(graph, layers=graph.layers[group.start : group.stop])
     if is_format_1:
-        feed.run(RunSteps(model.run_steps(rounds)), config)
+        harness.run(RunSteps(steps), config)
     else:
-        model.run(graph, feed, model.run_steps(rounds), config)
-    if variable == "u":
+        model.run(running, harness, steps, config)
+    if group.stop == len(graph.layers) and state_read(model) == "u":
         restore_voltages(model, graph, folder, copies)
-    if not job["unrolled"]:
-        np.savez(folder / "weights.npz", **weights_in_lava(graph))
-    layers = [
-        {
-            "populations": [
-                population.neurons.ravel().tolist() for population in layer.populations
-            ],
-            "control_spikes": {
+    layers = []
+    for index, layer in enumerate(running.layers, group.start):
+        if not job["unrolled"]:
+            save_synapses(layer, index, folder)
+        np.savez(folder / f"neurons-{index}.npz", *(x.neurons.ravel() for x in layer.populations))
+        layers.append(
+            {
                 # A stream's silent line had its one spike under way at the start.
                 role: int(np.resize(line.data.init, model.period).sum() or is_stream)
                 for role, line in layer.control_lines.items()
-            },
-        }
-        for layer in graph.layers
-    ]
-    (folder / "result.json").write_text(json.dumps({"layers": layers, "versions": versions()}))
+            }
+        )
+    result = {"control_spikes": layers, "miswired": wrong, "versions": versions()}
+    (folder / f"result-{group.start}.json").write_text(json.dumps(result))
 
 
 def restore_voltages(model: Any, graph: Any, folder: Path, copies: int) -> None:
@@ -179,7 +213,10 @@ def main() -> None:
     # With names of our own, whatever Lava leaves in shared memory can be found and removed.
     setattr(shared_memory, "_SHM_NAME_PREFIX", f"/{job['memory_prefix']}")  # noqa: B010
     tempfile.tempdir = "."  # Lava's socket goes there, and a socket's path must be short
-    threading.Thread(target=leave_with_parent, args=(job,), daemon=True).start()
+    threading.Thread(target=leave_with_parent, daemon=True).start()
+    # Each of Lava's messages wakes a thread. Under this policy, that does not interrupt the sender.
+    with suppress(AttributeError, OSError):
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     try:
         record(folder, job)
     except Exception:
@@ -191,7 +228,7 @@ def main() -> None:
     with suppress(OSError):  # the parent may be gone, and the folder with it
         (folder / outcome).touch()
     # Lava's own shutdown can hang, so the parent ends the whole process group. Until then, we stay.
-    leave_with_parent(job)
+    leave_with_parent()
 
 
 if __name__ == "__main__":

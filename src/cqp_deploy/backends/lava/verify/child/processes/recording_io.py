@@ -1,85 +1,92 @@
-"""Lava processes that stream to and from files: `Var.get()` moves one element at a time.
+"""The one Lava process that feeds a graph and records it. Each further process slows every step.
 
 Lava executes every file in this folder to find process models, so it holds this one alone.
 """
 # mypy: disable-error-code="misc, untyped-decorator"
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from lava.magma.core.decorator import implements, requires, tag
 from lava.magma.core.model.py.model import PyLoihiProcessModel
-from lava.magma.core.model.py.ports import PyInPort, PyOutPort, PyRefPort
+from lava.magma.core.model.py.ports import PyInPort, PyOutPort
 from lava.magma.core.model.py.type import LavaPyType
-from lava.magma.core.process.ports.ports import InPort, OutPort, RefPort
+from lava.magma.core.process.ports.ports import InPort, OutPort
 from lava.magma.core.process.process import AbstractProcess
 from lava.magma.core.resources import CPU
 from lava.magma.core.sync.protocols.loihi_protocol import LoihiProtocol
 
-
-class Feed(AbstractProcess):
-    """Sends one row of `rows` a step, and records where it was not zero."""
-
-    def __init__(self, width: int, rows: Iterator[Any], path: Path) -> None:
-        super().__init__(rows=rows, path=path)
-        self.s_out = OutPort(shape=(width,))
+Shape = tuple[int, ...]
 
 
-class SpikeRecorder(AbstractProcess):
-    def __init__(self, shape: tuple[int, ...], path: Path, graded: bool) -> None:
-        super().__init__(path=path, graded=graded)
-        self.s_in = InPort(shape=shape)
+class Tape:
+    """A file with a row for each step: of whole values if `graded`, or else of one bit each."""
+
+    def __init__(self, path: Path, shape: Shape, graded: bool) -> None:
+        self.path, self.shape, self.graded = path, shape, graded
+        self._size = math.prod(shape)
+        self._row_bytes = 4 * self._size if graded else -(-self._size // 8)
+
+    def writer(self, first_step: int = 0) -> Callable[[Any], None]:
+        file = self.path.open("wb", buffering=0)
+        file.seek(first_step * self._row_bytes)
+
+        def write(values: Any) -> None:
+            row = values.astype(np.int32) if self.graded else np.packbits(values != 0)
+            if file.write(row.tobytes()) != row.nbytes:
+                raise OSError("No space left for the recording")
+
+        return write
+
+    def rows(self, first_step: int) -> Iterator[Any]:
+        """Silence follows the last."""
+        if self.path.exists():
+            with self.path.open("rb") as file:
+                file.seek(first_step * self._row_bytes)
+                while row := file.read(self._row_bytes):
+                    if self.graded:
+                        yield np.frombuffer(row, np.int32).reshape(self.shape)
+                    else:
+                        bits = np.unpackbits(np.frombuffer(row, np.uint8), count=self._size)
+                        yield bits.reshape(self.shape)
+        yield from itertools.repeat(np.zeros(self.shape, np.int32))
 
 
-class VoltageRecorder(AbstractProcess):
-    def __init__(self, shape: tuple[int, ...], path: Path) -> None:
-        super().__init__(path=path)
-        self.state = RefPort(shape=shape)
+class Harness(AbstractProcess):
+    """On each step, it sends a row from each of its out-ports, and then writes what came in."""
+
+    def __init__(self, after_step: Callable[[], object] = lambda: None) -> None:
+        super().__init__(rows={}, writers={}, after_step=after_step)
+
+    def sending(self, shape: Shape, rows: Iterator[Any]) -> Any:
+        port = self._add(OutPort(shape=shape), self.out_ports, PyOutPort.VEC_DENSE)
+        self.proc_params["rows"][port.name] = rows
+        return port
+
+    def record(self, source: Any, write: Callable[[Any], None]) -> None:
+        port = self._add(InPort(shape=source.shape), self.in_ports, PyInPort.VEC_DENSE)
+        self.proc_params["writers"][port.name] = write
+        source.connect(port)
+
+    def _add(self, port: Any, ports: Any, kind: Any) -> Any:
+        port.name, port.process = f"{ports.name}{len(ports.members)}", self
+        ports.add_members({port.name: port})
+        setattr(self, port.name, port)
+        setattr(HarnessModel, port.name, LavaPyType(kind, np.int32))
+        return port
 
 
-class _Writer(PyLoihiProcessModel):
-    def __init__(self, proc_params: Any) -> None:
-        super().__init__(proc_params)
-        self.file = proc_params["path"].open("wb", buffering=0)
-
-    def write(self, row: Any) -> None:
-        if self.file.write(row.tobytes()) != row.nbytes:
-            raise OSError("No space left for the recording")
-
-
-@implements(proc=Feed, protocol=LoihiProtocol)
+@implements(proc=Harness, protocol=LoihiProtocol)
 @requires(CPU)
 @tag("fixed_pt")
-class FeedModel(_Writer):
-    s_out: Any = LavaPyType(PyOutPort.VEC_DENSE, np.int32)
-
+class HarnessModel(PyLoihiProcessModel):
     def run_spk(self) -> None:
-        row = next(self.proc_params["rows"])
-        self.s_out.send(row)
-        self.write(np.packbits(row != 0))
-
-
-@implements(proc=SpikeRecorder, protocol=LoihiProtocol)
-@requires(CPU)
-@tag("fixed_pt")
-class SpikeRecorderModel(_Writer):
-    s_in: Any = LavaPyType(PyInPort.VEC_DENSE, np.int32)
-
-    def run_spk(self) -> None:
-        sent = self.s_in.recv()
-        self.write(sent.astype(np.int32) if self.proc_params["graded"] else np.packbits(sent != 0))
-
-
-@implements(proc=VoltageRecorder, protocol=LoihiProtocol)
-@requires(CPU)
-@tag("fixed_pt")
-class VoltageRecorderModel(_Writer):
-    state: Any = LavaPyType(PyRefPort.VEC_DENSE, np.int32)
-
-    def post_guard(self) -> bool:
-        return True
-
-    def run_post_mgmt(self) -> None:
-        self.write(self.state.read().astype(np.int32))
+        for name, rows in self.proc_params["rows"].items():
+            getattr(self, name).send(next(rows))
+        for name, write in self.proc_params["writers"].items():
+            write(getattr(self, name).recv())
+        self.proc_params["after_step"]()
