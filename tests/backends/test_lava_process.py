@@ -71,6 +71,32 @@ def test_nothing_is_left_when_the_command_is_stopped(bundle, digits, tmp_path, e
     assert not list(work.glob("cqp-*"))
 
 
+@pytest.mark.parametrize("moment", ["verify.stage", "jobs.compare"])
+def test_nothing_is_left_by_a_kill_before_or_after_lava_runs(bundle, tmp_path, moment):
+    program = f"""
+import os, sys, cqp_deploy
+from cqp_deploy.backends.lava.verify import jobs, verify
+{moment} = lambda *_: os.kill(os.getpid(), 9)
+cqp_deploy.verify(sys.argv[1], samples=1)
+"""
+    work = tmp_path / "work"
+    done = subprocess.run([sys.executable, "-c", program, bundle], env=with_temporary_folder(work))
+    assert done.returncode == -9
+    wait_until(lambda: not (processes_mentioning(str(work)) or list(work.glob("cqp-*"))), 20)
+
+
+@pytest.mark.parametrize(
+    ("ending", "cause"), [("os.kill(os.getpid(), 9)", "was killed"), ("1 / 0", "division by zero")]
+)
+def test_one_of_lavas_processes_that_dies_is_reported_at_once(bundle, cli, ending, cause):
+    with (bundle / "lava_graph.py").open("a") as file:
+        file.write("import os\nfrom lava.proc.lif import models\n")
+        file.write(f"models.PyLifResetModelBitAcc.run_spk = lambda _: {ending}\n")
+    result = cli("verify", bundle, "--samples", 1, "--trust-program")
+    assert result.exit_code == 3
+    assert cause in " ".join(result.stderr.split())
+
+
 def test_verifications_under_spawn_in_a_thread_need_few_descriptors_and_leak_none(bundle, tmp_path):
     program = f"""
 import multiprocessing, resource, secrets, sys

@@ -16,10 +16,11 @@ MOST_PROCESSES, MOST_BYTES = 64, 1_500_000_000
 SHORT_SECONDS = 30.0  # a run that takes no longer is not worth dividing or shortening
 CHANNEL_SIZE = 4  # a ring of messages in shared memory, of which a container may have only 64 MB
 
-_START_SECONDS, _START_BYTES = 0.8, 200_000_000
-_START_A_NEURON, _START_A_WEIGHT, _START_A_PROCESS, _START_A_SYNAPSE = 1e-6, 3e-8, 0.02, 5e-8
-_STEP_A_PROCESS, _STEP_A_VALUE, _STEP_A_SYNAPSE = 1.5e-4, 2e-8, 5e-10
-_STEP_A_CHANNEL_PAIR, _STEP_A_TAP = 1e-5, 4e-9
+_START_SECONDS, _START_BYTES = 1.0, 200_000_000
+_START_A_NEURON, _START_A_WEIGHT, _START_A_PROCESS, _START_A_SYNAPSE = 1e-6, 3e-8, 0.02, 6e-8
+_STEP_A_PROCESS, _STEP_A_VALUE = 1.5e-4, 1e-8
+_STEP_A_SYNAPSE, _STEP_A_COPY_OF_IT = 1.5e-9, 1.6e-10
+_STEP_A_CHANNEL_PAIR, _STEP_A_TAP = 5e-6, 1.6e-9
 _STEP_A_DELAY, _STEP_A_DELAYED_SYNAPSE = 3e-4, 1e-8
 _CLEARING_A_PROCESS = 2e-3
 _BYTES_A_PROCESS, _BYTES_A_VALUE, _BYTES_A_SYNAPSE = 6_000_000, 100, 32
@@ -150,7 +151,7 @@ class Estimate:
         if self.copies and connection.shared and self._is_only_reader(connection):
             synapses //= connection.pattern.fan_in_per_weight
         held = synapses * (copies if late or not self.shares_weights else 1)
-        step = _STEP_A_SYNAPSE * synapses * (1 + copies)
+        step = synapses * (_STEP_A_SYNAPSE + _STEP_A_COPY_OF_IT * copies)
         if late:  # on every step, Lava sorts out the weights for each length of delay
             step += (1 + late) * (_STEP_A_DELAY * processes + _STEP_A_DELAYED_SYNAPSE * held)
         return Cost(memory=_BYTES_A_SYNAPSE * held, start=_START_A_SYNAPSE * held, step=step)

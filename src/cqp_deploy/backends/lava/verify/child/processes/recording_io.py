@@ -4,6 +4,7 @@ Lava executes every file in this folder to find process models, so it holds this
 """
 # mypy: disable-error-code="misc, untyped-decorator"
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -32,12 +33,16 @@ class Tape:
         self._row_bytes = 4 * self._size if graded else -(-self._size // 8)
 
     def writer(self, first_step: int = 0) -> Callable[[Any], None]:
-        file = self.path.open("wb", buffering=0)
-        file.seek(first_step * self._row_bytes)
+        @functools.cache
+        def opened() -> Any:
+            """Only in the process that writes."""
+            file = self.path.open("wb", buffering=0)
+            file.seek(first_step * self._row_bytes)
+            return file
 
         def write(values: Any) -> None:
             row = values.astype(np.int32) if self.graded else np.packbits(values != 0)
-            if file.write(row.tobytes()) != row.nbytes:
+            if opened().write(row.tobytes()) != row.nbytes:
                 raise OSError("No space left for the recording")
 
         return write
