@@ -12,17 +12,18 @@ from distributed import Client, LocalCluster
 from helpers import COMMAND, processes_mentioning, wait_until
 
 import cqp_deploy
-from cqp_deploy.backends.lava.verify import sizing
+from cqp_deploy import SetupError
+from cqp_deploy.backends.lava.verify import jobs, sizing
 
 pytestmark = pytest.mark.slow
+LOCAL = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
 
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
     """Its address, and the workers' temporary folder."""
     folder = tmp_path_factory.mktemp("workers")
-    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    with LocalCluster(n_workers=0, **local) as made, Client(made, set_as_default=False) as client:
+    with LocalCluster(n_workers=0, **LOCAL) as made, Client(made, set_as_default=False) as client:
         start = [sys.executable, "-m", "distributed.cli.dask_worker", made.scheduler_address]
         start += ["--host", "127.0.0.1", "--nthreads", "1", "--no-nanny", "--no-dashboard"]
         settings = {"cwd": folder.anchor, "env": os.environ | {"TMPDIR": str(folder)}}
@@ -45,9 +46,23 @@ def test_a_cluster_gives_the_local_result(is_damaged, cluster, bundle, monkeypat
     local = cqp_deploy.verify(bundle, samples=150)
     monkeypatch.setattr(sizing, "_STEPS_WORTH_A_START", 1)  # so that both workers get a share
     monkeypatch.setenv("CQP_LAVA_PYTHON", "none on this machine")
+    shares = set()
+    monkeypatch.setattr(
+        jobs, "track_share", lambda done, _, total: shares.update(x / total for x in done)
+    )
     assert cqp_deploy.verify(bundle, samples=150, scheduler=cluster[0]) == local
+    assert len(shares) > 3  # the workers report more than the end of each job
     assert (local.passed, local.mismatches > 0) == (not is_damaged, is_damaged)
     assert not list(cluster[1].glob("cqp-*"))
+
+
+def test_a_cluster_without_workers_is_not_waited_for(bundle, monkeypatch):
+    monkeypatch.setattr("cqp_deploy.support.cluster._CONNECT_SECONDS", 2)
+    with (
+        LocalCluster(n_workers=0, **LOCAL) as empty,
+        pytest.raises(SetupError, match="workers are up"),
+    ):
+        cqp_deploy.verify(bundle, scheduler=empty.scheduler_address)
 
 
 def test_a_workers_failure_is_told_as_it_would_be_here(cluster, bundle, cli):

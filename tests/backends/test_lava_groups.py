@@ -186,11 +186,11 @@ def wide_convolutions(channels, side):
     ("channels", "side", "samples", "ways"),
     [
         (8, 8, 100, [(4, False), (100, True)]),
-        (1024, 4, 100, [(1, False), (100, True)]),
-        (1024, 4, 1, [(1, False)]),
+        (1024, 4, 100, [(2, False), (100, True)]),
+        (1024, 4, 2, [(2, False)]),
         (128, 96, 100, [(100, False)]),
     ],
-    ids=["small", "a slow Conv", "one sample", "too large to unroll"],
+    ids=["small", "a slow Conv", "two samples", "too large to unroll"],
 )
 def test_the_stock_conv_gets_as_many_samples_as_its_time_allows(channels, side, samples, ways):
     planned = sizing.plan(wide_convolutions(channels, side), RECENT, samples, cores=1)

@@ -1,13 +1,14 @@
 """Reach a Dask cluster, and turn its failures into errors with a remedy."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import closing, contextmanager
 from typing import Any
 
 from cqp_deploy.support.errors import InputError, SetupError
 
-_CONNECT_SECONDS = 20
+_CONNECT_SECONDS, _SECONDS_BETWEEN_REPORTS = 20, 1
 
 
 def connect(address: str) -> Any:
@@ -57,10 +58,26 @@ def everywhere(client: Any, value: object) -> Any:
     return client.scatter([value], broadcast=True, hash=False)[0]
 
 
-def is_still_wanted() -> bool:
-    """Asked by a job on a worker. Dask cannot stop one whose command has been stopped or killed."""
+def listen(client: Any) -> tuple[str, dict[int, float]]:
+    """A topic for `report`, and the latest amount from each job, which is kept up to date."""
+    topic, latest = f"cqp-{client.id}", dict[int, float]()
+    client.subscribe_topic(topic, lambda event: latest.update([event[1]]))
+    return topic, latest
+
+
+def report(topic: str, job: int, amounts: Iterable[float]) -> None:
+    """Pass on a job's progress, from its worker.
+
+    Dask cannot stop a job whose command has been stopped or killed, so this does.
+    """
     from distributed import get_worker
 
-    worker = get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
-    return task is not None and task.state != "cancelled"
+    worker, due, amount = get_worker(), 0.0, 0.0
+    task = worker.state.tasks[worker.get_current_task()]
+    for amount in amounts:
+        if task.state == "cancelled":
+            raise CancelledError
+        if time.monotonic() > due:
+            due = time.monotonic() + _SECONDS_BETWEEN_REPORTS
+            worker.log_event(topic, (job, amount))
+    worker.log_event(topic, (job, amount))

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -56,19 +57,19 @@ class Work:
 
 
 def run_here(
-    work: Work, jobs: Sequence[Job], place: Workplace, is_wanted: Callable[[], bool] = lambda: True
+    work: Work,
+    jobs: Sequence[Job],
+    place: Workplace,
+    show: Callable[[Iterator[float]], None] | None = None,
 ) -> list[Outcome]:
-    """The bundle must be staged in `place`."""
+    """The bundle must be staged in `place`. `show` takes the seconds done, in place of a bar."""
     python = lava_python(work.python, work.netx)
     deadline = time.monotonic() + work.seconds_allowed
     work.inputs.tofile(place.folder / "samples.bin")
     chains = [_tasks(work, job, place.folder) for job in jobs]
-
-    def is_late() -> bool:
-        return time.monotonic() > deadline or not is_wanted()
-
-    with closing(run_chains(python, chains, place, sizing.at_once(jobs), is_late)) as done:
-        track_share(done, "Lava", sum(job.seconds for job in jobs))
+    show = show or partial(track_share, description="Lava", total=sum(job.seconds for job in jobs))
+    with closing(run_chains(python, chains, place, sizing.at_once(jobs), deadline)) as done:
+        show(done)
     wired = work.chip.wired
     runs = [
         LavaRun(tasks[0].folder, job.copies or 1, job.samples, wired)
@@ -91,23 +92,28 @@ def run_on_cluster(work: Work, jobs: Sequence[Job], staged: Path, client: Any) -
     deadline = time.monotonic() + work.seconds_allowed
     files = {path.name: path.read_bytes() for path in staged.iterdir()}
     shared = cluster.everywhere(client, _Shipment(files, work))
-    futures = {client.submit(_on_worker, shared, job, pure=False): job for job in jobs}
+    topic, reported = cluster.listen(client)
+    futures = [
+        client.submit(_on_worker, shared, job, topic, number, pure=False)
+        for number, job in enumerate(jobs)
+    ]
 
     def seconds_done() -> Iterator[float]:
-        while True:
-            finished = [future for future in futures if future.done()]
-            for future in finished:
-                if future.status != "finished":
-                    future.result()
-            if len(finished) == len(futures):
-                return
+        while len(outcomes := [future for future in futures if _has_succeeded(future)]) < len(jobs):
             if time.monotonic() > deadline:
-                raise out_of_time(f"The cluster finished {len(finished)} of {len(jobs)} jobs.")
-            yield sum(futures[future].seconds for future in finished)
+                raise out_of_time(f"The cluster finished {len(outcomes)} of {len(jobs)} jobs.")
+            yield sum(reported.copy().values())
             time.sleep(_POLL_SECONDS)
 
     track_share(seconds_done(), "Lava, on the cluster", sum(job.seconds for job in jobs))
     return [future.result() for future in futures]
+
+
+def _has_succeeded(future: Any) -> bool:
+    """A failure is raised at once, so that the other jobs need not finish."""
+    if future.done() and future.status != "finished":
+        future.result()
+    return bool(future.done())
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,13 +122,13 @@ class _Shipment:
     work: Work
 
 
-def _on_worker(shipment: _Shipment, job: Job) -> Outcome:
+def _on_worker(shipment: _Shipment, job: Job, topic: str, number: int) -> Outcome:
     with workplace() as place:
         (place.folder / "bundle").mkdir()
         for name, content in shipment.files.items():
             (place.folder / "bundle" / name).write_bytes(content)
         work = replace(shipment.work, inputs=shipment.work.of(job.samples), first=job.samples.start)
-        return run_here(work, [job], place, cluster.is_still_wanted)[0]
+        return run_here(work, [job], place, partial(cluster.report, topic, number))[0]
 
 
 def _tasks(work: Work, job: Job, root: Path) -> list[Task]:

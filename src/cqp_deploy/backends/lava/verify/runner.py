@@ -9,7 +9,7 @@ import sys
 import tempfile
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,7 +17,7 @@ from typing import Any
 
 import psutil
 
-from cqp_deploy.backends.lava.verify.child import janitor
+from cqp_deploy.backends.lava.verify import janitor
 from cqp_deploy.backends.lava.verify.environment import REMEDY
 from cqp_deploy.backends.lava.verify.estimates import Group
 from cqp_deploy.support.errors import SetupError
@@ -138,7 +138,7 @@ def run_chains(
     chains: Sequence[Sequence[Task]],
     place: Workplace,
     at_once: int,
-    is_late: Callable[[], bool],
+    deadline: float,
 ) -> Generator[float, None, None]:
     """Run each chain's tasks in order, and yield the estimated seconds that are done.
 
@@ -158,7 +158,7 @@ def run_chains(
                 finished += child.task.group.seconds
                 if (chain := running.pop(child))[1]:
                     waiting.appendleft(chain)
-            if running and is_late():
+            if running and time.monotonic() > deadline:
                 raise out_of_time(next(iter(running)).last_output())
             yield finished + sum(child.seconds_done() for child in running)
 

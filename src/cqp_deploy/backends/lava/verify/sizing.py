@@ -10,7 +10,7 @@ from cqp_deploy.ir.chip import ChipNetwork
 from cqp_deploy.ir.graph import aligned, has_kernels
 from cqp_deploy.support.machine import free_memory, usable_cores
 
-_DEPLOYED_SAMPLES = 4
+_DEPLOYED_SAMPLES = (4, 3, 2)  # at least two, so that one follows another
 _VALUES_IN_CHANNELS, _VALUES_A_ROUND = 1_600_000, 8_000_000
 # More copies need so many samples that nearly all still follow another, as they will in use.
 _USUAL_COPIES, _MANY_ROUNDS = 100, 40
@@ -51,16 +51,15 @@ def plan(
         return Job(share, estimate.copies, estimate.groups(len(share)))
 
     all_deployed = job(deployed, range(samples))
-    most = 1 if chip.stream else _DEPLOYED_SAMPLES  # a stream starts from rest only once
-    is_short = all_deployed.seconds <= estimates.SHORT_SECONDS
-    if netx or samples == 1 or (samples <= most and is_short):
+    for count in (1,) if chip.stream else _DEPLOYED_SAMPLES:  # a stream starts from rest only once
+        first = job(deployed, range(min(count, samples)))
+        if first.seconds <= estimates.SHORT_SECONDS:
+            break
+    if netx or len(first.samples) == samples:
         return [all_deployed]
     width = copies(chip, samples, is_recent)
     if not (width > 1 or has_kernels(chip.layers) or chip.stream):
         return [all_deployed]
-    for count in range(min(most, samples), 0, -1):
-        if (first := job(deployed, range(count))).seconds <= estimates.SHORT_SECONDS:
-            break
     unrolled = Estimate(chip, width, is_recent, deployed.divisible)
     jobs = [
         first,
