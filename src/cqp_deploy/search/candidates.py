@@ -110,13 +110,21 @@ class Judge:
     def passes(self, candidate: Candidate) -> bool:
         return self.headroom(candidate) >= -1e-9
 
+    def best(self) -> Candidate:
+        """The cheapest that passes, or else the most accurate. It never costs more than the first."""
+        start, usable = self.tried[0], self._usable()
+        if start.point.fits:
+            usable = [candidate for candidate in usable if candidate.cost <= start.cost]
+        return next(filter(self.passes, usable), max(usable, key=lambda c: c.weighted_score))
+
+    def _usable(self) -> list[Candidate]:
+        fitting = [candidate for candidate in self.tried if candidate.point.fits] or self.tried
+        return sorted(fitting, key=lambda c: (c.cost, -c.point.accuracy))
+
     def verdict(self, out_of_time: bool) -> tuple[Network, Optimization]:
-        """The cheapest that passes; if none does, the most accurate."""
-        usable = [candidate for candidate in self.tried if candidate.point.fits] or self.tried
-        usable.sort(key=lambda c: (c.cost, -c.point.accuracy))
-        best = next(filter(self.passes, usable), max(usable, key=lambda c: c.weighted_score))
+        best = self.best()
         frontier: list[Point] = []
-        for candidate in usable:
+        for candidate in self._usable():
             beats_the_cheaper = not frontier or candidate.point.accuracy > frontier[-1].accuracy
             if beats_the_cheaper or candidate is best:
                 frontier.append(candidate.point)

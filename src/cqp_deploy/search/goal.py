@@ -12,9 +12,9 @@ from cqp_deploy.simulation.scoring import standard_error
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.record import Record
 
-# One-sided 95% for the difference between this split and another of its size is 1.645 · √2 = 2.3.
-# The rest allows for picking the luckiest of several networks near the goal.
-_STANDARD_ERRORS = 3
+# A large split can only be a little wrong, so a rare, small miss is better than wasted energy.
+# A small one can be wrong by points, the more so as the luckiest of several networks is picked.
+_ERRORS_IF_LARGE, _ERRORS_IF_SMALL = 1, 3
 _SMALL_SPLIT = 2000
 _MOST_ROOM_AS_MARGIN = 0.75  # with less, the luckiest of the networks tried passes too easily
 
@@ -62,7 +62,8 @@ class Goal:
     def margin(self, right: Tensor, dense_right: Tensor) -> float:
         """For sampling error. A drop is measured on pairs, whose errors mostly cancel."""
         varying = right.double() if self.max_drop is None else right.double() - dense_right.double()
-        return _STANDARD_ERRORS * standard_error(varying)
+        errors = _ERRORS_IF_SMALL if len(right) < _SMALL_SPLIT else _ERRORS_IF_LARGE
+        return errors * standard_error(varying)
 
     def largest_margin(self, dense_accuracy: float, samples: int) -> float:
         """On a small split the whole margin would leave nothing to trade, so some room is kept."""
@@ -100,7 +101,7 @@ class LeverShare(Record):
 
 
 class Optimization(Record):
-    """`goal` is a validation accuracy. `margin_held` says that it is met beyond sampling error.
+    """`goal` is a validation accuracy. `margin_held` says that it is met with the whole margin.
 
     `frontier` has the points that no other beats on both counts, and `points` all that were tried.
     """

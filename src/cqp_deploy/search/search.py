@@ -25,11 +25,14 @@ PRUNING = "pruning"
 FIRING = "firing, as tuning changed it"
 
 _TRIAL_EPOCHS, _STEP_EPOCHS, _POLISH_EPOCHS = 4, 6, 30
-_GRADED_POLISH_EPOCHS = 50  # with one step, an epoch costs little
-# When a network misses the goal, the next cut is half as deep. Four misses end the search.
+_GRADED_POLISH_EPOCHS = 20  # exact gradients need fewer
+# When a network misses the goal, the next cut is half as deep. Four misses end the search,
+# or six if no cut has passed yet.
 _FIRST_SHARE = 0.6  # of the energy that a step leaves
 _GENTLEST_CUT = 0.8  # a step is made of cuts no deeper than this, with an epoch after each
-_FAILURES, _MOST_STEPS, _STEPS_PAST_THE_GOAL = 4, 30, 2
+_FAILURES, _FAILURES_BEFORE_A_PASS = 4, 6
+_MOST_STEPS, _STEPS_PAST_THE_GOAL = 30, 2
+_FRONTIER_SHARE = 0.7  # of the chosen network's energy: the frontier reaches at least so far
 _POLISH_GAIN = 0.002  # about what long tuning adds to the accuracy
 _FEW_STEPS, _FEWEST_STREAM_STEPS = 4, 8
 
@@ -41,6 +44,7 @@ class Search:
         self._train, self._dialect = steps.bench.data.train, steps.bench.dialect
         self._is_series = reshaping.is_continuous_series(dense, self._train)
         self._graded = steps.limits.target.chip.graded_spikes.value
+        self._hope = _POLISH_GAIN + 1.5 * self._judge.standard_error  # what tuning may yet win
 
     def run(self) -> tuple[Network, Optimization]:
         network = free_to_be_sparse(replace(self._dense, original=None))
@@ -50,7 +54,7 @@ class Search:
             network, self._steps.bench, self._steps.limits, keep_subtract=True
         )
         self._judge.judge(as_it_is, (), "as it is", FORM)
-        self._descend(self._fitting(self._reshaped(network)))
+        self._walk(network)
         best, optimization = self._judge.verdict(self._out_of_time())
         if best.coding.send_once and best.steps > 1:
             best = best.noting(Note("sent_once"))
@@ -66,6 +70,22 @@ class Search:
             best = best.noting(Note("validation_seen"))
         return replace(best, original=self._dense.baseline), optimization
 
+    def _walk(self, network: Network) -> None:
+        """The boldest form first. If that loses the goal, go back to the best network that kept it."""
+        judge = self._judge
+        bold = self._fitting(self._shortened(self._reshaped(network)))
+        safe = judge.best()
+        can_go_back = judge.passes(safe) and safe.point.fits and not judge.passes(bold)
+        if not can_go_back or judge.headroom(bold) > -self._hope:
+            self._descend(bold)
+        if can_go_back and judge.best() is safe:
+            self._descend(self._gently_reshaped(safe))
+        # A few points more show what further energy would cost.
+        for _ in range(_STEPS_PAST_THE_GOAL):
+            cheapest = min(judge.tried, key=lambda candidate: candidate.cost)
+            if cheapest.cost > _FRONTIER_SHARE * judge.best().cost and not self._out_of_time():
+                self._step(cheapest, _FIRST_SHARE)
+
     def _reshaped(self, network: Network) -> Candidate:
         network, _ = adapt(
             network, self._train, self._dialect, graded=self._graded, keep_subtract=False
@@ -77,7 +97,30 @@ class Search:
         ledger: Ledger = ((STEPS, self._judge.joules(network)),)
         if self._graded and (once := sent_once(network, self._train)) is not network:
             network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
-        current = self._tuned(network, ledger, ledger[-1][0], _TRIAL_EPOCHS)
+        if not self._out_of_time():
+            self._steps = self._steps.suited_to(network)
+        return self._tuned(network, ledger, ledger[-1][0], _TRIAL_EPOCHS)
+
+    def _gently_reshaped(self, current: Candidate) -> Candidate:
+        """Its neurons and its readout stay, and each change must keep the goal by itself."""
+        if self._graded and not current.network.coding.send_once:
+            once = sent_once(current.network, self._train)
+            if once is not current.network:
+                current = self._if_it_passes(current, once, SENT_ONCE) or current
+        while shorter := self._halved(current.network):
+            if not (trial := self._if_it_passes(current, shorter, STEPS)):
+                break
+            current = trial
+        return current
+
+    def _if_it_passes(self, current: Candidate, changed: Network, lever: str) -> Candidate | None:
+        """As it is, or else after tuning."""
+        trial = self._judge.judge(changed, current.ledger, lever, lever)
+        if not (self._judge.passes(trial) or self._out_of_time()):
+            trial = self._tuned(changed, trial.ledger, lever, _TRIAL_EPOCHS)
+        return trial if self._judge.passes(trial) else None
+
+    def _shortened(self, current: Candidate) -> Candidate:
         while (shorter := self._halved(current.network)) and not self._out_of_time():
             ledger = (*current.ledger, (STEPS, self._judge.joules(shorter)))
             is_faster = shorter.coding.frames_a_step > 1  # its timing must be learnt anew
@@ -111,25 +154,20 @@ class Search:
         return self._judge.judge(fitted, current.ledger, "pruning to fit", PRUNING)
 
     def _descend(self, current: Candidate) -> None:
-        judge, share, failures, cheapest = self._judge, _FIRST_SHARE, 0, current
-        hopeful = _POLISH_GAIN + 1.5 * judge.standard_error
+        judge, share, failures, first = self._judge, _FIRST_SHARE, 0, current
         for _ in range(_MOST_STEPS):
-            if failures == _FAILURES or self._out_of_time():
+            allowed = _FAILURES_BEFORE_A_PASS if current is first else _FAILURES
+            if failures >= allowed or self._out_of_time():
                 break
             trial = self._step(current, share)
             # Close to the goal, on either side, long tuning decides.
-            if -hopeful < judge.headroom(trial) < _POLISH_GAIN and not self._out_of_time():
+            if -self._hope < judge.headroom(trial) < _POLISH_GAIN and not self._out_of_time():
                 trial = self._polished(trial)
-            cheapest = min(cheapest, trial, key=lambda candidate: candidate.cost)
             stalled = trial.cost > 0.98 * current.cost
             if stalled or not judge.passes(trial):
                 failures, share = failures + 1, math.sqrt(share)
             if judge.passes(trial) or not judge.passes(current):
                 current = trial
-        # A few points more show what further energy would cost.
-        for _ in range(_STEPS_PAST_THE_GOAL):
-            if not self._out_of_time():
-                cheapest = self._step(cheapest, _FIRST_SHARE)
 
     def _polished(self, rough: Candidate) -> Candidate:
         """The better of the two stays in the running, so a lucky short tuning is not preferred."""

@@ -20,6 +20,7 @@ from cqp_deploy.support.machine import require_memory
 from cqp_deploy.support.notes import Note
 from cqp_deploy.support.progress import track
 from cqp_deploy.support.threads import workers
+from cqp_deploy.training.centring import centre_gradients, keeping_means, mean_inputs
 from cqp_deploy.training.learner import Forcing, Learner, memory_to_train, take_gradient
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
@@ -68,6 +69,7 @@ def train_weights(
         _Bounded(constants, schedule, schedule.constants_rate, 1),
         _Bounded(learner.delays, schedule, schedule.delay_rate, schedule.longest_delay),
     ]
+    means = mean_inputs(network, split) if schedule.centred else {}
     notes: list[Note] = []
     helpers = workers(learner.lanes - 1, partial(torch.set_flush_denormal, True))
     with helpers as pool, _flushing_denormals(), torch.enable_grad(), _keeping_progress(learner):
@@ -79,14 +81,17 @@ def train_weights(
                 if done >= 1:
                     return learner.network().noting(*notes, Note("hurried"))
                 learner.add_gradients(batch, pool, chunk)
+                centre_gradients(learner.layers, means)
                 # Masked gradients and fresh moments leave nothing that could move a pruned weight.
                 for weight, mask in masks:
                     weight.grad = take_gradient(weight).mul_(mask)
                 if schedule.clipped:
                     clip_grad_norm_(learner.parameters, 1.0)
                 decay = (1 + math.cos(math.pi * done)) / 2 if schedule.cosine else 1
-                for pace, optimiser in optimisers.items():
-                    optimiser.step(schedule.learning_rate * decay, pace)
+                decay *= min(1, (updated + 1) / (schedule.warm_up + 1))
+                with keeping_means(learner.layers, means):
+                    for pace, optimiser in optimisers.items():
+                        optimiser.step(schedule.learning_rate * decay, pace)
                 for each in bounded:
                     each.step(decay)
                 updated += 1

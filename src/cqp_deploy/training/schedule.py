@@ -14,7 +14,7 @@ from cqp_deploy.training.chunks import chunk_steps
 Recipe = Literal["tuned", "paper"]
 
 _STEPS_BATCH, _ADAPTIVE_BATCH = 32, 16
-_KERNEL_BATCH, _KERNEL_EPOCH = 64, 20_000
+_KERNEL_BATCH, KERNEL_EPOCH = 64, 20_000
 _KERNEL_LOGIT_RANGE = 5.0  # a lower range pushes spike counts apart, so that fewer of them tie
 
 
@@ -49,6 +49,8 @@ class Schedule:
     bias_pace: float = 1.0  # the share of the learning rate at which biases move
     feedback_pace: float = 1.0
     adds_biases: bool = True  # to a module's layers that have none, and so no place for one
+    warm_up: int = 0  # updates over which the rate rises. Adam's first ones move every weight fully
+    centred: bool = False  # see centring.py
 
     def suited_to(self, network: Network) -> "Schedule":
         """A kernel learns from every position of a sample, so it needs fewer samples to an update."""
@@ -71,7 +73,7 @@ class Schedule:
         return replace(
             suited,
             batch_size=min(suited.batch_size, _KERNEL_BATCH),
-            epoch_samples=None if self.whole_epochs else self.epoch_samples or _KERNEL_EPOCH,
+            epoch_samples=None if self.whole_epochs else self.epoch_samples or KERNEL_EPOCH,
             paced_by=self.paced_by or "fan-in",
             logit_range=self.logit_range and _KERNEL_LOGIT_RANGE,
         )

@@ -23,8 +23,8 @@ from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.surgery import masked
 from cqp_deploy.passes.prune.scores import keep_best
 from cqp_deploy.simulation.scoring import recordings
+from cqp_deploy.training.centring import MeanInputs, with_same_means
 
-_ACTIVITY_SAMPLES = 2048
 _LEAST_ACTIVITY = 0.002  # a synapse that is never used still takes memory
 _FEWEST_SYNAPSES = 2  # into each output
 _FEWEST_CHANNELS = 2
@@ -41,7 +41,6 @@ class EnergyBill:
 
 
 def energy_bill(network: Network, split: Split, profile: Profile, period: int) -> EnergyBill:
-    split = split.select(slice(_ACTIVITY_SAMPLES))
     events = {
         n: torch.full((size,), _LEAST_ACTIVITY) for n, size in enumerate(network.sizes, INPUT)
     }
@@ -85,9 +84,16 @@ def _copies(layer: Layer) -> int:
 
 
 def prune_by_energy(
-    network: Network, saliency: list[Tensor], bill: EnergyBill, share: float
+    network: Network,
+    saliency: list[Tensor],
+    bill: EnergyBill,
+    share: float,
+    means: MeanInputs | None = None,
 ) -> Network:
-    """Search for the price at which about `share` of the energy is left, and prune at that price."""
+    """Search for the price at which about `share` of the energy is left, and prune at that price.
+
+    With `means`, the biases take over the mean current of the weights that go.
+    """
     present = [layer.matrix != 0 for layer in network.layers]
     if not any(mask.any() for mask in present):
         return network
@@ -101,7 +107,7 @@ def prune_by_energy(
         low, high = (middle, high) if _joules(network, masks, bill) > goal else (low, middle)
     masks = _worth_keeping(network, present, saliency, bill, math.exp(high))
     alive = {group: _alive(network, group, masks) for group in bill.channels if group.layers}
-    network = masked(network, masks)
+    network = with_same_means(network, masked(network, masks), means or {})
     for group, keep in alive.items():
         if keep.any():
             network = keep_channels(network, group, keep)

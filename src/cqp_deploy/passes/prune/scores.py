@@ -8,6 +8,7 @@ from torch import Tensor
 from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.prune.columns import Columns
 from cqp_deploy.passes.remedies import Workbench
+from cqp_deploy.training.centring import centre_gradients, mean_inputs
 from cqp_deploy.training.learner import Learner, take_gradient
 from cqp_deploy.training.schedule import Schedule
 
@@ -56,15 +57,18 @@ def gradients(network: Network, schedule: Schedule, bench: Workbench, batches: i
     learner = Learner(network, bench.data.train, schedule.suited_to(network), bench.settings)
     magnitude = [torch.zeros_like(layer.matrix) for layer in network.layers]
     square = [values.clone() for values in magnitude]
+    means = mean_inputs(network, bench.data.train) if schedule.centred else {}
     whole_batches = -(-batches // learner.updates_a_batch)
     count = whole_batches * learner.updates_a_batch
     for batch, chunk in learner.lessons(whole_batches):
         with torch.enable_grad():
             learner.add_gradients(batch, chunk=chunk)
+        centre_gradients(learner.layers, means)
         for index, layer in enumerate(learner.layers):
             gradient = layer.side_by_side([take_gradient(c.weight) for c in layer.learned]).cpu()
             magnitude[index] += gradient.abs() / count
             square[index] += gradient.square() / count
+            layer.bias.grad = None
     return Gradients(magnitude, square)
 
 
