@@ -15,10 +15,12 @@ from cqp_deploy.data.dataset import Split
 from cqp_deploy.hardware.costs.meter import measure
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import Network
+from cqp_deploy.ir.storage import load_network
 from cqp_deploy.passes.prune.by_energy import energy_bill, prune_by_energy
 from cqp_deploy.passes.send_once import sent_once
 from cqp_deploy.search.goal import Goal
 from cqp_deploy.simulation.float_model import simulate
+from cqp_deploy.simulation.scoring import answers_of
 from cqp_deploy.support.errors import InputError
 
 
@@ -50,6 +52,17 @@ def test_a_miss_on_test_data_is_said_and_changes_no_choice(optimized, easy_model
     report = cqp_deploy.optimize(easy_model, data=harder, min_accuracy=0.9, out=tmp_path)
     assert (report.optimization, report.passed) == (optimized[1].optimization, False)
     assert "but NOT on test data" in (tmp_path / "report.html").read_text()
+
+
+def test_a_larger_drop_on_test_data_is_said(easy_model, easy, tmp_path, monkeypatch):
+    """The test labels are the dense network's own answers to noise, so any change loses many."""
+    monkeypatch.setattr("cqp_deploy.search.search._MOST_STEPS", 1)
+    noise = np.random.default_rng(0).random((200, 64), dtype=np.float32)
+    answers = answers_of(load_network(easy_model), Split(noise, None)).numpy()
+    data = replace(easy, test=Split(noise, answers))
+    report = cqp_deploy.optimize(easy_model, data=data, max_drop=5, samples=1, out=tmp_path)
+    lost = 100 * (1 - report.stages[-2].accuracy)
+    assert any(f"fell by {lost:.2f} points, where 5 may" in x.text for x in report.warnings)
 
 
 def test_a_killed_search_resumes_to_the_same_bundle(optimized, easy_model, tmp_path):
@@ -89,10 +102,12 @@ def test_a_core_limit_holds_for_the_chosen_network(model_file, tmp_path):
 
 def test_the_margin_is_a_multiple_of_the_sampling_error():
     right = torch.arange(10_000) >= 1000
-    assert Goal(min_accuracy=0.8).margin(right, right) == pytest.approx(3 * 0.003)
+    assert Goal(min_accuracy=0.8).margin(right, right) == pytest.approx(0.003)
+    few = right[::25]  # a small split can be wrong by points, so it gets three standard errors
+    assert Goal(min_accuracy=0.8).margin(few, few) == pytest.approx(3 * 0.015)
     assert Goal(max_drop=1).margin(right, right) == 0
     fewer = torch.arange(10_000) >= 1100  # the two differ on 1% of the samples
-    assert Goal(max_drop=1).margin(fewer, right) == pytest.approx(3 * 0.001, rel=0.01)
+    assert Goal(max_drop=1).margin(fewer, right) == pytest.approx(0.001, rel=0.01)
 
 
 def test_of_equally_salient_inputs_the_busy_ones_go_first(loihi2):

@@ -25,6 +25,7 @@ from cqp_deploy.flow.publishing import Destination, rescuing
 from cqp_deploy.flow.subjects import Subject
 from cqp_deploy.flow.verdict import (
     PRICED_SAMPLES,
+    drop_exceeded,
     more_energy,
     price,
     renumbered,
@@ -243,6 +244,7 @@ class Flow:
         scores = {name: getattr(verification, name) for name in Scored.model_fields}
         in_lava_stage = {"name": "lava", "samples": len(verified), **scores}
         reviewed = reviewed.warning(
+            *drop_exceeded(search, deployment, self.data),
             *more_energy(energy, target.name),
             *too_slow(energy, deployment, export_settings, self.data),
         )

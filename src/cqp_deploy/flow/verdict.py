@@ -21,6 +21,7 @@ from cqp_deploy.ir.network import Network
 from cqp_deploy.passes.spread import spread
 from cqp_deploy.review.answers import TOO_FEW_TO_TELL, Review, review
 from cqp_deploy.review.comparison import Concern, mean_score
+from cqp_deploy.search.goal import Optimization
 from cqp_deploy.simulation.scoring import answers_of, score_text
 from cqp_deploy.support.notes import Note
 
@@ -84,6 +85,18 @@ def more_energy(energy: EnergyReport, profile: str) -> Iterator[Note]:
     if ours.padding_joules > extra / 2:
         why = Note("padding_costs", padding=padding, period=energy.period)
     yield Note("more_energy", share=ratio - 1, why=why)
+
+
+def drop_exceeded(
+    search: Optimization | None, deployment: Deployment, data: Dataset
+) -> Iterator[Note]:
+    """Test data chooses nothing, but the user must hear if it lost more than they allowed."""
+    before, after = deployment.stages[0].score, deployment.stages[-1].score
+    if not search or search.min_accuracy or not search.goal_met or before is None or after is None:
+        return
+    lost, allowed = 100 * (before - after), round(100 * (search.dense_accuracy - search.goal), 6)
+    if lost > allowed + 1e-6:
+        yield Note("drop_exceeded", samples=len(data.validation), lost=lost, allowed=allowed)
 
 
 def too_slow(

@@ -1,9 +1,12 @@
 """Changes of form that save energy. Each needs tuning afterwards."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from cqp_deploy.data.dataset import Split
 from cqp_deploy.ir.connections import INPUT
@@ -13,9 +16,11 @@ from cqp_deploy.ir.neurons.lif import Lif
 from cqp_deploy.ir.readout import Readout
 from cqp_deploy.ir.surgery import with_layer
 from cqp_deploy.simulation.scoring import score
-from cqp_deploy.training.randomness import can_shift, shift_images
+from cqp_deploy.training.randomness import can_shift
 
-_NATURAL_SHIFT_LOSS = 0.03
+ImageChange = Callable[[NDArray[Any], tuple[int, ...]], None]
+
+_NATURAL_LOSS = 0.03
 _SAMPLES_LOOKED_AT = 100
 _READOUT_GAIN = 2.0  # from currents near the threshold to logits
 
@@ -59,15 +64,15 @@ def covering(shorter: Network, frames: int) -> Network:
     return replace(shorter, coding=coding, steps=-(-frames // merged))
 
 
-def shifts_are_natural(network: Network, validation: Split) -> bool:
-    """Training on images moved by a pixel pays where the data's own images vary in that way.
+def is_natural(change: ImageChange, network: Network, validation: Split) -> bool:
+    """Training on shifted or mirrored images pays where the data's own images vary in that way.
 
-    A network trained on such data hardly minds the move. One trained on aligned images does.
+    A network trained on such data hardly minds the change. One trained on aligned images does.
     """
     shape = network.coding.sample_shape
     if not can_shift(shape):
         return False
-    shifted = validation.inputs.copy()
-    shift_images(shifted, shape, share=1.0)
-    lost = score(network, validation) - score(network, replace(validation, inputs=shifted))
-    return lost < _NATURAL_SHIFT_LOSS
+    changed = validation.inputs.copy()
+    change(changed, shape)
+    lost = score(network, validation) - score(network, replace(validation, inputs=changed))
+    return lost < _NATURAL_LOSS

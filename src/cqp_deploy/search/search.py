@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from cqp_deploy.ir.graph import sends_values
 from cqp_deploy.ir.network import Network
@@ -16,7 +17,7 @@ from cqp_deploy.search.candidates import Candidate, Judge, Ledger
 from cqp_deploy.search.goal import Optimization
 from cqp_deploy.search.steps import SearchSteps
 from cqp_deploy.support.notes import Note
-from cqp_deploy.training.randomness import SHIFTED_SHARE
+from cqp_deploy.training.randomness import SHIFTED_SHARE, mirror_images, shift_images
 
 FORM = "the chip's form"
 SENT_ONCE = "input sent once"
@@ -48,8 +49,11 @@ class Search:
 
     def run(self) -> tuple[Network, Optimization]:
         network = free_to_be_sparse(replace(self._dense, original=None))
-        if reshaping.shifts_are_natural(network, self._steps.bench.data.validation):
+        validation = self._steps.bench.data.validation
+        if reshaping.is_natural(partial(shift_images, share=1.0), network, validation):
             self._steps = replace(self._steps, shifted_share=SHIFTED_SHARE)
+        if reshaping.is_natural(mirror_images, network, validation):
+            self._steps = replace(self._steps, mirrored=True)
         as_it_is, _ = adapt_by_loss(
             network, self._steps.bench, self._steps.limits, keep_subtract=True
         )
@@ -155,10 +159,13 @@ class Search:
 
     def _descend(self, current: Candidate) -> None:
         judge, share, failures, first = self._judge, _FIRST_SHARE, 0, current
+        self._steps = replace(self._steps, quiets=True)
         for _ in range(_MOST_STEPS):
             allowed = _FAILURES_BEFORE_A_PASS if current is first else _FAILURES
             if failures >= allowed or self._out_of_time():
                 break
+            if failures and current is first:  # teaching neurons to send less is a cut too
+                self._steps = replace(self._steps, quiets=False)
             trial = self._step(current, share)
             # Close to the goal, on either side, long tuning decides.
             if -self._hope < judge.headroom(trial) < _POLISH_GAIN and not self._out_of_time():

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from cqp_deploy.data.dataset import Split
@@ -36,7 +37,8 @@ _LARGE_DATA = 10_000
 _ADAPTIVE_BATCHES = 120
 _CORES_A_LAYER = 4  # about what spreading gives one, and so how many share its work
 _SHORTEST_EPOCH, _PRODUCTS_AN_EPOCH = 4000, 50_000_000_000
-_WARM_UP = 20
+_WARM_UP, _HIGHEST_RATE = 20, 3e-3
+_SENDING_PENALTY = 4.0
 _GRADED_RATE, _GRADED_DECAY = 8e-3, 0.05
 _TRIAL_CUT = 0.7
 _NO_HARM = Bar(-0.001, errors=-1)
@@ -60,6 +62,8 @@ class SearchSteps:
     objective: Objective = "dynamic"
     is_import: bool = False
     shifted_share: float = 0.0  # of the images that tuning moves by a pixel
+    mirrored: bool = False
+    quiets: bool = False  # whether tuning may teach an import's convolutions to send less
     pace: Pace = field(default_factory=Pace)
 
     def train_dense(self, network: Network) -> Network:
@@ -76,6 +80,8 @@ class SearchSteps:
             schedule = schedule.for_a_series()  # the rate that it was trained at
         elif _is_graded_and_dense(network) and not self.is_import:
             schedule = replace(schedule, learning_rate=_GRADED_RATE, weight_decay=_GRADED_DECAY)
+        elif self.quiets and self.is_import and _is_graded_image_classifier(network):
+            schedule = replace(schedule, sending_penalty=_SENDING_PENALTY)
         tuned = self._train(network, schedule, "Tuning")
         if not self.is_import:
             return tuned
@@ -129,12 +135,17 @@ class SearchSteps:
             dropout=0.0,
             input_dropout=input_dropout if self.pace.drops_inputs else 0.0,
             shifted_share=self.shifted_share,
+            mirrored=self.mirrored,
             logit_range=6.0,
             epoch_samples=_epoch_samples(network),
         )
-        if self.is_import:
-            return replace(usual, paced_by="weights", warm_up=_WARM_UP, centred=True)
-        return usual
+        if not self.is_import:
+            return usual
+        # The fewer weights are left, the less their updates add up, and the more each must learn.
+        density = float(torch.cat([x.matrix.flatten() != 0 for x in network.layers]).float().mean())
+        rate = min(_HIGHEST_RATE, usual.learning_rate / (density or 1.0))
+        careful = replace(usual, learning_rate=rate, paced_by="weights", warm_up=_WARM_UP)
+        return replace(careful, centred=sends_values(network.layers))
 
     def _train(
         self, network: Network, schedule: Schedule, title: str, share: float = 1.0
@@ -194,6 +205,11 @@ def _enough_of(split: Split, network: Network | ChipNetwork, most: int) -> Split
     return (
         split.select(slice(most)) if enough >= most else split.spread(max(enough, _FEWEST_SAMPLES))
     )
+
+
+def _is_graded_image_classifier(network: Network) -> bool:
+    layers = network.layers
+    return sends_values(layers) and has_kernels(layers) and not network.readout.regression
 
 
 def _is_graded_and_dense(network: Network) -> bool:

@@ -27,7 +27,8 @@ from cqp_deploy.support.threads import thread_count
 from cqp_deploy.training.chunks import Carried, Chunk, answers_each_step, chunk_steps
 from cqp_deploy.training.delays import learning_delays, learnt_delays, with_whole_delays
 from cqp_deploy.training.dense_chain import DenseChain, is_dense_chain
-from cqp_deploy.training.randomness import Randomness, shift_images
+from cqp_deploy.training.quiet import sending_share
+from cqp_deploy.training.randomness import Randomness, mirror_images, shift_images
 from cqp_deploy.training.schedule import Schedule, TrainingSettings
 
 Forcing = Callable[[Sequence[Layer], Tensor, Carried | None], Sequence[Activity]]
@@ -197,7 +198,9 @@ class Learner:
             output = self._run(part, self._randoms[lane], chunk.steps, carried).output
             yield self._loss(output, self._wanted(part, chunk.steps, carried))
         elif len(self._chunks) == 1:
-            yield self.loss(self.run(part, lane), part)
+            recording = self.run(part, lane)
+            loss, penalty = self.loss(recording, part), self._schedule.sending_penalty
+            yield loss + penalty * sending_share(self.layers, recording) if penalty else loss
         else:
             yield from self._losses_in_two_passes(part, self._randoms[lane])
 
@@ -318,6 +321,8 @@ class Learner:
         raw = self._raw(batch, chunk)
         if schedule.shifted_share:
             shift_images(raw, coding.sample_shape, schedule.shifted_share)
+        if schedule.mirrored:
+            mirror_images(raw, coding.sample_shape, every=2)
         # Fresh spikes each time, unlike in deployment; but an original must get the same ones.
         if coding.encoding == "rate" and not self._original:
             return random.spikes(torch.from_numpy(coding.scale(raw)), steps)

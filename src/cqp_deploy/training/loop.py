@@ -146,7 +146,13 @@ class _Bounded:
 
 def _optimisers(learner: Learner, schedule: Schedule) -> dict[float, _Adam]:
     """By pace: the share of the learning rate at which their parameters move."""
-    groups: dict[float, list[Tensor]] = {schedule.bias_pace: list(learner.biases)}
+    groups: dict[float, list[Tensor]] = {}
+    for bias in learner.biases:
+        # In centred training only the bias moves a neuron's mean, so a large one takes large steps.
+        size = (
+            float(bias.detach().square().mean().sqrt()) / _USUAL_WEIGHT if schedule.centred else 1
+        )
+        groups.setdefault(schedule.bias_pace * max(1, size), []).append(bias)
     for layer in learner.layers:
         for connection in layer.learned:
             share = schedule.feedback_pace if connection.role == "recurrent" else 1.0

@@ -92,3 +92,9 @@ def shift_images(raw: NDArray[Any], shape: tuple[int, ...], share: float) -> Non
     for number, shift in enumerate(_SHIFTS):
         part = slice(number * count, (number + 1) * count)
         images[part] = np.roll(images[part], shift, axis=(-2, -1))
+
+
+def mirror_images(raw: NDArray[Any], shape: tuple[int, ...], every: int = 1) -> None:
+    """In place, left to right."""
+    images = raw.reshape(len(raw), -1, *shape[-2:])
+    images[::every] = images[::every, ..., ::-1].copy()

@@ -33,6 +33,7 @@ class Schedule:
     input_dropout: float = 0.0
     input_noise: float = 0.0
     shifted_share: float = 0.0  # of the images, each moved by one pixel
+    mirrored: bool = False  # half of the images, left to right
     logit_range: float | None = 10.0  # the logit of an output that fires on every step
     clipped: bool = False  # gradients, which now and then explode through feedback
     longest_delay: int = 0  # that a synapse may learn. With 0, delays stay as they are
@@ -51,6 +52,7 @@ class Schedule:
     adds_biases: bool = True  # to a module's layers that have none, and so no place for one
     warm_up: int = 0  # updates over which the rate rises. Adam's first ones move every weight fully
     centred: bool = False  # see centring.py
+    sending_penalty: float = 0.0  # see quiet.py
 
     def suited_to(self, network: Network) -> "Schedule":
         """A kernel learns from every position of a sample, so it needs fewer samples to an update."""

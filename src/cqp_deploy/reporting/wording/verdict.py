@@ -99,6 +99,9 @@ WORDS = {
     # Energy
     "more_energy": "By its counted operations, the bundle takes {share:.0%} more energy than the dense "
     "baseline. {why} `cqp-deploy optimize` searches for a cheaper form.",
+    "drop_exceeded": "The goal was met on {samples:,} validation samples, but on test data the score "
+    "fell by {lost:.2f} points, where {allowed:g} may be lost. Ask for a smaller drop, or give more "
+    "validation samples.",
     "padding_costs": "Most of that is for the {padding} steps that fill its period of {period}.",
     "operation_grew": "The largest rise is in the energy for {operation}.",
 }
