@@ -12,6 +12,7 @@ from helpers import COMMAND, contents, wait_until
 import cqp_deploy
 from cqp_deploy.backends.bundle import open_bundle
 from cqp_deploy.data.dataset import Split
+from cqp_deploy.data.loading import load_dataset
 from cqp_deploy.hardware.costs.meter import measure
 from cqp_deploy.ir.input_coding import InputCoding
 from cqp_deploy.ir.network import Network
@@ -108,6 +109,14 @@ def test_the_margin_is_a_multiple_of_the_sampling_error():
     assert Goal(max_drop=1).margin(right, right) == 0
     fewer = torch.arange(10_000) >= 1100  # the two differ on 1% of the samples
     assert Goal(max_drop=1).margin(fewer, right) == pytest.approx(0.001, rel=0.01)
+
+
+def test_only_a_drop_from_a_flattered_network_gets_a_narrower_margin(digits, easy_file):
+    assert (digits.validation_is_ours, load_dataset(easy_file).validation_is_ours) == (True, False)
+    drop, level = Goal(max_drop=4), Goal(min_accuracy=0.86)
+    assert drop.largest_margin(0.9, 500, is_flattered=True) == pytest.approx(0.01)
+    assert drop.largest_margin(0.9, 500, is_flattered=False) == pytest.approx(0.03)
+    assert level.largest_margin(0.9, 500, is_flattered=True) == pytest.approx(0.03)
 
 
 def test_of_equally_salient_inputs_the_busy_ones_go_first(loihi2):

@@ -41,3 +41,15 @@ def test_inputs_far_from_zero_do_not_spoil_centred_training(easy):
 
     assert reached(centred=True) > 0.9
     assert reached(centred=False) < 0.7
+
+
+@pytest.mark.slow
+def test_the_penalty_on_sending_makes_more_values_zero(easy):
+    network = new_network(easy, SEED, hidden="4c3", neurons="graded")
+
+    def sent(penalty):
+        schedule = Schedule(3, 2e-2, centred=True, sending_penalty=penalty)
+        tuned = train_weights(network, easy.train, schedule, TrainingSettings(SEED))
+        return (simulate(tuned, easy.test.inputs).layers[0].spikes != 0).float().mean()
+
+    assert sent(4.0) < 0.7 * sent(0.0)

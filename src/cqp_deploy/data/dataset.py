@@ -117,6 +117,7 @@ class Dataset:
     test_source: str | None = None  # where that is another
     categories: tuple[Category, ...] = ()
     label_titles: tuple[str, ...] = ()
+    validation_is_ours: bool = False  # it was cut from the source's training samples
 
     @property
     def description(self) -> str:

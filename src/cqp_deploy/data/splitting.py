@@ -64,6 +64,7 @@ def _divided(
     splits = labelled | {name: pool.select(numbers) for name, numbers in places.items()}
     hashes |= {name: hashes["train"][numbers] for name, numbers in places.items()}
     data = Dataset(None, splits["train"], splits["validation"], splits["test"], sample_shape)
+    data = replace(data, validation_is_ours="validation" in lacking)
     doubts = _seen_before(hashes["test"], hints.known, told)
     if "test" in lacking:
         data = replace(data, test_is_ours=True).noting(Note("test_set_aside", count=len(data.test)))

@@ -49,7 +49,9 @@ class Judge:
         self.standard_error = standard_error(self._dense_by_weight)
         self.baseline_joules = steps.cost(dense.baseline).dynamic_joules
         self.goal_accuracy = self._goal.accuracy(self.dense_accuracy)
-        self._largest_margin = self._goal.largest_margin(self.dense_accuracy, len(self._validation))
+        self._largest_margin = self._goal.largest_margin(
+            self.dense_accuracy, len(self._validation), steps.may_know_validation
+        )
         self.tried: list[Candidate] = []
 
     def _scores(self, network: Network | ChipNetwork) -> tuple[Tensor, Tensor]:

@@ -17,6 +17,7 @@ from cqp_deploy.support.record import Record
 _ERRORS_IF_LARGE, _ERRORS_IF_SMALL = 1, 3
 _SMALL_SPLIT = 2000
 _MOST_ROOM_AS_MARGIN = 0.75  # with less, the luckiest of the networks tried passes too easily
+_MOST_ROOM_IF_FLATTERED = 0.25
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,15 @@ class Goal:
         errors = _ERRORS_IF_SMALL if len(right) < _SMALL_SPLIT else _ERRORS_IF_LARGE
         return errors * standard_error(varying)
 
-    def largest_margin(self, dense_accuracy: float, samples: int) -> float:
-        """On a small split the whole margin would leave nothing to trade, so some room is kept."""
+    def largest_margin(self, dense_accuracy: float, samples: int, is_flattered: bool) -> float:
+        """On a small split the whole margin would leave nothing to trade, so some room is kept.
+
+        Samples that the dense network was trained on flatter it. They overstate every drop from
+        it, which is a margin already.
+        """
         room = max(0.0, dense_accuracy - self.accuracy(dense_accuracy))
+        if is_flattered and self.max_drop is not None:
+            return room * _MOST_ROOM_IF_FLATTERED
         return room * _MOST_ROOM_AS_MARGIN if samples < _SMALL_SPLIT else math.inf
 
     def seconds_left(self) -> float:

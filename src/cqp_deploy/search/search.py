@@ -70,7 +70,7 @@ class Search:
             best = best.noting(Note("output_summed"))
         if best.readout.regression:
             best = best.noting(Note("goal_is_r2"))
-        if self._steps.is_import:
+        if self._steps.may_know_validation:
             best = best.noting(Note("validation_seen"))
         return replace(best, original=self._dense.baseline), optimization
 
@@ -179,7 +179,8 @@ class Search:
     def _polished(self, rough: Candidate) -> Candidate:
         """The better of the two stays in the running, so a lucky short tuning is not preferred."""
         epochs = _GRADED_POLISH_EPOCHS if sends_values(rough.network.layers) else _POLISH_EPOCHS
-        polished = self._tuned(rough.network, rough.ledger, "long tuning", epochs)
+        tuned = replace(self._steps, quiets=False).tune(rough.network, epochs)  # for accuracy alone
+        polished = self._judge.judge(tuned, rough.ledger, "long tuning", FIRING)
         worse, better = sorted((rough, polished), key=lambda candidate: candidate.weighted_score)
         self._judge.tried.remove(worse)
         return better

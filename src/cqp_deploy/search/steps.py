@@ -66,6 +66,10 @@ class SearchSteps:
     quiets: bool = False  # whether tuning may teach an import's convolutions to send less
     pace: Pace = field(default_factory=Pace)
 
+    @property
+    def may_know_validation(self) -> bool:
+        return self.is_import and self.bench.data.validation_is_ours
+
     def train_dense(self, network: Network) -> Network:
         announce(network)
         return self._train(network, dense_schedule(network), "Training", _DENSE_SHARE_OF_TIME)
