@@ -14,7 +14,7 @@ from cqp_deploy.training.chunks import chunk_steps
 Recipe = Literal["tuned", "paper"]
 
 _STEPS_BATCH, _ADAPTIVE_BATCH = 32, 16
-_KERNEL_BATCH, _KERNEL_EPOCH = 64, 20_000
+_KERNEL_BATCH, KERNEL_EPOCH = 64, 20_000
 _KERNEL_LOGIT_RANGE = 5.0  # a lower range pushes spike counts apart, so that fewer of them tie
 
 
@@ -33,6 +33,7 @@ class Schedule:
     input_dropout: float = 0.0
     input_noise: float = 0.0
     shifted_share: float = 0.0  # of the images, each moved by one pixel
+    mirrored: bool = False  # half of the images, left to right
     logit_range: float | None = 10.0  # the logit of an output that fires on every step
     clipped: bool = False  # gradients, which now and then explode through feedback
     longest_delay: int = 0  # that a synapse may learn. With 0, delays stay as they are
@@ -49,6 +50,9 @@ class Schedule:
     bias_pace: float = 1.0  # the share of the learning rate at which biases move
     feedback_pace: float = 1.0
     adds_biases: bool = True  # to a module's layers that have none, and so no place for one
+    warm_up: int = 0  # updates over which the rate rises. Adam's first ones move every weight fully
+    centred: bool = False  # see centring.py
+    sending_penalty: float = 0.0  # see quiet.py
 
     def suited_to(self, network: Network) -> "Schedule":
         """A kernel learns from every position of a sample, so it needs fewer samples to an update."""
@@ -71,7 +75,7 @@ class Schedule:
         return replace(
             suited,
             batch_size=min(suited.batch_size, _KERNEL_BATCH),
-            epoch_samples=None if self.whole_epochs else self.epoch_samples or _KERNEL_EPOCH,
+            epoch_samples=None if self.whole_epochs else self.epoch_samples or KERNEL_EPOCH,
             paced_by=self.paced_by or "fan-in",
             logit_range=self.logit_range and _KERNEL_LOGIT_RANGE,
         )
