@@ -202,7 +202,7 @@ def test_the_progress_rises_through_every_group_to_the_whole(chain, monkeypatch)
     bundle, raw = chain
     shares = []
     monkeypatch.setattr(
-        jobs, "track_share", lambda done, _, total: shares.extend(x / total for x in done)
+        jobs, "track_share", lambda done, description, total: shares.extend(x / total for x in done)
     )
     in_groups(monkeypatch, 1, lambda: verify_bundle(bundle, Split(raw, None)))
     assert max(later - earlier for earlier, later in pairwise([0, *shares])) < 0.34
