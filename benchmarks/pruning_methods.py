@@ -2,6 +2,7 @@
 
 python benchmarks/pruning_methods.py --mnist FOLDER --spoken FILE.npz --heart FILE.npz
 
+These are the cells of `cqp-deploy sweep --layers all`, in floats, without its exports.
 Give any of the three. Finished cells are kept in --out, so the same command resumes.
 """
 
@@ -11,14 +12,20 @@ from statistics import mean, stdev
 
 import numpy as np
 
-import cqp_deploy
 from cqp_deploy.data.loading import load_dataset
+from cqp_deploy.flow import subjects
+from cqp_deploy.hardware.loading import load_target
+from cqp_deploy.ir.surgery import remembering_original, with_unit_thresholds
+from cqp_deploy.passes.prune.plan import PruningPlan
+from cqp_deploy.studies.jobs import Runner
+from cqp_deploy.studies.measurements import pruning_job
+from cqp_deploy.training.new_network import train_dense
 
 METHODS, SPARSITIES, SEEDS = ("cqp", "magnitude", "random"), (0.5, 0.8, 0.95), (0, 1, 2)
 NETWORKS = {
-    "mnist": ("MNIST", {"hidden": "256,128"}),
-    "spoken": ("Spoken digits", {"hidden": "256,128", "encoding": "spikes"}),
-    "heart": ("Heart", {"hidden": "64r", "encoding": "spikes"}),
+    "mnist": ("MNIST", "256,128", {}),
+    "spoken": ("Spoken digits", "256,128", {"encoding": "spikes"}),
+    "heart": ("Heart", "64r", {"encoding": "spikes"}),
 }
 
 
@@ -33,6 +40,28 @@ def tiny(path: Path) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         else:
             splits[name] = inputs.reshape(len(few), *data.sample_shape), labels
     return splits
+
+
+def cells_of(source: object, hidden: str, options: dict, runner: Runner, small: bool) -> list[dict]:
+    seeds, sparsities = ((0,), (0.8,)) if small else (SEEDS, SPARSITIES)
+    epochs, target, training = 0 if small else None, load_target("loihi2"), []
+    for seed in seeds:
+        subject = subjects.model_or_new(None, source, options | {"seed": seed})
+        untrained, data = subject.open("tuned", "8r" if small else hidden, None)
+        training.append((untrained, subject.settings(), None))
+    dense = runner.run(train_dense, data, training, "Training")
+    cases = [
+        (with_unit_thresholds(remembering_original(network)), settings, plan, target)
+        for sparsity in (0.0, *sparsities)
+        for method in METHODS
+        for plan in [PruningPlan(sparsity, method, epochs=epochs, layers="all")]
+        for network, (_, settings, _) in zip(dense, training, strict=True)
+    ]
+    results = runner.run(pruning_job, data, cases, "Pruning")
+    return [
+        {"method": plan.method, "sparsity": plan.sparsity} | result
+        for (_, _, plan, _), result in zip(cases, results, strict=True)
+    ]
 
 
 def entry(cells: list[dict], key: str) -> str:
@@ -69,16 +98,14 @@ def main() -> None:
         parser.error("give at least one data set")
     print("| Data | Sparsity | CQP | Magnitude | Random | Weights removed | Operations removed |")
     print("| --- |" + " ---: |" * 6)
-    for name, (title, network) in NETWORKS.items():
+    for name, (title, hidden, options) in NETWORKS.items():
         if not (path := getattr(given, name)):
             continue
-        size = {"data": path, "sparsities": (0, *SPARSITIES), "seeds": SEEDS}
-        if given.tiny:
-            size = {"data": tiny(path), "sparsities": (0, 0.8), "seeds": (0,), "epochs": 0}
-            size["hidden"] = "8r"
-        where = {"out": given.out / name, "jobs": given.jobs}
-        sweep = cqp_deploy.sweep(methods=METHODS, layers="all", **(network | size | where))
-        for row in rows(title, sweep.cells):
+        with Runner(given.out / name / "cache", given.jobs) as runner:
+            cells = cells_of(
+                tiny(path) if given.tiny else path, hidden, options, runner, given.tiny
+            )
+        for row in rows(title, cells):
             print(f"| {' | '.join(row)} |", flush=True)
 
 
