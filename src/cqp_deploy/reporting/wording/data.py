@@ -147,6 +147,6 @@ WORDS: dict[str, str] = {
     "far_too_large": "a typical sample reaches {usual:.3g}",
     "barely_varying": "no input varies by more than {spread:.2g} from sample to sample",
     "input_range": "After the model's own scaling, the inputs reach {largest:.3g}, where about 1 is "
-    "usual. Give the data the units that the model was made for, or import it with --normalize.",
+    "usual. If the model was made for other units, convert the data, or import it with --normalize.",
     "steering_samples": "The other samples showed how the model is to be read, so they are not scored.",
 }
