@@ -79,7 +79,7 @@ def test_a_dearer_network_is_not_chosen_for_its_accuracy(steps_for):
 
 
 def test_if_the_bold_form_fails_the_given_one_still_gets_cheaper(steps_for):
-    network = random_network((40, 16, 4), steps=7, reset="subtract")
+    network = random_network((40, 16, 4), steps=7)
     steps = steps_for(network, Goal(max_drop=30), lambda x, _: TUNINGS["wrecking"](x))
     best, found = Search(network, steps).run()
     assert found.goal_met
