@@ -101,3 +101,13 @@ def test_an_import_gets_the_highest_rate_that_it_can_bear(steps_for):
 
     steps = steps_for(network, Goal(max_drop=1), tuning, is_import=True)
     assert steps.suited_to(network).pace.learning_rate == 5e-4
+
+
+def test_feedback_does_not_starve_the_output_layer(steps_for):
+    network = random_network((12, 32, 4), steps=40, encoding="spikes", recurrent=True)
+    hidden = network.layers[0].with_learned(
+        lambda c: c.weight * (8 if c.role == "recurrent" else 1)
+    )
+    network = replace(network, layers=(hidden, network.layers[1]))
+    pruned = steps_for(network, Goal(max_drop=1), None).prune(network, 0.6)
+    assert pruned.layers[-1].synapses > 0.3 * network.layers[-1].synapses

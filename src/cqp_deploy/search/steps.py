@@ -187,7 +187,7 @@ def _pruned(
     method: Method,
     bench: Workbench,
 ) -> Network:
-    measured = scores.gradients(network, schedule, bench, _SCORING_BATCHES)
+    measured = scores.comparable_gradients(network, schedule, bench, _SCORING_BATCHES)
     saliency = ranking.worth_by(method, scores.layer_blocks(network, measured), bench.settings.seed)
     samples = _enough_of(bench.data.train, network, _ACTIVITY_SAMPLES)
     bill = energy_bill(network, samples, target, bench.dialect.period_of(network))

@@ -1,6 +1,6 @@
 """Criticality and saliency, from the surrogate gradients of the training loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -70,6 +70,15 @@ def gradients(network: Network, schedule: Schedule, bench: Workbench, batches: i
             square[index] += gradient.square() / count
             layer.bias.grad = None
     return Gradients(magnitude, square)
+
+
+def comparable_gradients(
+    network: Network, schedule: Schedule, bench: Workbench, batches: int
+) -> Gradients:
+    """For ranking across layers. Surrogate gradients grow each time that they circle through
+    feedback, so the layers after a recurrent one would seem worthless.
+    """
+    return gradients(network, replace(schedule, through_feedback=False), bench, batches)
 
 
 def layer_blocks(network: Network, measured: Gradients) -> list[Block]:

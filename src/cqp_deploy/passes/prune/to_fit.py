@@ -38,7 +38,9 @@ def prune_to_fit(
     shares, done = plan.shares(), 0.0
     for number, share in enumerate(track(shares, "Pruning to fit"), start=1):
         if done < 1:
-            measured = scores.gradients(network, plan.schedule(), bench, _SCORING_BATCHES)
+            measured = scores.comparable_gradients(
+                network, plan.schedule(), bench, _SCORING_BATCHES
+            )
             saliency = scores.synapse_saliency(network, measured)
             part, done = (float(share) - done) / (1 - done), float(share)
             wanted = fitting_masks(network, saliency, limits)
