@@ -104,9 +104,9 @@ def test_an_import_gets_the_highest_rate_that_it_can_bear(steps_for):
 
 
 def test_feedback_does_not_starve_the_output_layer(steps_for):
-    network = random_network((12, 32, 4), steps=40, encoding="spikes", recurrent=True)
+    network = random_network((12, 64, 4), steps=60, encoding="spikes", recurrent=True)
     hidden = network.layers[0].with_learned(
-        lambda c: c.weight * (8 if c.role == "recurrent" else 1)
+        lambda c: c.weight * (12 if c.role == "recurrent" else 1)
     )
     network = replace(network, layers=(hidden, network.layers[1]))
     pruned = steps_for(network, Goal(max_drop=1), None).prune(network, 0.6)
