@@ -165,7 +165,9 @@ def finish(
         series = Note("series_cut") if network.coding.encoding == "spikes" else ""
         network = network.noting(Note("steps_cut", steps=network.steps, whole=whole, series=series))
     # Unasked, only someone's own weights are worth second synapses. Ours can be tuned instead.
-    may_grow = adds and (not network.history.trained or "weights" in bench.care.keep)
+    # A search has priced its result without them.
+    is_theirs = not (network.history.trained or forms.is_searched)
+    may_grow = adds and (is_theirs or "weights" in bench.care.keep)
     quantized = quantize(network, bench, fine_tune=True, fits=fits if may_grow else None)
     data, spreading = bench.data, None
     chip = replace(quantized.chip, unpruned=forms.given.unpruned and not forms.is_searched)
