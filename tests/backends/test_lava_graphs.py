@@ -102,6 +102,7 @@ def test_a_changed_kernel_weight_fails_by_its_spikes(tmp_path):
     assert found.first_mismatch.neuron >= 2 * positions
 
 
+@pytest.mark.slow
 def test_a_changed_graph_is_refused_before_lava_runs(tmp_path):
     network = two_convolutions()
     raw = random_inputs(network, 2)

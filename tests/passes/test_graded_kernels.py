@@ -154,5 +154,5 @@ def test_someones_own_network_is_tuned_on_labels_only_for_a_clear_loss(is_clear)
         labels[mended] = ours[mended]
     data = replace(data, validation=replace(data.validation, labels=labels.numpy()))
     bench = Workbench(data, TrainingSettings(), LAVA)
-    quantize(network, bench, fine_tune=True)
+    quantize(network, bench, fine_tune=True, keep_answers=True)
     assert ("tuning in integers" in [each.remedy for each in bench.record]) == is_clear

@@ -168,7 +168,13 @@ def finish(
     # A search has priced its result without them.
     is_theirs = not (network.history.trained or forms.is_searched)
     may_grow = adds and (is_theirs or "weights" in bench.care.keep)
-    quantized = quantize(network, bench, fine_tune=True, fits=fits if may_grow else None)
+    quantized = quantize(
+        network,
+        bench,
+        fine_tune=True,
+        fits=fits if may_grow else None,
+        keep_answers=is_theirs and network.unpruned,
+    )
     data, spreading = bench.data, None
     chip = replace(quantized.chip, unpruned=forms.given.unpruned and not forms.is_searched)
     placement, fit = place_chip(chip, export_settings)

@@ -22,7 +22,7 @@ from cqp_deploy.passes.quantize.rounding import in_float_units, to_chip, with_ro
 from cqp_deploy.passes.quantize.sharing import with_bits_shared
 from cqp_deploy.passes.remedies import Bar, Trial, Workbench
 from cqp_deploy.simulation.integer_model import run, run_chip
-from cqp_deploy.simulation.scoring import answers_of, weighted_scores
+from cqp_deploy.simulation.scoring import answers_of, weighted_score, weighted_scores
 from cqp_deploy.simulation.workload import affordable
 from cqp_deploy.support.errors import CheckError
 from cqp_deploy.support.notes import Note
@@ -71,12 +71,17 @@ def first_rounding(network: Network, bench: Workbench, may_grow: bool) -> Roundi
 
 
 def quantize(
-    network: Network, bench: Workbench, *, fine_tune: bool, fits: _Fits = None
+    network: Network,
+    bench: Workbench,
+    *,
+    fine_tune: bool,
+    fits: _Fits = None,
+    keep_answers: bool = False,
 ) -> Quantized:
     """`network` must be adapted. Each remedy is tried only if rounding loses something.
 
     They are, in order: tuning; weights too fine to be rounding-proof; and, with `fits`, more
-    synapses, as long as those fit.
+    synapses, as long as those fit. `keep_answers` is for someone's own, unpruned network.
     """
     data, first = bench.data, first_rounding(network, bench, may_grow=fits is not None)
     best, notes = first, []
@@ -90,6 +95,8 @@ def quantize(
     fine_tune = fine_tune and not network.is_stand_in
     # Weights that the user wants kept are not tuned either.
     fine_tune = fine_tune and "weights" not in bench.care.keep
+    if fine_tune and keep_answers and data.labelled:
+        fine_tune = not _loses_only_by_chance(best)
     if fine_tune and any(x.learned and (data.labelled or not x.chip_scale) for x in network.layers):
         best = (_on_labels if data.labelled else _on_outputs)(best, bench, fits, notes)
     report = audit(best)
@@ -154,19 +161,18 @@ def _with_fine_kernels(plain: Rounding, bench: Workbench, fits: _Fits) -> Roundi
     return trial.best
 
 
+def _loses_only_by_chance(rounding: Rounding) -> bool:
+    """Tuning on labels would change many answers, and such a loss is no reason for that."""
+    if rounding.same.decisions < _FAITHFUL_DECISIONS:
+        return False
+    ours, wanted = (weighted_scores(x, rounding.split) for x in (rounding.chip, rounding.meant))
+    return _WITHIN_CHANCE.is_cleared(ours - wanted)
+
+
 def _on_labels(plain: Rounding, bench: Workbench, fits: _Fits, notes: list[Note]) -> Rounding:
     """`notes` gets the reason for giving up rounding-proof weights."""
     validation = bench.data.validation
-    of_floats = weighted_scores(plain.meant, validation)
-    wanted, history = float(of_floats.mean()), plain.meant.history
-    # Tuning on labels changes many answers. A loss that chance explains is no reason to do that to
-    # someone's own network, if it answers as it did.
-    is_theirs = not history.trained and plain.meant.unpruned
-    is_faithful = is_theirs and plain.same.decisions >= _FAITHFUL_DECISIONS
-    if is_faithful and _WITHIN_CHANCE.is_cleared(
-        weighted_scores(plain.chip, validation) - of_floats
-    ):
-        return plain
+    wanted = weighted_score(plain.meant, validation)
 
     def tuned(rough: Rounding) -> Trial[Rounding]:
         trial = _trial(rough, lambda each: weighted_scores(each.chip, validation), bench)
