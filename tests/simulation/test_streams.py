@@ -1,5 +1,6 @@
 """A stream a frame at a time equals the integer model, and no input drives it out of its ranges."""
 
+import sys
 import tracemalloc
 from dataclasses import replace
 
@@ -113,6 +114,7 @@ def test_a_million_steps_take_no_more_memory_than_a_thousand():
     frames.run(raw[0])
     tracemalloc.start()
     overflows = [frames.run(raw[0]) for _ in range(1000)][-1]
+    sys._clear_type_cache()  # it keeps a varying number of the names that Numba looks up
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert overflows == 0
