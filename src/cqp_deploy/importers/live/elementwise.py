@@ -55,3 +55,11 @@ def writes_in_place(function: Any) -> bool:
 
 def precise(values: Tensor) -> Tensor:
     return values.detach().cpu().double() if values.is_floating_point() else values.cpu()
+
+
+def without_repeats(values: Tensor) -> Tensor:
+    """One number for a tensor that was filled with it, which is much cheaper to keep and to use."""
+    if values.layout != torch.strided or not values.numel():
+        return values
+    first = values[(0,) * values.ndim]
+    return first if not any(values.stride()) or bool((values == first).all()) else values

@@ -61,6 +61,10 @@ class _WrongLayoutError(Exception):
     """The module runs, but does not take the probe's axes for what they are."""
 
 
+def _no_batch(name: str, shape: Sequence[int]) -> _WrongLayoutError:
+    return _WrongLayoutError(f"'{name}' does not get one batch a step, but {tuple(shape)}")
+
+
 class Prober:
     """While it records, neurons that the chip lacks are set to their nearest form.
 
@@ -105,20 +109,24 @@ class Prober:
                 is_futile = has_run or replace(layout, length=lengths[0]) in misfits
                 if is_futile and layout.length not in lengths:
                     continue
-                tape, starts = self._tape(layout), len(self.random_starts)
+                tapes, starts = [self._tape(layout)], len(self.random_starts)
                 started = time.process_time()
                 try:
-                    found = self._first_record(layout, tape)
+                    found = self._first_record(layout, tapes)
                 except Exception as error:  # the user's forward pass, on a layout not its own
                     if isinstance(error, CqpError | MemoryError):
                         raise
                     self._seconds_failing += time.process_time() - started
+                    tape = tapes[-1]
+                    tape.forget_activity()
+                    if self.firing and not with_time:  # so it is no ReLU network
+                        raise self._failure(error, tape) from None
                     errors.add(described(error) if is_users(error) else "")
                     if tape.is_inside_a_part:
                         misfits.add(layout)
                     reached = len(tape.called), not isinstance(error, _WrongLayoutError)
                     if reached > furthest[0]:
-                        furthest = reached, self._failure(error, layout, tape)
+                        furthest = reached, self._failure(error, tape)
                     named = (int("".join(groups)) for groups in _BATCH_IN_ERROR.findall(str(error)))
                     if layout.time == "none" or not tape.called:
                         batches += [n for n in named if n not in batches and 0 < n <= 4096]
@@ -129,7 +137,9 @@ class Prober:
             batches += [] if 1 in batches else [1]
         raise self._same_failure(*errors) if len(errors) == 1 and all(errors) else furthest[1]
 
-    def _first_record(self, layout: InputLayout, tape: Tape) -> Trace:
+    def _first_record(self, layout: InputLayout, tapes: list[Tape]) -> Trace:
+        """On the last of `tapes`. Each further try adds one."""
+        tape = tapes[-1]
         may_shrink = has_our_batch(layout) and not layout.is_large
         tape.values_left = _LARGE_RECORD // 4 if may_shrink else math.inf
         try:
@@ -144,7 +154,8 @@ class Prober:
             if self.caller.asks_for_a_gpu or not lacks_a_gpu:
                 raise
             self.caller.asks_for_a_gpu = True
-        return self._first_record(layout, self._tape(layout))
+        tapes.append(self._tape(layout))
+        return self._first_record(layout, tapes)
 
     def _same_failure(self, error: str) -> InputError:
         return InputError(
@@ -152,7 +163,8 @@ class Prober:
             "Check that it runs on this machine, in evaluation mode." + self._about_arguments(),
         )
 
-    def _failure(self, error: Exception, layout: InputLayout, tape: Tape) -> InputError:
+    def _failure(self, error: Exception, tape: Tape) -> InputError:
+        layout = tape.layout
         if isinstance(error, _WrongLayoutError):
             return InputError(
                 f"The module runs on a batch of {layout.full_shape}, but {error}.",
@@ -232,13 +244,16 @@ class Prober:
     def _marked(self, tape: Tape, layout: InputLayout, result: Any) -> Written:
         results = [tape.value_of(x) for x in tensors_in(result, 0)]
         tape.forget_unused_frames(results)
+        if layout.batch > 1 and not tape.neurons and tape.crossings:  # marking takes long
+            first = next(iter(tape.crossings))
+            if all(x.shape[:1] != (layout.batch,) for x in tape.crossings) and has_state(tape):
+                self.firing.add(first.site)
+                raise _no_batch(first.scope or "neurons", first.shape)
         written = mark_neurons(tape, results, layout.batch)
         for name, calls in tape.neurons.items():
             self.firing.update(written.sites_of(name))
             if (shape := calls.outputs.shape)[:1] != (layout.batch,) or len(shape) < 2:
-                raise _WrongLayoutError(
-                    f"'{name}' does not get one batch a step, but {tuple(shape)}"
-                )
+                raise _no_batch(name, shape)
         self.random_starts |= written.random_starts
         return written
 
@@ -285,6 +300,10 @@ class Prober:
                 fires = model.fires if model else None
                 for hook in _hooks(part, name, fires, tape, batch, scrambled):
                     hooks.enter_context(hook)
+            leaves = set(self.parts.values())
+            for name, container in self.caller.module.named_modules():
+                for hook in () if container in leaves else _container_hooks(container, name, tape):
+                    hooks.enter_context(hook)
             for part in self.observers.values():  # the first call sets its scale for good
                 hooks.enter_context(part.register_forward_hook(_stop_observing))
             yield
@@ -329,6 +348,16 @@ def _layouts(
                         yield InputLayout(shape, length, axis, batch)
 
 
+def _container_hooks(container: nn.Module, name: str, tape: Tape) -> list[Any]:
+    def leave(*_: Any) -> None:
+        tape.containers.pop()
+
+    return [
+        container.register_forward_pre_hook(lambda *_: tape.containers.append(name)),
+        container.register_forward_hook(leave),
+    ]
+
+
 def _hooks(
     part: Any, name: str, fires: bool | None, tape: Tape, batch: int, scrambled: bool
 ) -> list[Any]:
@@ -353,9 +382,7 @@ def _hooks(
         if batch == 1 and outputs.ndim == 2:  # it takes one sample, with no axis for a batch
             outputs = outputs[:, None]
         if outputs.ndim < 3 or outputs.shape[1] != batch:
-            raise _WrongLayoutError(
-                f"'{name}' does not get one batch a step, but {tuple(output.shape)}"
-            )
+            raise _no_batch(name, output.shape)
         # An encoder gets one frame for all steps.
         inputs = by_step(part, current) if current.ndim == output.ndim else current[None]
         # A forward pass can also read a voltage from the neurons themselves.

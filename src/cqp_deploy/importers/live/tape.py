@@ -19,6 +19,7 @@ from cqp_deploy.importers.live.elementwise import (
     OWN_THRESHOLD,
     THRESHOLDS,
     is_pointwise,
+    without_repeats,
     writes_in_place,
 )
 from cqp_deploy.importers.live.layouts import InputLayout
@@ -137,16 +138,16 @@ class Tape(TorchFunctionMode):
     `parameters` has the ids of those that were used outside neurons.
 
     For neurons that are written by hand, `crossings` has each threshold on weighted input, with
-    the difference of what it compared, and its result. `comparisons` counts thresholds by site and
+    the difference of what it compared, and its result, until those are marked. `comparisons` counts thresholds by site and
     scope, with those that no input has reached. Those at the `scrambled` sites give random results.
     """
 
     def __init__(self, layout: InputLayout, draws: Draws) -> None:
         super().__init__()
-        self._layout, self._length = layout, None if layout.time == "none" else layout.length
+        self.layout, self._length = layout, None if layout.time == "none" else layout.length
         self._bytes_left = free_memory() // _RUNS_IN_MEMORY
         self.values_left = math.inf  # a first run is given up after so many, for a smaller one
-        self.crossings: dict[Value, tuple[Tensor, Tensor]] = {}
+        self.crossings: dict[Value, list[Tensor]] = {}
         self.comparisons: Counter[tuple[int, str]] = Counter()
         self.scrambled: Collection[int] = ()
         self.keeps_currents = True  # they are compared with nothing where the spikes are random
@@ -162,6 +163,7 @@ class Tape(TorchFunctionMode):
         self._takers: dict[int, Value] = {}  # the call that took each frame, but for neurons
         self.chances: list[Tensor] = []
         self.called: dict[str, None] = {}
+        self.containers: list[str] = []  # the running modules that have parts
         self._made: Any = WeakTensorKeyDictionary()
         self._scopes: list[str] = []
         self._inside_neurons = False
@@ -225,7 +227,7 @@ class Tape(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         self.calls += 1
-        if self.calls == _MOST_CALLS + _MORE_CALLS_A_STEP * self._layout.length:
+        if self.calls == _MOST_CALLS + _MORE_CALLS_A_STEP * self.layout.length:
             raise InputError(
                 f"forward() does not seem to end: it is still running at {running_line()}.",
                 "Give its loop a fixed number of steps, whatever the input is.",
@@ -237,7 +239,7 @@ class Tape(TorchFunctionMode):
         if func is batch_norm and self._may_be_a_voltage(args[0]):
             plain = normalised_by_hand(args, kwargs)
         else:
-            plain = in_plain_calls(func, args, kwargs, self._layout)
+            plain = in_plain_calls(func, args, kwargs, self.layout)
         if plain:
             with self:
                 return plain()
@@ -254,7 +256,7 @@ class Tape(TorchFunctionMode):
         name = getattr(func, "__name__", "").strip("_")
         operation, scope = _OPERATORS.get(name, name), self._scopes[-1] if self._scopes else ""
         if operation in THRESHOLDS:
-            self.comparisons[running_site(), scope] += 1
+            self.comparisons[self._site(), scope] += 1
         # These take only a shape or a type from their argument.
         is_constant = (name == "to" or name.endswith("_as")) and tensors[0] not in self._made
         if not traced or is_constant or name.endswith("_like") or name.startswith("new_"):
@@ -263,7 +265,9 @@ class Tape(TorchFunctionMode):
             return result
         call = self._call(operation, scope, func, args, kwargs, traced)
         is_crossing = operation in THRESHOLDS and not call.raw
-        difference = _difference(operation, [*args, *kwargs.values()]) if is_crossing else None
+        compared = [*args, *kwargs.values()]
+        is_measured = is_crossing and self.keeps_currents
+        difference = _difference(operation, compared) if is_measured else torch.empty(0)
         result = call_users_code(func, *args, **kwargs)
         if is_crossing and call.site in self.scrambled:
             fired = torch.rand(result.shape) < SCRAMBLED_RATE
@@ -277,12 +281,16 @@ class Tape(TorchFunctionMode):
                 self.draws.forget(tensor)
         if len(self.frames) > frames:
             self._takers[frames] = self.values[-1]
-        if difference is not None:
-            self._count(3 * difference.numel())
-            self._take_room(9 * difference.numel())  # a float, a flag, and a copy of the float
+        if is_crossing:
             fired = _copy(result).clamp(min=0) if operation == "floor" else (result > 0).cpu()
-            self.crossings[self.values[-1]] = difference, fired
+            self._count(3 * fired.numel())
+            self._take_room(difference.nbytes + fired.nbytes)
+            self.crossings[self.values[-1]] = [difference, fired]
         return result
+
+    def _site(self) -> int:
+        """The blocks of a Sequential run the same code from the same place, but are not one."""
+        return hash((running_site(), *self.containers[-1:]))
 
     def _call(
         self, operation: str, scope: str, func: Any, args: Any, kwargs: Any, traced: list[Value]
@@ -295,7 +303,7 @@ class Tape(TorchFunctionMode):
                 return leaf
             if leaf in self._made or isinstance(leaf, nn.Parameter) or not may_be_a_state:
                 return self._made.get(leaf, leaf)
-            return leaf.clone()
+            return without_repeats(leaf).clone().expand(leaf.shape)
 
         arguments, keywords = tree_map(stand_in, (args, kwargs))
         if not arguments and "input" in keywords:
@@ -304,7 +312,7 @@ class Tape(TorchFunctionMode):
         call = Value(operation, (), scope, func, arguments, keywords, raw=raw)
         if raw and _pads(call):
             call = replace(call, raw=_only_lengthens(call, self._length))
-        return _unmasked(replace(call.with_neurons(), line=running_line(), site=running_site()))
+        return _unmasked(replace(call.with_neurons(), line=running_line(), site=self._site()))
 
     def _count(self, values: int) -> None:
         self.values_left -= values
@@ -378,7 +386,8 @@ def _giving(call: Value, tensor: Tensor, position: int) -> Value:
 
 def _difference(operation: str, compared: list[Any]) -> Tensor:
     other = OWN_THRESHOLD[operation] if operation in OWN_THRESHOLD else compared[1]
-    return _copy(1.0 * compared[0] - 1.0 * other)
+    difference: Tensor = 1.0 * compared[0] - 1.0 * other
+    return difference.detach().to("cpu", torch.float32)
 
 
 def _copy(tensor: Tensor) -> Tensor:

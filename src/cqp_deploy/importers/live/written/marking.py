@@ -37,7 +37,7 @@ class Written:
         return self.marked.get(value, value)
 
     def sites_of(self, name: str) -> list[int]:
-        return [self.groups[name].thresholds[0].site] if name in self.groups else []
+        return [x.site for x in self.groups[name].thresholds[:2]] if name in self.groups else []
 
 
 def mark_neurons(tape: Tape, results: Sequence[Value | None], batch: int) -> Written:
@@ -59,6 +59,8 @@ def mark_neurons(tape: Tape, results: Sequence[Value | None], batch: int) -> Wri
         ]
         entering = Value("stack", firing.shape, arguments=(sources,)).with_neurons()
         tape.neurons[firing.name] = _calls(firing, tape, entering, batch)
+    for record in tape.crossings.values():  # of thresholds that only reset neurons
+        record.clear()
     written.random_starts.update(_random_starts(tape.draws, inside, flow))
     return written
 
@@ -131,14 +133,16 @@ def _source(operation: str, value: Value, firing: Firing, step: int) -> Value:
 def _calls(firing: Firing, tape: Tape, entering: Value, batch: int) -> NeuronCalls:
     """In place of their input, which no tensor need hold, these have the distance to the threshold."""
     shape = firing.shape if batch > 1 or firing.shape[:-1][:1] == (1,) else (1, *firing.shape)
-    distances = [torch.full(shape, torch.nan)] * firing.first
-    spikes = [torch.zeros(shape)] * firing.first
+    kept = shape if tape.keeps_currents else (0, *shape[1:])
+    distances = Series([torch.full(kept, torch.nan)] * firing.first)
+    spikes = Series([torch.zeros(shape)] * firing.first)
     for threshold in firing.thresholds:
         (difference, result), comparison = tape.crossings[threshold], Comparison.of(threshold)
-        distances.append(comparison.sign * difference.reshape(shape))
+        tape.crossings[threshold].clear()
+        distances.extend([comparison.sign * difference.reshape(kept)])
         fired = result == 0 if comparison.asks_for_silence else result
-        spikes.append(fired.float().clamp(max=firing.most or math.inf).reshape(shape))
-    return NeuronCalls(Series(distances), Series(spikes), entering)
+        spikes.extend([fired.float().clamp(max=firing.most or math.inf).reshape(shape)])
+    return NeuronCalls(distances, spikes, entering)
 
 
 def _random_starts(

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cqp_deploy.importers.live.elementwise import CASTS, THRESHOLDS, precise
+from cqp_deploy.importers.live.elementwise import CASTS, THRESHOLDS, precise, without_repeats
 from cqp_deploy.importers.live.lineage import MOVING
 from cqp_deploy.importers.live.moves import is_indexed_by_a_signal, origins
 from cqp_deploy.importers.live.tape import Value
@@ -152,14 +152,20 @@ class _Builder:
         self.nodes: list[Node] = []
         self.constants: list[Tensor] = []
         self._written, self._name = written, name
-        self._known: dict[tuple[Value, bytes], Node | int] = {}
+        self._known: dict[tuple[Value, int], Node | int] = {}
+        self._wanted: dict[bytes, tuple[int, Tensor]] = {}
 
     def node(self, value: Any, wanted: Tensor, step: int) -> Node | int:
         if not isinstance(value, Value):
-            values = precise(value).flatten()[wanted]
-            self.constants.append(values[0] if bool((values == values[0]).all()) else values)
+            values = without_repeats(value)
+            values = values.cpu().flatten()[wanted] if values.ndim else values
+            self.constants.append(precise(without_repeats(values)).clone())
             return len(self.constants) - 1
-        if (key := (value, wanted.numpy().tobytes())) not in self._known:
+        # Most calls want the same elements, which are then kept only once.
+        number, wanted = self._wanted.setdefault(
+            wanted.numpy().tobytes(), (len(self._wanted), wanted)
+        )
+        if (key := (value, number)) not in self._known:
             self._known[key] = self._made(value, wanted, step)
         return self._known[key]
 

@@ -31,6 +31,7 @@ from cqp_deploy.ir.signals import OWN_SPIKES, Signal, total
 SignalAt = Callable[[Value, Tensor, int], Signal]
 """The signal for some elements of a value, with its delays counted from a step."""
 _LONGEST_LEAD = 3
+_FEW_SORTS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +94,9 @@ def _read(seen: Trace, piece: Piece, name: str, shape: Shape, signal_at: SignalA
     delays = [int(t.delay.steps.min()) for x in signals for t in x.terms if t.source != OWN_SPIKES]
     leads = range(1 + min(_LONGEST_LEAD * piece.fires, piece.first, *delays))
     samples, sorts = distinct(piece, resting)
-    bench = Bench(piece.select(samples), resting[:, samples])
-    fit, gain, bounds = _first_fit(seen, bench, name, leads)
+    if len(samples) > 2 * _FEW_SORTS:  # a refusal tries every kind, and shows as well on a few
+        _first_fit(seen, _bench(piece, resting, _few(samples)), name, leads)
+    fit, gain, bounds = _first_fit(seen, _bench(piece, resting, samples), name, leads)
     fit, bounds = fit.select(sorts), bounds and bounds.select(sorts)
     parts = [x.scale(name, gain) for x, gain in zip(signals, fit.gains, strict=True)]
     parts += [Signal.feedback(shape).scale(name, fit.own)] if fit.own.any() else []
@@ -105,10 +107,18 @@ def _read(seen: Trace, piece: Piece, name: str, shape: Shape, signal_at: SignalA
     return Reading(signal, fit.neuron, fit.lead, gain, bounds)
 
 
+def _bench(piece: Piece, resting: Tensor, neurons: Tensor) -> Bench:
+    return Bench(piece.select(neurons), resting[:, neurons])
+
+
+def _few(neurons: Tensor) -> Tensor:
+    return neurons[:: max(1, len(neurons) // _FEW_SORTS)]
+
+
 def _own_refusals(seen: Trace, piece: Piece, name: str, size: int) -> list[UnsupportedError]:
     """Of neurons whose input is refused, so that their user learns of both at once."""
     samples, _ = distinct(piece, resting := torch.zeros(len(piece.inlets), size).double())
-    bench = Bench(piece.select(samples), resting[:, samples])
+    bench = _bench(piece, resting, _few(samples))
     try:
         _first_fit(seen, bench, name, range(1 + min(_LONGEST_LEAD, piece.first)))
     except UnsupportedError as refusal:

@@ -19,6 +19,7 @@ from cqp_deploy.importers.live.elementwise import (
     THRESHOLDS,
     precise,
     repeated,
+    without_repeats,
 )
 from cqp_deploy.importers.live.tape import Value
 from cqp_deploy.importers.live.written.flow import Flow, voltage_of
@@ -102,7 +103,7 @@ def spikes_of(threshold: Value, flow: Flow) -> dict[Value, Levels]:
 
     def tensor_of(value: Any, depth: int = 0) -> Tensor:
         if not isinstance(value, Value):
-            return precise(_without_repeats(value))
+            return precise(without_repeats(value))
         if value not in tried:
             is_later = flow.order.get(value, 0) > voltage and value.operation not in THRESHOLDS
             if value.is_elementwise and is_later and depth < _DEEPEST:
@@ -152,9 +153,3 @@ def _levels(tried: Tensor) -> Levels | None:
         return None
     height = firing[0] - silent[0]
     return Levels(silent[0], height) if height.any() else None
-
-
-def _without_repeats(values: Tensor) -> Tensor:
-    """One number for a tensor that was filled with it, which is much cheaper to compute with."""
-    first = values.flatten()[:1].view(()) if values.numel() else values
-    return first if bool((values == first).all()) else values
