@@ -34,6 +34,7 @@ State = dict[str, Tensor]
 _MECHANISMS = ("subtract", "zero", "none")
 _ADAPTATION = ("adaptation_decay", "jump", "reset_drop", "reset_share", "start")
 _INFINITE = 1e9
+_SHORT_CAUSE = 40  # characters
 _NEVER_REACHED = 1e4  # a threshold set this high is the usual way to make a readout
 
 
@@ -41,7 +42,15 @@ class UnsupportedError(InputError):
     """`parts` maps each name to its kind."""
 
     def __init__(self, parts: dict[str, str], remedy: str) -> None:
-        listed = ", ".join(f"'{name}' ({kind})" for name, kind in list(parts.items())[:20])
+        named: dict[str, list[str]] = {}
+        for name, kind in list(parts.items())[
+            :20
+        ]:  # a long cause is said once for all that share it
+            named.setdefault(kind if len(kind) > _SHORT_CAUSE else name, []).append(name)
+        listed = ", ".join(
+            ", ".join(f"'{name}'" for name in names) + f" ({parts[names[0]]})"
+            for names in named.values()
+        )
         more = f", and {len(parts) - 20} more" if len(parts) > 20 else ""
         super().__init__(f"The model has parts that are not supported: {listed}{more}.", remedy)
         self.parts, self.args = parts, (parts, remedy)

@@ -8,7 +8,9 @@ from cqp_deploy.importers.live.lineage import ancestors, named, nonlinear
 from cqp_deploy.importers.live.output_forms import Axes, OutputForm, form_of
 from cqp_deploy.importers.live.probing import Prober
 from cqp_deploy.importers.live.relu_networks import translate_relus
+from cqp_deploy.importers.live.step_weights import leak_of, step_weights
 from cqp_deploy.importers.live.trace import Trace
+from cqp_deploy.importers.live.tracing import OverTimeError
 from cqp_deploy.importers.live.translation import Translation
 from cqp_deploy.importers.options import Options
 from cqp_deploy.ir.readout import Readout, Source
@@ -32,7 +34,7 @@ def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _R
     if not runs[0].results:
         raise InputError("forward() returns no tensor.", "Return the answer as a tensor.")
     first, matrices = runs[0], translating.last_matrices(runs[0])
-    refusals, unread, by_order = [], [], []
+    refusals, unread, by_order, unequal = [], [], [], False
     for output in translating.possible_outputs(first):
         try:
             translation = translating.SpikingTranslator(prober, first, output).translate()
@@ -54,17 +56,27 @@ def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _R
             return translation, forms
         by_order += [(translation, forms)] if forms else []
         unread.append(translation)
+        if not isinstance(output, list):
+            weights = step_weights(runs, next(iter(last_layer(translation, runs).values())))
+            if weights is not None and (leak := leak_of(weights)):
+                leaky = translating.SpikingTranslator(prober, first, output).translate(leak)
+                if forms := _forms(leaky, runs, []):
+                    return leaky, forms
+            unequal = unequal or weights is not None
     if by_order:  # a reading that gives the very values would have been better evidence
         return by_order[0]
     if unread and options.readout and first.returned[0][0].shape[:1] == (first.layout.batch,):
         as_it_is = Readout.usual(unread[0].layers[-1])
         return unread[0], [OutputForm(0, Axes(0, None), "order", as_it_is)]
-    if refusals and (not unread or matrices):
-        raise refusals[0]
+    # That the answer is summed over time is no fault, if it could be read as a total.
+    causes = [each for each in refusals if not isinstance(each, OverTimeError)]
+    if (refusals and not unread) or (causes and matrices and not unequal):
+        raise (causes or refusals)[0]
+    weighing = " Its steps count unequally, and not by a steady decay." if unequal else ""
     raise InputError(
         "What forward() returns is none of the readouts that a bundle has: a sum, a mean, a peak, the "
         "last step or every step of the last layer's spikes or voltage, its first spike, or a sum of "
-        "softmaxes." + _made_with(first),
+        "softmaxes." + weighing + _made_with(first),
         "Return one of those, scaled or pooled as you like. Or name the nearest with --readout, and "
         "the verdict shows what that costs.",
     )

@@ -53,6 +53,10 @@ class Contraction:
             one, other, first, second = other, one, second, first
         return cls(value, one, other, bias, first, second, result)
 
+    @property
+    def sums_first_axis(self) -> bool:
+        return self.of_source[0] not in self.of_result
+
     def last_outputs(self) -> Tensor:
         """The result's elements for the last sample on the last step."""
         numbers = torch.arange(math.prod(self.value.shape)).view(self.value.shape)

@@ -32,6 +32,10 @@ _MOST_FURTHER_LAYOUTS = 4
 _ROUND_GAINS = (1.0, 2.0, 4.0, 5.0, 10.0)
 
 
+class ChangedInputError(InputError):
+    """No input coding does what the module does before its first weights. A layer may."""
+
+
 def input_shapes(
     parts: Collection[nn.Module], raw: tuple[int, ...] | None
 ) -> list[tuple[int, ...]]:
@@ -138,6 +142,8 @@ def readable(
     is_any = False
     with suppress(InputError):  # it runs on no further layout
         for seen in itertools.chain([first], itertools.islice(others, _MOST_FURTHER_LAYOUTS)):
+            if seen.layout.batch == 1 < first.layout.batch:
+                break  # one sample passes for one step
             if transform := _transform_of(prober, seen):
                 is_any = True
                 yield seen, replace(transform, silence=_silent_steps(seen))
@@ -210,7 +216,7 @@ def _changed_input(seen: Trace) -> InputError:
     calls_named = named(
         nonlinear(made) or [x for x in changing if x.operation not in MOVING] or changing
     )
-    return InputError(
+    return ChangedInputError(
         "The module changes its input before the first layer in a way that a bundle cannot"
         + (f", with {calls_named}." if calls_named else "."),
         f"{remedy} A bundle can scale its input, reorder its axes, or code each value by itself: "

@@ -16,9 +16,14 @@ from cqp_deploy.importers.live.answers import last_layer, read_graded, read_spik
 from cqp_deploy.importers.live.arguments import STEP_NAMES
 from cqp_deploy.importers.live.clipping import is_clip
 from cqp_deploy.importers.live.frameworks import ByClassError, Kernel, kind_of
-from cqp_deploy.importers.live.input_transform import InputTransform, input_shapes, readable
+from cqp_deploy.importers.live.input_transform import (
+    ChangedInputError,
+    InputTransform,
+    input_shapes,
+    readable,
+)
 from cqp_deploy.importers.live.lineage import named, nonlinear
-from cqp_deploy.importers.live.obstacles import known_name, obstacles, refusal_of
+from cqp_deploy.importers.live.obstacles import known_name, layers_by_step, obstacles, refusal_of
 from cqp_deploy.importers.live.original import Original
 from cqp_deploy.importers.live.output_forms import OutputForm, form_of
 from cqp_deploy.importers.live.probing import Prober
@@ -65,6 +70,12 @@ def _import_with(prober: Prober, options: Options, sample_shape: ShapeOfData) ->
         return taking(shapes)
     except SeriesInSampleError as series:
         return taking([series.shape])
+    except ChangedInputError as refusal:
+        prober.codes_input = False
+        try:
+            return taking(shapes)
+        except InputError:
+            raise refusal from None
     except UnsupportedError:
         if not prober.random_starts:
             raise
@@ -79,16 +90,16 @@ def _first_import(
     raw: tuple[int, ...] | None,
     steps: int | None,
 ) -> Imported:
-    refusals = []
+    refusals: list[InputError] = []
     for seen, transform in _suited_first(runs, raw):
         try:
             return _imported(prober, seen, transform, options, raw, steps)
         except translating.OtherCurrentError as refusal:
-            refusals.append(refusal)
+            refusals.append(layers_by_step(seen) or refusal)
             if seen.layout.time == "none" and seen.steps > 1 and seen.own_loop:
                 break  # on any other layout, it may have taken the steps for samples
         except InputError as refusal:
-            raise _with_obstacles(refusal, prober, seen) from None
+            raise _with_obstacles(layers_by_step(seen) or refusal, prober, seen) from None
     raise refusals[0]
 
 
@@ -246,7 +257,7 @@ def _fixed_steps(prober: Prober, seen: Trace, transform: InputTransform) -> int 
 
 def _sum_or_mean(original: Original, form: OutputForm, seen: Trace, length: int) -> OutputForm:
     """A longer run tells a sum from a mean. Where the length is fixed, only the operations can."""
-    if seen.steps == 1 or not form.may_be_a_mean:
+    if seen.steps == 1 or not (form.may_be_a_mean or original.translation.leak):
         return form
     prober, translation, mean = original.prober, original.translation, form.as_mean(seen.steps)
 
@@ -256,6 +267,10 @@ def _sum_or_mean(original: Original, form: OutputForm, seen: Trace, length: int)
         traces = last_layer(translation, runs)
         return form_of(runs, form.position, traces, translating.last_matrices(seen))
 
+    if (
+        translation.leak
+    ):  # the sum of its weights, by which it may be divided, grows with the length
+        return form if original.fixed_steps else fitted(length) or form
     if original.fixed_steps or not (longer := fitted(seen.layout.length + 1)):
         return mean if translating.divides_by_steps(seen, form.position) else form
     for candidate in (form, mean):

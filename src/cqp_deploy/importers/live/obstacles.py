@@ -1,6 +1,10 @@
 """All the calls of a run that no chip layer can make, each by the name that people know it by."""
 
+from collections import Counter, defaultdict
+
+import torch
 from torch import nn
+from torch.utils._pytree import tree_leaves
 
 from cqp_deploy.importers.live.clipping import is_clip
 from cqp_deploy.importers.live.lineage import ancestors, nonlinear
@@ -50,6 +54,32 @@ def obstacles(seen: Trace) -> list[Value]:
     candidates = (x for x in tape.values if x in found and (not x.raw or x.operation in _NAMES))
     calls = (x for x in candidates if known_name(x) or nonlinear([x]))
     return list({x.site: x for x in calls if not _may_be_a_layer(x, seen)}.values())
+
+
+def layers_by_step(seen: Trace) -> UnsupportedError | None:
+    """The refusal of a list of layers, of which the same line of code takes another on each step."""
+    weighted = [x for x in seen.tape.values if x.operation in WEIGHTS and x.operands and x.scope]
+    calls, lists = Counter(value.scope for value in weighted), defaultdict(list)
+    for value in (value for value in weighted if calls[value.scope] == 1):
+        source = value.operands[0]
+        lists[value.site, value.shape, source.site, source.scope].append(value)
+    parts = {}
+    for first, *others in lists.values():
+        is_each_step = len({x.operands[0] for x in (first, *others)}) >= seen.steps > 1
+        if is_each_step and not all(_has_same_constants(first, other) for other in others):
+            what = "a batch norm" if first.operation == "batch_norm" else "a layer"
+            name = first.scope.rpartition(".")[0] or first.scope
+            parts[name] = f"{what} with other constants for each step{first.place}"
+    remedy = "The chip's weights are the same on every step. Share one layer, and train again."
+    return unsupported(parts, remedy) if parts else None
+
+
+def _has_same_constants(one: Value, other: Value) -> bool:
+    own, others = (
+        [x for x in tree_leaves((value.arguments, value.keywords)) if torch.is_tensor(x)]
+        for value in (one, other)
+    )
+    return len(own) == len(others) and all(map(torch.equal, own, others))
 
 
 def _may_be_a_layer(value: Value, seen: Trace) -> bool:

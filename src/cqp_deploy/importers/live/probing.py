@@ -85,6 +85,7 @@ class Prober:
         self.firing: set[int] = set()
         self.random_starts: dict[int, str] = {}
         self.starts_from_zero = False  # and not from the mean of those numbers
+        self.codes_input = True  # what comes before the first weights is left to the input coding
         self._seconds_failing = 0.0
 
     def traces(
@@ -197,7 +198,7 @@ class Prober:
     def _tape(self, layout: InputLayout, steadied: Collection[int] | None = None) -> Tape:
         steadied = set(self.random_starts) if steadied is None else steadied
         draws = Draws(steadied, self.starts_from_zero)
-        return Tape(layout, draws)
+        return Tape(layout, draws, self.codes_input)
 
     def _run(self, layout: InputLayout, given: Tensor, tape: Tape, scramble: int | None) -> Trace:
         def record(arguments: Arguments, tape: Tape) -> Trace:

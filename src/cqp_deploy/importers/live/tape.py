@@ -16,6 +16,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from cqp_deploy.importers.live.draws import Draws
 from cqp_deploy.importers.live.elementwise import (
+    COUNTING,
     OWN_THRESHOLD,
     THRESHOLDS,
     is_pointwise,
@@ -132,6 +133,7 @@ class NeuronCalls:
 
 class Tape(TorchFunctionMode):
     """`frames` is the input as it first met a weight or a neuron, on each call of that place.
+    Without `codes_input` it is the input as it was given, and every call is part of a layer.
 
     `chances` is the input as it was turned into random spikes, if it was. `logits` went into a
     softmax after neurons. `operands` has what each `Value.call` after neurons last got.
@@ -142,8 +144,9 @@ class Tape(TorchFunctionMode):
     scope, with those that no input has reached. Those at the `scrambled` sites give random results.
     """
 
-    def __init__(self, layout: InputLayout, draws: Draws) -> None:
+    def __init__(self, layout: InputLayout, draws: Draws, codes_input: bool) -> None:
         super().__init__()
+        self._codes_input = codes_input
         self.layout, self._length = layout, None if layout.time == "none" else layout.length
         self._bytes_left = free_memory() // _RUNS_IN_MEMORY
         self.values_left = math.inf  # a first run is given up after so many, for a smaller one
@@ -175,6 +178,8 @@ class Tape(TorchFunctionMode):
 
     def give(self, tensor: Tensor) -> Tensor:
         self._made[tensor] = Value("input", tuple(tensor.shape), raw=True)
+        if not self._codes_input:
+            self._note_frame(("given",), [tensor])
         return tensor
 
     def value_of(self, tensor: Tensor) -> Value | None:
@@ -282,7 +287,7 @@ class Tape(TorchFunctionMode):
         if len(self.frames) > frames:
             self._takers[frames] = self.values[-1]
         if is_crossing:
-            fired = _copy(result).clamp(min=0) if operation == "floor" else (result > 0).cpu()
+            fired = _copy(result).clamp(min=0) if operation in COUNTING else (result > 0).cpu()
             self._count(3 * fired.numel())
             self._take_room(difference.nbytes + fired.nbytes)
             self.crossings[self.values[-1]] = [difference, fired]
@@ -309,6 +314,7 @@ class Tape(TorchFunctionMode):
         if not arguments and "input" in keywords:
             arguments = (keywords.pop("input"),)
         raw = all(value.raw for value in traced) and operation not in (*WEIGHTS, *POOLS)
+        raw = raw and self._codes_input
         call = Value(operation, (), scope, func, arguments, keywords, raw=raw)
         if raw and _pads(call):
             call = replace(call, raw=_only_lengthens(call, self._length))

@@ -67,6 +67,7 @@ class Tracer:
         self._images: dict[tuple[Value, int], list[Signal]] = {}
         self._held: dict[Signal, Signal] = {}
         self.last_of_totals: int | None = None
+        self._oldest, self._reach = 0, math.inf
         # A running total is used twice on each step, so its paths double with each.
         self._followed: dict[tuple[Value, bytes], list[Piece]] = {}
         self._depth = 0
@@ -78,6 +79,15 @@ class Tracer:
     def elements(self, value: Value, wanted: Tensor, reader: Value) -> Signal:
         self._followed.clear()  # it holds copies of the last layer's weights
         return self._whole(value, wanted, reader)
+
+    def recent(self, value: Value, wanted: Tensor, step: int) -> Signal:
+        """As `elements`, with only what was sent on that step and on the one before."""
+        before, self._oldest, self._reach = (self._oldest, self._reach), step - 1, 1
+        try:
+            return self.elements(value, wanted, value)
+        finally:
+            self._oldest, self._reach = before
+            self._images.clear()
 
     def refusal(self, value: Value, what: str | None = None) -> UnsupportedError:
         return refusal_of(value, self._parts, what)
@@ -117,14 +127,14 @@ class Tracer:
             constant = Signal.constant(torch.as_tensor(value).flatten()[wanted])
             return [Piece(places, constant, places)]
         self.visited.add(value)
-        if value.neurons and value.newest < (self.last_of_totals or 0):
+        if value.neurons and value.newest < (self.last_of_totals or self._oldest):
             return _zeros(places)
         if value.raw or value.operation == "spikes":
             signal = self._input if value.raw else self._spikes_of(value)
             ago, taken = self._steps_of(value, wanted, signal.size)
             if ago.min() != ago.max():  # one call reads several steps at once, and is no kernel
                 raise over_time(value)
-            if ago[0] and self.last_of_totals:
+            if ago[0] > (0 if self.last_of_totals else self._reach):
                 return _zeros(places)
             return [Piece(places, signal.delay(value.name, ago[0]), taken)]
         if self._depth > _DEEPEST:
@@ -258,11 +268,14 @@ class Tracer:
         return [piece.moved(places, gains) for piece in pieces]
 
     def _is_time(self, source: Value, numbers: Tensor, axis: int) -> bool:
-        """For totals: whether nothing at the start of that axis is of the last step."""
+        """For totals: whether no spike at the start of that axis is of the last step.
+
+        A still input is on every step, and may get here along a shortcut.
+        """
         if not self.last_of_totals or numbers.shape[axis] != self.last_of_totals + 1:
             return False
-        first = numbers.select(axis, 0).flatten()[-1:]
-        return not any(piece.signal.terms for piece in self._pieces(source, first))
+        pieces = self._pieces(source, numbers.select(axis, 0).flatten())
+        return all(term.source == INPUT for piece in pieces for term in piece.signal.terms)
 
     def _resampled(self, value: Value, wanted: Tensor) -> list[Piece]:
         refusal = self.refusal(value)
@@ -292,7 +305,10 @@ class Tracer:
         (weight, rows, numbers), name = product.rows(wanted), product.value.name
         if len(numbers) > 1:  # each output reads only its own row of the source
             if len(weight) * numbers.numel() > LARGEST_MATRIX:
-                raise self.refusal(product.value, "the same weights on too many rows of its input")
+                what = "the same weights on too many rows of its input"
+                if product.sums_first_axis:
+                    what = "weights between steps or samples, as parallel spiking neurons have"
+                raise self.refusal(product.value, what)
             blocks = weight.new_zeros(len(weight), *numbers.shape)
             blocks[torch.arange(len(weight)), rows] = weight
             weight = blocks.flatten(1)
@@ -398,8 +414,14 @@ def _shape_of(value: Any, size: int) -> Shape:
     return image_shape(next((shape for shape in ends if math.prod(shape) == size), (size,)))
 
 
-def over_time(value: Value) -> UnsupportedError:
-    return unsupported(
-        {value.name: f"a sum over steps or samples, with weights or neurons after it{value.place}"},
-        "Apply the weights on each step, and sum their results.",
+class OverTimeError(UnsupportedError):
+    """What was followed holds several steps at once."""
+
+
+def over_time(value: Value) -> OverTimeError:
+    what = "a sum or a filter over steps or samples, with weights or neurons after it"
+    return OverTimeError(
+        {value.name: what + value.place},
+        "Give each layer the spikes of one step at a time. Only linear layers may follow a sum "
+        "over the steps, and they must weigh all steps alike.",
     )

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import islice, permutations
+from statistics import mode
 from typing import Literal
 
 import torch
@@ -88,6 +89,7 @@ class Translation:
     layers: tuple[Layer, ...]
     groups: list[NeuronGroup]
     notes: list[Note]
+    leak: float = 0.0  # of an answer in which earlier steps count less
 
     def last_beside(self, seen: Trace) -> Activity:
         """What the last layer does on the spikes that the module's own neurons gave."""
@@ -286,7 +288,8 @@ class SpikingTranslator:
         _refuse_other_counts(seen)
         self._last = self._unread_neurons() if output == "neurons" else None
 
-    def translate(self) -> Translation:
+    def translate(self, leak: float = 0.0) -> Translation:
+        """With a `leak`, a last layer adds up the answer, and keeps that share of it on each step."""
         seen, output, ending = self._seen, self._output, _ending(self._seen)
         for name in track(seen.tape.neurons, "Reading the module's layers"):
             self._add(name)
@@ -312,11 +315,20 @@ class SpikingTranslator:
             if len(weighted) == len(last_matrices(seen)) == 1:
                 self._tracer.visited.update(weighted)
         self._refuse_unused(weighted)
-        return Translation(self._graph.finish(signal), self._groups, self._graph.notes)
+        if leak:
+            summing = Lif.of(signal.size, membrane_decay=leak, fires=False)
+            signal = self._graph.neurons("output", signal, summing)
+        return Translation(self._graph.finish(signal), self._groups, self._graph.notes, leak)
 
     def _last_of(self, value: Value) -> Signal:
         """For the last sample on the last step."""
         product = Contraction.of(value)
+        if (
+            not product
+            and self._tracer.last_of_totals
+            and value.shape[0] == self._seen.layout.batch
+        ):
+            return self._tracer.last_row(value, math.prod(value.shape[1:]))
         wanted = product.last_outputs() if product else last_step(value, self._seen)
         if wanted is not None:
             return self._tracer.elements(value, wanted, value)
@@ -336,7 +348,10 @@ class SpikingTranslator:
             else:
                 self._add_known(name, calls, calls.last_input)
         except UnsupportedError as refusal:  # the later layers are read too, to list them all
-            self._refusals.append(refusal)
+            # What refused neurons send may look like anything.
+            known = {part for earlier in self._refusals for part in earlier.parts}
+            if parts := {key: x for key, x in refusal.parts.items() if key not in known}:
+                self._refusals.append(unsupported(parts, refusal.remedy))
             shape = image_shape(calls.outputs.shape[1:])
             stand_in = Lif.of(math.prod(shape), membrane_decay=0.0)
             self._spikes[name] = self._graph.neurons(name, Signal.input(shape), stand_in)
@@ -356,8 +371,10 @@ class SpikingTranslator:
             )
         )
 
-    def _signal_at(self, value: Value, wanted: Tensor, step: int) -> Signal:
+    def _signal_at(self, value: Value, wanted: Tensor, step: int, is_recent: bool) -> Signal:
         self._now = step
+        if is_recent:
+            return self._tracer.recent(value, wanted, step)
         return self._tracer.elements(value, wanted, value)
 
     def _add_known(self, name: str, calls: NeuronCalls, current: Value) -> None:
@@ -426,9 +443,10 @@ class SpikingTranslator:
 
 
 def _refuse_other_counts(seen: Trace) -> None:
+    usual = mode(len(calls.inputs) for calls in seen.tape.neurons.values())
     for name, calls in seen.tape.neurons.items():
-        if len(calls.inputs) != seen.steps or calls.last_input is None:
-            what = f"are called {len(calls.inputs)} times, and others {seen.steps} time(s)"
+        if len(calls.inputs) != usual or calls.last_input is None:
+            what = f"are called {len(calls.inputs)} time(s), and others {usual} time(s)"
             written = seen.written.groups.get(name)
             place = written.thresholds[0].place if written else ""
             refusal = unsupported(

@@ -22,6 +22,7 @@ from cqp_deploy.ir.neurons.adaptive_current import AdaptiveCurrent
 from cqp_deploy.ir.neurons.adaptive_threshold import AdaptiveThreshold
 from cqp_deploy.ir.neurons.base import Neuron, Reset
 from cqp_deploy.ir.neurons.lif import Lif
+from cqp_deploy.ir.neurons.precharged import precharged
 
 STARTS = ("start", "starting current", "starting adaptation")
 TERMS = (
@@ -61,9 +62,10 @@ class Kind:
     neurons: Callable[[Decays, Terms, Reset], Neuron]
 
     def choices_of_terms(self) -> Iterator[tuple[str, ...]]:
-        """The fewest first."""
-        for count in range(len(self.optional) + 1):
-            yield from ((*self.terms, *more) for more in combinations(self.optional, count))
+        """The fewest first. Feedback comes last: it takes synapses, which pruning could remove."""
+        counts = range(len(self.optional) + 1)
+        choices = (more for count in counts for more in combinations(self.optional, count))
+        return ((*self.terms, *more) for more in sorted(choices, key=lambda x: "own" in x))
 
 
 def levels_by_term(
@@ -135,7 +137,7 @@ def _tidy(decay: Tensor) -> Tensor:
 
 
 def _lif(decays: Decays, terms: Terms, reset: Reset, fires: bool = True) -> Neuron:
-    return Lif.of(
+    neurons = Lif.of(
         len(decays.membrane),
         membrane_decay=decays.membrane,
         synaptic_decay=decays.synaptic,
@@ -144,6 +146,7 @@ def _lif(decays: Decays, terms: Terms, reset: Reset, fires: bool = True) -> Neur
         reset=reset,
         fires=fires,
     )
+    return precharged(neurons, terms["start"])
 
 
 def _adaptive_threshold(decays: Decays, terms: Terms, reset: Reset) -> Neuron:
@@ -180,7 +183,7 @@ FIRING = (
     Kind(
         ("zero", "subtract", "soft", "none", "zero-delayed"),
         ("threshold", "bias"),
-        ("drive", "own"),
+        ("drive", "start", "own"),
         _two_leaks,
         _lif,
     ),

@@ -55,7 +55,25 @@ def find_neurons(tape: Tape, flow: Flow, results: Iterable[Value | None]) -> lis
             spikes = [spikes_of(threshold, flow) for threshold in each]
             found.append(Firing("", each, spikes, first, bool(chains)))
     found.sort(key=lambda firing: flow.order[firing.thresholds[0]])
-    return _named(_senders(found, flow, set(results)))
+    return _named(_senders(_with_first_steps(found, tape), flow, set(results)))
+
+
+def _with_first_steps(found: list[Firing], tape: Tape) -> list[Firing]:
+    """A first step may be written out before the loop, with a threshold of its own."""
+    joined: list[Firing] = []
+    for firing in found:
+        state = behind(firing.thresholds[:1], lambda x: not (is_weighted(x) or x in tape.crossings))
+        for lone in joined if firing.has_memory and not firing.first else ():
+            threshold, *later = lone.thresholds
+            if later or lone.shape != firing.shape or threshold not in state:
+                continue
+            if not state.keys().isdisjoint(behind([threshold], lambda x: not is_weighted(x))):
+                joined.remove(lone)
+                thresholds, spikes = [threshold, *firing.thresholds], lone.spikes + firing.spikes
+                firing = replace(firing, thresholds=thresholds, spikes=spikes)
+                break
+        joined.append(firing)
+    return joined
 
 
 def has_state(tape: Tape) -> bool:

@@ -7,6 +7,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from cqp_deploy.importers.live.elementwise import COUNTING
 from cqp_deploy.importers.live.written.equations import (
     TERMS,
     Decays,
@@ -83,7 +84,11 @@ class Bench:
         return float(first[0]) if first[0] > 0 and first.allclose(first[:1], 1e-9, 0) else 1.0
 
     def drive(self, changes: Tensor, forced: Tensor | None) -> Run:
-        return self.piece.run(self.resting[:, None, None] + changes, forced)
+        filtered = changes.clone()
+        for inlet, decay in zip(filtered, self.piece.filters, strict=False):
+            for step in range(1, len(inlet) if decay else 0):
+                inlet[step] += decay * inlet[step - 1]
+        return self.piece.run(self.resting[:, None, None] + filtered, forced)
 
     def noise(self) -> Tensor:
         """Changes of each inlet's current, as inlets × steps × experiments × neurons."""
@@ -159,10 +164,13 @@ def fits(bench: Bench, trial: Trial, kinds: Sequence[Kind], leads: range) -> Ite
             posed = problems[reset, lead]
             if posed and (solved := _solved(posed, names, bench.unit)):
                 decays, terms = solved
-                if (
-                    bench.piece.fires
-                    and Comparison.of(bench.piece.ends[0].value).fires_at_threshold
-                ):
+                end = bench.piece.ends[0].value
+                if end.operation in COUNTING and not decays.membrane.any():
+                    # With no reset to show it, the threshold is what each further count takes.
+                    spacing = torch.full_like(bench.unit, 1 / bench.piece.gain)
+                    terms["drive"] = terms["drive"] + spacing - terms["threshold"]
+                    terms["threshold"] = spacing
+                if bench.piece.fires and Comparison.of(end).fires_at_threshold:
                     terms["threshold"] = terms["threshold"].float() * JUST_BELOW
                 neuron = kind.neurons(decays, terms, reset)
                 if type(neuron) is Lif:
@@ -177,7 +185,11 @@ def fires_alike(bench: Bench, fit: Fit) -> bool:
     own = Feedback(lambda sent: fit.own.float() * sent[-1]) if fit.own.any() else None
     with torch.no_grad():
         ours = fit.neuron.run(None, current, len(current), own).spikes
-    differs = ((ours > 0) != trial.run.spikes[fit.lead :])[max(0, first - fit.lead) :].any(dim=0)
+    theirs = trial.run.spikes.float()
+    if bench.piece.ends[0].value.operation in COUNTING:
+        counts = (trial.run.levels * bench.piece.gain).floor() + 1
+        theirs = theirs * counts.clamp(1, bench.piece.most)
+    differs = (ours != theirs[fit.lead :])[max(0, first - fit.lead) :].any(dim=0)
     return float(differs.float().mean()) <= _TRAINS_THAT_MAY_DIFFER
 
 

@@ -13,7 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from cqp_deploy.importers.live.elementwise import CASTS, THRESHOLDS, precise, without_repeats
+from cqp_deploy.importers.live.elementwise import (
+    CASTS,
+    COUNTING,
+    THRESHOLDS,
+    precise,
+    without_repeats,
+)
 from cqp_deploy.importers.live.lineage import MOVING
 from cqp_deploy.importers.live.moves import is_indexed_by_a_signal, origins
 from cqp_deploy.importers.live.tape import Value
@@ -72,6 +78,7 @@ class Piece:
     gain: float = 1.0
     most: int | None = 1  # spikes on a step
     unclipped: frozenset[Node] = frozenset()
+    filters: tuple[float, ...] = ()  # for each inlet, the decay of a filter before its weights
 
     @property
     def steps(self) -> int:
@@ -109,7 +116,7 @@ class Piece:
                 own = levels[step] >= 0 if comparison.fires_at_threshold else levels[step] > 0
                 spikes[step] = own if forced is None else forced[step]
                 tensors[node] = comparison.result(spikes[step], value.dtype)
-                if forced is None and value.operation == "floor":
+                if forced is None and value.operation in COUNTING:
                     tensors[node] = replayed(value, tensor_of)
             elif forced is not None and node in self.echoes:
                 step, is_true = self.echoes[node]

@@ -8,9 +8,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from cqp_deploy.importers.live.elementwise import COUNTING
 from cqp_deploy.importers.live.lineage import ancestors
 from cqp_deploy.importers.live.tape import Value
 from cqp_deploy.importers.live.trace import Trace
+from cqp_deploy.importers.live.tracing import OverTimeError
 from cqp_deploy.importers.live.written import refusing
 from cqp_deploy.importers.live.written.bounded import (
     Bounds,
@@ -19,6 +21,7 @@ from cqp_deploy.importers.live.written.bounded import (
     without_clippings,
 )
 from cqp_deploy.importers.live.written.equations import FIRING, SILENT
+from cqp_deploy.importers.live.written.filters import without_filter
 from cqp_deploy.importers.live.written.fitting import Bench, Fit, distinct, fires_alike, fits
 from cqp_deploy.importers.live.written.flow import Flow, is_weighted
 from cqp_deploy.importers.live.written.piece import Inlet, Piece, piece_of
@@ -28,8 +31,9 @@ from cqp_deploy.ir.geometry import Shape
 from cqp_deploy.ir.neurons.base import Neuron
 from cqp_deploy.ir.signals import OWN_SPIKES, Signal, total
 
-SignalAt = Callable[[Value, Tensor, int], Signal]
-"""The signal for some elements of a value, with its delays counted from a step."""
+SignalAt = Callable[[Value, Tensor, int, bool], Signal]
+"""The signal for some elements of a value, with its delays counted from a step. It may be asked for
+only the two most recent steps."""
 _LONGEST_LEAD = 3
 _FEW_SORTS = 32
 
@@ -87,9 +91,11 @@ def _read(seen: Trace, piece: Piece, name: str, shape: Shape, signal_at: SignalA
         )
         raise unsupported({name: problem}, remedy)
     try:
-        signals = [_signal(seen, inlet, signal_at).reshaped(name, shape) for inlet in piece.inlets]
+        found = [_signal(seen, inlet, signal_at) for inlet in piece.inlets]
     except UnsupportedError as refusal:
         raise all_of([refusal, *_own_refusals(seen, piece, name, math.prod(shape))]) from None
+    signals = [signal.reshaped(name, shape) for signal, _ in found]
+    piece = replace(piece, filters=tuple(decay for _, decay in found))
     resting = torch.stack([_resting(signal) for signal in signals])
     delays = [int(t.delay.steps.min()) for x in signals for t in x.terms if t.source != OWN_SPIKES]
     leads = range(1 + min(_LONGEST_LEAD * piece.fires, piece.first, *delays))
@@ -141,6 +147,11 @@ def _first_fit(
             for fit in bounded_fits(unclipped, free, bounds):
                 if fires_alike(unclipped, fit):
                     return fit, unclipped.piece.gain, bounds
+        if (
+            piece.ends[0].value.operation in COUNTING
+            and refusing.bend(bench) in piece.ends[0].inputs.values()
+        ):
+            bench = unclipped  # a limit on the count is no fault
     what = "neurons" if piece.fires else "non-spiking neurons"
     if faults and all(faults):
         problem = f"a layer of {what} that {faults[0]}"
@@ -150,15 +161,30 @@ def _first_fit(
     raise unsupported({name: f"at {line}: {problem}" if line else problem}, refusing.REMEDY)
 
 
-def _signal(seen: Trace, inlet: Inlet, signal_at: SignalAt) -> Signal:
-    """The input counts from step 0, so an inlet that begins later has it with a delay."""
+def _signal(seen: Trace, inlet: Inlet, signal_at: SignalAt) -> tuple[Signal, float]:
+    """What the inlet brings, and the decay of a filter on its way.
+
+    The input counts from step 0, so an inlet that begins later has it with a delay.
+    """
     node = inlet.nodes[-1]
-    signal = signal_at(seen.written.outer(node.value), node.wanted, node.step)
+    try:
+        signal, decay = (
+            signal_at(seen.written.outer(node.value), node.wanted, node.step, False),
+            0.0,
+        )
+        if 1 < node.step <= max((term.delay.longest for term in signal.terms), default=0):
+            signal, decay = without_filter(signal) or (signal, decay)
+    except OverTimeError:
+        node = inlet.nodes[:4][-1]
+        recent = signal_at(seen.written.outer(node.value), node.wanted, node.step, True)
+        if not (filtered := without_filter(recent)):
+            raise
+        signal, decay = filtered
     late = (
         _earlier(term, min(0, term.delay.longest - inlet.first)) if term.source == INPUT else term
         for term in signal.terms
     )
-    return replace(signal, terms=tuple(late))
+    return replace(signal, terms=tuple(late)), decay
 
 
 def _earlier(term: Connection, steps: int) -> Connection:

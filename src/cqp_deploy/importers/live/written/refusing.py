@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 
 from cqp_deploy.importers.live.draws import Draws
+from cqp_deploy.importers.live.elementwise import THRESHOLDS
 from cqp_deploy.importers.live.lineage import named
 from cqp_deploy.importers.live.tape import Value
 from cqp_deploy.importers.live.written.equations import STARTS, Kind
@@ -35,13 +36,21 @@ def cause(bench: Bench, kinds: Sequence[Kind], leads: range, draws: Draws) -> st
     noisy = {value for uses in draws.uses.values() for value in uses}
     if node := next((node for node in piece.nodes if node.value in noisy), None):
         return f"take random numbers, in {node.value.call}{differs}"
-    if node := bend(bench):
+    if (node := bend(bench)) and node.value.operation in (*THRESHOLDS, "abs"):
+        return f"have a second threshold, as for negative spikes, in {node.value.call}{differs}"
+    if node:
         return f"are not linear between spikes, because of {node.value.call}{differs}"
     if node := _changing(piece):
         return f"have a constant that changes from step to step, in {node.value.call}{differs}"
     if piece.most != 1 and not fails(trial):
-        return "fire several times a step, and also adapt, or send a count that may be negative"
-    started = [replace(kind, terms=(*kind.terms, *STARTS)) for kind in kinds]
+        return (
+            "fire several times a step, and also adapt, start or round their count half a step "
+            "up, or send a count that may be negative"
+        )
+    started = [
+        replace(kind, terms=(*kind.terms, *(x for x in STARTS if x not in kind.optional)))
+        for kind in kinds
+    ]
     if not fails(trial, started):
         return f"start with a current or an adaptation that is not at rest{differs}"
     if not fails(bench.trial(bench.forced_spikes(0.0)), started):

@@ -15,6 +15,7 @@ from torch import Tensor
 from cqp_deploy.importers.live.elementwise import (
     BELOW,
     CASTS,
+    COUNTING,
     OWN_THRESHOLD,
     THRESHOLDS,
     precise,
@@ -135,7 +136,7 @@ def spikes_of(threshold: Value, flow: Flow) -> dict[Value, Levels]:
 
 def most_spikes(threshold: Value, spikes: dict[Value, Levels]) -> int | None:
     """On one step, after any clipping. None if there is no limit."""
-    if threshold.operation != "floor":
+    if threshold.operation not in COUNTING:
         return 1
     tried, most = {threshold: torch.tensor(float(_MANY), dtype=torch.float64)}, _MANY
     for value, levels in spikes.items():
