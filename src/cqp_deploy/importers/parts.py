@@ -5,6 +5,7 @@ Neurons' parameters have the names that snnTorch gives them.
 """
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -64,7 +65,9 @@ def all_of(refusals: Sequence[UnsupportedError]) -> UnsupportedError:
     parts: dict[str, dict[str, None]] = {}
     for name, kind in (pair for refusal in refusals for pair in refusal.parts.items()):
         parts.setdefault(name, {})[kind] = None
-    remedies = dict.fromkeys(refusal.remedy for refusal in refusals)
+    remedies = dict.fromkeys(
+        x for refusal in refusals for x in re.split(r"(?<=\.) ", refusal.remedy)
+    )
     return unsupported(
         {name: "; ".join(kinds) for name, kinds in parts.items()}, " ".join(remedies)
     )

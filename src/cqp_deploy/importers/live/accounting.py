@@ -52,6 +52,7 @@ def unused_outputs(
         has_samples = any(size % seen.layout.batch == 0 for size in tensors[position].shape)
         weights = (each for each in ancestors([value]) if each.operation in WEIGHTS)
         is_head = any((each.scope, each.call) not in imported for each in weights)
+        is_head |= bool(value and value.neurons - {group.name for group in translation.groups})
         if not (value and has_samples) or value.raw or is_record(value):
             outputs.dismiss(name)
         elif not is_head and not may_be_the_answer(position, value):

@@ -44,7 +44,9 @@ def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _R
             raise
         except InputError as refusal:
             # A running total looks like a leaky readout, so what is wrong with one says little.
-            refusals += [] if isinstance(output, list) else [refusal]
+            refusals += (
+                [] if isinstance(output, list) or output == "all that is linear" else [refusal]
+            )
             continue
         after = matrices if output == "neurons" else []
         forms = _forms(translation, runs, after)

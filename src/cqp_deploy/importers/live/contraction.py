@@ -54,8 +54,12 @@ class Contraction:
         return cls(value, one, other, bias, first, second, result)
 
     @property
-    def sums_first_axis(self) -> bool:
-        return self.of_source[0] not in self.of_result
+    def mixes_steps(self) -> bool:
+        """A square matrix, from the left, on all that follows the first axis."""
+        is_flattened = self.source.operation in ("flatten", "view", "reshape")
+        is_square = tuple(self.weight.shape) == 2 * self.source.shape[:1]
+        is_from_left = len(self.of_source) == 2 and self.of_source[0] not in self.of_result
+        return is_flattened and is_square and is_from_left
 
     def last_outputs(self) -> Tensor:
         """The result's elements for the last sample on the last step."""

@@ -14,8 +14,8 @@ UNCHANGING = (
 )
 CASTS = (*UNCHANGING, "bool", "long", "int", "short", "char", "byte")
 # These compare one value with a threshold of their own. Rounding also counts the spikes.
-OWN_THRESHOLD = {"heaviside": 0.0, "sign": 0.0, "sgn": 0.0, "floor": 1.0, "round": 0.5}
-COUNTING = ("floor", "round")
+OWN_THRESHOLD = {"heaviside": 0.0, "sign": 0.0, "sgn": 0.0, "floor": 1.0, "round": 0.5, "ceil": 0.0}
+COUNTING = ("floor", "round", "ceil")
 ABOVE = ("gt", "ge", "greater", "greater_equal", *OWN_THRESHOLD)
 BELOW = ("lt", "le", "less", "less_equal")
 THRESHOLDS = (*ABOVE, *BELOW)

@@ -29,7 +29,7 @@ from cqp_deploy.importers.live.output_forms import OutputForm, form_of
 from cqp_deploy.importers.live.probing import Prober
 from cqp_deploy.importers.live.trace import Trace
 from cqp_deploy.importers.options import Options
-from cqp_deploy.importers.parts import UnsupportedError, all_of
+from cqp_deploy.importers.parts import UnsupportedError, all_of, unsupported
 from cqp_deploy.ir.geometry import shape_text
 from cqp_deploy.support.errors import InputError
 from cqp_deploy.support.notes import Note
@@ -44,13 +44,20 @@ def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData
     try:
         return _import_with(prober := Prober(module), options, sample_shape)
     except InputError as refusal:
-        by_class = isinstance(refusal, ByClassError)
+        by_class = isinstance(refusal, ByClassError | translating.OtherCurrentError)
         if (prober and not by_class) or not any(map(kind_of, module.modules())):
             raise
         first = refusal
     try:
         return _import_with(Prober(module, by_class=False), options, sample_shape)
     except InputError as refusal:  # one that names a call says more than "fires otherwise"
+        if (
+            not prober
+            and isinstance(first, UnsupportedError)
+            and isinstance(refusal, UnsupportedError)
+        ):
+            own = {name: what for name, what in refusal.parts.items() if name in first.parts}
+            raise all_of([first, unsupported(own, first.remedy)]) from None
         raise (refusal if by_class and isinstance(refusal, UnsupportedError) else first) from None
 
 

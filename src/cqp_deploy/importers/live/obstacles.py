@@ -7,6 +7,7 @@ from torch import nn
 from torch.utils._pytree import tree_leaves
 
 from cqp_deploy.importers.live.clipping import is_clip
+from cqp_deploy.importers.live.contraction import Contraction
 from cqp_deploy.importers.live.lineage import ancestors, nonlinear
 from cqp_deploy.importers.live.tape import PRODUCTS, WEIGHTS, Value
 from cqp_deploy.importers.live.trace import Trace
@@ -30,6 +31,8 @@ def known_name(value: Value) -> str | None:
         return "a matrix product of two signals, as in attention"
     if value.operation in ("mul", "div") and nonlinear([value]):
         return "a product of two signals" if value.operation == "mul" else "a division by a signal"
+    if (product := Contraction.of(value)) and product.mixes_steps:
+        return "weights between the steps, as parallel spiking neurons have"
     return _NAMES.get(value.operation)
 
 

@@ -16,6 +16,8 @@ from cqp_deploy.importers.live.image_calls import as_plain_image_call
 from cqp_deploy.importers.live.layouts import InputLayout
 from cqp_deploy.support.failures import call_users_code
 
+_FLOOR_DIVISIONS = ("__floordiv__", "floor_divide")
+
 
 def in_plain_calls(
     function: Any, arguments: Any, keywords: Any, layout: InputLayout
@@ -26,6 +28,15 @@ def in_plain_calls(
         added, *factors = arguments
         alpha, beta = keywords.get("alpha", 1), keywords.get("beta", 1)
         return lambda: (alpha * torch.matmul(*factors)).add(added, alpha=beta)
+    rounds_down = name in _FLOOR_DIVISIONS or keywords.get("rounding_mode") == "floor"
+    if (
+        rounds_down
+        and len(arguments) == 2
+        and torch.is_tensor(arguments[0])
+        and arguments[0].is_floating_point()
+        and not name.endswith("div_")
+    ):
+        return lambda: torch.floor(arguments[0] / arguments[1])
     if name != "einsum" or not isinstance(equation := arguments[0], str) or "." in equation:
         return as_plain_image_call(name, arguments, keywords, layout)
     factors, _, result = equation.replace(" ", "").partition("->")

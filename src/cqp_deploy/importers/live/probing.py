@@ -87,6 +87,7 @@ class Prober:
         self.starts_from_zero = False  # and not from the mean of those numbers
         self.codes_input = True  # what comes before the first weights is left to the input coding
         self._seconds_failing = 0.0
+        self._time_axes: dict[object, int] = {}
 
     def traces(
         self, shapes: Sequence[tuple[int, ...]], lengths: Sequence[int], with_time: bool
@@ -240,7 +241,18 @@ class Prober:
         kinds = (next(self.caller.module.parameters(), given).dtype, torch.float32)
         precision = max(torch.finfo(kind).eps for kind in kinds)
         own_loop = len(calls) == 1
-        return Trace(layout, given, tapes, returned, results, own_loop, steps, precision, marked[0])
+        return Trace(
+            layout,
+            given,
+            tapes,
+            returned,
+            results,
+            own_loop,
+            steps,
+            precision,
+            marked[0],
+            self._time_axes,
+        )
 
     def _marked(self, tape: Tape, layout: InputLayout, result: Any) -> Written:
         results = [tape.value_of(x) for x in tensors_in(result, 0)]

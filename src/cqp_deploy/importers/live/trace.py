@@ -35,6 +35,7 @@ class Trace:
     steps: int
     precision: float  # of the module's floats
     written: Written
+    time_axes: dict[object, int]  # shared by all runs: a rate code hides them on strong input
     set_aside: tuple[Value, ...] = ()
     only: range | None = None
 
@@ -47,6 +48,19 @@ class Trace:
         others = [x for x in self.results if x and x.neurons and not is_record(x)][1:]
         results = [None if value in others else value for value in self.results]
         return replace(self, results=results, set_aside=tuple(others))
+
+    @property
+    def answering(self) -> list[str]:
+        """The groups of neurons, without those that only lead to results which are set aside."""
+        neurons = self.tape.neurons
+        if not self.set_aside:
+            return list(neurons)
+        first = next(x for x in self.results if x and x.neurons and not is_record(x))
+        needed, waiting = set(), set(first.neurons)
+        while waiting:
+            needed.add(name := waiting.pop())
+            waiting |= getattr(neurons[name].last_input, "neurons", set()) - needed
+        return [name for name in neurons if name in needed]
 
     def inputs(self, name: str) -> Tensor:
         """What the neurons `name` got, as steps × samples × neurons."""
@@ -98,7 +112,12 @@ class Trace:
         """Whether the steps come before the samples (0), before the features (1), or last (2)."""
         if (axis := self._evident_axis(whole[0].shape)) is not None:
             return axis
-        return max(range(3), key=lambda axis: self._likeness(self._joined(whole, axis)))
+        key = self.layout.time, self.layout.shape, self.layout.batch, whole[0].shape[1:]
+        if key not in self.time_axes:
+            self.time_axes[key] = max(
+                range(3), key=lambda x: self._likeness(self._joined(whole, x))
+            )
+        return self.time_axes[key]
 
     def _evident_axis(self, shape: tuple[int, ...]) -> int | None:
         batch = self.layout.batch

@@ -118,7 +118,9 @@ class Tracer:
             ):
                 raise
         if signal not in self._held:
-            self._held[signal] = self._graph.held(f"before {name}", signal)
+            self._held[signal] = self._graph.held(f"before {name}", signal).reshaped(
+                name, signal.arriving_shape
+            )
         return step(self._held[signal])
 
     def _pieces(self, value: Any, wanted: Tensor) -> list[Piece]:
@@ -305,10 +307,7 @@ class Tracer:
         (weight, rows, numbers), name = product.rows(wanted), product.value.name
         if len(numbers) > 1:  # each output reads only its own row of the source
             if len(weight) * numbers.numel() > LARGEST_MATRIX:
-                what = "the same weights on too many rows of its input"
-                if product.sums_first_axis:
-                    what = "weights between steps or samples, as parallel spiking neurons have"
-                raise self.refusal(product.value, what)
+                raise self.refusal(product.value, "the same weights on too many rows of its input")
             blocks = weight.new_zeros(len(weight), *numbers.shape)
             blocks[torch.arange(len(weight)), rows] = weight
             weight = blocks.flatten(1)

@@ -13,7 +13,7 @@ from torch import Tensor
 from cqp_deploy.importers.live.along_time import last_step, refuse_other_lengths, when_sent
 from cqp_deploy.importers.live.contraction import Contraction
 from cqp_deploy.importers.live.frameworks import WEIGHTED_PARTS, ByClassError
-from cqp_deploy.importers.live.lineage import ancestors
+from cqp_deploy.importers.live.lineage import ancestors, is_record, nonlinear
 from cqp_deploy.importers.live.probing import Prober
 from cqp_deploy.importers.live.tape import POOLS, WEIGHTS, NeuronCalls, Value
 from cqp_deploy.importers.live.trace import Trace
@@ -44,10 +44,12 @@ from cqp_deploy.support.progress import track
 _SAMPLES_THAT_MAY_DIFFER = 0.28
 _NEURONS_THAT_MAY_DIFFER = 1e-3
 _MOST_READOUT_STATES = 4
-AnswerSource = Literal["neurons", "layer", "layer on totals"] | list[Value]
+_ONCE_A_STEP = "Give each layer neurons of its own, and call them once on every step."
+AnswerSource = Literal["neurons", "layer", "layer on totals", "all that is linear"] | list[Value]
 """What gives the answer: the last neurons; what follows them on each step, as a layer of its own;
-weights that follow a sum over the steps, which are the same as weights on each step; or the
-voltage, on each step, of a leaky readout that is written by hand."""
+weights that follow a sum over the steps, which are the same as weights on each step; a layer
+that also joins branches or resamples; or the voltage, on each step, of a leaky readout that is
+written by hand."""
 
 
 class LayersError(UnsupportedError):
@@ -126,11 +128,15 @@ class Translation:
                         "series starts.",
                         "Add the bias and any batch norm after the delay, and pad with zeros.",
                     )
+                is_early = _first_step(is_off, group) <= reach
                 raise OtherCurrentError(
                     f"{differ}: it gets other input, first on step {_first_step(is_off, group)}. Its "
                     "constants, its weights or the layers before it change from step to step or from "
-                    "sample to sample, or draw random numbers.",
-                    "Apply the same layers with the same weights on every step.",
+                    "sample to sample, or draw random numbers."
+                    + is_early
+                    * " Or a bias comes before a delay, and so starts late.",
+                    "Apply the same layers with the same weights on every step."
+                    + is_early * " Add the bias after the delay.",
                 )
             if not (few_samples or few_neurons):
                 raise ByClassError(
@@ -250,6 +256,7 @@ def possible_outputs(seen: Trace) -> Iterator[AnswerSource]:
         if any(_weighs_or_adds(value, seen) for value in ending):
             yield "layer"
     yield from islice(readout_states(seen), _MOST_READOUT_STATES)
+    yield "all that is linear"
 
 
 def divides_by_steps(seen: Trace, position: int) -> bool:
@@ -291,7 +298,7 @@ class SpikingTranslator:
     def translate(self, leak: float = 0.0) -> Translation:
         """With a `leak`, a last layer adds up the answer, and keeps that share of it on each step."""
         seen, output, ending = self._seen, self._output, _ending(self._seen)
-        for name in track(seen.tape.neurons, "Reading the module's layers"):
+        for name in track(seen.answering, "Reading the module's layers"):
             self._add(name)
         if self._refusals:
             joined = all_of(self._refusals)
@@ -303,13 +310,11 @@ class SpikingTranslator:
         elif output == "layer":
             signal = self._last_of(next(value for value in ending if _weighs_or_adds(value, seen)))
         elif output == "layer on totals":
-            if self._unread_neurons() not in weighted[0].neurons:  # a head on a hidden layer
-                raise self._tracer.refusal(weighted[0], "one of several outputs")
-            self._tracer.last_of_totals = seen.steps - 1
-            signal = self._last_of(weighted[0])
-            if not signal.terms:
-                raise over_time(weighted[0])
-            signal = replace(signal, bias=0 * signal.bias)  # the readout adds it, once
+            if not weighted[0].neurons.issuperset(self._unread()):  # a head on a hidden layer
+                raise _several_outputs(weighted[0])
+            signal = self._of_totals(weighted[0])
+        elif output == "all that is linear":
+            signal = self._linear_answer()
         else:
             signal = self._spikes[self._unread_neurons()]
             if len(weighted) == len(last_matrices(seen)) == 1:
@@ -319,6 +324,24 @@ class SpikingTranslator:
             summing = Lif.of(signal.size, membrane_decay=leak, fires=False)
             signal = self._graph.neurons("output", signal, summing)
         return Translation(self._graph.finish(signal), self._groups, self._graph.notes, leak)
+
+    def _of_totals(self, value: Value) -> Signal:
+        self._tracer.last_of_totals = self._seen.steps - 1
+        if not (signal := self._last_of(value)).terms:
+            raise over_time(value)
+        return replace(signal, bias=0 * signal.bias)  # the readout adds it, once
+
+    def _linear_answer(self) -> Signal:
+        """The first result that comes from neurons, but for any functions of it, such as a softmax."""
+        answers = (x for x in self._seen.results if x and x.neurons and not is_record(x))
+        value = next(answers, None)
+        while value and nonlinear([value]) and len(value.operands) == 1:
+            value = value.operands[0]
+        if not value or not value.neurons:
+            raise InputError("forward() returns nothing to weigh.", "Return the answer.")
+        is_total = value.shape[:1] == (self._seen.layout.batch,) and self._seen.own_loop
+        has_steps = value.shape[1:2] == (self._seen.steps,) and len(value.shape) > 2
+        return self._of_totals(value) if is_total and not has_steps else self._last_of(value)
 
     def _last_of(self, value: Value) -> Signal:
         """For the last sample on the last step."""
@@ -420,12 +443,14 @@ class SpikingTranslator:
         self._add(name)
         return self._spikes[name].delay(name, torch.tensor(lag))
 
-    def _unread_neurons(self) -> str:
-        neurons = self._seen.tape.neurons
-        inputs = {name: calls.last_input for name, calls in neurons.items()}
+    def _unread(self) -> list[str]:
+        neurons = self._seen.answering
+        inputs = {name: self._seen.tape.neurons[name].last_input for name in neurons}
         read = {n for name, value in inputs.items() if value for n in value.neurons - {name}}
-        unread = [name for name in neurons if name not in read] or list(neurons)[-1:]
-        if len(unread) > 1:
+        return [name for name in neurons if name not in read] or neurons[-1:]
+
+    def _unread_neurons(self) -> str:
+        if len(unread := self._unread()) > 1:
             raise unsupported(dict.fromkeys(unread, "one of several outputs"), "Keep one output.")
         return unread[0]
 
@@ -434,12 +459,18 @@ class SpikingTranslator:
         code = {(value.site, value.scope) for value in visited}
         for value in weighted:
             if (value.site, value.scope) not in code:
-                raise self._tracer.refusal(value, "one of several outputs")
-        used = {value.scope for value in (*visited, *ancestors(self._seen.set_aside))}
+                raise _several_outputs(value)
+        neurons, answering = self._seen.tape.neurons, self._seen.answering
+        others = (calls.last_input for name, calls in neurons.items() if name not in answering)
+        used = {value.scope for value in (*visited, *ancestors([*self._seen.set_aside, *others]))}
         for name in self._seen.tape.called:
             has_weights = isinstance(self._parts[name], WEIGHTED_PARTS)
             if has_weights and name not in used:
                 raise unsupported({name: "not on the path from input to output"}, "Leave it out.")
+
+
+def _several_outputs(value: Value) -> UnsupportedError:
+    return unsupported({value.name: f"one of several outputs{value.place}"}, "Keep one output.")
 
 
 def _refuse_other_counts(seen: Trace) -> None:
@@ -451,9 +482,13 @@ def _refuse_other_counts(seen: Trace) -> None:
             place = written.thresholds[0].place if written else ""
             refusal = unsupported(
                 {name: f"neurons that {what if calls.last_input else 'get no input'}{place}"},
-                "Give each layer neurons of its own, and call them once on every step.",
+                _ONCE_A_STEP,
             )
             raise ByClassError(refusal.cause, refusal.remedy)
+    if 1 < len(seen.frames) < usual:
+        what = f"neurons that are called {usual} times for {len(seen.frames)} steps of input"
+        refusal = unsupported(dict.fromkeys(seen.tape.neurons, what), _ONCE_A_STEP)
+        raise ByClassError(refusal.cause, refusal.remedy)
 
 
 def made_from(seen: Trace, results: list[Value | None]) -> list[Value]:

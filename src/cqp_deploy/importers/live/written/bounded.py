@@ -2,6 +2,7 @@
 bounds are then measured with currents that drive them far past any.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor
 
 from cqp_deploy.importers.live.elementwise import CLIPPINGS
-from cqp_deploy.importers.live.written.fitting import Bench, Fit
+from cqp_deploy.importers.live.written.fitting import TRAINS_THAT_MAY_DIFFER, Bench, Fit
 from cqp_deploy.importers.live.written.refusing import bend
+from cqp_deploy.importers.live.written.spikes import Comparison
 from cqp_deploy.ir.neurons.bursting import with_bounds
 
 _FAR = 1e4  # thresholds
@@ -52,13 +54,24 @@ def bounded_fits(bench: Bench, fit: Fit, bounds: Bounds) -> Iterator[Fit]:
     """What `fit` may become with the clippings in place, the simplest first."""
     most = bench.piece.most
     if most is None and bounds.high.isfinite().all():
-        most = int(bounds.high.max()) + 1  # the distance counts from the first spike
+        high = float(bounds.high.max())  # the distance counts from the first spike
+        rounds_down = Comparison.of(bench.piece.ends[0].value).fires_at_threshold
+        most = int(high) + 1 if rounds_down else math.ceil(high)
     threshold = fit.neuron.listing(len(fit.bias)).threshold
     lowest = (bounds.low / bench.piece.gain, _level_of_floor(bench))
     for floor in (None, *((level + threshold).round(decimals=6) for level in lowest)):
         neuron = with_bounds(fit.neuron, most, floor)
         if neuron and not any(neuron.faults(fit.bias.shape, fit.bias.shape)):
             yield replace(fit, neuron=neuron)
+
+
+def charges_alike(bench: Bench, fit: Fit, bounds: Bounds) -> bool:
+    """A clipped input fires much as a floor does, but leaves another voltage."""
+    trial, gain = bench.trial(None), bench.piece.gain
+    ours = (fit.run(trial).voltage - fit.neuron.firing_level) * gain
+    error = ours.clamp(bounds.low, bounds.high) / gain - trial.run.levels[fit.lead :]
+    is_off = (error * trial.weights)[max(0, bench.piece.first - fit.lead) :].abs() > 1e-3
+    return float(is_off.any(dim=0).float().mean()) <= TRAINS_THAT_MAY_DIFFER
 
 
 def _level_of_floor(bench: Bench) -> Tensor:

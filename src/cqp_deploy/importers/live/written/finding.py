@@ -5,7 +5,7 @@ first one saw goes on into the second, through no weights.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -45,17 +45,34 @@ class Firing:
 
 def find_neurons(tape: Tape, flow: Flow, results: Iterable[Value | None]) -> list[Firing]:
     """In the order in which they first fire. A threshold that only resets neurons is no group."""
-    found = []
+    found, spikes = [], _spikes_by_threshold(tape, flow)
+    # A surrogate gradient leads past the threshold, to the spikes and on to other neurons.
+    sent = {value for each in spikes.values() for value in each} | spikes.keys()
     for code, thresholds in _by_code(tape).items():
-        chains = _linked(thresholds, tape, flow)
+        chains = _linked(thresholds, sent, flow)
         series = chains or _without_memory(thresholds, flow)
         steps, left_over = divmod(tape.comparisons[code], len(series) or 1)
         for each in series:
-            first = 0 if left_over else max(0, steps - len(each))
-            spikes = [spikes_of(threshold, flow) for threshold in each]
-            found.append(Firing("", each, spikes, first, bool(chains)))
+            # With a step for each frame, a call before those only sets the starting voltage.
+            is_whole = left_over or 1 < len(each) == len(tape.frames)
+            first = 0 if is_whole else max(0, steps - len(each))
+            found.append(Firing("", each, [spikes[x] for x in each], first, bool(chains)))
     found.sort(key=lambda firing: flow.order[firing.thresholds[0]])
     return _named(_senders(_with_first_steps(found, tape), flow, set(results)))
+
+
+def _spikes_by_threshold(tape: Tape, flow: Flow) -> dict[Value, dict[Value, Levels]]:
+    """A state that spikes are added to is nothing but those on its first step. It is left out."""
+    spikes = {threshold: spikes_of(threshold, flow) for threshold in tape.crossings}
+    sent = {value for each in spikes.values() for value in each}
+    last_calls = {value.site: value for value in flow.values if value.operation in ("add", "sub")}
+    states = {site for site, value in last_calls.items() if value not in sent}
+    return {
+        threshold: spikes_of(threshold, flow, {x for x in each if x.site in states})
+        if any(value.site in states for value in each)
+        else each
+        for threshold, each in spikes.items()
+    }
 
 
 def _with_first_steps(found: list[Firing], tape: Tape) -> list[Firing]:
@@ -79,7 +96,7 @@ def _with_first_steps(found: list[Firing], tape: Tape) -> list[Firing]:
 def has_state(tape: Tape) -> bool:
     """Whether any threshold has seen a voltage that an earlier one saw."""
     flow = Flow(tape.values)
-    return any(_linked(thresholds, tape, flow) for thresholds in _by_code(tape).values())
+    return any(_linked(thresholds, tape.crossings, flow) for thresholds in _by_code(tape).values())
 
 
 def _by_code(tape: Tape) -> dict[tuple[int, str], list[Value]]:
@@ -89,12 +106,12 @@ def _by_code(tape: Tape) -> dict[tuple[int, str], list[Value]]:
     return found
 
 
-def _linked(thresholds: list[Value], tape: Tape, flow: Flow) -> list[list[Value]]:
+def _linked(thresholds: list[Value], sent: Container[Value], flow: Flow) -> list[list[Value]]:
     """The voltage is the nearest tensor before a threshold from which another can be reached."""
     same_code, before = set(thresholds), {value: [value] for value in thresholds}
 
     def passes(value: Value) -> bool:
-        return not (is_weighted(value) or value in tape.crossings)
+        return not (is_weighted(value) or value in sent)
 
     following: dict[Value, Value] = {}
     for _ in range(_FARTHEST_VOLTAGE if len(thresholds) > 1 else 0):

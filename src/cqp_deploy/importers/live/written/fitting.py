@@ -22,7 +22,7 @@ from cqp_deploy.importers.parts import JUST_BELOW
 from cqp_deploy.ir.neurons.base import Neuron, Reset
 from cqp_deploy.ir.neurons.bursting import bursting
 from cqp_deploy.ir.neurons.lif import Lif
-from cqp_deploy.ir.neurons.running import Feedback
+from cqp_deploy.ir.neurons.running import Activity, Feedback
 
 # In thresholds. The strong currents find a clipping, and the weak ones a dead zone.
 _STRENGTHS = (0.03, 0.3, 1.0, 3.0, 30.0)
@@ -30,7 +30,7 @@ _MEANS = (-0.5, 0.2, 1.0)
 _FEWEST_NEURONS = 10
 _FORCED_RATE = 0.25
 _TOLERANCE = 1e-5  # the constants were rounded to float32
-_TRAINS_THAT_MAY_DIFFER = 0.02  # float32 tips a few voltages at the threshold
+TRAINS_THAT_MAY_DIFFER = 0.02  # float32 tips a few voltages at the threshold
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +49,12 @@ class Fit:
     def select(self, index: Tensor) -> "Fit":
         gains, bias, own = self.gains[:, index], self.bias[index], self.own[index]
         return Fit(self.neuron.select(index), gains, bias, own, self.lead)
+
+    def run(self, trial: "Trial") -> Activity:
+        current = (trial.current + self.bias)[self.lead :].float()
+        own = Feedback(lambda sent: self.own.float() * sent[-1]) if self.own.any() else None
+        with torch.no_grad():
+            return self.neuron.run(None, current, len(current), own)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,16 +187,14 @@ def fits(bench: Bench, trial: Trial, kinds: Sequence[Kind], leads: range) -> Ite
 def fires_alike(bench: Bench, fit: Fit) -> bool:
     """On fresh input, by the neuron's own code and with no spike forced."""
     trial = bench.trial(None)
-    current, first = (trial.current + fit.bias)[fit.lead :].float(), bench.piece.first
-    own = Feedback(lambda sent: fit.own.float() * sent[-1]) if fit.own.any() else None
-    with torch.no_grad():
-        ours = fit.neuron.run(None, current, len(current), own).spikes
+    ours, first = fit.run(trial).spikes, bench.piece.first
     theirs = trial.run.spikes.float()
     if bench.piece.ends[0].value.operation in COUNTING:
-        counts = (trial.run.levels * bench.piece.gain).floor() + 1
+        levels, end = trial.run.levels * bench.piece.gain, Comparison.of(bench.piece.ends[0].value)
+        counts = levels.floor() + 1 if end.fires_at_threshold else levels.ceil()
         theirs = theirs * counts.clamp(1, bench.piece.most)
     differs = (ours != theirs[fit.lead :])[max(0, first - fit.lead) :].any(dim=0)
-    return float(differs.float().mean()) <= _TRAINS_THAT_MAY_DIFFER
+    return float(differs.float().mean()) <= TRAINS_THAT_MAY_DIFFER
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from cqp_deploy.importers.live.written.bounded import (
     Bounds,
     bounded_fits,
     bounds_of,
+    charges_alike,
     without_clippings,
 )
 from cqp_deploy.importers.live.written.equations import FIRING, SILENT
@@ -145,7 +146,7 @@ def _first_fit(
         bounds = bounds_of(unclipped)
         for free in fits(unclipped, unclipped.trial(unclipped.forced_spikes()), kinds, leads):
             for fit in bounded_fits(unclipped, free, bounds):
-                if fires_alike(unclipped, fit):
+                if fires_alike(unclipped, fit) and charges_alike(unclipped, fit, bounds):
                     return fit, unclipped.piece.gain, bounds
         if (
             piece.ends[0].value.operation in COUNTING

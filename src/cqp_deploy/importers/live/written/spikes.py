@@ -5,7 +5,7 @@ for the sake of its gradient. So each call after it is tried: with and without a
 random numbers for everything else.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -95,7 +95,7 @@ def replayed(value: Value, tensor_of: Callable[[Any], Tensor]) -> Tensor:
     return repeated(value.function, [given(each) for each in value.arguments], keywords)
 
 
-def spikes_of(threshold: Value, flow: Flow) -> dict[Value, Levels]:
+def spikes_of(threshold: Value, flow: Flow, left_out: Container[Value] = ()) -> dict[Value, Levels]:
     axes = (2 * _TRIES, *[1] * len(threshold.shape))
     fired = (torch.arange(2 * _TRIES) >= _TRIES).view(axes)
     tried = {threshold: Comparison.of(threshold).result(fired, threshold.dtype)}
@@ -118,7 +118,7 @@ def spikes_of(threshold: Value, flow: Flow) -> dict[Value, Levels]:
     detours = {threshold: 0}
 
     def passes(value: Value) -> bool:
-        if not value.is_elementwise or value.shape != threshold.shape:
+        if not value.is_elementwise or value.shape != threshold.shape or value in left_out:
             return False
         before = (
             min(detours[x] for x in value.operands if x in detours) if value not in detours else 0
