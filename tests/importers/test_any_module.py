@@ -349,14 +349,23 @@ def test_a_relu_that_leaks(bend):
     assert_same_scores(nn.Sequential(*layers).eval(), IMAGES)
 
 
-@pytest.mark.parametrize(("most", "note"), [(0.5, "from the mean of those"), (4, "starts from 0")])
-def test_a_state_that_starts_at_random(most, note):
+@pytest.mark.parametrize(
+    ("state", "most", "note"),
+    [
+        ("v", 0.5, "from the mean of those"),
+        ("v", 4, "from the mean of those"),
+        ("rise", 4, "starts from 0"),
+    ],
+)
+def test_a_state_that_starts_at_random(state, most, note):
     def body(m, x):
         currents, spikes = 3 * m.first(x.transpose(0, 1)), []
-        v = most * torch.rand(currents.shape[1:])
+        start = most * torch.rand(currents.shape[1:])
+        rise, v = (start, 0) if state == "rise" else (0, start)
         for current in currents:
             v = 0.8 * v + current
-            spikes.append((v > 1).float())
+            spikes.append((v - rise > 1).float())
+            rise = 0.5 * rise + spikes[-1] if state == "rise" else 0
             v = v * (1 - spikes[-1])
         return m.head(torch.stack(spikes)).sum(0)
 
@@ -404,7 +413,9 @@ def test_a_batch_norm_for_each_step_is_refused_for_that():
     for norm in norms:
         norm.running_var.uniform_(0.1, 1)
     module = Net(body, first=nn.Linear(8, 12), norms=norms, head=nn.Linear(12, 3))
-    with pytest.raises(InputError, match="change from step to step"):
+    with pytest.raises(
+        InputError, match=r"'norms' \(a batch norm with other constants for each step"
+    ):
         cqp_deploy.predict(module, data=SERIES)
 
 

@@ -158,7 +158,7 @@ def test_norse_over_whole_sequences_with_its_encoder():
 
 @pytest.mark.parametrize("neurons", [neuron.QIFNode(), norse.LIFAdExCell()])
 def test_other_neurons_are_refused_by_name(neurons):
-    with pytest.raises(InputError, match=rf"'1' \({type(neurons).__name__}\)"):
+    with pytest.raises(InputError, match=rf"'1' \({type(neurons).__name__}(\)|; .*not linear)"):
         cqp_deploy.inspect(norse.SequentialState(linear(4, 4), neurons))
 
 

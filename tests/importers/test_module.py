@@ -118,7 +118,10 @@ def test_scaling_and_rate_coding_inside_forward_are_found():
         (Looping(between=torch.tanh), r"'tanh' \(the function tanh, at test_module.py:\d+\)"),
         (Looping(between=lambda x: x * torch.rand(1)), "differ at 'lif_out'"),
         (Looping(feed=lambda x, step: x.square()), "changes its input"),
-        (Looping(snn.Alpha(alpha=0.9, beta=0.8)), r"'lif' \(Alpha\)"),
+        (
+            Looping(snn.Alpha(alpha=0.9, beta=0.8)),
+            r"'lif' \(Alpha; .* in more ways than by two leaks",
+        ),
         (nn.Sequential(nn.Conv3d(1, 2, 3), snn.Leaky(0.9, init_hidden=True)), r"'0' \(.*conv3d"),
         (
             nn.Sequential(nn.Linear(3, 3), nn.ReLU(), snn.Leaky(0.9, init_hidden=True)),

@@ -177,7 +177,7 @@ class Logged(snn.Leaky):
 def test_neurons_that_we_do_not_know_are_refused_or_named():
     module = Layers()
     module.hidden = snn.DeltaLeaky(beta=0.9)
-    with pytest.raises(InputError, match=r"'hidden' \(DeltaLeaky\)"):
+    with pytest.raises(InputError, match=r"'hidden' \(DeltaLeaky; .* not linear between spikes"):
         cqp_deploy.inspect(module)
     module.hidden = Refractory(0.9)
     with pytest.raises(InputError, match=r"'hidden' \(Refractory\)"):

@@ -1,7 +1,9 @@
 """A float network as a PyTorch module."""
 
+import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,7 +14,8 @@ from cqp_deploy.simulation.float_model import run_layers
 class NetworkModule(nn.Module):
     """Takes a batch of whole, unscaled samples, and returns each class's score or a regression's values.
 
-    It runs all steps in one call. It can be trained, with surrogate gradients; what was pruned stays so.
+    A series may have its steps last, if the network's data had. It runs all steps in one call.
+    It can be trained, with surrogate gradients; what was pruned stays so.
     """
 
     def __init__(self, network: Network) -> None:
@@ -22,9 +25,10 @@ class NetworkModule(nn.Module):
 
     def forward(self, samples: Tensor) -> Tensor:
         network, device = self._network, next(self.parameters()).device
-        frames = network.coding.frames(
-            torch.as_tensor(samples).detach().cpu().numpy(), network.steps
-        )
+        raw = torch.as_tensor(samples).detach().cpu().numpy()
+        if network.history.time_last and math.prod(raw.shape[1:-1]) == network.coding.features:
+            raw = np.moveaxis(raw, -1, 1)
+        frames = network.coding.frames(raw, network.steps)
         layers, given = [each(device) for each in self.layers], torch.from_numpy(frames).to(device)
         return run_layers(layers, given, network.steps, readout=network.readout).scores
 

@@ -34,7 +34,7 @@ def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _R
     if not runs[0].results:
         raise InputError("forward() returns no tensor.", "Return the answer as a tensor.")
     first, matrices = runs[0], translating.last_matrices(runs[0])
-    refusals, unread, by_order, unequal = [], [], [], False
+    refusals, unread, by_order, is_weighted = [], [], [], False
     for output in translating.possible_outputs(first):
         try:
             translation = translating.SpikingTranslator(prober, first, output).translate()
@@ -43,28 +43,20 @@ def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _R
         except translating.LayersError:  # no other reading of the answer can mend that
             raise
         except InputError as refusal:
-            # A running total looks like a leaky readout, so what is wrong with one says little.
-            refusals += (
-                [] if isinstance(output, list) or output == "all that is linear" else [refusal]
-            )
+            # The last readings are guesses, so what is wrong with one says little.
+            is_a_guess = isinstance(output, list) or output == "all that is linear"
+            refusals += [] if is_a_guess else [refusal]
             continue
-        after = matrices if output == "neurons" else []
-        forms = _forms(translation, runs, after)
-        if forms and forms[0].rests_on_order:
-            seeds = range(1, 1 + _RUNS_FOR_AN_ORDER)
-            more = [prober.trace(first.layout, runs[-1].given, seed) for seed in seeds]
-            forms = _forms(translation, runs + more, after)
+        forms = _sure_forms(prober, translation, runs, matrices if output == "neurons" else [])
         if forms and not forms[0].rests_on_order:
             return translation, forms
         by_order += [(translation, forms)] if forms else []
         unread.append(translation)
-        if not isinstance(output, list):
-            weights = step_weights(runs, next(iter(last_layer(translation, runs).values())))
-            if weights is not None and (leak := leak_of(weights)):
-                leaky = translating.SpikingTranslator(prober, first, output).translate(leak)
-                if forms := _forms(leaky, runs, []):
-                    return leaky, forms
-            unequal = unequal or weights is not None
+        weights = step_weights(runs, next(iter(last_layer(translation, runs).values())))
+        if weights is not None and not isinstance(output, list):
+            is_weighted = True
+            if decaying := _as_a_decay(prober, runs, output, leak_of(weights)):
+                return decaying
     if by_order:  # a reading that gives the very values would have been better evidence
         return by_order[0]
     if unread and options.readout and first.returned[0][0].shape[:1] == (first.layout.batch,):
@@ -72,9 +64,9 @@ def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _R
         return unread[0], [OutputForm(0, Axes(0, None), "order", as_it_is)]
     # That the answer is summed over time is no fault, if it could be read as a total.
     causes = [each for each in refusals if not isinstance(each, OverTimeError)]
-    if (refusals and not unread) or (causes and matrices and not unequal):
+    if (refusals and not unread) or (causes and matrices and not is_weighted):
         raise (causes or refusals)[0]
-    weighing = " Its steps count unequally, and not by a steady decay." if unequal else ""
+    weighing = " Its steps count unequally, and not by a steady decay." if is_weighted else ""
     raise InputError(
         "What forward() returns is none of the readouts that a bundle has: a sum, a mean, a peak, the "
         "last step or every step of the last layer's spikes or voltage, its first spike, or a sum of "
@@ -82,6 +74,28 @@ def _with_all_results(prober: Prober, runs: list[Trace], options: Options) -> _R
         "Return one of those, scaled or pooled as you like. Or name the nearest with --readout, and "
         "the verdict shows what that costs.",
     )
+
+
+def _sure_forms(
+    prober: Prober, translation: Translation, runs: list[Trace], matrices: list[Tensor]
+) -> list[OutputForm]:
+    forms = _forms(translation, runs, matrices)
+    if not (forms and forms[0].rests_on_order):
+        return forms
+    seeds = range(1, 1 + _RUNS_FOR_AN_ORDER)
+    more = [prober.trace(runs[0].layout, runs[-1].given, seed) for seed in seeds]
+    return _forms(translation, runs + more, matrices)
+
+
+def _as_a_decay(
+    prober: Prober, runs: list[Trace], output: translating.AnswerSource, leak: float | None
+) -> _Read | None:
+    """A sum in which each step counts less than the next is the last voltage of a leaky layer."""
+    if not leak:
+        return None
+    translation = translating.SpikingTranslator(prober, runs[0], output).translate(leak)
+    forms = _forms(translation, runs, [])
+    return (translation, forms) if forms else None
 
 
 def read_graded(prober: Prober, runs: list[Trace]) -> _Read:

@@ -35,6 +35,8 @@ _ROUND_GAINS = (1.0, 2.0, 4.0, 5.0, 10.0)
 class ChangedInputError(InputError):
     """No input coding does what the module does before its first weights. A layer may."""
 
+    is_linear = False
+
 
 def input_shapes(
     parts: Collection[nn.Module], raw: tuple[int, ...] | None
@@ -216,12 +218,14 @@ def _changed_input(seen: Trace) -> InputError:
     calls_named = named(
         nonlinear(made) or [x for x in changing if x.operation not in MOVING] or changing
     )
-    return ChangedInputError(
+    refusal = ChangedInputError(
         "The module changes its input before the first layer in a way that a bundle cannot"
         + (f", with {calls_named}." if calls_named else "."),
         f"{remedy} A bundle can scale its input, reorder its axes, or code each value by itself: "
         "by a rate, a latency or thresholds.",
     )
+    refusal.is_linear = not nonlinear(made)
+    return refusal
 
 
 def _line(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor] | None:

@@ -81,8 +81,9 @@ def _import_with(prober: Prober, options: Options, sample_shape: ShapeOfData) ->
         prober.codes_input = False
         try:
             return taking(shapes)
-        except InputError:
-            raise refusal from None
+        except InputError as later:  # what is linear in the input is no cause
+            is_a_layers = isinstance(later, translating.LayersError) and refusal.is_linear
+            raise (later if is_a_layers else refusal) from None
     except UnsupportedError:
         if not prober.random_starts:
             raise

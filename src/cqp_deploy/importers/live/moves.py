@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
@@ -15,6 +16,9 @@ def origins(value: Value, wanted: Tensor) -> Iterator[tuple[Any, Tensor, Tensor]
     """Each source of the `wanted` elements, their places among those, and their numbers in it."""
     if (writer := _last_writer(value, wanted)) is not value:
         yield writer, torch.arange(len(wanted)), wanted
+        return
+    if (numbers := _in_a_slice(value, wanted)) is not None:
+        yield value.arguments[0], torch.arange(len(wanted)), numbers
         return
     sources: list[tuple[Any, int]] = []
 
@@ -42,6 +46,20 @@ def is_indexed_by_a_signal(value: Value) -> bool:
     """Then the input decides where its elements go."""
     index = value.arguments[1] if value.operation in ("getitem", "setitem") else ()
     return any(isinstance(leaf, Value) for leaf in tree_leaves(index))
+
+
+def _in_a_slice(value: Value, wanted: Tensor) -> Tensor | None:
+    """From its strides. To number a whole series for each of its steps would take long."""
+    if value.operation not in ("getitem", "select", "unbind") or not value.shape:
+        return None
+    whole, *rest = value.arguments
+    given = tree_leaves((rest, value.keywords))
+    if not all(type(x) in (int, slice) or x is None or x is ... for x in given):
+        return None
+    parts = value.function(torch.empty(whole.shape, device="meta"), *rest, **value.keywords)
+    part = tree_leaves(parts)[value.position]
+    places = np.unravel_index(wanted.numpy(), part.shape)
+    return torch.from_numpy(np.dot(part.stride(), places) + part.storage_offset())
 
 
 def _last_writer(value: Any, wanted: Tensor) -> Any:

@@ -140,8 +140,9 @@ class Tape(TorchFunctionMode):
     `parameters` has the ids of those that were used outside neurons.
 
     For neurons that are written by hand, `crossings` has each threshold on weighted input, with
-    the difference of what it compared, and its result, until those are marked. `comparisons` counts thresholds by site and
-    scope, with those that no input has reached. Those at the `scrambled` sites give random results.
+    the difference of what it compared, and its result, until those are marked. `comparisons` counts
+    thresholds by site and scope, with those that no input has reached. Those at the `scrambled`
+    sites give random results.
     """
 
     def __init__(self, layout: InputLayout, draws: Draws, codes_input: bool) -> None:

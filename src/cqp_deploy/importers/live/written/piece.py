@@ -206,8 +206,8 @@ class _Builder:
 def _before_broadcast(wanted: Tensor, shape: tuple[int, ...], whole: tuple[int, ...]) -> Tensor:
     if shape == whole:
         return wanted
-    numbers, stride = torch.zeros_like(wanted), 1
+    numbers, stride, below = torch.zeros_like(wanted), 1, 1
     for own, size in zip(reversed(shape), reversed(whole), strict=False):
-        numbers += wanted % size * stride if own > 1 else 0
-        wanted, stride = wanted // size, stride * own
+        numbers += wanted // below % size * stride if own > 1 else 0
+        stride, below = stride * own, below * size
     return numbers

@@ -36,7 +36,7 @@ def cause(bench: Bench, kinds: Sequence[Kind], leads: range, draws: Draws) -> st
     noisy = {value for uses in draws.uses.values() for value in uses}
     if node := next((node for node in piece.nodes if node.value in noisy), None):
         return f"take random numbers, in {node.value.call}{differs}"
-    if (node := bend(bench)) and node.value.operation in (*THRESHOLDS, "abs"):
+    if (node := bend(bench)) and node.value.operation in THRESHOLDS:
         return f"have a second threshold, as for negative spikes, in {node.value.call}{differs}"
     if node:
         return f"are not linear between spikes, because of {node.value.call}{differs}"
