@@ -199,7 +199,7 @@ class Prober:
     def _tape(self, layout: InputLayout, steadied: Collection[int] | None = None) -> Tape:
         steadied = set(self.random_starts) if steadied is None else steadied
         draws = Draws(steadied, self.starts_from_zero)
-        return Tape(layout, draws, self.codes_input)
+        return Tape(layout, draws, self.codes_input, self._check_batch)
 
     def _run(self, layout: InputLayout, given: Tensor, tape: Tape, scramble: int | None) -> Trace:
         def record(arguments: Arguments, tape: Tape) -> Trace:
@@ -254,14 +254,17 @@ class Prober:
             self._time_axes,
         )
 
+    def _check_batch(self, tape: Tape) -> None:
+        """A few thresholds show a wrong layout. The rest of the run would take long."""
+        batch, first = tape.layout.batch, next(iter(tape.crossings))
+        has_no_batch = batch > 1 and all(x.shape[:1] != (batch,) for x in tape.crossings)
+        if has_no_batch and not tape.neurons and has_state(tape):
+            self.firing.add(first.site)
+            raise _no_batch(first.scope or "neurons", first.shape)
+
     def _marked(self, tape: Tape, layout: InputLayout, result: Any) -> Written:
         results = [tape.value_of(x) for x in tensors_in(result, 0)]
         tape.forget_unused_frames(results)
-        if layout.batch > 1 and not tape.neurons and tape.crossings:  # marking takes long
-            first = next(iter(tape.crossings))
-            if all(x.shape[:1] != (layout.batch,) for x in tape.crossings) and has_state(tape):
-                self.firing.add(first.site)
-                raise _no_batch(first.scope or "neurons", first.shape)
         written = mark_neurons(tape, results, layout.batch)
         for name, calls in tape.neurons.items():
             self.firing.update(written.sites_of(name))

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -39,6 +39,7 @@ POOLS = tuple(
     for axes in (1, 2)
 )
 SCRAMBLED_RATE = 0.25
+_FEW_CROSSINGS = 4
 _JOINS = ("cat", "concat", "concatenate")
 _DRAWS = ("bernoulli", "lt", "le", "gt", "ge")
 # No forward pass that ends makes more calls than these. A loop may wait for a spike for ever.
@@ -145,9 +146,12 @@ class Tape(TorchFunctionMode):
     sites give random results.
     """
 
-    def __init__(self, layout: InputLayout, draws: Draws, codes_input: bool) -> None:
+    def __init__(
+        self, layout: InputLayout, draws: Draws, codes_input: bool, check: Callable[["Tape"], None]
+    ) -> None:
+        """`check` is called after the first few `crossings`."""
         super().__init__()
-        self._codes_input = codes_input
+        self._codes_input, self._check = codes_input, check
         self.layout, self._length = layout, None if layout.time == "none" else layout.length
         self._bytes_left = free_memory() // _RUNS_IN_MEMORY
         self.values_left = math.inf  # a first run is given up after so many, for a smaller one
@@ -292,6 +296,8 @@ class Tape(TorchFunctionMode):
             self._count(3 * fired.numel())
             self._take_room(difference.nbytes + fired.nbytes)
             self.crossings[self.values[-1]] = [difference, fired]
+            if len(self.crossings) == _FEW_CROSSINGS:
+                self._check(self)
         return result
 
     def _site(self) -> int:
