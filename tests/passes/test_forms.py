@@ -80,3 +80,21 @@ def test_a_series_keeps_the_frames_that_fit_into_its_period():
     cut, record = truncate(network, workbench(split), retrain=False)
     assert 16 <= record.guarded_steps < 31
     assert (cut.steps, record.period) == (31, 32)
+
+
+def test_a_cut_keeps_the_answers_of_a_model_that_finds_its_validation_samples_easy():
+    network = random_network(steps=32)
+    x = random_inputs(network, 600)
+    whole = answers_of(network, Split(x, None))
+    early = [answers_of(replace(network, steps=n), Split(x, None)) == whole for n in range(6, 32)]
+    every = Split(x, whole.numpy())
+    bench = workbench(every)
+    easy = every.select(np.flatnonzero(torch.stack(early).all(dim=0)))
+    bench = replace(bench, data=replace(bench.data, train=every, validation=easy))
+
+    def kept(keep_answers):
+        cut, _ = truncate(network, bench, retrain=False, keep_answers=keep_answers)
+        return float((answers_of(cut, every) == whole).double().mean())
+
+    assert kept(False) < 0.98
+    assert kept(True) >= 0.99

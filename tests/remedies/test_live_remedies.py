@@ -95,7 +95,7 @@ def test_a_normalisation_that_training_did_not_use():
 def test_assumed_steps_and_encoding():
     model, x = one_step().state_dict(), X[:, 0]
     before, after = opening(model, x), opening(model, x, steps=STEPS, encoding="rate")
-    assert assert_mended("The network is run for", "--steps", before, after).network.steps == STEPS
+    assert assert_mended("Your model is run for", "--steps", before, after).network.steps == STEPS
     found = assert_mended("The input encoding is assumed", "--encoding", before, after)
     assert found.network.coding.encoding == "rate"
 

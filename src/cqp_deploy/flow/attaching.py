@@ -317,5 +317,6 @@ def _encoding(
         encoding: Encoding = "spikes"
     else:
         encoding = "rate" if version.takes_spikes and version.delta_threshold is None else "direct"
-    notes.append(Note("encoding_assumed", encoding=encoding))
+    meaning = Note("frame_each_step") if encoding == "spikes" else ""
+    notes.append(Note("encoding_assumed", encoding=encoding, meaning=meaning))
     return encoding

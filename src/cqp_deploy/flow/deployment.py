@@ -119,7 +119,9 @@ def deploy(network: Network, export_settings: ExportSettings, bench: Workbench) 
     if may_lose or (history.approximate and not history.trained and data.labelled):
         adapted = recover(network, adapted, bench, is_ours=history.trained)
         stages.append(stage("adapted", adapted, data))
-    truncated, truncation = truncate(adapted, bench, retrain=_may_retrain(network))
+    truncated, truncation = truncate(
+        adapted, bench, retrain=_may_retrain(network), keep_answers=not history.trained
+    )
     stages.append(stage("truncated", truncated, data))
     if history.recipe == "tuned" and export_settings.backend.feeds_itself:
         truncated = sent_once_if_free(truncated, bench)

@@ -8,7 +8,9 @@ from cqp_deploy.data.dataset import Dataset, Split
 from cqp_deploy.ir.network import Network
 from cqp_deploy.ir.readout import by_class
 from cqp_deploy.ir.topology import Dialect, padding_needed
+from cqp_deploy.passes.quantize.ranges import CALIBRATION_SAMPLES
 from cqp_deploy.passes.remedies import Bar, Workbench
+from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.simulation.scoring import sample_weights, summaries
 from cqp_deploy.simulation.workload import affordable
 from cqp_deploy.support.record import Record
@@ -18,6 +20,7 @@ _DECIDED_SHARE = 0.95
 _FREE_CUT_MARGIN = 0.001  # validation accuracy that T* may cost
 _HALVED_PERIOD_MARGIN = 0.002  # and that half the period may, beyond sampling error
 _MOST_STEPS_KEPT = 0.75
+_SAME_ANSWERS = 0.995
 _SCHEDULE = Schedule(epochs=5, dropout=0.05)
 
 
@@ -71,16 +74,39 @@ def decision_step(divergence: list[float]) -> int:
     return len(divergence) + 1
 
 
-def truncate(network: Network, bench: Workbench, retrain: bool) -> tuple[Network, Truncation]:
-    """Without labels nothing can guard the cut, so the steps stay as they are."""
+def truncate(
+    network: Network, bench: Workbench, retrain: bool, keep_answers: bool = False
+) -> tuple[Network, Truncation]:
+    """Without labels nothing can guard the cut, so the steps stay as they are.
+
+    `keep_answers` is for someone's own network. It may know the validation samples by heart, and
+    then gets them right long before it would get new ones right.
+    """
     record = time_record(network, bench.data)
     may_cut = "steps" not in bench.care.keep and not network.stream
+    if may_cut and keep_answers and record.guarded_steps < network.steps:
+        settled = _step_of_settled_answers(network, bench.data)
+        record = record.model_copy(update={"guarded_steps": max(record.guarded_steps, settled)})
     cut = replace(network, steps=record.guarded_steps) if may_cut else network
     if may_cut and retrain and bench.data.labelled and not _keeps_its_steps(network):
         cut = _trained_for_period(network, cut, bench)
     elif cut.coding.encoding == "spikes":
         cut = _filling_its_period(network, cut, bench.dialect)
     return cut, record.deployed(cut.steps, bench.dialect.period_of(cut))
+
+
+def _step_of_settled_answers(network: Network, data: Dataset) -> int:
+    """From this step on, nearly all answers are those of the whole run. No labels are used."""
+    more = max(0, affordable(network, CALIBRATION_SAMPLES) - len(data.validation))
+
+    def are_final(recording: Recording) -> torch.Tensor:
+        answers = network.readout.answers(by_class(recording.running_scores))
+        return answers == answers[-1]
+
+    splits = filter(len, (data.validation, data.train.spread(more)))
+    same = torch.cat([x for split in splits for x in summaries(network, split, are_final)], dim=1)
+    unsettled = (same.double().mean(dim=1) < _SAME_ANSWERS).nonzero()
+    return int(unsettled.max()) + 2 if len(unsettled) else 1
 
 
 def time_record(whole: Network, data: Dataset) -> Truncation:

@@ -68,7 +68,7 @@ def time_sentence(cut: Truncation, padding_share: float | None = None) -> str:
         )
     rule = f"T* = {cut.kl_steps} of {plural(cut.original_steps, 'step')}"
     if cut.guarded_steps != cut.kl_steps:
-        rule += f", {cut.guarded_steps} after the accuracy guard"
+        rule += f", {cut.guarded_steps} once the answers have settled"
     padding = "no padding"
     if cut.padding_steps:
         cost = f"{cut.padding_steps / cut.period:.0%} of the neuron updates"

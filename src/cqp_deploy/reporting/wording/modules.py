@@ -50,8 +50,10 @@ WORDS: dict[str, str] = {
     "layer_factor": "'{name}' by {factor:g}",
     "nearest_agreement": " Its agreement with the module is {agreement}.",
     # The input
-    "encoding_assumed": "The input encoding is assumed to be '{encoding}'; --encoding changes that.",
-    "steps_assumed": "The network is run for {steps} steps, as {origin}; --steps changes that.",
+    "encoding_assumed": "The input encoding is assumed to be '{encoding}'{meaning}; --encoding "
+    "changes that.",
+    "frame_each_step": ", a new frame of spikes or values on each step",
+    "steps_assumed": "Your model is run for {steps} steps, as {origin}; --steps changes that.",
     "steps_of_loop": "the module's own loop does",
     "steps_of_data": "the data has",
     "steps_of_data_and_silence": "the data has with the {silence} silent steps that the module adds",

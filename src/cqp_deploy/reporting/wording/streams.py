@@ -10,8 +10,10 @@ WORDS = {
     "its answer stands until the next step. Give the frames at their own rate: the bundle and "
     "`Runner` merge them.",
     "in_a_row": _IN_A_ROW,
-    "worse_in_a_row": _IN_A_ROW + " The network relies on starting from rest. Train it on longer "
-    "recordings with a label on every step, or reset it between recordings.",
+    "worse_in_a_row": _IN_A_ROW + " What one recording leaves in the neurons changes the answers "
+    "on the next. If your signal also changes so abruptly, train on longer recordings with a label "
+    "on every step, or reset the stream where it changes. If it does not, score the stream on one "
+    "long recording with `evaluate`.",
     "input_clipped": "Some input is beyond the range that the stream was exported for, which is "
     "{low:.3g} to {high:.3g} after its scaling, and is clipped. Check its scale, or export the model "
     "again with such data.",
