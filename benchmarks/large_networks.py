@@ -3,12 +3,12 @@
 python benchmarks/large_networks.py WORK networks.py [--networks vgg9 ...] [--stages check ...]
 
 networks.py defines vgg9, spike_add_resnet18, gestures and spoken_words; resnet18 is torchvision's.
+The others are in tenfold_networks.py, and show what ten times the weights cost.
 Weights and samples are random. Each stage is a command of its own, and its children count too.
 """
 
 import argparse
 import json
-import resource
 import runpy
 import sys
 import time
@@ -26,7 +26,12 @@ NETWORKS = {
     "gestures": ((16, 2, 128, 128), None, 0.05),
     "spoken_words": ((250, 700), None, 0.05),
     "resnet18": ((3, 64, 64), 1, None),
+    "conv_small": ((3, 32, 32), 4, None),
+    "conv_large": ((3, 32, 32), 4, None),
+    "dense_small": ((50, 700), None, 0.05),
+    "dense_large": ((50, 700), None, 0.05),
 }
+TENFOLD = Path(__file__).with_name("tenfold_networks.py").resolve()
 STAGES = ("check", "export", "verify")
 CHIPS = 64
 
@@ -72,9 +77,14 @@ def command(stage, name, module):
     ]
 
 
-def processor_seconds():
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return used.ru_utime + used.ru_stime
+def outcome(stage, result):
+    if stage == "verify":
+        return f"{result['mismatches']:,} of {result['values_compared']:,} values differ"
+    fit = result.get("fit", result)
+    said = f"{fit['cores']:,} cores" if fit["fits"] else "does not fit"
+    if stage == "export":
+        said += f"; {result['fidelity']['agreement']:.0%} of decisions kept"
+    return said
 
 
 def main():
@@ -85,8 +95,8 @@ def main():
     parser.add_argument("--stages", nargs="+", choices=STAGES, default=STAGES)
     parser.add_argument("--samples", type=int, default=100, help="in each data file")
     given = parser.parse_args()
-    print("| Network | Stage | Wall time, s | CPU time, s | Peak memory, GB | Cores | Passed |")
-    print("| --- " * 7 + "|")
+    print("| Network | Stage | Seconds | Peak memory, GB | Result |")
+    print("| --- " * 5 + "|")
     for name in given.networks:
         folder, module = given.work.resolve() / f"{name}-{given.samples}", given.module.resolve()
         folder.mkdir(parents=True, exist_ok=True)
@@ -94,20 +104,18 @@ def main():
             (module := folder / "network.py").write_text(
                 "from torchvision.models import resnet18\n"
             )
+        elif name.endswith(("_small", "_large")):
+            module = TENFOLD
         if not (folder / "x.npy").exists():
             prepare(folder, name, str(module), given.samples)
         for stage in given.stages:
-            start, used = time.perf_counter(), processor_seconds()
+            start = time.perf_counter()
             # Exit code 1 is a verdict: random weights give answers that any rounding may change.
             printed, peak = measured(command(stage, name, module), folder, allowed=(0, 1))
-            wall, used = time.perf_counter() - start, processor_seconds() - used
+            seconds = time.perf_counter() - start
             (folder / f"{stage}.json").write_text(printed)
-            result = json.loads(printed)
-            cores, passed = (
-                result.get("fit", result).get("cores", ""),
-                result.get("passed", result.get("fits")),
-            )
-            cells = name, stage, f"{wall:.0f}", f"{used:.0f}", f"{peak / 1e9:.2f}", cores, passed
+            result = outcome(stage, json.loads(printed))
+            cells = name, stage, f"{seconds:.0f}", f"{peak / 1e9:.2f}", result
             print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 

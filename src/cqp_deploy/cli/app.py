@@ -15,6 +15,7 @@ import typer
 import cqp_deploy
 from cqp_deploy.cli import flags, panels
 from cqp_deploy.reporting.document import Detail
+from cqp_deploy.support.machine import offers_huge_pages
 
 app = typer.Typer(
     cls=panels.Program,
@@ -68,6 +69,8 @@ def main() -> None:
     # Read when the libraries load: their idle threads then sleep soon, and leave the core to others.
     os.environ.setdefault("GOMP_SPINCOUNT", "10000")
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    if offers_huge_pages():  # a large network would spend much of its time on page faults
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
     # Full collections walk all of PyTorch's objects as it loads, and again at exit, for seconds.
     gc.set_threshold(*gc.get_threshold()[:2], 1000)
     atexit.register(gc.freeze)

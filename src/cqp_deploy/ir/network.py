@@ -47,7 +47,7 @@ class Layer(Node):
             yield "has weights or delays of the wrong shape"
         if self.bias.shape not in ((self.channels,), (self.size,)):
             yield f"has {self.size} neurons, but parameters for another number"
-        if not all(v.isfinite().all() for v in (*(c.weight for c in self.incoming), self.bias)):
+        if not all(map(_is_finite, (*(c.weight for c in self.incoming), self.bias))):
             yield "holds NaN or infinite parameters"
         yield from self.neuron.faults(self.shape, self.incoming[0].pattern.source_shape)
         if self.is_recurrent and self.sends == "nothing":
@@ -112,6 +112,11 @@ class Layer(Node):
 
     def after_reset(self, spikes: Tensor, voltage: Tensor) -> Tensor:
         return self.neuron.after_reset(spikes, voltage)
+
+
+def _is_finite(values: Tensor) -> bool:
+    """Each changed layer is checked anew. A sum is many times as fast, and only an overflow misleads it."""
+    return bool(values.detach().sum().isfinite() or values.isfinite().all())
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ LESS_MEMORY = (
 )
 FEWER_SAMPLES = "Give fewer samples, or use a machine with more memory."
 _CONTAINER = Path("/sys/fs/cgroup")
+_HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
 def usable_cores() -> int:
@@ -39,6 +40,13 @@ def require_memory(needed: int, what: str, remedy: str = "") -> None:
             remedy
             or "Use fewer --steps or smaller --hidden layers, or a machine with more memory.",
         )
+
+
+def offers_huge_pages() -> bool:
+    """Whether Linux gives them only to a program that asks."""
+    with suppress(OSError):
+        return "[madvise]" in _HUGE_PAGES.read_text()
+    return False
 
 
 def release_freed_memory() -> None:

@@ -74,6 +74,11 @@ class NeuronGroup:
     gain: float = 1.0
     bounds: Bounds | None = None
 
+    def __post_init__(self) -> None:
+        # It is kept for as long as the module, and float64 would take most of a large import's memory.
+        terms = tuple(replace(term, weight=term.weight.float()) for term in self.signal.terms)
+        object.__setattr__(self, "signal", replace(self.signal, terms=terms))
+
     def ahead(self, recorded: Tensor) -> Tensor:
         """What the module's neurons did, on the steps of the layer."""
         if not self.lead:
@@ -188,7 +193,9 @@ class Translation:
         """What the module's neurons sent. The layers between them are ours, and are run."""
         needed, firing = self._needed(sources), self._firing
         given = {n: self._theirs(firing[n], seen) for n in needed & firing.keys()}
-        given |= {INPUT: seen.frames[: seen.steps]} if INPUT in needed else {}
+        if INPUT in needed:  # a constant input is multiplied only once
+            frames = seen.frames[: seen.steps]
+            given[INPUT] = frames[:1] if (frames == frames[:1]).all() else frames
         found = {n: given[n] for n in sources & given.keys()}
 
         def keep(index: int, _: Tensor, done: Activity) -> None:
@@ -233,8 +240,7 @@ def _first_step(marks: Tensor, group: NeuronGroup) -> int:
 def _current(signal: Signal, signals: dict[int, Tensor], steps: int) -> Tensor:
     current = signal.bias.float()
     for term in signal.terms:
-        single = replace(term, weight=term.weight.float())
-        current = current + single.carry(signals[term.source], steps)
+        current = current + term.carry(signals[term.source], steps)
     return max_pool(current, signal.shape, signal.max_of[1]) if signal.max_of else current
 
 

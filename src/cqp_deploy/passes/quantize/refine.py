@@ -51,9 +51,11 @@ def refined(
     network: Network, train: Split, dialect: Dialect, care: Care
 ) -> tuple[Network, Formats]:
     train = calibration_samples(network, train)
-    for index, needs in reversed(list(enumerate(_usage(network, train).needs))):
-        ordinary = float(needs.quantile(_ORDINARY_SHARE))
-        if not _can_divide(network, index) or needs.max() <= 2 * ordinary:
+    whole, usage = network, _usage(network, train)
+    for index, needs in reversed(list(enumerate(usage.needs))):
+        if not _can_divide(network, index):
+            continue
+        if needs.max() <= 2 * (ordinary := float(needs.quantile(_ORDINARY_SHARE))):
             continue
         # The few may lie far apart themselves.
         if (middle := math.sqrt(ordinary * float(needs.max()))) > 3 * ordinary:
@@ -62,7 +64,7 @@ def refined(
         if (needs > ordinary).any():
             network = with_layer_divided(network, index, needs > ordinary, "strong")
     formats = calibrate(network, train, dialect, tight=True, rounding_proof=False, care=care)
-    usage = _usage(network, train)
+    usage = usage if network is whole else _usage(network, train)
     pairs = [
         _in_two_parts(layer, form, formats, usage)
         for layer, form in zip(aligned(network.layers), formats.layers, strict=True)
@@ -78,10 +80,10 @@ def _usage(network: Network, train: Split) -> _Usage:
     for recording in recordings(network, train):
         for index, recorded in enumerate(recording.layers):
             cost = _FLUSH_COST if flush_steps(network, index) else 1
-            reach = torch.maximum(cost * recorded.voltage, -recorded.voltage)
-            needs[index] = torch.maximum(needs[index], reach.amax(dim=(0, 1)))
+            lowest, highest = recorded.voltage.amin(dim=(0, 1)), recorded.voltage.amax(dim=(0, 1))
+            needs[index] = needs[index].maximum(cost * highest).maximum(-lowest)
         for source in sending:
-            busy = recording.sent_by(source).any(dim=2).float().mean()
+            busy = recording.sent_by(source).amax(dim=2).mean()
             sending[source] += float(busy) * recording.samples / len(train)
             sent = recording.frames if source == INPUT else recording.layers[source].spikes
             rates[source] += sent.mean(dim=(0, 1)) * recording.samples / len(train)

@@ -78,7 +78,8 @@ def with_rounded_weights(layer: Layer, index: int, formats: Formats) -> Layer:
 
 def in_float_units(done: Activity, form: LayerFormat, steps: int) -> Activity:
     """What a layer did on the chip, on the steps that count."""
-    spikes, voltage = done.spikes[:steps] / form.levels, done.voltage[:steps]
+    spikes, voltage = done.spikes[:steps], done.voltage[:steps]
+    spikes = spikes.float() if form.levels == 1 else spikes / form.levels
     return Activity(spikes, voltage / (STATE_UNIT * form.scale), is_binary=done.is_binary)
 
 
