@@ -116,7 +116,7 @@ def test_batches_on_threads_come_in_order(three_threads):
 
 
 @pytest.mark.parametrize("laid_out", [lambda weight: weight, products.by_source])
-def test_skipping_silence_gives_the_full_products_values_and_gradients(laid_out):
+def test_quick_product_gives_the_full_products_values_and_gradients(laid_out):
     generator = torch.Generator().manual_seed(0)
     signal = torch.randn(3, 70, 33, generator=generator).where(
         torch.rand(3, 70, 33, generator=generator) < 0.2, 0
@@ -126,7 +126,7 @@ def test_skipping_silence_gives_the_full_products_values_and_gradients(laid_out)
     )
     inputs = [x.requires_grad_() for x in (laid_out(weight), signal, bias)]
     pattern = Dense((33,), (65,))
-    ours, theirs = products.skipping_silence(pattern, *inputs), pattern.apply(*inputs)
+    ours, theirs = products.quick_product(pattern, *inputs), pattern.apply(*inputs)
     assert "_Product" in ours.grad_fn.name()
     both = [[total, *torch.autograd.grad(total, inputs, wanted)] for total in (ours, theirs)]
     torch.testing.assert_close(*both, atol=1e-3, rtol=1e-3)
@@ -166,7 +166,7 @@ def test_a_large_product_of_busy_sources_has_the_plain_ones_gradients(laid_out):
     pattern = Dense((150,), (130,))
     given = torch.randn(5, 28, 150), laid_out(torch.randn(130, 150)), torch.randn(130)
     signal, weight, bias = (each.requires_grad_() for each in given)
-    ours = products.skipping_silence(pattern, weight, signal, bias)
+    ours = products.quick_product(pattern, weight, signal, bias)
     theirs, slope = pattern.apply(weight, signal, bias), torch.randn(5, 28, 130)
     assert "LargeProduct" in ours.grad_fn.name()
     both = [(x, *torch.autograd.grad(x, given, slope)) for x in (ours, theirs)]

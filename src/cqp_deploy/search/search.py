@@ -100,7 +100,8 @@ class Search:
         network = network if self._is_series else without_padding(network, self._dialect)
         ledger: Ledger = ((STEPS, self._judge.joules(network)),)
         if self._graded and (once := sent_once(network, self._train)) is not network:
-            network, ledger = once, (*ledger, (SENT_ONCE, self._judge.joules(once)))
+            lever = SENT_ONCE if once.steps > 1 else FORM  # one step's input is sent once anyway
+            network, ledger = once, (*ledger, (lever, self._judge.joules(once)))
         if not self._out_of_time():
             self._steps = self._steps.suited_to(network)
         return self._tuned(network, ledger, ledger[-1][0], _TRIAL_EPOCHS)

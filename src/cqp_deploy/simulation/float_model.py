@@ -13,7 +13,7 @@ from cqp_deploy.ir.network import Layer, Network
 from cqp_deploy.ir.neurons.base import Guide, Surrogate
 from cqp_deploy.ir.neurons.running import Activity, Feedback
 from cqp_deploy.ir.readout import Readout
-from cqp_deploy.simulation.products import skipping_silence
+from cqp_deploy.simulation.products import quick_product
 from cqp_deploy.simulation.recording import Recording
 from cqp_deploy.simulation.state import AT_REST, State
 
@@ -122,7 +122,7 @@ def forward_current(
             parts.append(state.carry(connection, signal, steps))
         else:  # adding the bias inside the product saves a pass over the result
             apply = (
-                partial(skipping_silence, pattern)
+                partial(quick_product, pattern)
                 if connection.weight.requires_grad
                 else pattern.apply
             )

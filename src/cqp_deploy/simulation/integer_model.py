@@ -19,7 +19,7 @@ from cqp_deploy.ir.neurons.circuit import LINES, parts_of
 from cqp_deploy.ir.neurons.running import Activity, Feedback
 from cqp_deploy.simulation import dense_layers
 from cqp_deploy.simulation.dense_kernel import DenseLif
-from cqp_deploy.simulation.products import by_source, skipping_silence, suits_skipping
+from cqp_deploy.simulation.products import by_source, quick_product, suits_skipping
 from cqp_deploy.simulation.recording import Recording, trace_of
 from cqp_deploy.simulation.state import AT_REST, State
 from cqp_deploy.simulation.workload import batch_size_for
@@ -287,7 +287,7 @@ def accumulate(
     elif connection.delay.per_synapse:
         total = connection.weighted(weight, signal.float())
     else:
-        total = skipping_silence(pattern, weight, signal.float()).round_()
+        total = quick_product(pattern, weight, signal.float()).round_()
     total = total.to(torch.int32)
     if connection.exponent >= 0:
         return total.bitwise_left_shift_(connection.exponent)

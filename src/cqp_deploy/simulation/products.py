@@ -25,7 +25,7 @@ _ROWS_AT_ONCE, _ROWS_LOOKED_AT, _ROWS_A_WORD = 128, 16, 32
 _LANES, _LARGE_SIDE = 64, 128
 
 
-def skipping_silence(
+def quick_product(
     pattern: Pattern, weight: Tensor, signal: Tensor, bias: Tensor | None = None
 ) -> Tensor:
     """As `pattern.apply`."""

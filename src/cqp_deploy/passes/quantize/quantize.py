@@ -152,10 +152,12 @@ def _with_fine_kernels(plain: Rounding, bench: Workbench, fits: _Fits) -> Roundi
     # A bias is the same in every place of an image, so its error does not average out.
     forms = (replace(form, exact_bias=True) for form in trial.best.formats.layers)
     exact = replace(trial.best, formats=replace(trial.best.formats, layers=tuple(forms)))
-    is_worth_it = (
-        fits and plain.meant.unpruned and trial.best.same.decisions < _NEARLY_ALL_DECISIONS
-    )
-    if fits and is_worth_it and fits(exact.chip):
+    if (
+        fits
+        and plain.meant.unpruned
+        and trial.best.same.decisions < _NEARLY_ALL_DECISIONS
+        and fits(exact.chip)
+    ):
         exact = replace(exact, network=exact.network.noting(Note("exact_biases")))
         trial.attempt("second synapses for biases", exact, _CLEARLY_CLOSER)
     return trial.best
