@@ -4,6 +4,7 @@ import json
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import cqp_deploy
@@ -44,3 +45,16 @@ def test_a_stored_model_bundle_profile_and_report_open_whole(fixture, tmp_path):
         "dynamic_joules"
     ] == pytest.approx(1)
     assert keys(cqp_deploy.report(tmp_path).model_dump(mode="json")) >= keys(then)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["stream", "stream-in-c", "convolution", "convolution-in-c"])
+def test_the_newer_kinds_of_bundle_verify_and_answer_as_they_did(name, tmp_path):
+    """A stream of adaptive neurons with delays; and a convolution with a pooling."""
+    with zipfile.ZipFile(FIXTURES[0].with_name("kinds-of-format-3.zip")) as archive:
+        archive.extractall(tmp_path)
+    kind = name.removesuffix("-in-c")
+    samples, answers = (np.load(tmp_path / f"{kind}-{part}.npy") for part in ("samples", "answers"))
+    verified = cqp_deploy.verify(tmp_path / name, data=samples)
+    assert (verified.is_exact, verified.changed_files) == (True, [])
+    assert cqp_deploy.predict(tmp_path / name, data=samples).predictions == answers.tolist()

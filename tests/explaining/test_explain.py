@@ -200,3 +200,14 @@ def test_the_exports_own_samples_get_the_exports_cause(sound, tmp_path):
     assert cause in texts(done)
     assert f"Its export found this: {cause}" in later
     assert "made for other values" not in later
+
+
+def test_no_layer_is_blamed_if_rounding_any_of_them_upsets_the_network():
+    def strong(connection):
+        return 8 * (connection.weight - connection.weight.mean(dim=1, keepdim=True))
+
+    deep = random_network((12, *[48] * 8, 24), encoding="spikes")
+    deep = replace(deep, layers=tuple(layer.with_learned(strong) for layer in deep.layers))
+    said = texts(cqp_deploy.explain(deep, data=random_inputs(deep, 400), format="netx"))
+    assert "no one cause stands out" in said
+    assert "The largest cause" not in said

@@ -37,6 +37,7 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 32, 2000
 _RUNS_OF_AN_EXPORT = 6  # about how often it runs each calibration and test sample
 _HARMFUL_COST = 0.01
 _LEADING_SHARE = _MOST_LEFT = 1 / 3
+_NEARLY_AS_LARGE, _MOST_LAYERS_ALIKE = 2 / 3, 2
 
 
 class Loss(Record):
@@ -115,10 +116,10 @@ class Explainer:
         stage = stage or max(left, key=lambda stage: left[stage].size(of_score))
         if (whole := left[stage]).size(of_score) <= 0:
             return ""
-        costs = self._last_rounding() if stage == "rounding" else self._before_rounding[stage]
+        costs = [*self._last_rounding()] if stage == "rounding" else self._before_rounding[stage]
         worst = max(costs, key=lambda cost: cost.size(of_score), default=whole)
         chip = self.quantized.chip
-        if stage == "rounding" and worst.size(of_score) < _LEADING_SHARE * whole.size(of_score):
+        if stage == "rounding" and not _stands_out(worst, costs, whole, of_score):
             return Note("lost_all_over", remedy=self._mender.remedy(whole, chip))
         what = described(worst.cause, worst.layer)
         return Note("mostly_lost_to", what=what, remedy=self._mender.remedy(worst, chip))
@@ -204,6 +205,13 @@ class Explainer:
         if self.quantized.chip.readout.regression:
             return "values" if self._yardstick.labels is None else "r2"
         return "decisions" if self._yardstick.labels is None else "accuracy"
+
+
+def _stands_out(worst: Cost, costs: list[Cost], whole: Cost, of_score: bool) -> bool:
+    """In a sensitive network, each layer alone loses about as much as all of them together."""
+    size = worst.size(of_score)
+    alike = {cost.layer for cost in costs if cost.size(of_score) >= _NEARLY_AS_LARGE * size}
+    return size >= _LEADING_SHARE * whole.size(of_score) and len(alike) <= _MOST_LAYERS_ALIKE
 
 
 def _sample_count(network: Network, data: Dataset, split: Split) -> int:

@@ -19,7 +19,7 @@ WORDS = {
     # Causes
     "mostly_lost_to": "The largest cause is {what}. {remedy}",
     "lost_all_over": "It was lost in rounding, where no one cause stands out. That is usual if many "
-    "answers are near ties. {remedy}",
+    "answers are near ties, or if any small change upsets the network. {remedy}",
     "cause_at_export": "Its export found this: {cause}",
     "ask_explain": "To find the cause, run `cqp-deploy explain` on the model, with this data.",
     # Remedies
