@@ -13,9 +13,11 @@ from cqp_deploy.ir.topology import Topology
 from cqp_deploy.reporting.document import plural
 from cqp_deploy.reporting.facts import energy_range, scores_text
 from cqp_deploy.simulation.scoring import Scored, metrics_of, recordings
+from cqp_deploy.simulation.workload import affordable
 from cqp_deploy.support.text import printable
 
 _SCORED_SAMPLES, _PRICED_SAMPLES = 1000, 32
+_PASSES_OF_PRICING = 4
 _MOST_NAMES, _LONGEST_NAME = 100, 80
 
 
@@ -24,7 +26,8 @@ def measured(placed: PlacedNetwork, data: Dataset) -> dict[str, str]:
     if data.is_random:
         return {"Score and energy": "unknown, since it was exported without data"}
     chip, target, found = placed.chip, placed.placement.target, {}
-    scored, priced = map(data.validation.spread, (_SCORED_SAMPLES, _PRICED_SAMPLES))
+    scored = data.validation.spread(_SCORED_SAMPLES)
+    priced = data.validation.spread(affordable(chip, _PRICED_SAMPLES, _PASSES_OF_PRICING))
     if (scores := Scored(**metrics_of(chip, scored))).score is not None:
         found["Accuracy" if scores.r2 is None else "Score"] = (
             f"{scores_text(scores)} on {plural(len(scored), 'validation sample')}. "

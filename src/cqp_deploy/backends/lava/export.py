@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch.nn.functional import pad
 
 from cqp_deploy.backends.backend import Format
 from cqp_deploy.hardware.fit.placement import LayerPlacement, Placement
@@ -150,12 +151,12 @@ def write_check(chip: ChipNetwork, candidates: NDArray[Any], folder: Path) -> No
         "output": counted(recording.output),
     }
     for index, layer in enumerate(recording.wired.layers):
-        spikes, voltage = counted(layer.spikes), counted(layer.voltage)
         if not layer.is_binary:
-            arrays[f"{index}.values"] = spikes
+            arrays[f"{index}.values"] = counted(layer.spikes)
             continue
-        arrays[f"{index}.spikes"] = np.packbits(spikes, axis=-1)
-        arrays[f"{index}.voltage_sums"] = (voltage * (1 - spikes)).sum(axis=1, dtype=np.int64)
+        fired, voltage = counted(layer.spikes) != 0, counted(layer.voltage)
+        arrays[f"{index}.spikes"] = np.packbits(fired, axis=-1)
+        arrays[f"{index}.voltage_sums"] = voltage.sum(axis=1, dtype=np.int64, where=~fired)
     np.savez_compressed(folder / CHECK_FILE, **arrays)
 
 
@@ -170,13 +171,14 @@ def _answers(chip: ChipNetwork, recording: Recording) -> NDArray[Any]:
 def _one_after_another(chip: ChipNetwork, samples: NDArray[Any]) -> Recording:
     """Where nothing silences a layer's feedback, a sample's last spikes reach the next one."""
     recording = simulate_chip(chip, samples)
-    under_way = [chip.wired.flush_steps(index) for index in range(len(chip.wired.layers))]
     before: list[torch.Tensor] = []
     for _ in samples:
-        layers = zip(recording.wired.layers, under_way, strict=True)
-        last = (x.spikes[-steps:] for x, steps in layers)
-        passed_on = [torch.nn.functional.pad(spikes[:, :-1], (0, 0, 1, 0)) for spikes in last]
+        passed_on = [
+            pad(layer.spikes[-chip.wired.flush_steps(index) :, :-1], (0, 0, 1, 0))
+            for index, layer in enumerate(recording.wired.layers)
+        ]
         if before and all(map(torch.equal, before, passed_on)):
             break
+        del recording  # two recordings of a large network are too much
         before, (recording, _) = passed_on, run_reference(chip, samples, passed_on)
     return recording
