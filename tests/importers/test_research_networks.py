@@ -152,6 +152,12 @@ def spikes_straight_into_a_state(m, x):
     return total
 
 
+def started_by_a_call(m, x):
+    currents = [m.first(frame) for frame in x]
+    spikes = lif([torch.full_like(currents[0], 0.3), *currents], soft_reset)
+    return m.head(spikes[1:].flatten(2)).mean(0)
+
+
 def neurons_on_the_input(m, x):
     return m.head(m.hidden(lif(x)).flatten(2)).mean(0)
 
@@ -167,7 +173,7 @@ def resampled_input(m, x):
         *(shortcut_of_currents, convolution_after_the_mean, enlarged_image, sum_of_heads),
         *(joined_spiking_heads, decaying_sum, head_after_a_decaying_sum, decaying_count),
         *(first_step_before_the_loop, surrogate_along_a_shortcut, spikes_straight_into_a_state),
-        resampled_input,
+        *(started_by_a_call, resampled_input),
     ],
 )
 def test_the_import_answers_as_the_module_does(body):
