@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from spikingjelly.activation_based.neuron import LIFNode
 from torch import nn
 from torch.nn import functional
 
@@ -329,3 +330,35 @@ def test_the_module_of_a_result_takes_the_steps_where_its_data_had_them(tmp_path
     ours = cqp_deploy.export(module, data=x, keep="steps", out=tmp_path / "b").to_module()
     assert ours(x).std(dim=0).min() > 0
     assert ours(x).equal(ours(x.transpose(1, 2)))
+
+
+def test_a_frameworks_neurons_whose_subclass_unfolds_the_steps():
+    class Unfolding(LIFNode):
+        time_step = STEPS
+
+        def forward(self, x):
+            steps = x.view(self.time_step, -1, x.shape[1])
+            return lif(steps).flatten(0, 1)
+
+    class Folded(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x).view(STEPS, -1, 3).mean(dim=0)
+
+    torch.manual_seed(0)
+    module = Folded(nn.Linear(8, 16), Unfolding(), nn.Linear(16, 3))
+    x = 3 * torch.randn(60, 8)
+    wanted = module(x.repeat(STEPS, 1)).argmax(dim=1)
+    assert len(wanted.unique()) > 1
+    ours = torch.tensor(cqp_deploy.predict(module, data=x.numpy()).predictions)
+    assert (ours == wanted).float().mean() > 0.95
+
+
+def test_an_oscillating_neuron_is_not_said_to_have_a_changing_constant():
+    def oscillating(state, current):
+        u, w, v = state or (0, torch.zeros(1), torch.zeros(1))
+        u, w, v = 0.9 * u - 0.7 * v + current, u + 0.9 * w, v + 0.6 * w
+        return fire(u - 0.5), (u, w, v)
+
+    module = Net(lambda m, x: m.head(lif(on_steps(m.first, x), oscillating).flatten(2)).mean(0))
+    with pytest.raises(InputError, match="filter their input in more ways"):
+        cqp_deploy.check(module, data=torch.rand(4, *IMAGE).numpy())

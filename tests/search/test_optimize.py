@@ -52,7 +52,8 @@ def test_a_miss_on_test_data_is_said_and_changes_no_choice(optimized, easy_model
     harder = replace(easy, test=Split(easy.test.inputs, np.roll(easy.test.labels, 1)))
     report = cqp_deploy.optimize(easy_model, data=harder, min_accuracy=0.9, out=tmp_path)
     assert (report.optimization, report.passed) == (optimized[1].optimization, False)
-    assert "but NOT on test data" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "but NOT on test data. The network before the search also scores" in page
 
 
 def test_a_larger_drop_on_test_data_is_said(easy_model, easy, tmp_path, monkeypatch):

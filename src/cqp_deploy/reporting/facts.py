@@ -281,17 +281,28 @@ def spreading_facts(found: Spreading | None) -> list[Fact]:
     return [Fact("Spread", text)]
 
 
-def goal_fact(found: Optimization, test_accuracy: float | None) -> Fact:
+def goal_fact(found: Optimization, test_accuracy: float | None, dense: float | None) -> Fact:
+    """`dense` is the test accuracy before the search."""
     state = "met" if found.goal_met else "NOT met"
     text = f"{percent(found.goal)} {state} on validation data, at {percent(found.chosen.accuracy)}"
     if found.goal_met and not found.margin_held:
         text += ", which is within sampling error"
     missed = found.goal_met and found.misses_on_test(test_accuracy)
     if missed:
-        text += ", but NOT on test data. More validation samples would make the two agree better"
+        text += f", but NOT on test data. {_why_missed(found, test_accuracy or 0.0, dense)}"
     if found.out_of_time:
         text += " (the time budget ran out)"
     return Fact("Goal", text, found.goal_met and not missed)
+
+
+def _why_missed(found: Optimization, test_accuracy: float, dense: float | None) -> str:
+    harder = 0.0 if dense is None else found.dense_accuracy - dense
+    if harder < (found.chosen.accuracy - test_accuracy) / 2:
+        return "More validation samples would make the two agree better"
+    return (
+        f"The network before the search also scores {100 * harder:.2f} points less on test data than "
+        "on validation data. Give validation samples that are more like the test samples, or a higher goal"
+    )
 
 
 def warning_facts(warnings: Sequence[Concern]) -> list[Fact]:

@@ -85,7 +85,7 @@ def _verdict(report: Report) -> Iterator[Fact]:
     yield from always_on.power_facts(report.energy, report.fit.target)
     yield from facts.spreading_facts(report.spreading)
     if report.optimization:
-        yield facts.goal_fact(report.optimization, on_all.score)
+        yield facts.goal_fact(report.optimization, on_all.score, report.stages[0].score)
     yield from facts.warning_facts(report.warnings)
 
 

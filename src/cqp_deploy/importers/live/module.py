@@ -275,9 +275,7 @@ def _sum_or_mean(original: Original, form: OutputForm, seen: Trace, length: int)
         traces = last_layer(translation, runs)
         return form_of(runs, form.position, traces, translating.last_matrices(seen))
 
-    if (
-        translation.leak
-    ):  # the sum of its weights, by which it may be divided, grows with the length
+    if translation.leak:  # it may be divided by the sum of its weights, which grows with the length
         return form if original.fixed_steps else fitted(length) or form
     if original.fixed_steps or not (longer := fitted(seen.layout.length + 1)):
         return mean if translating.divides_by_steps(seen, form.position) else form

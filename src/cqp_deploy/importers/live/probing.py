@@ -102,6 +102,7 @@ class Prober:
         batches = [PROBE_SAMPLES - 2 * (PROBE_SAMPLES in lengths)]
         batches += dict.fromkeys(size for size in own if isinstance(size, int) and size > 0)
         has_run, misfits, errors = False, set[InputLayout](), set[str]()
+        may_be_misread = False  # a subclass of a framework's neurons may unfold the steps itself
         for batch in itertools.islice(batches, _MOST_BATCH_SIZES):
             layouts = list(_layouts(shapes, lengths, batch, with_time))
             for layout in track(layouts, "Finding the module's input"):
@@ -124,6 +125,7 @@ class Prober:
                     if self.firing and not with_time:  # so it is no ReLU network
                         raise self._failure(error, tape) from None
                     errors.add(described(error) if is_users(error) else "")
+                    may_be_misread |= bool(self.models) and isinstance(error, _WrongLayoutError)
                     if tape.is_inside_a_part:
                         misfits.add(layout)
                     reached = len(tape.called), not isinstance(error, _WrongLayoutError)
@@ -137,7 +139,8 @@ class Prober:
                     is_stale = self.caller.carried or len(self.random_starts) > starts
                     yield self.trace(found.layout, found.given) if is_stale else found
             batches += [] if 1 in batches else [1]
-        raise self._same_failure(*errors) if len(errors) == 1 and all(errors) else furthest[1]
+        refusal = self._same_failure(*errors) if len(errors) == 1 and all(errors) else furthest[1]
+        raise ByClassError(refusal.cause, refusal.remedy) if may_be_misread else refusal
 
     def _first_record(self, layout: InputLayout, tapes: list[Tape]) -> Trace:
         """On the last of `tapes`. Each further try adds one."""

@@ -118,9 +118,8 @@ class Tracer:
             ):
                 raise
         if signal not in self._held:
-            self._held[signal] = self._graph.held(f"before {name}", signal).reshaped(
-                name, signal.arriving_shape
-            )
+            held = self._graph.held(f"before {name}", signal)
+            self._held[signal] = held.reshaped(name, signal.arriving_shape)
         return step(self._held[signal])
 
     def _pieces(self, value: Any, wanted: Tensor) -> list[Piece]:

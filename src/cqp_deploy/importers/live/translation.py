@@ -133,15 +133,15 @@ class Translation:
                         "series starts.",
                         "Add the bias and any batch norm after the delay, and pad with zeros.",
                     )
-                is_early = _first_step(is_off, group) <= reach
+                late_bias, its_remedy = "", ""
+                if _first_step(is_off, group) <= reach:
+                    late_bias = " Or a bias comes before a delay, and so starts late."
+                    its_remedy = " Add the bias after the delay."
                 raise OtherCurrentError(
                     f"{differ}: it gets other input, first on step {_first_step(is_off, group)}. Its "
                     "constants, its weights or the layers before it change from step to step or from "
-                    "sample to sample, or draw random numbers."
-                    + is_early
-                    * " Or a bias comes before a delay, and so starts late.",
-                    "Apply the same layers with the same weights on every step."
-                    + is_early * " Add the bias after the delay.",
+                    f"sample to sample, or draw random numbers.{late_bias}",
+                    f"Apply the same layers with the same weights on every step.{its_remedy}",
                 )
             if not (few_samples or few_neurons):
                 raise ByClassError(

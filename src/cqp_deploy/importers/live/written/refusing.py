@@ -102,7 +102,9 @@ def _changing(piece: Piece) -> Node | None:
         numbers = (x for x in node.value.arguments if isinstance(x, int | float))
         constants = [*(piece.constants[source].tolist() for source in sources), *numbers]
         seen[node.value.site, node.step].append(constants)
-        before = seen.get((node.value.site, node.step - 1))
+        # A state that input reaches late is a constant until then, so the count of constants falls.
+        earlier = seen.get((node.value.site, node.step - 1), ())
+        before = [each for each in earlier if len(each) == len(constants)]
         if before and constants not in before:
             return node
     return None
