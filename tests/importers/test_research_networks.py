@@ -337,7 +337,7 @@ def test_a_frameworks_neurons_whose_subclass_unfolds_the_steps():
         time_step = STEPS
 
         def forward(self, x):
-            steps = x.view(self.time_step, -1, x.shape[1])
+            steps = x.unflatten(0, (self.time_step, -1))
             return lif(steps).flatten(0, 1)
 
     class Folded(nn.Sequential):
@@ -355,10 +355,11 @@ def test_a_frameworks_neurons_whose_subclass_unfolds_the_steps():
 
 def test_an_oscillating_neuron_is_not_said_to_have_a_changing_constant():
     def oscillating(state, current):
-        u, w, v = state or (0, torch.zeros(1), torch.zeros(1))
-        u, w, v = 0.9 * u - 0.7 * v + current, u + 0.9 * w, v + 0.6 * w
-        return fire(u - 0.5), (u, w, v)
+        u, v, tired = state or (torch.zeros(1),) * 3
+        u, v = (0.9 - 0.3 * tired) * u - 0.4 * v + current, 0.4 * u + 0.9 * v
+        spikes = fire(u - tired - 0.5)
+        return spikes, (u, v, 0.9 * tired + spikes)
 
     module = Net(lambda m, x: m.head(lif(on_steps(m.first, x), oscillating).flatten(2)).mean(0))
-    with pytest.raises(InputError, match="filter their input in more ways"):
+    with pytest.raises(InputError, match="do more after a spike than reset and adapt"):
         cqp_deploy.check(module, data=torch.rand(4, *IMAGE).numpy())

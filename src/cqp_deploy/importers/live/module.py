@@ -233,7 +233,8 @@ def _refuse_without_neurons(prober: Prober, seen: Trace) -> None:
 def _recorded_steps(module: nn.Module) -> int | None:
     """From an attribute such as num_steps or T, or from the default of such an argument."""
     defaults = {p.name: p.default for p in inspect.signature(module.forward).parameters.values()}
-    for values in (defaults, *map(vars, module.modules())):
+    parts = [*module.modules()]
+    for values in (defaults, *map(vars, parts), *(vars(type(part)) for part in parts)):
         for name, value in values.items():
             is_count = type(value) is int and value > 1
             if is_count and STEP_NAMES.fullmatch(name) and name not in ("t", "step"):
