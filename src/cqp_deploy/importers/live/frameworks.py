@@ -84,6 +84,10 @@ def kind_of(part: nn.Module) -> tuple[str, str] | None:
     return next(pair for pair in lineage if pair[0] in _NEURON_BASES)
 
 
+def is_subclassed(neurons: nn.Module) -> bool:
+    return type(neurons).__module__.partition(".")[0] not in _NEURON_BASES
+
+
 def problem_with(part: nn.Module) -> str | None:
     if (kind := kind_of(part)) and kind[1] not in _KNOWN[kind[0]]:
         return type(part).__name__

@@ -21,6 +21,7 @@ from cqp_deploy.importers.live.frameworks import (
     ByClassError,
     by_step,
     is_observing,
+    is_subclassed,
     kind_of,
     parameters_of,
     problem_with,
@@ -77,6 +78,7 @@ class Prober:
         refuse_other_routes(module)
         judged = {name: x for name, x in self.parts.items() if by_class or not kind_of(x)}
         refuse_problems({name: problem_with(part) for name, part in judged.items()})
+        self._has_subclasses = any(map(is_subclassed, known.values()))
         self.caller = Caller(module)
         with self.caller.at_rest():  # to read a computed weight may change a buffer
             self.models = {name: parameters_of(part, name) for name, part in known.items()}
@@ -125,7 +127,7 @@ class Prober:
                     if self.firing and not with_time:  # so it is no ReLU network
                         raise self._failure(error, tape) from None
                     errors.add(described(error) if is_users(error) else "")
-                    may_be_misread |= bool(self.models) and isinstance(error, _WrongLayoutError)
+                    may_be_misread |= self._has_subclasses and isinstance(error, _WrongLayoutError)
                     if tape.is_inside_a_part:
                         misfits.add(layout)
                     reached = len(tape.called), not isinstance(error, _WrongLayoutError)
