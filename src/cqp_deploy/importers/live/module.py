@@ -58,7 +58,8 @@ def import_module(module: nn.Module, options: Options, sample_shape: ShapeOfData
         ):
             own = {name: what for name, what in refusal.parts.items() if name in first.parts}
             raise all_of([first, unsupported(own, first.remedy)]) from None
-        raise (refusal if by_class and isinstance(refusal, UnsupportedError) else first) from None
+        says_more = isinstance(first, ByClassError) and isinstance(refusal, UnsupportedError)
+        raise (refusal if says_more else first) from None
 
 
 def _import_with(prober: Prober, options: Options, sample_shape: ShapeOfData) -> Imported:
